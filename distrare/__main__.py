@@ -1,0 +1,6 @@
+"""``python -m distrare``."""
+
+from distrare.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="distrare")

@@ -1,0 +1,20 @@
+"""The command line. Each command's module imports the library only when the command runs."""
+
+import click
+
+from distrare.cli import estimate, show
+from distrare.cli.common import Group
+
+
+@click.group(cls=Group)
+@click.version_option(package_name="distrare")
+def main() -> None:
+    """Estimate, count and optimise where events are too rare for plain Monte Carlo.
+
+    MODEL is file.py (its `model`), file.py:name, package.module:name, or an instance file.
+    Exit status: 0 done, 1 the run failed, 2 bad usage or input.
+    """
+
+
+for command in (estimate.estimate, estimate.quantile, show.show):
+    main.add_command(command)

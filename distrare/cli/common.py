@@ -1,0 +1,98 @@
+"""What the commands share: their options, their output and their errors."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import click
+
+from distrare.cli.models import load_model
+from distrare.errors import InputError, RunError
+from distrare.results.text import printable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+_RUN_OPTIONS = [
+    click.argument("model"),
+    click.option("--format", "file_format", help="The format of an instance file."),
+    click.option("--problem", help="Which problem of an instance file."),
+    click.option("--method", default="auto", show_default=True, help="The method's name."),
+    click.option("--rel-error", type=float, help="Stop at this relative standard error."),
+    click.option("--max-evaluations", type=float, metavar="N", help="Never evaluate more often."),
+    click.option("--max-time", type=float, metavar="SECONDS", help="Stop after this long."),
+    click.option("--seed", "rng", type=int, help="Repeat a run to the bit."),
+    click.option("--workers", type=int, help="Ray actors to use; -1 for every CPU."),
+    click.option("--address", help="A Ray cluster: auto or ray://host:10001."),
+    click.option("--out", metavar="FOLDER", help="Store the run here, or resume it."),
+    click.option("--progress/--no-progress", default=None, help="Default: on a terminal."),
+    json_option,
+]
+
+
+class Group(click.Group):
+    """Turns the package's errors into a message and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (InputError, RunError) as error:
+            failure = click.ClickException("\n".join(map(printable, str(error).split("\n"))))
+            failure.exit_code = 2 if isinstance(error, InputError) else 1  # type: ignore[misc]
+            raise failure from None
+
+
+def run_options(command: F) -> F:
+    """Add the model and the options that every verb takes."""
+    for option in reversed(_RUN_OPTIONS):
+        command = option(command)
+    return command
+
+
+def level_options(command: F) -> F:
+    """Add the two ways to give an event."""
+    command = click.option("--below", type=float, help="The event is score <= this.")(command)
+    return click.option("--above", type=float, help="The event is score >= this.")(command)
+
+
+def run_verb(
+    verb: Callable[..., Any],
+    model: str,
+    file_format: str | None,
+    problem: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Call a verb on the model that the command line names, and print its result."""
+    with _output_to_stderr(), warnings.catch_warnings():
+        # The result prints its own warnings.
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
+        result = verb(load_model(model, file_format, problem), **options)
+    print_result(result, as_json)
+    if options["out"] and not as_json:
+        click.echo(f"Stored in {printable(options['out'])}", err=True)
+
+
+def print_result(result: Any, as_json: bool) -> None:
+    from distrare.results.tables import to_json
+
+    click.echo(to_json(result) if as_json else repr(result))
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keep standard output for the result, whatever the model or its programs print."""
+    stdout = sys.stdout
+    stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stdout.flush()
+        os.dup2(original, 1)
+        os.close(original)

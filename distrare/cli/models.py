@@ -1,0 +1,48 @@
+"""Finding the model that the command line names."""
+
+import importlib
+import os
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import distrare
+from distrare.errors import InputError
+
+
+def load_model(text: str, file_format: str | None, problem: str | None) -> Any:
+    """The model in ``file.py``, ``file.py:name``, ``package.module:name`` or an instance file."""
+    source, colon, name = text.rpartition(":")
+    if Path(text).is_file() or not (colon and name.isidentifier()):
+        source, name = text, "model"
+        if not text.endswith(".py"):
+            return distrare.read(text, format=file_format, problem=problem)
+    if file_format or problem:
+        raise InputError(f"--format and --problem are for instance files, not {source}.")
+    namespace = _namespace(source)
+    if name not in namespace:
+        models = [key for key, value in namespace.items() if isinstance(value, distrare.Model)]
+        hint = f"Name one of its models, as in {source}:{models[0]}." if models else "Define it."
+        raise InputError(f"{source} has no {name!r}. {hint}")
+    return namespace[name]
+
+
+def _namespace(source: str) -> dict[str, Any]:
+    is_file = source.endswith(".py")
+    if is_file and not Path(source).is_file():
+        raise InputError(f"There is no file {source}.")
+    # As when Python runs a script or a module, its neighbours can be imported.
+    sys.path.insert(0, str(Path(source).resolve().parent) if is_file else os.getcwd())
+    try:
+        return runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+    except InputError:
+        raise
+    except Exception as error:
+        own = Path(source).name if is_file else source.rpartition(".")[2] + ".py"
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if Path(frame.filename).name == own]
+        where = f", line {lines[-1]}" if lines else ""
+        cause = "".join(traceback.format_exception_only(error)).strip()
+        raise InputError(f"Cannot load {source}{where}: {cause}") from None

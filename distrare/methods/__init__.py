@@ -1,0 +1,1 @@
+"""The algorithms. They know nothing of Ray, files or progress bars."""

@@ -1,0 +1,1 @@
+"""Estimators of tail probabilities and quantiles."""

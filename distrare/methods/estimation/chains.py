@@ -1,0 +1,120 @@
+"""One level of splitting: run a chain from each seed and keep every state that passes.
+
+The number and length of the chains are fixed before the survivors are known, and seeds are
+resampled to fit. That makes a population's estimate exactly unbiased (Dau and Chopin 2022) and
+its cost known in advance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from distrare.arrays import Array, Floats, Integers
+from distrare.methods.protocol import Block
+from distrare.model.context import Context
+from distrare.model.target import Target
+from distrare.moves import walker_for
+
+Seeds = tuple[Array, Floats]
+
+_FIRST_LENGTH = 5
+_LONGEST = 20
+_CHAINS_IN_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`chains` chains of `length` states above `floor`; independent draws where that is None."""
+
+    floor: float | None
+    chains: int
+    length: int
+    moves: int
+    step: float
+
+    @classmethod
+    def of(cls, size: int, seeds: float, floor: float | None, moves: int, step: float) -> "Stage":
+        """At most `size` states, in about one chain for each of `seeds` survivors."""
+        length = _FIRST_LENGTH if floor is None else min(max(round(size / seeds), 2), _LONGEST)
+        length = min(length, size)
+        return cls(floor, size // length, length, moves, step)
+
+    @property
+    def size(self) -> int:
+        return self.chains * self.length
+
+    @property
+    def cost(self) -> int:
+        # A seed is its chain's first state, and is scored already.
+        return self.size if self.floor is None else (self.size - self.chains) * self.moves
+
+
+@dataclass(frozen=True)
+class Brood:
+    """The states that passed, chain by chain. `stuck` counts chains that ended where they began."""
+
+    states: Array
+    scores: Floats
+    chain: Integers
+    accepted: int
+    stuck: int
+
+    @classmethod
+    def joined(cls, broods: list["Brood"]) -> "Brood":
+        return cls(
+            np.concatenate([brood.states for brood in broods]),
+            np.concatenate([brood.scores for brood in broods]),
+            np.concatenate([brood.chain for brood in broods]),
+            sum(brood.accepted for brood in broods),
+            sum(brood.stuck for brood in broods),
+        )
+
+    def above(self, level: float) -> "Brood":
+        kept = self.scores >= level
+        return Brood(
+            self.states[kept], self.scores[kept], self.chain[kept], self.accepted, self.stuck
+        )
+
+
+def grow(
+    stage: Stage, seeds: Seeds | None, chains: range, bar: float, target: Target, context: Context
+) -> Brood:
+    """Run the chains with these numbers, and keep the states that score at least `bar`."""
+    walker = walker_for(target)
+    parts, accepted, stuck = [], 0, 0
+    if seeds is not None:
+        states, scores = seeds[0].copy(), seeds[1].copy()
+    for position in range(stage.length):
+        if stage.floor is None:
+            states, scores = walker.draw(len(chains), context)
+        elif position:
+            for _ in range(stage.moves):
+                accepted += walker.step(states, scores, stage.floor, stage.step, context)
+        passed = np.flatnonzero(scores >= bar)
+        parts.append((states[passed], scores[passed], passed))
+    if seeds is not None:
+        same = np.flatnonzero(scores == seeds[1])
+        stuck = int((states[same] == seeds[0][same]).all(axis=1).sum())
+    states, scores, chain = map(np.concatenate, zip(*parts, strict=True))
+    order = chain.argsort(kind="stable")
+    return Brood(states[order], scores[order], chain[order] + chains.start, accepted, stuck)
+
+
+def chain_blocks(
+    target: Target, key: tuple[int, ...], stage: Stage, seeds: Seeds | None, count: int, bar: float
+) -> Iterator[Block]:
+    """Spread `count` chains over blocks."""
+    width = min(target.model.block_size, _CHAINS_IN_BLOCK)
+    for start in range(0, count, width):
+        part = slice(start, min(start + width, count))
+        own = None if seeds is None else (seeds[0][part], seeds[1][part])
+        yield Block((*key, start), partial(grow, stage, own, range(part.start, part.stop), bar))
+
+
+def resample(counts: Integers, chains: int, rng: np.random.Generator) -> Integers:
+    """Systematically pick `chains` seeds from each run of survivors with these lengths."""
+    places = (rng.random((len(counts), 1)) + np.arange(chains)) * (counts[:, None] / chains)
+    places = np.minimum(places.astype(np.int64), counts[:, None] - 1)
+    return np.asarray(places + (np.cumsum(counts) - counts)[:, None]).ravel()

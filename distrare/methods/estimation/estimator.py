@@ -1,0 +1,59 @@
+"""What all estimators share: they report findings, and the question does the rest."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Generic
+
+from distrare.methods.estimation.findings import Findings
+from distrare.methods.estimation.questions import Question
+from distrare.methods.protocol import Engine, Goal, Progress, State
+from distrare.methods.tally import share_done
+from distrare.model.context import Usage
+from distrare.model.target import Target
+from distrare.results.base import Result
+from distrare.results.text import from_log, percent
+
+
+@dataclass(frozen=True)
+class Estimator(ABC, Generic[State]):
+    """A `Method` for a question about a target's tail."""
+
+    target: Target
+    question: Question
+
+    version = 1
+
+    @abstractmethod
+    def start(self) -> State: ...
+
+    @abstractmethod
+    def run(self, state: State, engine: Engine) -> Iterator[None]: ...
+
+    @abstractmethod
+    def findings(self, state: State) -> Findings: ...
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]: ...
+
+    def identity(self) -> dict[str, Any]:
+        return self.question.identity() | self._settings()
+
+    def error(self, state: State) -> float:
+        found = self.findings(state)
+        return self.question.error(found.curve) if found.reached else math.inf
+
+    def progress(self, state: State, goal: Goal) -> Progress:
+        found = self.findings(state)
+        if found.reached:
+            error = self.question.error(found.curve)
+            return Progress(f"{found.method}, error {percent(error)}", share_done(error, goal))
+        if not found.history:
+            return Progress(found.method)
+        row = found.history[-1]
+        tail = from_log(row.log_probability, 2)
+        return Progress(f"{row.stage}, level {self.target.sign * row.level:.4g} at {tail}")
+
+    def result(self, state: State, goal: Goal, usage: Usage) -> Result:
+        return self.question.result(self.target, self.findings(state), goal, usage)

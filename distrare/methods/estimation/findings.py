@@ -1,0 +1,101 @@
+"""What an estimator has found, before it is put as the answer to a question."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distrare.arrays import Array, Floats
+from distrare.methods.tally import Tally
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Estimates of the tail at rising levels."""
+
+    level: Floats
+    log_probability: Floats
+    relative_error: Floats
+    degrees_of_freedom: Floats
+
+    @classmethod
+    def of(cls, marks: Floats, tally: Tally) -> "Curve":
+        return cls(marks, tally.log_mean, tally.relative_error, tally.degrees_of_freedom)
+
+    @classmethod
+    def from_rows(cls, rows: Any) -> "Curve":
+        return cls(*np.array(rows, dtype=float).reshape(-1, 4).T)
+
+    @classmethod
+    def pooled(cls, curves: list["Curve"], weights: list[float]) -> "Curve":
+        """The mean of independent estimates at the same levels, with weights fixed beforehand."""
+        logs = np.array([curve.log_probability for curve in curves])
+        logs += np.log(np.array(weights) / sum(weights))[:, None]
+        total = np.logaddexp.reduce(logs, axis=0)
+        with np.errstate(all="ignore"):
+            shares = np.exp(logs - total)
+            parts = np.where(shares > 0, shares * [c.relative_error for c in curves], 0.0) ** 2
+            variance = parts.sum(axis=0)
+            freedom = variance**2 / (parts**2 / [c.degrees_of_freedom for c in curves]).sum(axis=0)
+        error = np.where(np.isfinite(total), np.sqrt(variance), np.inf)
+        return cls(curves[0].level, total, error, np.nan_to_num(freedom, nan=1.0))
+
+    @property
+    def rows(self) -> Floats:
+        return np.column_stack(list(vars(self).values()))
+
+    def after(self, earlier: "Curve") -> "Curve":
+        """This curve, continued downward by a rougher one where the two agree in order."""
+        lower = earlier.level < self.level[0]
+        lower &= earlier.log_probability > self.log_probability[0]
+        return Curve.from_rows(np.concatenate([earlier.rows[lower], self.rows]))
+
+    def table(self, sign: float) -> pa.Table:
+        return pa.table(vars(self) | {"level": sign * self.level})
+
+
+@dataclass
+class Row:
+    """One iteration, for the history. `evaluations` is the run's total so far."""
+
+    stage: str
+    evaluations: int
+    samples: int
+    level: float
+    log_probability: float
+    relative_error: float
+    fraction: float | None = None
+    acceptance: float | None = None
+
+
+def history_table(rows: list[Row], sign: float) -> pa.Table:
+    types = {"stage": pa.string(), "evaluations": pa.int64(), "samples": pa.int64()}
+    schema = [(f.name, types.get(f.name, pa.float64())) for f in dataclasses.fields(Row)]
+    records = [vars(row) | {"level": sign * row.level} for row in rows]
+    return pa.Table.from_pylist(records, pa.schema(schema))
+
+
+@dataclass
+class Findings:
+    """`obstacle` says why the level cannot be reached; `doubts` make the answer unreliable."""
+
+    method: str
+    history: list[Row]
+    curve: Curve = field(default_factory=lambda: Curve.from_rows([]))
+    reached: bool = False
+    samples: Array | None = None
+    binomial: list[int] | None = None
+    obstacle: str | None = None
+    doubts: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def binomial_curve(levels: Floats, hits: Array, trials: int) -> Curve:
+    """The tail from counts among independent samples."""
+    with np.errstate(divide="ignore"):
+        log_tail = np.log(hits / trials)
+        error = np.sqrt((1 - hits / trials) / hits)
+    return Curve(levels, log_tail, error, np.full(len(levels), math.inf))

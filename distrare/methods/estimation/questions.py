@@ -1,0 +1,187 @@
+"""The two questions about a tail: the probability at a level, and the level at a probability."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.methods.estimation.findings import Curve, Findings, history_table
+from distrare.methods.protocol import Goal
+from distrare.methods.quantiles import Top
+from distrare.model.context import Usage
+from distrare.model.target import Target
+from distrare.results.base import Result, Status
+from distrare.results.intervals import crossing
+from distrare.results.probability import ProbabilityResult
+from distrare.results.quantile import QuantileResult
+from distrare.results.text import percent
+
+_ROUGH = 0.5  # a relative error beyond which its own estimate is shaky
+_MARKS = 96
+
+
+class Question(ABC):
+    """Tells an estimator how far to go, where to measure, and what its findings mean."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def last_share(self, log_probability: float, variance: float) -> float:
+        """Given the tail so far, the share of a population that should pass a last level."""
+
+    @abstractmethod
+    def last_level(self, top: Top, rank: int, is_last_share: bool) -> float | None:
+        """The last level, if the `rank` highest scores of a population show it to be in reach."""
+
+    @abstractmethod
+    def marks(self, last: float, scores: Floats) -> Floats:
+        """The levels to measure at, from the last level up, given some scores that passed it."""
+
+    @abstractmethod
+    def error(self, curve: Curve) -> float:
+        """The relative error of the answer on a curve that reached the last level."""
+
+    @abstractmethod
+    def _result(self, target: Target, found: Findings, **common: Any) -> Result: ...
+
+    def result(self, target: Target, found: Findings, goal: Goal, usage: Usage) -> Result:
+        error = self.error(found.curve) if found.reached else math.inf
+        status, warnings = _verdict(found, error, goal)
+        if (usage.failures > usage.evaluations / 2 and target.model.on_error == "safe") or (
+            usage.failures and usage.failures == usage.evaluations
+        ):
+            warnings.append(_mostly_failed(usage))
+        return self._result(
+            target,
+            found,
+            relative_error=error,
+            curve=found.curve.table(target.sign),
+            status=status,
+            warnings=warnings,
+            method=found.method,
+            history=history_table(found.history, target.sign),
+            details=found.details,
+            names=target.inputs.names,
+        )
+
+
+@dataclass(frozen=True)
+class AtLevel(Question):
+    """How likely is a score of at least `level`?"""
+
+    level: float
+
+    def identity(self) -> dict[str, Any]:
+        return {"verb": "estimate", "level": self.level}
+
+    def last_share(self, log_probability: float, variance: float) -> float:
+        return 0.0
+
+    def last_level(self, top: Top, rank: int, is_last_share: bool) -> float | None:
+        # Half the usual share is enough: it saves a level that would pass nearly everything.
+        near = top.passing(self.level) >= rank / 2
+        return self.level if near or top.nearest(rank) >= self.level else None
+
+    def marks(self, last: float, scores: Floats) -> Floats:
+        return np.array([self.level])
+
+    def error(self, curve: Curve) -> float:
+        return float(curve.relative_error[-1])
+
+    def _result(self, target: Target, found: Findings, **common: Any) -> Result:
+        samples = found.samples if found.reached else None
+        if samples is None:
+            samples = target.inputs.from_normal(np.zeros((1, target.model.dimension)))[:0]
+        return ProbabilityResult(
+            log_probability=min(float(found.curve.log_probability[-1]), 0.0)
+            if found.reached
+            else math.nan,
+            samples=samples,
+            level=target.sign * self.level,
+            tail="upper" if target.above else "lower",
+            _degrees_of_freedom=float(found.curve.degrees_of_freedom[-1]) if found.reached else 1.0,
+            _binomial=found.binomial,
+            **common,
+        )
+
+
+@dataclass(frozen=True)
+class AtProbability(Question):
+    """Which level is passed with this probability? The target faces the rarer of the two tails."""
+
+    probability: float
+    tail: str
+
+    @property
+    def log_probability(self) -> float:
+        return math.log(min(self.probability, 1 - self.probability))
+
+    def identity(self) -> dict[str, Any]:
+        return {"verb": "quantile", "probability": self.probability, "tail": self.tail}
+
+    def last_share(self, log_probability: float, variance: float) -> float:
+        # Stop short by a few errors, so that the quantile lies above the last level.
+        margin = min(0.5 + 3 * math.sqrt(variance), 3.0)
+        return math.exp(min(self.log_probability + margin - log_probability, 0.0))
+
+    def last_level(self, top: Top, rank: int, is_last_share: bool) -> float | None:
+        return float(top.scores[-1]) if is_last_share else None
+
+    def marks(self, last: float, scores: Floats) -> Floats:
+        ranks = np.geomspace(1, len(scores), _MARKS).astype(int)
+        marks = np.append(np.sort(scores)[-ranks], last)
+        # A mark just above each one shows an atom as a jump, not a slope.
+        return np.unique([marks, np.nextafter(marks, np.inf)])
+
+    def value(self, curve: Curve) -> float:
+        return crossing(curve.level, curve.log_probability, self.log_probability)
+
+    def error(self, curve: Curve) -> float:
+        fallen = curve.log_probability <= self.log_probability
+        if not fallen.any() or fallen[0]:
+            return math.inf
+        return float(curve.relative_error[fallen.argmax() - 1])
+
+    def _result(self, target: Target, found: Findings, **common: Any) -> Result:
+        known = math.isfinite(common["relative_error"])
+        return QuantileResult(
+            value=target.sign * self.value(found.curve) if known else math.nan,
+            probability=self.probability,
+            tail=self.tail,
+            **common,
+        )
+
+
+def _verdict(found: Findings, error: float, goal: Goal) -> tuple[Status, list[str]]:
+    more = "Allow more evaluations or time."
+    if not found.reached:
+        only = "There is no estimate; the interval gives a bound."
+        if found.obstacle:
+            return Status.LEVEL_NOT_REACHED, [f"{found.obstacle} {only}", *found.doubts]
+        ran_out = f"The budget ran out before the level was reached. {only} {more}"
+        return Status.OUT_OF_BUDGET, [ran_out, *found.doubts]
+    warnings = list(found.doubts)
+    met = goal.rel_error is not None and error <= goal.rel_error
+    if error == math.inf:
+        warnings.append(f"The answer lies outside the levels that the run measured. {more}")
+    elif error > _ROUGH and not met:
+        warnings.append(f"A relative error of {percent(error)} makes the interval rough. {more}")
+    elif goal.rel_error is not None and not met and not found.doubts:
+        warnings.append(
+            f"The budget ran out at a relative error of {percent(error)}, short of "
+            f"{percent(goal.rel_error)}. {more}"
+        )
+    if found.doubts or error == math.inf:
+        return Status.UNRELIABLE, warnings
+    return Status.CONVERGED if met else Status.OUT_OF_BUDGET, warnings
+
+
+def _mostly_failed(usage: Usage) -> str:
+    return (
+        f"{usage.failures:,} of {usage.evaluations:,} evaluations failed, so the answer says more "
+        "about the failures than the score. Run with on_error='raise' to see why they fail."
+    )

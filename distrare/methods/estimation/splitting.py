@@ -1,0 +1,232 @@
+"""Multilevel splitting in two stages.
+
+A pilot finds the levels and tunes the move. Independent populations then run on those levels:
+each is unbiased, so their spread gives an honest error. A budget too small for that goes to one
+more climb, and the error comes from the samples' ancestry.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.errors import InputError
+from distrare.methods.estimation.climb import SMALLEST, Climb, Climber
+from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.findings import Curve, Findings, Row
+from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
+from distrare.methods.estimation.obstacles import chains_do_not_move
+from distrare.methods.estimation.populations import Ladder, Populations
+from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.protocol import Engine
+from distrare.methods.reservoir import capacity
+from distrare.methods.settings import Splitting
+from distrare.methods.tally import next_round
+from distrare.moves import walker_for
+
+_FIRST_ROUND = 32
+_FEWEST_POPULATIONS = 12
+_LARGEST = 200_000
+
+
+@dataclass
+class SplittingState:
+    """The first of the `climbs` is the pilot. With one level, `plain` sampling is all there is."""
+
+    climbs: list[Climb] = field(default_factory=list)
+    restarts: int = 0
+    populations: Populations | None = None
+    plain: MonteCarloState | None = None
+    history: list[Row] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class SplittingEstimator(Estimator[SplittingState]):
+    settings: Splitting = field(default_factory=Splitting)
+
+    def __post_init__(self) -> None:
+        self._given_levels()
+
+    def _settings(self) -> dict[str, Any]:
+        return self.settings._identity()
+
+    @property
+    def climber(self) -> Climber:
+        rarity = self.settings.rarity or Climber.rarity
+        return Climber(self.target, self.question, rarity, self.settings.moves or 1)
+
+    def start(self) -> SplittingState:
+        return SplittingState()
+
+    def run(self, state: SplittingState, engine: Engine) -> Iterator[None]:
+        yield from self.pilot(state, engine)
+        if not state.climbs[0].reached:
+            return
+        if self.is_plain(state):
+            yield from self._plain(state, engine)
+            return
+        if state.populations is None:
+            yield from self.finish_climb(state, engine)
+            if ladder := self._ladder(state, engine):
+                state.populations = Populations.on(ladder)
+        if state.populations:
+            yield from self._populations(state, state.populations, engine)
+        elif self.error(state) > (engine.goal.rel_error or 0):
+            self.add_climb(state, engine.remaining)
+            yield from self.finish_climb(state, engine)
+
+    def pilot(self, state: SplittingState, engine: Engine, size: int = 0) -> Iterator[None]:
+        """Run the first climb."""
+        if not state.climbs:
+            usual = size or (1000 if self.target.model.block_size > 1 else 500)
+            size = self.settings.population or int(min(usual, max(engine.remaining / 40, 100)))
+            state.climbs = [Climb(size, self._given_levels())]
+        while True:
+            pilot = state.climbs[0]
+            yield from self.climber.run(
+                pilot, engine.scope(0, state.restarts), state.history, "pilot"
+            )
+            # A quantile's last level is only as good as the pilot's estimate.
+            growth = math.ceil(pilot.variance / 0.1)
+            rough = not isinstance(self.question, AtLevel) and pilot.variance > 0.25
+            cheap = growth * pilot.cost < engine.remaining / 4
+            gone_on = state.restarts or state.climbs[1:] or state.populations
+            if gone_on or not (pilot.reached and rough and cheap):
+                return
+            state.climbs, state.restarts = [Climb(min(growth * pilot.size, _LARGEST))], 1
+
+    def add_climb(self, state: SplittingState, cost: float) -> None:
+        """Start another climb on the pilot's levels that takes about `cost` evaluations."""
+        pilot = state.climbs[0]
+        size = int(min(cost / self.unit_cost(pilot), _LARGEST))
+        if size >= SMALLEST and state.climbs[-1].reached:
+            state.climbs.append(Climb(size, [rung.level for rung in pilot.rungs]))
+
+    def finish_climb(self, state: SplittingState, engine: Engine) -> Iterator[None]:
+        """Run the latest climb to its end."""
+        scope = engine.scope(1, len(state.climbs))
+        yield from self.climber.run(state.climbs[-1], scope, state.history, "climb")
+
+    def unit_cost(self, pilot: Climb) -> float:
+        """Evaluations for each member of a population, with a little to spare."""
+        return 1.03 * sum(rung.stage.cost / rung.stage.size for rung in pilot.rungs) + 0.1
+
+    def is_plain(self, state: SplittingState) -> bool:
+        return len(state.climbs[0].rungs) == 1 and isinstance(self.question, AtLevel)
+
+    def findings(self, state: SplittingState) -> Findings:
+        found = Findings("splitting", state.history)
+        if not state.climbs:
+            return found
+        pilot = state.climbs[0]
+        if not pilot.reached:
+            found.curve, found.obstacle = pilot.curve(), pilot.obstacle
+            if not pilot.rungs and pilot.tried:
+                found.binomial = [0, pilot.tried]
+            return found
+        if state.plain and state.plain.hits:
+            plain = MonteCarlo(self.target, self.question).findings(state.plain)
+            plain.method, plain.history = found.method, state.history + plain.history
+            return plain
+        found.reached, found.doubts = True, self._stuck(pilot)
+        populations = state.populations
+        if populations and populations.tally.count >= _FEWEST_POPULATIONS:
+            found.doubts += _uneven(populations)
+            if populations.died < populations.tally.count:
+                found.curve = Curve.of(populations.ladder.marks, populations.tally)
+                found.samples = populations.reservoir.rows
+                return found
+        climbs = [climb for climb in state.climbs if climb.reached]
+        marks = self._marks(pilot)
+        found.curve = Curve.pooled([c.curve(marks) for c in climbs], [c.cost for c in climbs])
+        states = max(climbs, key=lambda climb: climb.cost).states
+        stride = math.ceil(len(states) / capacity(states.shape[1]))
+        found.samples = walker_for(self.target).inputs(states[::stride])
+        return found
+
+    def _given_levels(self) -> list[float] | None:
+        if self.settings.levels is None:
+            return None
+        if not isinstance(self.question, AtLevel):
+            raise InputError("A quantile finds its own levels; leave Splitting's levels out.")
+        levels = [self.target.sign * level for level in self.settings.levels]
+        levels += [self.question.level] * (levels[-1:] != [self.question.level])
+        if not (np.diff(levels) > 0).all():
+            raise InputError(
+                f"levels must {'rise' if self.target.above else 'fall'} strictly toward "
+                f"{self.target.sign * self.question.level:g}, but are {self.settings.levels}."
+            )
+        return levels
+
+    def _marks(self, pilot: Climb) -> Floats:
+        return self.question.marks(pilot.rungs[-1].level, pilot.scores)
+
+    def _ladder(self, state: SplittingState, engine: Engine) -> Ladder | None:
+        """Populations large enough for their number of levels, if enough of them are affordable."""
+        best = max((climb for climb in state.climbs if climb.reached), key=lambda c: c.cost)
+        even = best.variance * best.cost / self.unit_cost(best)  # the size with a variance of 1
+        ample = max(1000 if self.target.model.block_size > 1 else 250, min(2 * even, _LARGEST))
+        affordable = engine.remaining / self.unit_cost(best)
+        size = self.settings.population or min(ample, max(affordable / _FIRST_ROUND, 2 * even, 200))
+        marks = self._marks(state.climbs[0])
+        ladder = Ladder.of(best.rungs, marks, int(size), self.climber.rarity)
+        return ladder if ladder.cost * _FEWEST_POPULATIONS <= engine.remaining else None
+
+    def _populations(
+        self, state: SplittingState, populations: Populations, engine: Engine
+    ) -> Iterator[None]:
+        while True:
+            if populations.planned == populations.tally.count:
+                self._record(state, populations, engine)
+                if not (more := self._next_round(state, populations, engine)):
+                    return
+                populations.planned += more
+            yield from populations.run(self.target, engine.scope(2))
+            if populations.tally.count < populations.planned:
+                self._record(state, populations, engine)
+                return
+
+    def _next_round(self, state: SplittingState, populations: Populations, engine: Engine) -> int:
+        count, error = populations.tally.count, self.error(state)
+        if not count:
+            return _FIRST_ROUND
+        if count < 8 * _FIRST_ROUND and (_uneven(populations) or error == math.inf):
+            return count
+        hopeless = error == math.inf or populations.died > 0.95 * count
+        return 0 if hopeless else next_round(count, error, engine.goal)
+
+    def _record(self, state: SplittingState, populations: Populations, engine: Engine) -> None:
+        tally, last = populations.tally, len(populations.ladder.stages) - 1
+        if state.history[-1].evaluations < engine.evaluations and tally.count:
+            estimate = (populations.ladder.marks[last], tally.log_mean[last], self.error(state))
+            state.history.append(
+                Row("populations", engine.evaluations, tally.count, *map(float, estimate))
+            )
+
+    def _plain(self, state: SplittingState, engine: Engine) -> Iterator[None]:
+        state.plain = state.plain or MonteCarloState()
+        yield from MonteCarlo(self.target, self.question).run(state.plain, engine.scope(3))
+
+    def _stuck(self, pilot: Climb) -> list[str]:
+        worst = max(pilot.rungs, key=lambda rung: rung.stuck)
+        return [chains_do_not_move(self.target, worst.stage.floor)] if worst.stuck > 0.9 else []
+
+
+def _uneven(populations: Populations) -> list[str]:
+    """Doubts about populations that are too small for their levels."""
+    tally, last = populations.tally, len(populations.ladder.stages) - 1
+    if not tally.count:
+        return []
+    remedy = "Use larger ones, with Splitting(population=...), or more moves."
+    effective = tally.count / (1 + tally.relative_variance[last])
+    if populations.died > tally.count / 2:
+        return [f"{populations.died:,} of {tally.count:,} populations died out. {remedy}"]
+    if effective < min(tally.count / 5, 30):
+        return [
+            f"A few populations dominate the estimate: {tally.count:,} of them weigh as much as "
+            f"{effective:.0f} equal ones. {remedy}"
+        ]
+    return []

@@ -1,0 +1,176 @@
+"""The contract between a method and whoever runs it.
+
+A method is a generator over a state. It asks the `Engine` for blocks of work, folds their
+summaries into the state, and yields wherever the state is worth saving. Three rules make the
+answer the same to the bit on any cluster, and after any resume:
+
+1. A block is a pure function of the problem, its own arguments and the stream named by its key.
+2. Keys and sizes follow from the settings and the state, never from the cluster or the clock.
+3. The state changes only between the last summary received and the next yield. The engine may
+   raise at any call to stop the run, and `run` must pick up again from the state alone.
+
+A state is a tree of the package's dataclasses, lists, tuples, dicts with string keys, NumPy
+arrays, numbers, strings and None.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.model.context import Context, Usage, Witness
+from distrare.results.base import Result
+
+State = TypeVar("State")
+Task = Callable[[Any, Context], Any]
+
+
+@dataclass(frozen=True)
+class Block:
+    """One unit of work: ``task(problem, context)``, with the stream that `key` names.
+
+    Without `summarise`, the task's value is the summary. With it, the value stays on the worker
+    until `Engine.release`, and the summary is ``summarise(problem, value)``.
+    """
+
+    key: tuple[int, ...]
+    task: Task
+    summarise: Callable[[Any, Any], Any] | None = None
+    repeat: bool = False
+
+    def again(self, summarise: Callable[[Any, Any], Any]) -> "Block":
+        """Another summary of the same value, from the cache or redone. It is not counted."""
+        return replace(self, summarise=summarise, repeat=True)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop. The engine enforces `max_time`; methods plan within the other two."""
+
+    rel_error: float | None = None
+    max_evaluations: int | None = None
+    max_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A line for people, and the share of the work done where that is known."""
+
+    text: str
+    fraction: float | None = None
+
+
+class Runner(Protocol):
+    """The coordinator's side of an engine."""
+
+    goal: Goal
+    entropy: int
+
+    @property
+    def evaluations(self) -> int: ...
+
+    def map(self, blocks: Iterable[Block]) -> Iterator[Any]: ...
+
+    def release(self) -> None: ...
+
+
+def pieces(total: int, size: int) -> Iterator[int]:
+    """Cut `total` into pieces of `size`, and one smaller if some is left."""
+    return (min(size, total - start) for start in range(0, total, size))
+
+
+def stream(entropy: int, key: tuple[int, ...]) -> np.random.Generator:
+    """The random stream of a key."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(entropy, spawn_key=key)))
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A method's view of the run."""
+
+    runner: Runner
+    goal: Goal
+    prefix: tuple[int, ...] = ()
+    view: Callable[[Any], Any] | None = None
+
+    @property
+    def evaluations(self) -> int:
+        """The evaluations of the whole run so far."""
+        return self.runner.evaluations
+
+    @property
+    def remaining(self) -> float:
+        """The evaluations that may still be spent."""
+        limit = self.goal.max_evaluations
+        return math.inf if limit is None else max(limit - self.evaluations, 0)
+
+    def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
+        """Run blocks, reading them lazily, and give their summaries in the blocks' order."""
+        return self.runner.map(self._placed(block) for block in blocks)
+
+    def release(self) -> None:
+        """Let the workers forget the values that they have kept."""
+        self.runner.release()
+
+    def rng(self, *key: int) -> np.random.Generator:
+        """A stream for the method's own draws, apart from that of any block."""
+        return stream(self.runner.entropy, (1, *self.prefix, *key))
+
+    def scope(
+        self, *key: int, goal: Goal | None = None, view: Callable[[Any], Any] | None = None
+    ) -> "Engine":
+        """An engine for a stage of the method, with streams of its own.
+
+        The stage's blocks get ``view(problem)``, computed on the worker, in place of the problem.
+        A goal's `max_evaluations` counts from the start of the whole run.
+        """
+        if view and self.view:
+            view = partial(_through, self.view, view)
+        return Engine(self.runner, goal or self.goal, self.prefix + key, view or self.view)
+
+    def _placed(self, block: Block) -> Block:
+        task, summarise = block.task, block.summarise
+        if self.view:
+            task = partial(_through, self.view, task)
+            summarise = summarise and partial(_through, self.view, summarise)
+        return Block((0, *self.prefix, *block.key), task, summarise, block.repeat)
+
+
+def _through(view: Callable[[Any], Any], function: Any, problem: Any, *arguments: Any) -> Any:
+    return function(view(problem), *arguments)
+
+
+class Problem(Protocol):
+    """What every worker holds; for most verbs, a `Target`."""
+
+    def identity(self) -> dict[str, Any]:
+        """JSON values that must not change between a run and its continuation."""
+
+    def probe(self, context: Context) -> Floats:
+        """A few evaluations that fail early on a bad model and differ for a changed one."""
+
+    def rescore(self, witness: Witness, context: Context) -> float:
+        """Score again a sample that a block reported in its usage."""
+
+
+class Method(Protocol[State]):
+    """An algorithm with its question and settings. `version` rises when its state changes form."""
+
+    version: int
+
+    def identity(self) -> dict[str, Any]:
+        """The question and settings, as JSON values. Stopping rules are no part of it."""
+
+    def start(self) -> State: ...
+
+    def run(self, state: State, engine: Engine) -> Iterator[None]:
+        """Advance until the engine's goal is met or no more can be done."""
+
+    def progress(self, state: State, goal: Goal) -> Progress: ...
+
+    def result(self, state: State, goal: Goal, usage: Usage) -> Result:
+        """The answer so far, from any state that `start` or a yield has left."""

@@ -1,0 +1,67 @@
+"""A bounded sample from the event, drawn by weight from the samples of all blocks."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from distrare.arrays import Array, Floats, Integers
+
+_ROWS = 1000
+_NUMBERS = 2**20
+
+
+def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
+    """`count` indices in rising order, each appearing in proportion to its weight."""
+    totals = np.cumsum(weights)
+    points = (rng.random() + np.arange(count)) * (totals[-1] / count)
+    return np.searchsorted(totals[:-1], points, side="right")
+
+
+def capacity(dimension: int) -> int:
+    return min(_ROWS, max(_NUMBERS // dimension, 10))
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Rows of equal weight that stand for `count` samples with a total weight."""
+
+    rows: Array
+    log_weight: float
+    count: int
+
+    @classmethod
+    def of(cls, rows: Array, log_weights: Floats, order: int, rng: np.random.Generator) -> "Offer":
+        """A block's offer. The later its `order` among the blocks, the fewer rows can be taken."""
+        if not np.isfinite(log_weights).any():
+            return cls(rows[:0], -math.inf, 0)
+        most = capacity(rows.shape[1])
+        quota = min(most, len(rows), 2 * most // (order + 1) + 16)
+        chosen = systematic(np.exp(log_weights - log_weights.max()), quota, rng)
+        return cls(rows[chosen], float(special.logsumexp(log_weights)), len(rows))
+
+
+@dataclass
+class Reservoir:
+    """Each slot holds a row of each offer with probability proportional to its weight."""
+
+    slots: Array | None = None
+    log_weight: float = -math.inf
+    count: int = 0
+
+    def add(self, offer: Offer, rng: np.random.Generator) -> None:
+        if not offer.count:
+            return
+        if self.slots is None:
+            dimension = offer.rows.shape[1]
+            self.slots = np.empty((capacity(dimension), dimension), offer.rows.dtype)
+        self.log_weight = float(np.logaddexp(self.log_weight, offer.log_weight))
+        self.count += offer.count
+        share = math.exp(offer.log_weight - self.log_weight)
+        taken = np.flatnonzero(rng.random(len(self.slots)) < share)
+        self.slots[taken] = offer.rows[np.resize(rng.permutation(len(offer.rows)), len(taken))]
+
+    @property
+    def rows(self) -> Array | None:
+        return None if self.slots is None else self.slots[: self.count]

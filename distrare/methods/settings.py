@@ -1,0 +1,130 @@
+"""The methods' settings, as users give them. None leaves a choice to the verb."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from distrare.errors import InputError, between, number, whole_number
+from distrare.model.protocols import Family
+
+MAX_POPULATION = 10**9
+
+
+class _Settings:
+    def _check(self, name: str, check: Any, *limits: float) -> None:
+        if (value := getattr(self, name)) is not None:
+            object.__setattr__(self, name, check(name, value, *limits))
+
+    def _identity(self) -> dict[str, Any]:
+        """The settings that differ from their defaults, so that new ones change no stored run."""
+        identity: dict[str, Any] = {"method": type(self).__name__}
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if value is not field.default and value != field.default:
+                plain = isinstance(value, int | float | str | list)
+                identity[field.name] = value if plain else type(value).__name__
+        return identity
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Levels(_Settings):
+    population: int | None = None
+    rarity: float | None = None
+    levels: Sequence[float] | None = None
+    moves: int | None = None
+
+    def __post_init__(self) -> None:
+        self._check("population", whole_number, 10, MAX_POPULATION)
+        self._check("rarity", between, 0, 1)
+        self._check("moves", whole_number)
+        if self.levels is not None:
+            if not hasattr(self.levels, "__iter__"):
+                raise InputError(f"levels must be a sequence of numbers, not {self.levels!r}.")
+            object.__setattr__(self, "levels", [number("A level", item) for item in self.levels])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Splitting(_Levels):
+    """Multilevel splitting (Botev and Kroese 2008).
+
+    Parameters
+    ----------
+    population : int, optional
+        Samples at each level of one population. By default it grows with the number of levels.
+    rarity : float, optional
+        The share of a population that should pass each level; 0.2 for estimates.
+    levels : sequence of float, optional
+        The levels on the way to the event, in order. By default they are found.
+    moves : int, optional
+        Markov moves between the states that a chain keeps; 1 for estimates.
+    patience : int, optional
+        For optimisers: how many iterations without progress count as stalled.
+    """
+
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check("patience", whole_number)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HolmesDiaconisRoss(_Levels):
+    """One Markov chain for each level (Botev and Kroese 2008, section 3.1). A baseline.
+
+    The parameters are those of `Splitting`, with `population` the length of each chain.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossEntropy(_Settings):
+    """The cross-entropy method (de Boer et al. 2005).
+
+    Parameters
+    ----------
+    population : int, optional
+        Samples in each iteration.
+    rarity : float, optional
+        The share of them that are elite.
+    smoothing : float, optional
+        The weight of the new parameters against the old, up to 1.
+    family : {"mixture", "normal", "transform", "natural"} or Family, optional
+        What estimates sample from. By default the model's own family, or else ``"mixture"``.
+    objective : {"cross-entropy", "variance"}
+        What the parameters of an estimate minimise.
+    screening : float, optional
+        Tilt only the inputs whose statistics change by more than this many standard deviations at
+        the first level, in each of several repetitions. The book uses 0.1.
+    single_level : bool
+        Fit the family once, to splitting's samples from the event.
+    patience : int, optional
+        For optimisers: how many iterations without progress count as stalled.
+    weighted : bool
+        For optimisers: weigh the elite by their scores.
+    adaptive : bool
+        For optimisers: the fully adaptive variant, which varies the population.
+    """
+
+    population: int | None = None
+    rarity: float | None = None
+    smoothing: float | None = None
+    family: Literal["mixture", "normal", "transform", "natural"] | Family | None = None
+    objective: Literal["cross-entropy", "variance"] = "cross-entropy"
+    screening: float | None = None
+    single_level: bool = False
+    patience: int | None = None
+    weighted: bool = False
+    adaptive: bool = False
+
+    def __post_init__(self) -> None:
+        self._check("population", whole_number, 10, MAX_POPULATION)
+        self._check("rarity", between, 0, 1)
+        self._check("screening", between, 0, float("inf"))
+        self._check("patience", whole_number)
+        if self.smoothing is not None and not 0 < number("smoothing", self.smoothing) <= 1:
+            raise InputError(f"smoothing must be above 0 and at most 1, not {self.smoothing!r}.")
+        if self.objective not in ("cross-entropy", "variance"):
+            raise InputError(
+                f"objective must be 'cross-entropy' or 'variance', not {self.objective!r}."
+            )

@@ -1,0 +1,1 @@
+"""What is asked: the inputs, their map from standard normal space, and the score."""

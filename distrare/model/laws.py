@@ -1,0 +1,169 @@
+"""One face for SciPy's two kinds of univariate distribution."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from distrare.arrays import Floats
+from distrare.errors import InputError
+
+_NEWER_NAMES = {"logsf": "logccdf", "ppf": "icdf", "isf": "iccdf"}
+
+
+@dataclass(frozen=True)
+class Law:
+    """A univariate distribution without its location and scale.
+
+    `source` is a classic family with its `shapes`, or a distribution of the newer kind. One of
+    those with array parameters cannot be indexed, so `entry` says which of its laws is meant.
+    """
+
+    source: Any
+    shapes: tuple[float, ...] = ()
+    entry: tuple[int, ...] = ()
+
+    @property
+    def classic(self) -> bool:
+        return isinstance(self.source, stats.rv_continuous | stats.rv_discrete)
+
+    @property
+    def name(self) -> str | None:
+        """The name in `scipy.stats`, for SciPy's own classic families only."""
+        name = getattr(self.source, "name", "")
+        return name if self.classic and getattr(stats, name, None) is self.source else None
+
+    @property
+    def discrete(self) -> bool:
+        # The newer kind does not export its base classes.
+        bases = {base.__name__ for base in type(self.source).__mro__}
+        return bool(bases & {"rv_discrete", "DiscreteDistribution"})
+
+    @functools.cached_property
+    def support(self) -> tuple[float, float]:
+        low, high = self.source.support(*self.shapes)
+        return float(np.asarray(low)[self.entry]), float(np.asarray(high)[self.entry])
+
+    def call(self, method: str, at: ArrayLike) -> Floats:
+        """Evaluate the function that a classic distribution calls `method`."""
+        at = np.asarray(at, dtype=float)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if self.classic:
+                return np.asarray(getattr(self.source, method)(at, *self.shapes), dtype=float)
+            function = getattr(self.source, _NEWER_NAMES.get(method, method))
+            values = function(at.reshape(at.shape + (1,) * len(self.entry)))
+            index: Any = (..., *self.entry)
+            return np.asarray(values, dtype=float)[index]
+
+    def log_density(self, x: ArrayLike) -> Floats:
+        return self.call("logpmf" if self.discrete else "logpdf", x)
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """One input: ``loc + scale * X`` with X following `law`, or the constant `loc` without one."""
+
+    law: Law | None
+    loc: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def integer(self) -> bool:
+        if self.law is None or not self.law.discrete:
+            return False
+        values = np.append(getattr(self.law.source, "xk", []), self.loc)
+        return bool((values % 1 == 0).all())
+
+
+def marginals_of(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ...]]:
+    """Split a distribution, or a constant, into scalar inputs. Also returns their shape."""
+    if isinstance(source, stats.rv_continuous | stats.rv_discrete):
+        if source.numargs or Law(source).name:
+            raise InputError(
+                f"{label} is the family {source.name}, not a distribution. "
+                f"Call it with its parameters, as in {source.name}({source.shapes or ''})."
+            )
+        return _classic(source, (), {}, label)
+    if isinstance(getattr(source, "dist", None), stats.rv_continuous | stats.rv_discrete):
+        return _classic(source.dist, source.args, source.kwds, label)
+    if isinstance(source, type) or source is stats.multivariate_normal:
+        name = getattr(source, "__name__", "multivariate_normal")
+        raise InputError(
+            f"{label} is the family {name}, not a distribution. "
+            f"Call it with its parameters, as in {name}(...)."
+        )
+    if hasattr(source, "iccdf"):
+        return _newer(source, label)
+    values = np.asarray(source)
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise InputError(
+            f"{label} is {source!r:.80}. An input is a univariate SciPy distribution, a frozen "
+            "multivariate_normal, a space such as Bits(n), or a finite number."
+        )
+    return [Marginal(None, float(value)) for value in values.flat], values.shape
+
+
+def _classic(
+    family: Any, args: tuple[Any, ...], kwds: dict[str, Any], label: str
+) -> tuple[list[Marginal], tuple[int, ...]]:
+    # Freezing copies the family. Going back to SciPy's own lets equal laws share one table.
+    original = getattr(stats, family.name, None)
+    if type(original) is type(family):
+        family = original
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(names, args, strict=False)) | kwds
+    parameters = {"loc": 0.0, "scale": 1.0} | given
+    try:
+        arrays = np.broadcast_arrays(*(np.asarray(parameters[name], float) for name in names))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{label}, {family.name}({_spelled(given)}), needs numeric parameters of matching "
+            "shapes."
+        ) from None
+    *shapes, loc, scale = (array.ravel() for array in arrays)
+    valid = np.isfinite(loc) & np.isfinite(scale) & (scale >= 0)
+    if shapes:
+        valid &= ~np.isnan(family.support(*shapes)[0])
+    if not valid.all():
+        i = int(valid.argmin())
+        bad = {name: array.flat[i] for name, array in zip(names, arrays, strict=True)}
+        where = f" at entry {i}" if len(valid) > 1 else ""
+        raise InputError(
+            f"{label} has invalid parameters{where}: "
+            f"{family.name}({_spelled({name: bad[name] for name in names if name in given})}). "
+            f"See scipy.stats.{family.name} for their order and ranges."
+        )
+    marginals = [
+        Marginal(Law(family, tuple(row[:-2])) if row[-1] else None, row[-2], row[-1])
+        for row in np.column_stack([*shapes, loc, scale]).tolist()
+    ]
+    return marginals, arrays[0].shape
+
+
+def _newer(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ...]]:
+    with np.errstate(all="ignore"):
+        low = np.asarray(source.support()[0])
+    if np.isnan(low).any():
+        # Invalid parameters are replaced by NaN, so the public ones no longer tell.
+        given = getattr(source, "_original_parameters", None)
+        shown = f"{type(source).__name__}({_spelled(given)})" if given else repr(source)
+        raise InputError(f"{label} has invalid parameters: {shown}. See its SciPy page for ranges.")
+    if isinstance(source, stats.Normal):
+        return _classic(stats.norm, (source.mean(), source.standard_deviation()), {}, label)
+    if isinstance(source, stats.Uniform):
+        return _classic(stats.uniform, (low, source.support()[1] - low), {}, label)
+    if isinstance(source, stats.Binomial):
+        return _classic(stats.binom, (source.n, source.p), {}, label)
+    return [Marginal(Law(source, entry=entry)) for entry in np.ndindex(low.shape)], low.shape
+
+
+def _spelled(parameters: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name}={value:g}" if isinstance(value, int | float) else f"{name}={value}"
+        for name, value in parameters.items()
+    )

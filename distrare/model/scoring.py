@@ -1,0 +1,137 @@
+"""Calling the user's score: its shape, its failures, and what to say about them."""
+
+import traceback
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Array, Floats
+from distrare.errors import InputError, ScoreError
+from distrare.model.context import Context
+from distrare.model.model import Model
+
+_ONE_AT_A_TIME = "If it is written for one sample at a time, pass vectorized=False to Model."
+_ON_ERROR = "Fix the score, or say what such samples count as with on_error='event' or 'safe'."
+
+
+class _Raised(Exception):
+    """The user's function raised this exception's cause."""
+
+
+def raw_scores(model: Model, x: Array, context: Context) -> Floats:
+    """Score the rows of `x`, which is left untouched. A tolerated failure gives NaN."""
+    rows = model.block_size if model.vectorized else 1
+    scores = np.empty(len(x))
+    start = 0
+    while start < len(x):
+        context.poll()
+        count = min(rows, len(x) - start)
+        # With as many rows as columns, a score written for one sample has the right shape.
+        while count > 1 and _is_a_width(model, count):
+            count -= 1
+        scores[start : start + count] = _guarded(model, x[start : start + count], context.rng)
+        start += count
+    return scores
+
+
+def _is_a_width(model: Model, count: int) -> bool:
+    if arguments := model._inputs.arguments:
+        return any(count in argument.shape for argument in arguments)
+    return count == model.dimension
+
+
+def _guarded(model: Model, x: Array, rng: np.random.Generator) -> Floats:
+    try:
+        scores = _call(model, x, rng, model.vectorized)
+    except _Raised as raised:
+        error = raised.__cause__
+        assert error is not None
+    else:
+        if model.on_error == "raise" and np.isnan(scores).any():
+            sample = _show(model, x[np.isnan(scores).argmax()])
+            raise ScoreError(f"The score gave NaN for the sample {sample}. {_ON_ERROR}")
+        return scores
+    if len(x) > 1:
+        # Halving finds the samples at fault, so that their neighbours keep their scores.
+        scores = np.concatenate([_guarded(model, half, rng) for half in np.array_split(x, 2)])
+        if model.on_error != "raise":
+            return scores
+        alone = f"for {len(x)} samples at once, but not for each alone"
+        raise _failure(error, alone, f"{_ONE_AT_A_TIME} If it fails at random: {_ON_ERROR}")
+    if model.vectorized and _takes_one_sample(model, x, rng):
+        raise InputError(
+            f"The score raised {error!r} for an array of samples, but works for a single one. "
+            + _ONE_AT_A_TIME
+        )
+    if model.on_error == "raise":
+        raise _failure(error, f"for the sample {_show(model, x[0])}", _ON_ERROR)
+    return np.array([np.nan])
+
+
+def _call(model: Model, x: Array, rng: np.random.Generator, vectorized: bool) -> Floats:
+    keywords: dict[str, Any] = model._inputs.by_name(x)
+    positional = [] if keywords else [x.copy()]
+    if not vectorized:
+        keywords = {name: value[0] for name, value in keywords.items()}
+        positional = [value[0] for value in positional]
+    if model.noisy:
+        keywords["rng"] = rng
+    try:
+        returned = model.score(*positional, **keywords)
+    except Exception as error:
+        if isinstance(error, TypeError) and not _user_frames(error) and "argument" in str(error):
+            wanted = ["an array of inputs"] * len(positional) + [f"{name}=" for name in keywords]
+            raise InputError(
+                f"The score cannot be called: {error}. It must take {', '.join(wanted)}."
+            ) from None
+        raise _Raised from error
+    return _checked(returned, len(x), vectorized)
+
+
+def _checked(returned: Any, count: int, vectorized: bool) -> Floats:
+    try:
+        if returned is None or isinstance(returned, str) or np.iscomplexobj(returned):
+            raise TypeError
+        if np.ma.isMaskedArray(returned):
+            returned = np.ma.filled(returned.astype(float), np.nan)
+        scores = np.asarray(returned, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"The score must return real numbers, not {returned!r:.80}.") from None
+    if scores.shape in ((count,), (count, 1)) or count == scores.size == 1:
+        return scores.reshape(count)
+    if not vectorized:
+        raise InputError(
+            f"With vectorized=False the score must return one number, not shape {scores.shape}."
+        )
+    raise InputError(
+        f"The score returned shape {scores.shape} for {count} samples; it must return one number "
+        f"for each, shape ({count},). Samples are rows, so reduce with axis=1. {_ONE_AT_A_TIME}"
+    )
+
+
+def _takes_one_sample(model: Model, x: Array, rng: np.random.Generator) -> bool:
+    try:
+        return not np.isnan(_call(model, x, rng, vectorized=False)).any()
+    except (_Raised, InputError):
+        return False
+
+
+def _user_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    return traceback.extract_tb(error.__traceback__)[1:]
+
+
+def _failure(error: BaseException, where: str, remedy: str) -> ScoreError:
+    """The traceback goes in the message, so that it reads the same from a remote worker."""
+    trace = "".join(traceback.format_list(_user_frames(error)))
+    name = "".join(traceback.format_exception_only(error))
+    failure = ScoreError(f"The score raised an exception {where}:\n{trace}{name}{remedy}")
+    failure.__suppress_context__ = True
+    return failure
+
+
+def _show(model: Model, row: Array) -> str:
+    def spelled(values: Array) -> str:
+        return np.array2string(values, separator=", ", threshold=50, floatmode="unique")
+
+    named = model._inputs.by_name(row[None])
+    return ", ".join(f"{name}={spelled(value[0])}" for name, value in named.items()) or spelled(row)

@@ -1,0 +1,115 @@
+"""The exact quantile of a continuous law at a standard normal's rank, far into both tails.
+
+SciPy's inverse functions fail silently in the tails of many families, so every value is checked
+against the logarithm of the tail probability and solved for again where the check fails.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import integrate, special
+
+from distrare.arrays import Array, Floats
+from distrare.model.laws import Law
+
+
+def exponential_at(z: Floats) -> Floats:
+    """The standard exponential with the same rank as the standard normal `z`."""
+    return np.asarray(-special.log_ndtr(-z))
+
+
+_CLOSED_FORMS: dict[str | None, Callable[..., Array]] = {
+    "expon": exponential_at,
+    "uniform": special.ndtr,
+    "lognorm": lambda z, s: np.exp(s * z),
+    "weibull_min": lambda z, c: exponential_at(z) ** (1 / c),
+    "weibull_max": lambda z, c: -(exponential_at(-z) ** (1 / c)),
+    "rayleigh": lambda z: np.sqrt(2 * exponential_at(z)),
+    "pareto": lambda z, b: np.exp(exponential_at(z) / b),
+    "lomax": lambda z, c: np.expm1(exponential_at(z) / c),
+    "logistic": lambda z: exponential_at(z) - exponential_at(-z),
+    "laplace": lambda z: np.sign(z) * (exponential_at(np.abs(z)) - np.log(2)),
+    "gumbel_r": lambda z: np.where(z > 8, exponential_at(z), -np.log(exponential_at(-z))),
+    "gumbel_l": lambda z: np.where(z < -8, -exponential_at(-z), np.log(exponential_at(z))),
+}
+
+
+def quantile_at(law: Law, z: Floats) -> Floats:
+    """The values of `law` whose ranks are those of the standard normals `z`."""
+    with np.errstate(all="ignore"):
+        if law.name in _CLOSED_FORMS:
+            return _CLOSED_FORMS[law.name](z, *law.shapes)
+        x = np.empty_like(z)
+        for upper in (False, True):
+            side = (z > 0) == upper
+            if side.any():
+                x[side] = _Tail(law, upper).inverse(special.log_ndtr(-np.abs(z[side])))
+        return x
+
+
+class _Tail:
+    """One tail of a law, with three ways to invert it, each slower and surer than the last."""
+
+    def __init__(self, law: Law, upper: bool) -> None:
+        self.law, self.upper = law, upper
+        self.end = law.support[upper]
+        self.logarithm = partial(law.call, "logsf" if upper else "logcdf")
+
+    def inverse(self, log_tail: Floats) -> Floats:
+        try:
+            x = self.law.call("isf" if self.upper else "ppf", np.exp(log_tail))
+        except (TypeError, ValueError, RuntimeError, OverflowError):
+            x = np.full_like(log_tail, np.nan)
+        wrong = ~self._agrees(x, log_tail)
+        if wrong.any():
+            x[wrong] = self._bisect(self.logarithm, log_tail[wrong])
+            wrong[wrong] = ~self._agrees(x[wrong], log_tail[wrong])
+        if wrong.any():
+            x[wrong] = self._bisect(self._integral, log_tail[wrong])
+        return x
+
+    def _agrees(self, x: Floats, log_tail: Floats) -> Array:
+        """Whether `x` is right, to within what rounding it to a float can explain."""
+        finite = np.isfinite(x)
+        x = np.where(finite, x, 0.0)
+        outward = (4 if self.upper else -4) * np.spacing(np.abs(x))
+        inner, outer = self.logarithm(x - outward), self.logarithm(x + outward)
+        brackets = (inner >= log_tail - 1e-9) & (outer <= log_tail + 1e-9)
+        # A tail computed as 1 - cdf is a staircase, and its steps bracket anything.
+        drop = np.exp(inner - log_tail) - np.exp(outer - log_tail)
+        expected = 2 * np.abs(outward) * np.exp(self.law.log_density(x) - log_tail)
+        at_end = np.abs(x - self.end) <= 2 * np.abs(outward)
+        return np.asarray(finite & brackets & (at_end | (drop <= 2 * expected + 1e-8)))
+
+    def _integral(self, x: Floats) -> Floats:
+        """The logarithm of the tail, from the density alone."""
+        # Integrating over a relative distance keeps the rule accurate at any magnitude.
+        unit = np.maximum(np.abs(x), 1e-300) if np.isinf(self.end) else np.abs(self.end - x)
+        sign = 1.0 if self.upper else -1.0
+
+        def integrand(distance: Floats, start: Floats, unit: Floats) -> Floats:
+            values = self.law.log_density(start + sign * unit * distance)
+            return np.nan_to_num(values, nan=-1e300, neginf=-1e300)
+
+        reach = np.inf if np.isinf(self.end) else 1.0
+        area = integrate.tanhsinh(integrand, 0.0, reach, args=(x, unit), log=True, maxlevel=6)
+        return np.asarray(np.real(area.integral) + np.log(unit))
+
+    def _bisect(self, logarithm: Callable[[Floats], Floats], log_tail: Floats) -> Floats:
+        """Bisect on the floats' own order, which ends in 64 steps whatever the magnitude."""
+        inner = np.full(log_tail.shape, _ordinal(self.law.call("ppf", [0.5]))[0])
+        outer = np.full(log_tail.shape, _ordinal(np.array([self.end]))[0])
+        for _ in range(64):
+            middle = (inner >> 1) + (outer >> 1) + (inner & outer & 1)
+            short = logarithm(_float(middle)) > log_tail
+            inner, outer = np.where(short, middle, inner), np.where(short, outer, middle)
+        return _float(outer)
+
+
+def _ordinal(x: Floats) -> Array:
+    return np.where(x < 0, -1, 1) * np.abs(x).view(np.int64)
+
+
+def _float(ordinal: Array) -> Floats:
+    return np.asarray(np.sign(ordinal) * np.abs(ordinal).view(np.float64))

@@ -1,0 +1,79 @@
+"""A model as the methods see it: higher scores are always the ones sought."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Array, Floats
+from distrare.compiled import normals
+from distrare.errors import InputError
+from distrare.model.context import Context, Usage, Witness
+from distrare.model.inputs import Inputs
+from distrare.model.model import Model
+from distrare.model.scoring import raw_scores
+
+
+@dataclass(frozen=True)
+class Target:
+    """The score is negated unless `above`. When `optimising`, any failure is the worst score."""
+
+    model: Model
+    above: bool = True
+    optimising: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise InputError(f"Expected a Model(inputs, score), not {self.model!r:.80}.")
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.model._inputs
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.above else -1.0
+
+    def draw(self, count: int, context: Context) -> Array:
+        """Independent samples of the inputs."""
+        return self.inputs.from_normal(normals(context.rng, count, self.model.dimension))
+
+    def score(self, x: Array, context: Context) -> Floats:
+        """Oriented scores of the rows of `x`, with failures settled and all of it counted."""
+        scores = raw_scores(self.model, x, context)
+        scores *= self.sign
+        usage = Usage(len(x))
+        if self.model.on_error != "raise":
+            failed = np.isnan(scores)
+            usage.failures = int(failed.sum())
+            scores[failed] = -np.inf
+        if len(x) and not self.model.noisy and np.isfinite(scores[best := scores.argmax()]):
+            usage.witness = Witness(x[best].copy(), float(scores[best]))
+        if usage.failures and self.model.on_error == "event" and not self.optimising:
+            scores[failed] = np.inf
+        context.usage.add(usage)
+        return scores
+
+    def identity(self) -> dict[str, Any]:
+        """What must not change between a run and its continuation."""
+        model = self.model
+        return {
+            "inputs": model.dimension,
+            "tail": "upper" if self.above else "lower",
+            "vectorized": model.vectorized,
+            "noisy": model.noisy,
+            "on_error": model.on_error,
+            "block_size": model.block_size,
+            "own move": model.move is not None,
+            "own family": model.family is not None,
+        }
+
+    def probe(self, context: Context) -> Floats:
+        """Three samples and their scores: a quick first check, and the model's fingerprint."""
+        x = self.draw(3, context)
+        # Wide draws show a changed tail or a rarely taken value; they are mapped, not scored.
+        wide = self.inputs.from_normal(2 * normals(context.rng, 8, self.model.dimension))
+        return np.concatenate([self.score(x, context), x.mean(axis=0), wide.mean(axis=0)])
+
+    def rescore(self, witness: Witness, context: Context) -> float:
+        return float(self.score(witness.x[None], context)[0])

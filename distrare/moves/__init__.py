@@ -1,0 +1,15 @@
+"""Markov moves that keep the inputs' law given a level, and the walkers that apply them."""
+
+from distrare.model.target import Target
+from distrare.moves.crank_nicolson import CrankNicolson
+from distrare.moves.own import OwnMove
+from distrare.moves.walker import Walker
+
+
+def walker_for(target: Target) -> Walker:
+    """The model's own move where it serves this tail, and the black-box one otherwise."""
+    move = target.model.move
+    tail = "upper" if target.above else "lower"
+    if move is not None and tail in getattr(move, "tails", (tail,)):
+        return OwnMove(target, move)
+    return CrankNicolson(target)

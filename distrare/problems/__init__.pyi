@@ -1,0 +1,16 @@
+from .assignment import quadratic_assignment as quadratic_assignment
+from .bridges import bridge_grid as bridge_grid
+from .clustering import clustering as clustering
+from .cnf import cnf as cnf
+from .inventory import base_stock as base_stock
+from .knapsack import knapsack as knapsack
+from .markov_chain import markov_chain as markov_chain
+from .max_cut import max_cut as max_cut
+from .networks import queueing_network as queueing_network
+from .permutation_sum import permutation_sum as permutation_sum
+from .policy import maze as maze
+from .policy import policy_search as policy_search
+from .single_queue import single_queue as single_queue
+from .sums import independent_sum as independent_sum
+from .tails import two_tailed_sum as two_tailed_sum
+from .tours import travelling_salesman as travelling_salesman

@@ -1,0 +1,87 @@
+"""The result of `estimate`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distrare.arrays import Array
+from distrare.results.base import Result
+from distrare.results.intervals import critical, log_binomial
+from distrare.results.text import digits_for, from_log, percent
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ProbabilityResult(Result):
+    """The probability of an event.
+
+    Attributes
+    ----------
+    log_probability : float
+        The natural logarithm of the estimate. NaN where the level was not reached.
+    relative_error : float
+        One standard error over the estimate.
+    samples : ndarray, shape (n, d)
+        Inputs that follow their law given the event. Rows may repeat.
+    curve : pyarrow.Table
+        The tail on the way to the event: ``level``, ``log_probability``, ``relative_error`` and
+        ``degrees_of_freedom``.
+    level, tail
+        The event: the score is at least `level` for the ``"upper"`` tail, at most for ``"lower"``.
+    """
+
+    kind = "probability"
+
+    log_probability: float
+    relative_error: float
+    samples: Array
+    curve: pa.Table
+    level: float
+    tail: str
+    _degrees_of_freedom: float = math.inf
+    _binomial: list[int] | None = None  # hits and trials, where the samples were independent
+
+    @property
+    def probability(self) -> float:
+        """The estimate. NaN where the level was not reached: `interval` then gives a bound."""
+        return math.exp(self.log_probability)
+
+    def interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
+        """A confidence interval; from 0 to an upper bound where the level was not reached."""
+        low, high = self.log_interval(confidence=confidence)
+        return math.exp(low), max(math.exp(high), math.ulp(0.0))
+
+    def log_interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
+        """The logarithms of `interval`, which do not underflow."""
+        if self._binomial:
+            return log_binomial(self._binomial[0], self._binomial[1], confidence)
+        if math.isnan(self.log_probability):
+            return -math.inf, self._log_bound(confidence)
+        reach = float(critical(confidence, self._degrees_of_freedom)) * self.relative_error
+        return self.log_probability - reach, min(self.log_probability + reach, 0.0)
+
+    def _log_bound(self, confidence: float) -> float:
+        """The least upper limit among the levels on the way whose errors can be trusted."""
+        _, log_tail, error, freedom = (column.to_numpy() for column in self.curve.columns)
+        limits = log_tail + error**2 / 2 + critical(confidence, freedom) * error
+        return float(np.min(limits[error <= 1], initial=0.0))
+
+    def _answer(self) -> list[tuple[str, str]]:
+        event = ("event", f"score {'>=' if self.tail == 'upper' else '<='} {self.level:.10g}")
+        low, high = self.log_interval()
+        if math.isnan(self.log_probability):
+            return [event, ("probability", f"unknown; at most {from_log(high, 3)} (95% interval)")]
+        digits = digits_for(self.relative_error)
+        return [
+            event,
+            ("probability", from_log(self.log_probability, digits)),
+            ("95% interval", f"{from_log(low, digits)} to {from_log(high, digits)}"),
+            ("relative error", percent(self.relative_error)),
+        ]
+
+    def _json(self) -> dict[str, Any]:
+        names = ("probability", "log_probability", "relative_error", "level", "tail")
+        intervals = {"interval": self.interval(), "log_interval": self.log_interval()}
+        return {name: getattr(self, name) for name in names} | intervals | super()._json()

@@ -1,0 +1,120 @@
+"""A result as Arrow tables that need no distrare to read, and back.
+
+``result`` has one row, with a column for each attribute. An attribute that is itself a table
+becomes one, and so does ``samples``, with a column for each input.
+"""
+
+import dataclasses
+import importlib.util
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distrare.errors import InputError
+from distrare.results.base import Result, Status
+
+FORMAT_VERSION = 1
+
+
+def to_tables(result: Result) -> dict[str, pa.Table]:
+    """The tables of a result, by name. ``result`` comes last, so that it can be written last."""
+    tables, row, layouts = {}, {}, {}
+    for field in dataclasses.fields(result):
+        name, value = field.name, getattr(result, field.name)
+        if not field.metadata.get("stored", True):
+            continue
+        if isinstance(value, pa.Table):
+            tables[name], layouts[name] = value, "table"
+        elif name == "samples":
+            tables[name], layouts[name] = pa.table(list(value.T), names=result.names), "columns"
+        elif name == "details":
+            row[name], layouts[name] = json.dumps(value), "json"
+        elif name == "entropy":  # 128 bits
+            row[name], layouts[name] = str(value), "integer"
+        else:
+            row[name], layouts[name] = _plain(value)
+    # What the result derives is stored too, for readers without distrare.
+    derived = {name: _plain(value)[0] for name, value in result._json().items() if name not in row}
+    columns = {name: [value] for name, value in (derived | row).items()}
+    metadata = {"kind": result.kind, "layouts": json.dumps(layouts)}
+    tables["result"] = pa.table(columns, metadata=metadata)
+    return {name: _versioned(table) for name, table in tables.items()}
+
+
+def from_tables(read: Callable[[str], pa.Table]) -> Result:
+    """Rebuild a result from a function that gives its tables by name."""
+    table = read("result")
+    metadata = table.schema.metadata or {}
+    version = int(metadata[b"distrare_format"])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"The run has format version {version}, and this distrare reads up to "
+            f"{FORMAT_VERSION}. Upgrade distrare to open it."
+        )
+    row = table.to_pylist()[0]
+    values: dict[str, Any] = {}
+    for name, layout in json.loads(metadata[b"layouts"]).items():
+        if layout == "table":
+            values[name] = read(name).replace_schema_metadata(None)
+        elif layout == "columns":
+            values[name] = np.column_stack([column.to_numpy() for column in read(name).columns])
+        else:
+            values[name] = _restored(row[name], layout)
+    values["status"] = Status(values["status"])
+    return _result_type(metadata[b"kind"].decode())(**values)
+
+
+def to_json(result: Result) -> str:
+    """One JSON object, with null for a number that is not finite."""
+    return json.dumps(_finite(result._json()), allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: _finite(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _versioned(table: pa.Table) -> pa.Table:
+    metadata = (table.schema.metadata or {}) | {b"distrare_format": str(FORMAT_VERSION)}
+    return table.replace_schema_metadata(metadata)
+
+
+def _plain(value: Any) -> tuple[Any, Any]:
+    """A value that Arrow can infer a type for, and the layout that brings the original back."""
+    if isinstance(value, np.ndarray):
+        return value.tolist(), {"dtype": value.dtype.name, "shape": value.shape}
+    if isinstance(value, dict):
+        parts = {name: _plain(item) for name, item in value.items()}
+        plain = {name: part[0] for name, part in parts.items()}
+        return plain or None, {"fields": {name: part[1] for name, part in parts.items()}}
+    if isinstance(value, tuple):
+        return list(value), "tuple"
+    return str(value) if isinstance(value, str) else value, "plain"
+
+
+def _restored(value: Any, layout: Any) -> Any:
+    if isinstance(layout, str):
+        readers: dict[str, Any] = {"json": json.loads, "integer": int, "tuple": tuple}
+        return value if layout == "plain" else readers[layout](value)
+    if "fields" in layout:
+        return {name: _restored(value[name], part) for name, part in layout["fields"].items()}
+    return np.array(value, dtype=layout["dtype"]).reshape(layout["shape"])
+
+
+def _result_type(kind: str) -> type[Result]:
+    module = f"distrare.results.{kind}"
+    if kind.isidentifier() and importlib.util.find_spec(module):
+        for value in vars(importlib.import_module(module)).values():
+            if isinstance(value, type) and issubclass(value, Result):
+                if vars(value).get("kind") == kind:
+                    return value
+    raise InputError(f"The run holds a result of the unknown kind {kind!r}. Upgrade distrare.")

@@ -1,0 +1,1 @@
+"""The functions that users call: they check arguments and pick a method."""

@@ -1,0 +1,113 @@
+"""Probabilities and quantiles."""
+
+from typing import Any, Literal, TypeAlias, Unpack, cast
+
+from distrare.errors import InputError, between
+from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.monte_carlo import MonteCarlo
+from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting
+from distrare.model.model import Model
+from distrare.model.target import Target
+from distrare.results.probability import ProbabilityResult
+from distrare.results.quantile import QuantileResult
+from distrare.verbs.options import Keywords, checked, named, side, solve
+
+Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss
+
+
+def estimate(
+    model: Model,
+    *,
+    above: float | None = None,
+    below: float | None = None,
+    method: Choice = "auto",
+    **keywords: Unpack[Keywords],
+) -> ProbabilityResult:
+    """The probability that a model's score reaches a level.
+
+    Parameters
+    ----------
+    model : Model
+        The inputs and the score.
+    above, below : float
+        The event is ``score >= above`` or ``score <= below``. Give one of them.
+    method : str, Splitting, CrossEntropy or HolmesDiaconisRoss
+        ``"auto"``, ``"splitting"``, ``"cross-entropy"``, ``"monte-carlo"``,
+        ``"holmes-diaconis-ross"``, or a method with its settings.
+    rel_error, max_evaluations, max_time : optional
+        When to stop: at this standard error over the estimate, this many evaluations, or this many
+        seconds, whichever comes first. With none of them, at ``rel_error=0.05``.
+    rng : int, SeedSequence or Generator, optional
+        The seed. The same one gives the same answer on any number of workers.
+    workers : int, optional
+        The number of Ray actors, or -1 for every CPU. By default the run stays in this process,
+        unless Ray is connected, this is a Ray job, or `address` is given.
+    address : str, optional
+        A Ray cluster: ``"auto"`` or ``"ray://host:10001"``.
+    out : path or URI, optional
+        A folder for checkpoints and the result. The same call resumes from it.
+    progress : bool, optional
+        Whether to show a progress bar; by default only on a terminal or in a notebook.
+
+    Returns
+    -------
+    ProbabilityResult
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> model = Model([stats.expon()] * 10, lambda x: x.sum(axis=1))
+    >>> print(f"{estimate(model, above=60, rel_error=0.001, rng=1).probability:.1e}")
+    2.9e-16
+    """
+    upper, level = side(above, below)
+    target = Target(model, upper)
+    chosen = estimator(target, AtLevel(target.sign * level), method)
+    return cast(ProbabilityResult, solve(target, chosen, checked("estimate", keywords)))
+
+
+def quantile(
+    model: Model,
+    probability: float,
+    tail: Literal["upper", "lower"] = "upper",
+    *,
+    method: Choice = "auto",
+    **keywords: Unpack[Keywords],
+) -> QuantileResult:
+    """The level that a model's score passes with a given probability.
+
+    Parameters
+    ----------
+    model : Model
+        The inputs and the score.
+    probability : float
+        The probability of the tail, strictly between 0 and 1.
+    tail : {"upper", "lower"}
+        Whether the score is above or below the level with that probability.
+    method, **keywords
+        As for `estimate`. `rel_error` is that of the tail probability at the quantile.
+
+    Returns
+    -------
+    QuantileResult
+    """
+    probability = between("probability", probability, 0, 1)
+    if tail not in ("upper", "lower"):
+        raise InputError(f"tail must be 'upper' or 'lower', not {tail!r}.")
+    target = Target(model, (tail == "upper") == (probability <= 0.5))
+    chosen = estimator(target, AtProbability(probability, tail), method)
+    return cast(QuantileResult, solve(target, chosen, checked("quantile", keywords)))
+
+
+def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:
+    """The estimator that a verb's `method` argument asks for."""
+    if isinstance(method, Splitting):
+        return SplittingEstimator(target, question, method)
+    choices = {
+        "auto": SplittingEstimator,
+        "splitting": SplittingEstimator,
+        "monte-carlo": MonteCarlo,
+    }
+    return named(method, choices, [Splitting])(target, question)
