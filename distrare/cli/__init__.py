@@ -1,8 +1,10 @@
 """The command line. Each command's module imports the library only when the command runs."""
 
+import importlib
+import pkgutil
+
 import click
 
-from distrare.cli import estimate, show
 from distrare.cli.common import Group
 
 
@@ -16,5 +18,7 @@ def main() -> None:
     """
 
 
-for command in (estimate.estimate, estimate.quantile, show.show):
-    main.add_command(command)
+for _module in pkgutil.iter_modules(__path__, "distrare.cli."):
+    for _value in vars(importlib.import_module(_module.name)).values():
+        if isinstance(_value, click.Command):
+            main.add_command(_value)

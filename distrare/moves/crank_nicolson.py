@@ -25,6 +25,7 @@ class CrankNicolson:
     """States are standard normals; the step size is an angle."""
 
     target: Target
+    moves = 2
 
     def draw(self, count: int, context: Context) -> tuple[Array, Floats]:
         z = normals(context.rng, count, self.target.model.dimension)

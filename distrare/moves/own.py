@@ -18,6 +18,7 @@ class OwnMove:
 
     target: Target
     move: Move
+    moves = 1
 
     def draw(self, count: int, context: Context) -> tuple[Array, Floats]:
         x = self.target.draw(count, context)

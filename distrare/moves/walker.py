@@ -9,6 +9,10 @@ from distrare.model.context import Context
 class Walker(Protocol):
     """Draws states, moves them above a level, and knows which inputs they stand for."""
 
+    @property
+    def moves(self) -> int:
+        """How many steps to take between the states that a chain keeps, unless told."""
+
     def draw(self, count: int, context: Context) -> tuple[Array, Floats]:
         """Independent states and their scores."""
 

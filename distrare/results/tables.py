@@ -9,7 +9,7 @@ import importlib.util
 import json
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -114,7 +114,7 @@ def _result_type(kind: str) -> type[Result]:
     module = f"distrare.results.{kind}"
     if kind.isidentifier() and importlib.util.find_spec(module):
         for value in vars(importlib.import_module(module)).values():
-            if isinstance(value, type) and issubclass(value, Result):
-                if vars(value).get("kind") == kind:
-                    return value
+            is_result = isinstance(value, type) and issubclass(value, Result)
+            if is_result and vars(value).get("kind") == kind:
+                return cast(type[Result], value)
     raise InputError(f"The run holds a result of the unknown kind {kind!r}. Upgrade distrare.")

@@ -89,8 +89,8 @@ class Climber:
 
     target: Target
     question: Question
-    rarity: float = 0.2
-    moves: int = 1
+    rarity: float
+    moves: int
 
     def run(self, climb: Climb, engine: Engine, history: list[Row], name: str) -> Iterator[None]:
         """Climb until the last level, an obstacle, or the end of the budget."""

@@ -51,9 +51,9 @@ class Question(ABC):
     def result(self, target: Target, found: Findings, goal: Goal, usage: Usage) -> Result:
         error = self.error(found.curve) if found.reached else math.inf
         status, warnings = _verdict(found, error, goal)
-        if (usage.failures > usage.evaluations / 2 and target.model.on_error == "safe") or (
-            usage.failures and usage.failures == usage.evaluations
-        ):
+        # Failures that count as the event are sought out, so only all of them is suspicious.
+        sought = target.model.on_error == "event"
+        if usage.failures > max(usage.evaluations - 1 if sought else usage.evaluations / 2, 0):
             warnings.append(_mostly_failed(usage))
         return self._result(
             target,

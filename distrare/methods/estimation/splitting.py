@@ -27,6 +27,7 @@ from distrare.methods.settings import Splitting
 from distrare.methods.tally import next_round
 from distrare.moves import walker_for
 
+_RARITY = 0.2
 _FIRST_ROUND = 32
 _FEWEST_POPULATIONS = 12
 _LARGEST = 200_000
@@ -55,8 +56,8 @@ class SplittingEstimator(Estimator[SplittingState]):
 
     @property
     def climber(self) -> Climber:
-        rarity = self.settings.rarity or Climber.rarity
-        return Climber(self.target, self.question, rarity, self.settings.moves or 1)
+        moves = self.settings.moves or walker_for(self.target).moves
+        return Climber(self.target, self.question, self.settings.rarity or _RARITY, moves)
 
     def start(self) -> SplittingState:
         return SplittingState()
