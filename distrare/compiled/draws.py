@@ -135,6 +135,22 @@ def normal(state: np.uint64) -> tuple[np.uint64, float]:
 
 
 @kernel
+def normal_beyond(state: np.uint64, least: float) -> tuple[np.uint64, float]:
+    """A standard normal draw, given that it is at least `least` (Robert 1995)."""
+    while least < 0.3:
+        state, draw = normal(state)
+        if draw >= least:
+            return state, draw
+    rate = (least + math.hypot(least, 2.0)) / 2
+    while True:
+        state, excess = exponential(state)
+        state, test = exponential(state)
+        draw = least + excess / rate
+        if not 2 * test < (draw - rate) ** 2:
+            return state, draw
+
+
+@kernel
 def _fill_normal(state: np.uint64, out: Floats) -> None:
     for i in range(len(out)):
         state, out[i] = normal(state)

@@ -96,6 +96,16 @@ class Inputs:
             for argument in self.arguments
         }
 
+    def by_law(self) -> dict[Law | None, tuple[Integers, Floats, Floats]]:
+        """The columns, locations and scales of the marginals of each law; None has the constants."""
+        groups: dict[Law | None, list[tuple[int, float, float]]] = {}
+        for j, marginal in enumerate(self.marginals):
+            if marginal is not None:
+                scale = marginal.scale if marginal.law else 0.0
+                groups.setdefault(marginal.law, []).append((j, marginal.loc, scale))
+        arrays = {law: np.array(members).T.copy() for law, members in groups.items()}
+        return {law: (j.astype(np.int64), loc, scale) for law, (j, loc, scale) in arrays.items()}
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_fillers"}
 
@@ -149,16 +159,10 @@ class Inputs:
 
     @functools.cached_property
     def _fillers(self) -> list[Callable[[Floats, Floats], None]]:
-        groups: dict[Law | None, list[tuple[int, float, float]]] = {}
-        for j, marginal in enumerate(self.marginals):
-            if marginal is not None:
-                scale = marginal.scale if marginal.law else 0.0
-                groups.setdefault(marginal.law, []).append((j, marginal.loc, scale))
         fillers: list[Callable[[Floats, Floats], None]] = [_joint_filler(j) for j in self.joints]
-        for law, members in groups.items():
-            columns, locs, scales = map(np.array, zip(*members, strict=True))
+        for law, (columns, loc, scale) in self.by_law().items():
             fill = _affine if law is None or law.name == "norm" else table_of(law).fill
-            fillers.append(partial(fill, columns=columns, loc=locs, scale=scales))
+            fillers.append(partial(fill, columns=columns, loc=loc, scale=scale))
         return fillers
 
 

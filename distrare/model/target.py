@@ -21,6 +21,7 @@ class Target:
     model: Model
     above: bool = True
     optimising: bool = False
+    black_box: bool = False  # ignore any move but the one in standard normal space
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):

@@ -7,6 +7,9 @@ from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.monte_carlo import MonteCarlo
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
 from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.auto import Automatic
+from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
+from distrare.methods.estimation.single_chains import SingleChains
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting
 from distrare.model.model import Model
 from distrare.model.target import Target
@@ -15,6 +18,14 @@ from distrare.results.quantile import QuantileResult
 from distrare.verbs.options import Keywords, checked, named, side, solve
 
 Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss
+
+_ESTIMATORS: dict[str, type[Estimator[Any]]] = {
+    "auto": Automatic,
+    "splitting": SplittingEstimator,
+    "cross-entropy": CrossEntropyEstimator,
+    "monte-carlo": MonteCarlo,
+    "holmes-diaconis-ross": SingleChains,
+}
 
 
 def estimate(
@@ -104,10 +115,19 @@ def quantile(
 def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:
     """The estimator that a verb's `method` argument asks for."""
     if isinstance(method, Splitting):
+        _refuse(method, "patience")
         return SplittingEstimator(target, question, method)
-    choices = {
-        "auto": SplittingEstimator,
-        "splitting": SplittingEstimator,
-        "monte-carlo": MonteCarlo,
-    }
-    return named(method, choices, [Splitting])(target, question)
+    if isinstance(method, CrossEntropy):
+        _refuse(method, "patience", "weighted", "adaptive")
+        return CrossEntropyEstimator(target, question, method)
+    if isinstance(method, HolmesDiaconisRoss):
+        return SingleChains(target, question, method)
+    return named(method, _ESTIMATORS, [Splitting, CrossEntropy, HolmesDiaconisRoss])(
+        target, question
+    )
+
+
+def _refuse(settings: object, *names: str) -> None:
+    for name in names:
+        if getattr(settings, name):
+            raise InputError(f"The setting {name} is for optimisers; leave it out of an estimate.")

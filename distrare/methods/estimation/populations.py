@@ -22,8 +22,8 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.moves import walker_for
 
-_SIDE_BY_SIDE = 4
-_SPREAD_WAVE = 64
+_SIDE_BY_SIDE = 1000  # chains
+_WIDEST_WAVE = 32
 _SPREAD_NUMBERS = 2**22
 
 
@@ -137,7 +137,8 @@ class Populations:
         ladder, model = self.ladder, target.model
         chains = max(stage.chains for stage in ladder.stages)
         if chains <= model.block_size:
-            sizes = pieces(self._due(engine), min(_SIDE_BY_SIDE, model.block_size // chains))
+            together = min(_SIDE_BY_SIDE, model.block_size) // chains
+            sizes = pieces(self._due(engine), min(max(together, 1), _WIDEST_WAVE))
             blocks = (
                 Block((i,), partial(_whole_wave, ladder, size, i))
                 for i, size in enumerate(sizes, self.waves)
@@ -146,7 +147,7 @@ class Populations:
                 self._add(summary, engine)
                 yield
             return
-        most = min(max(_SPREAD_NUMBERS // (chains * model.dimension), 1), _SPREAD_WAVE)
+        most = min(max(_SPREAD_NUMBERS // (chains * model.dimension), 1), _WIDEST_WAVE)
         while self.wave or self._due(engine):
             wave = self.wave = self.wave or Wave.of(min(self._due(engine), most), ladder)
             while wave.climbing(ladder):

@@ -17,13 +17,14 @@ from distrare.errors import InputError
 from distrare.methods.estimation.climb import SMALLEST, Climb, Climber
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Curve, Findings, Row
+from distrare.methods.estimation.importance import Importance
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
 from distrare.methods.estimation.obstacles import chains_do_not_move
 from distrare.methods.estimation.populations import Ladder, Populations
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.protocol import Engine
 from distrare.methods.reservoir import capacity
-from distrare.methods.settings import Splitting
+from distrare.methods.settings import HolmesDiaconisRoss, Splitting
 from distrare.methods.tally import next_round
 from distrare.moves import walker_for
 
@@ -43,10 +44,15 @@ class SplittingState:
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)
 
+    @property
+    def best(self) -> Climb:
+        """The largest of the climbs that arrived."""
+        return max((climb for climb in self.climbs if climb.reached), key=lambda c: c.cost)
+
 
 @dataclass(frozen=True)
 class SplittingEstimator(Estimator[SplittingState]):
-    settings: Splitting = field(default_factory=Splitting)
+    settings: Splitting | HolmesDiaconisRoss = field(default_factory=Splitting)
 
     def __post_init__(self) -> None:
         self._given_levels()
@@ -79,11 +85,11 @@ class SplittingEstimator(Estimator[SplittingState]):
             self.add_climb(state, engine.remaining)
             yield from self.finish_climb(state, engine)
 
-    def pilot(self, state: SplittingState, engine: Engine, size: int = 0) -> Iterator[None]:
+    def pilot(self, state: SplittingState, engine: Engine) -> Iterator[None]:
         """Run the first climb."""
         if not state.climbs:
-            usual = size or (1000 if self.target.model.block_size > 1 else 500)
-            size = self.settings.population or int(min(usual, max(engine.remaining / 40, 100)))
+            usual = 1000 if self.target.model.block_size > 1 else 500
+            size = self.settings.population or int(min(usual, max(engine.remaining / 80, 100)))
             state.climbs = [Climb(size, self._given_levels())]
         while True:
             pilot = state.climbs[0]
@@ -115,6 +121,12 @@ class SplittingEstimator(Estimator[SplittingState]):
         """Evaluations for each member of a population, with a little to spare."""
         return 1.03 * sum(rung.stage.cost / rung.stage.size for rung in pilot.rungs) + 0.1
 
+    def importance(self, state: SplittingState) -> Importance:
+        """The start of importance sampling at the last level, with the climbs' estimate of it."""
+        climbs = [climb for climb in state.climbs if climb.reached]
+        curve = Curve.pooled([c.curve() for c in climbs], [c.cost for c in climbs])
+        return Importance(self.marks(climbs[0]), *map(float, curve.rows[-1, 1:3]))
+
     def is_plain(self, state: SplittingState) -> bool:
         return len(state.climbs[0].rungs) == 1 and isinstance(self.question, AtLevel)
 
@@ -141,9 +153,9 @@ class SplittingEstimator(Estimator[SplittingState]):
                 found.samples = populations.reservoir.rows
                 return found
         climbs = [climb for climb in state.climbs if climb.reached]
-        marks = self._marks(pilot)
+        marks = self.marks(pilot)
         found.curve = Curve.pooled([c.curve(marks) for c in climbs], [c.cost for c in climbs])
-        states = max(climbs, key=lambda climb: climb.cost).states
+        states = state.best.states
         stride = math.ceil(len(states) / capacity(states.shape[1]))
         found.samples = walker_for(self.target).inputs(states[::stride])
         return found
@@ -162,19 +174,22 @@ class SplittingEstimator(Estimator[SplittingState]):
             )
         return levels
 
-    def _marks(self, pilot: Climb) -> Floats:
+    def marks(self, pilot: Climb) -> Floats:
         return self.question.marks(pilot.rungs[-1].level, pilot.scores)
 
     def _ladder(self, state: SplittingState, engine: Engine) -> Ladder | None:
         """Populations large enough for their number of levels, if enough of them are affordable."""
-        best = max((climb for climb in state.climbs if climb.reached), key=lambda c: c.cost)
+        best = state.best
         even = best.variance * best.cost / self.unit_cost(best)  # the size with a variance of 1
         ample = max(1000 if self.target.model.block_size > 1 else 250, min(2 * even, _LARGEST))
         affordable = engine.remaining / self.unit_cost(best)
         size = self.settings.population or min(ample, max(affordable / _FIRST_ROUND, 2 * even, 200))
-        marks = self._marks(state.climbs[0])
-        ladder = Ladder.of(best.rungs, marks, int(size), self.climber.rarity)
+        marks = self.marks(state.climbs[0])
+        ladder = self._shaped(Ladder.of(best.rungs, marks, int(size), self.climber.rarity))
         return ladder if ladder.cost * _FEWEST_POPULATIONS <= engine.remaining else None
+
+    def _shaped(self, ladder: Ladder) -> Ladder:
+        return ladder
 
     def _populations(
         self, state: SplittingState, populations: Populations, engine: Engine

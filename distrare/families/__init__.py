@@ -1,0 +1,1 @@
+"""Sampling families and their sufficient statistics, for the cross-entropy method."""

@@ -1,0 +1,127 @@
+"""One normal distribution fitted to points, leaving what is only noise at its nominal value.
+
+In d dimensions, noise in a fitted mean multiplies the variance of importance sampling by about
+``exp(d / effective samples)``. So a direction departs from the standard normal only where the
+points show clearly that it should.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.families.points import Points
+
+_MOST_FOR_MATRICES = 500  # dimensions
+_MOST_AXES = 12
+_INFLATION = 1.12  # too narrow a proposal costs far more than too wide a one
+
+
+@dataclass(frozen=True)
+class Component:
+    """A normal with the deviations `spreads` along orthonormal `axes`, and `bulk` across them."""
+
+    mean: Floats
+    axes: Floats
+    spreads: Floats
+    bulk: float = 1.0
+
+
+def fit_component(points: Points) -> tuple[Component, float]:
+    """The component, and the log-likelihood for each point that fitting it gains by chance."""
+    inside = points[points.weights > 0]
+    weights = inside.weights / inside.weights.sum()
+    mean = weights @ inside.z
+    centred = inside.z - mean
+    effective = _effective_size(inside, weights, centred)
+    noise = min(float(weights @ (centred**2).mean(axis=1)), 1.0) if effective > 5 else 1.0
+    mean, fitted = _shrunk_mean(points, mean, noise / effective)
+    if effective < 6:
+        return Component(mean, np.empty((0, len(mean))), np.empty(0)), fitted / effective
+    component, more = _with_spreads(mean, inside.z - mean, weights, effective)
+    return component, (fitted + more) / effective
+
+
+def _effective_size(points: Points, weights: Floats, centred: Floats) -> float:
+    """From how much the groups' means differ, which shows what their members have in common."""
+    order = points.group.argsort(kind="stable")
+    starts = np.flatnonzero(np.diff(points.group[order], prepend=-1))
+    shares = np.add.reduceat(weights[order], starts)
+    concentration = float(shares @ shares)
+    spread = float(weights @ (centred**2).sum(axis=1))
+    if concentration > 0.9 or not spread:
+        return 1 / concentration
+    sums = np.add.reduceat((weights[:, None] * centred)[order], starts)
+    measured = spread * (1 - concentration) / max(float((sums**2).sum()), 1e-300)
+    return max(min(measured, 1 / float(weights @ weights), 10 / concentration), 1.0)
+
+
+def _shrunk_mean(points: Points, mean: Floats, noise: float) -> tuple[Floats, float]:
+    """The mean without its noise, and the number of parameters left in it."""
+    dimension = len(mean)
+    if dimension * noise < 0.1:
+        return mean, dimension
+    sure, fitted = np.zeros(dimension), 0.0
+    slope, error = _slope(points)
+    if slope is not None and error * (mean @ mean) < dimension * noise / 4:
+        sure, fitted = slope * (slope @ mean), 1 + error * (mean @ mean) / noise
+    rest = mean - sure
+    clear = rest**2 > (2 * math.log(dimension) + 4) * noise
+    faint = np.where(clear, 0.0, rest)
+    # James and Stein's factor, on the cautious side.
+    chance = (dimension + 2 * math.sqrt(2 * dimension)) * noise if dimension > 4 else 0.0
+    factor = max(1 - chance / max(float(faint @ faint), 1e-300), 0.0)
+    return sure + rest - (1 - factor) * faint, fitted + clear.sum() + factor * dimension
+
+
+def _slope(points: Points) -> tuple[Floats | None, float]:
+    """The direction in which the score rises, and its squared error.
+
+    By Stein's identity an event's mean points along the score's average gradient. Where the score
+    is close to linear, regression finds that from far fewer samples than averaging does.
+    """
+    scores, first = np.unique(points.scores, return_index=True)
+    usable = np.abs(scores) < 1e100
+    z, scores = points.z[first[usable]], scores[usable]
+    count, dimension = z.shape
+    if dimension > _MOST_FOR_MATRICES or count < dimension + 10:
+        return None, math.inf
+    z, scores = z - z.mean(axis=0), scores - scores.mean()
+    inverse = np.linalg.inv(z.T @ z + 1e-9 * np.eye(dimension))
+    slope = inverse @ (scores @ z)
+    residuals = scores - z @ slope
+    if not (length := float(slope @ slope)):
+        return None, math.inf
+    variance = 2 * (residuals @ residuals) / (count - dimension - 1)  # doubled for correlation
+    return slope / math.sqrt(length), float(variance * np.trace(inverse) / length)
+
+
+def _with_spreads(
+    mean: Floats, centred: Floats, weights: Floats, effective: float
+) -> tuple[Component, float]:
+    dimension = len(mean)
+    length = float(np.linalg.norm(mean))
+    # An event is thin along its mean, and that one direction is known in any dimension.
+    axes = mean[None] / length if length > 0.5 else np.empty((0, dimension))
+    fitted = float(len(axes))
+    if dimension <= _MOST_FOR_MATRICES:
+        plenty = dimension <= _MOST_AXES and effective > 10 * dimension
+        across = centred if plenty else centred - (centred @ axes.T) @ axes
+        values, vectors = np.linalg.eigh((across.T * weights) @ across)
+        if plenty:
+            axes, fitted = vectors.T, dimension * (dimension + 1) / 2
+        elif dimension > len(axes):
+            # Chance alone spreads eigenvalues this far (Marchenko and Pastur).
+            edge = max(values.mean(), 1.0) * (1 + math.sqrt((dimension + 4) / effective)) ** 2
+            wide = vectors.T[values > 1.2 * edge][-_MOST_AXES:]
+            axes, fitted = np.concatenate([axes, wide]), fitted + dimension * len(wide)
+    variances = weights @ (centred @ axes.T) ** 2
+    bulk = 1.0
+    if others := dimension - len(axes):
+        variance = max(float(weights @ (centred**2).sum(axis=1) - variances.sum()) / others, 1e-24)
+        if abs(math.log(variance)) > 3 * math.sqrt(2 / (others * effective)) + 1 / effective:
+            bulk = math.sqrt(variance) * _INFLATION ** (1 / math.sqrt(others))
+            bulk *= 1 + 1 / effective
+    spreads = np.sqrt(np.maximum(variances, 1e-24)) * (_INFLATION + 2 / effective)
+    return Component(mean, axes, spreads, bulk), fitted + 1

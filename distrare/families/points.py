@@ -1,0 +1,51 @@
+"""Weighted samples from an event, as a mixture is fitted to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrare.arrays import Array, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Points:
+    """Samples with their scores. Those of one `group` may be correlated.
+
+    The weights add up to the number of independent samples that the points are worth. A point
+    outside the event has weight 0, and still shows which way the score rises.
+    """
+
+    z: Array
+    scores: Floats
+    weights: Floats
+    group: Integers
+
+    @classmethod
+    def independent(cls, z: Array, scores: Floats, log_weights: Floats) -> "Points":
+        weights = np.zeros(len(z))
+        if np.isfinite(log_weights).any():
+            weights = np.exp(log_weights - log_weights.max())
+            weights *= weights.sum() / (weights @ weights)
+        return cls(z, scores, weights, np.arange(len(z)))
+
+    @classmethod
+    def related(cls, z: Array, scores: Floats, group: Integers) -> "Points":
+        """Equally weighted points, worth a few for each group."""
+        _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
+        worth = min(4 * len(z) ** 2 / (sizes @ sizes), len(z))
+        return cls(z, scores, np.full(len(z), worth / len(z)), group)
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, index: Array | slice) -> "Points":
+        return Points(self.z[index], self.scores[index], self.weights[index], self.group[index])
+
+    def __add__(self, other: "Points") -> "Points":
+        groups = [self.group, other.group + self.group.max(initial=-1) + 1]
+        return Points(
+            np.concatenate([self.z, other.z]),
+            np.concatenate([self.scores, other.scores]),
+            np.concatenate([self.weights, other.weights]),
+            np.concatenate(groups),
+        )

@@ -1,0 +1,159 @@
+"""The automatic method: splitting first, then whichever method its samples show to be cheaper.
+
+A proposal is fitted to the pilot's samples from the event and to a trial of its own draws. A second,
+independent climb judges it. If that climb shows a part of the event that the proposal misses, its
+samples join the fit and a fresh climb judges again, so a judge never sees its own samples fitted.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from distrare.families.points import Points
+from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.findings import Findings
+from distrare.methods.estimation.importance import Importance, Importer, Phase
+from distrare.methods.estimation.samplers import sampler_for
+from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.protocol import Engine
+from distrare.moves import CrankNicolson, walker_for
+
+_MOST_JUDGES = 3
+_ADVANTAGE = 3  # predicted variances run low, so importance sampling must win clearly
+_JUDGE_VARIANCE = 0.05  # a climb misses a mode of share s with probability about exp(-2s / this)
+
+
+@dataclass
+class AutoState:
+    """`fitted` counts the climbs whose samples are in the `pool`; `trials` those of this attempt."""
+
+    splitting: SplittingState = field(default_factory=SplittingState)
+    importance: Importance | None = None
+    pool: Points | None = None
+    fitted: int = 1
+    trials: int = 0
+    choice: str | None = None
+    reason: str = "the budget ran out before methods could be compared"
+
+
+class Automatic(Estimator[AutoState]):
+    def _settings(self) -> dict[str, Any]:
+        return {"method": "auto"}
+
+    @property
+    def splitting(self) -> SplittingEstimator:
+        return SplittingEstimator(self.target, self.question)
+
+    @property
+    def importer(self) -> Importer:
+        return Importer(self.target, self.question, sampler_for(self.target, None))
+
+    def start(self) -> AutoState:
+        return AutoState()
+
+    def run(self, state: AutoState, engine: Engine) -> Iterator[None]:
+        yield from self.choose(state, engine)
+        if state.choice == "cross-entropy":
+            assert state.importance is not None
+            yield from self.importer.run(state.importance, engine.scope(2), state.splitting.history)
+            if engine.remaining > engine.evaluations and self._failed(state):
+                state.choice = "splitting"
+                state.reason = "importance sampling was tried, and its weights were unsound"
+        if state.choice == "splitting":
+            yield from self.splitting.run(state.splitting, engine.scope(0))
+
+    def choose(self, state: AutoState, engine: Engine) -> Iterator[None]:
+        """Gather evidence until `state.choice` is made, or the pilot cannot arrive.
+
+        For ``"cross-entropy"``, the proposal is that of the last phase of `state.importance`.
+        """
+        if state.choice:
+            return
+        if not isinstance(walker_for(self.target), CrankNicolson):
+            state.choice, state.reason = "splitting", "the model has a move of its own"
+            return
+        climbs = state.splitting
+        yield from self.splitting.pilot(climbs, engine.scope(0))
+        pilot = climbs.climbs[0]
+        if not pilot.reached:
+            state.reason = "the pilot did not reach the level"
+        elif self.splitting.is_plain(climbs) and pilot.rungs[0].fraction > 0.02:
+            state.choice, state.reason = "splitting", "the event is not rare"
+        while pilot.reached and not state.choice:
+            if len(climbs.climbs) == state.fitted:
+                self.splitting.add_climb(climbs, self._judge_cost(state, engine))
+            yield from self.splitting.finish_climb(climbs, engine.scope(0))
+            judged = len(climbs.climbs) > state.fitted and climbs.climbs[-1].reached
+            if not judged or engine.remaining < 200:
+                state.choice, state.reason = "splitting", "the budget is too small to try others"
+            else:
+                self._attempt(state, engine)
+            yield
+
+    def findings(self, state: AutoState) -> Findings:
+        found = self.splitting.findings(state.splitting)
+        if state.choice == "cross-entropy" and state.importance:
+            found = self.importer.complete(found, state.importance)
+        found.details["reason"] = state.reason
+        return found
+
+    def _failed(self, state: AutoState) -> bool:
+        found = self.findings(state)
+        return bool(found.doubts) or self.question.error(found.curve) > 0.5
+
+    def _judge_cost(self, state: AutoState, engine: Engine) -> float:
+        """Enough to find any mode that matters, where the budget and common sense allow."""
+        model, best = self.target.model, state.splitting.best
+        unit, cost = self.splitting.unit_cost(best), best.variance * best.cost
+        least = unit * (6000 if model.block_size > 1 else 1000)
+        # In a plane the proposal's defensive parts see every direction for themselves.
+        most = max(2e6, cost / 0.4) if model.dimension > 2 else max(2e5, best.cost)
+        return min(max(least, cost / _JUDGE_VARIANCE), most, engine.remaining / 5)
+
+    def _attempt(self, state: AutoState, engine: Engine) -> None:
+        """One step: try a proposal on a few draws, or pass judgement on what the trials taught."""
+        importer, climbs = self.importer, state.splitting
+        check = importer.points(climbs.climbs[-1])
+        pool = state.pool or importer.points(climbs.climbs[0])
+        importance = state.importance or self.splitting.importance(climbs)
+        phase = importer.phase(importance, importer.sampler.fit(pool), check)
+        if state.trials < 2:
+            usual = 2000 if self.target.model.block_size > 1 else 500
+            count = int(min(usual, engine.remaining / 8))
+            state.pool = pool + importer.trial(importance, phase, count, engine.scope(1))
+            state.importance, state.trials = importance, state.trials + 1
+            climbs.history.append(importer.row(importance, engine, "trial"))
+        else:
+            self._judge(state, importance, phase, pool + check, check, engine)
+
+    def _judge(
+        self,
+        state: AutoState,
+        importance: Importance,
+        phase: Phase,
+        pool: Points,
+        check: Points,
+        engine: Engine,
+    ) -> None:
+        best, log_probability = state.splitting.best, importance.log_probability
+        cost = best.variance * best.cost
+        draws = min(engine.remaining, cost / (engine.goal.rel_error or 0.01) ** 2 / _ADVANTAGE)
+
+        def wins(candidate: Phase) -> bool:
+            predicted = candidate.predicted(log_probability)
+            covered = candidate.unseen(log_probability, draws) <= math.sqrt(predicted / draws) / 2
+            return covered and predicted < min(cost / _ADVANTAGE, engine.remaining / 30)
+
+        wider = self.importer.phase(importance, self.importer.sampler.fit(pool), check)
+        # Each is a cost: the evaluations that it takes to reach an error, times that error squared.
+        costs = f"{phase.predicted(log_probability):.2g} for importance sampling, {cost:.2g} for splitting"
+        state.reason = f"predicted variance per evaluation: {costs}"
+        state.pool, state.trials, state.fitted = None, 0, state.fitted + 1
+        if wins(phase):
+            importance.phases.append(min(wider, phase, key=lambda p: p.predicted(log_probability)))
+            state.choice = "cross-entropy"
+        elif wins(wider) and state.fitted <= _MOST_JUDGES:
+            state.pool, state.importance = pool, None
+        else:
+            state.choice, state.importance = "splitting", None

@@ -1,0 +1,208 @@
+"""Importance sampling from a series of proposals, each checked against splitting's samples.
+
+A proposal that misses part of the event gives a wrong answer with a narrow interval, and its own
+draws cannot show it. Samples from the event can: their likelihood ratios say how long it would
+take to draw their like, and their mean ratio over the probability, minus 1, is the relative
+variance of one draw.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from distrare.arrays import Floats
+from distrare.families.points import Points
+from distrare.methods.estimation.climb import Climb
+from distrare.methods.estimation.findings import Curve, Findings, Row
+from distrare.methods.estimation.questions import Question
+from distrare.methods.estimation.samplers import Draws, Sampler
+from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.reservoir import Offer, Reservoir
+from distrare.methods.tally import Tally, next_round
+from distrare.model.context import Context
+from distrare.model.target import Target
+from distrare.results.text import percent
+
+_EVENT_POINTS = 2000
+_SETTLED = (300, 40)  # effective draws and degrees of freedom that a run goes on for
+_TRUSTED = (25, 5)  # and the fewest that it reports without a warning
+_REMEDY = "Use method='auto' or 'splitting', or allow more evaluations."
+
+
+@dataclass
+class Phase:
+    """The draws from one proposal. `checks` are its log-ratios at samples from the event."""
+
+    proposal: Any
+    checks: Floats
+    tally: Tally
+
+    def predicted(self, log_probability: float) -> float:
+        """The relative variance of one draw."""
+        log_mean = special.logsumexp(self.checks) - math.log(len(self.checks))
+        return max(math.expm1(min(log_mean - log_probability, 700)), 0.1)
+
+    def unseen(self, log_probability: float, draws: float) -> float:
+        """The share of the event that this many draws would hardly ever touch."""
+        return float((self.checks > log_probability + math.log(max(draws, 1) / 3)).mean())
+
+
+@dataclass
+class Importance:
+    """`rough` is splitting's logarithm of the probability at the first mark, with its `error`."""
+
+    marks: Floats
+    rough: float
+    error: float
+    phases: list[Phase] = field(default_factory=list)
+    planned: int = 0
+    blocks: int = 0
+    reservoir: Reservoir = field(default_factory=Reservoir)
+
+    @property
+    def drawn(self) -> list[Phase]:
+        return [phase for phase in self.phases if phase.tally.count > 1]
+
+    def curve(self) -> Curve:
+        """Phases weigh by their predicted precision, which their own luck cannot change."""
+        weights = [phase.tally.count / phase.predicted(self.rough) for phase in self.drawn]
+        return Curve.pooled([Curve.of(self.marks, phase.tally) for phase in self.drawn], weights)
+
+    @property
+    def log_probability(self) -> float:
+        """The better of the two estimates at the first mark."""
+        if self.drawn and (curve := self.curve()).relative_error[0] < min(self.error, 0.2):
+            return float(curve.log_probability[0])
+        return self.rough
+
+
+@dataclass(frozen=True)
+class Importer:
+    """Runs importance sampling for a question."""
+
+    target: Target
+    question: Question
+    sampler: Sampler
+
+    def points(self, climb: Climb) -> Points:
+        """A climb's samples from the event, in the sampler's space."""
+        kept = slice(None, None, math.ceil(len(climb.scores) / _EVENT_POINTS))
+        z = climb.states[kept]
+        states = z if self.sampler.standard else self.target.inputs.from_normal(z)
+        return Points.related(states, climb.scores[kept], climb.ancestry.lines[kept, 0])
+
+    def phase(self, state: Importance, proposal: Any, check: Points) -> Phase:
+        empty = Tally.of(np.empty((0, len(state.marks))))
+        return Phase(proposal, self.sampler.log_ratio(proposal, check.z), empty)
+
+    def trial(self, state: Importance, phase: Phase, count: int, engine: Engine) -> Points:
+        """Add a phase of `count` draws, and return them for the next fit."""
+        parts = [
+            *engine.map(
+                Block((len(state.phases), i), partial(self.sampler.draw, phase.proposal, size))
+                for i, size in enumerate(pieces(count, self.target.model.block_size))
+            )
+        ]
+        draws = Draws(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.scores for part in parts]),
+        )
+        log_weights = np.full(count, -np.inf)
+        log_weights[draws.scores >= state.marks[0]] = self.sampler.weighed(
+            phase.proposal, draws, state.marks[0]
+        )[1]
+        phase.tally = Tally.of_tails(draws.scores, log_weights, state.marks, count)
+        state.phases.append(phase)
+        return Points.independent(draws.points, draws.scores, log_weights)
+
+    def run(self, state: Importance, engine: Engine, history: list[Row]) -> Iterator[None]:
+        """Draw from the last proposal until the goal is met and the weights have settled."""
+        phase = state.phases[-1]
+        while count := int(min(self._plan(state, engine) - phase.tally.count, engine.remaining)):
+            draw = partial(_block, self.sampler, phase.proposal, state.marks)
+            blocks = (
+                Block((i,), partial(draw, size, i))
+                for i, size in enumerate(pieces(count, self.target.model.block_size), state.blocks)
+            )
+            for tally, offer in engine.map(blocks):
+                phase.tally += tally
+                state.reservoir.add(offer, engine.rng(state.blocks))
+                state.blocks += 1
+                if phase.tally.count == state.planned or not engine.remaining:
+                    history.append(self.row(state, engine, "importance sampling"))
+                yield
+
+    def row(self, state: Importance, engine: Engine, stage: str) -> Row:
+        level, log_probability, error, _ = state.curve().rows[0] if state.drawn else [math.nan] * 4
+        count = state.phases[-1].tally.count
+        return Row(stage, engine.evaluations, count, level, log_probability, error)
+
+    def complete(self, found: Findings, state: Importance) -> Findings:
+        """Put the estimate in place of splitting's rough one, once it has a sample to show."""
+        if state.reservoir.rows is not None and state.drawn:
+            found.method, found.doubts = "cross-entropy", self.doubts(state, _TRUSTED)
+            found.curve, found.samples = state.curve().after(found.curve), state.reservoir.rows
+            found.binomial = None
+        return found
+
+    def doubts(self, state: Importance, least: tuple[int, int]) -> list[str]:
+        curve, phase = state.curve(), state.phases[-1]
+        log_probability, error, freedom = curve.rows[0, 1:]
+        if (effective := 1 / (error**2 + 1 / max(phase.tally.count, 1))) < least[0]:
+            return [
+                f"The weights are degenerate: {phase.tally.count:,} draws count for only "
+                f"{effective:.0f}. {_REMEDY}"
+            ]
+        if (unseen := phase.unseen(log_probability, phase.tally.count)) > error / 2:
+            return [
+                f"The proposal hardly ever draws from a part of the event that holds about "
+                f"{percent(unseen)} of it, so the estimate may be too low. {_REMEDY}"
+            ]
+        if state.rough - log_probability > 5 * math.hypot(state.error, error) + 0.1:
+            return [f"An independent splitting run gave a clearly higher probability. {_REMEDY}"]
+        if freedom < least[1]:
+            return [
+                "The weights are heavy-tailed: a few draws carry the variance, so the error may "
+                f"be too small. {_REMEDY}"
+            ]
+        return []
+
+    def _plan(self, state: Importance, engine: Engine) -> int:
+        """The number of draws in the last phase at the end of this round."""
+        count, goal = state.phases[-1].tally.count, engine.goal
+        if state.planned > count:
+            return state.planned
+        first = 4000 if self.target.model.block_size > 1 else 1000
+        more = first
+        if count:
+            error = self.question.error(state.curve())
+            more = next_round(count, error, goal)
+            # More draws cure mild doubts. They do not cure a proposal that is simply wrong.
+            if self.doubts(state, _SETTLED) or error == math.inf:
+                if count < 64 * first:
+                    more = min(max(more, count), 3 * count)
+                elif goal.rel_error and (self.doubts(state, _TRUSTED) or error == math.inf):
+                    more = 0
+        state.planned = count + more
+        return state.planned
+
+
+def _block(
+    sampler: Sampler,
+    proposal: Any,
+    marks: Floats,
+    count: int,
+    order: int,
+    target: Target,
+    context: Context,
+) -> tuple[Tally, Offer]:
+    draws = sampler.draw(proposal, count, target, context)
+    hits, log_weights = sampler.weighed(proposal, draws, marks[0])
+    offer = Offer.of(hits.points, log_weights, order, context.rng)
+    offer = Offer(sampler.inputs(offer.rows, target), offer.log_weight, offer.count)
+    return Tally.of_tails(hits.scores, log_weights, marks, count), offer
