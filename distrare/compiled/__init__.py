@@ -1,6 +1,24 @@
 """What compiled kernels share: the decorator and inlined random draws."""
 
-from distrare.compiled.draws import below, exponential, normal, normal_beyond, normals, seed_from, uniform
+from distrare.compiled.draws import (
+    below,
+    exponential,
+    normal,
+    normal_beyond,
+    normals,
+    seed_from,
+    uniform,
+)
 from distrare.compiled.jit import inline, kernel
 
-__all__ = ["below", "exponential", "inline", "kernel", "normal", "normal_beyond", "normals", "seed_from", "uniform"]
+__all__ = [
+    "below",
+    "exponential",
+    "inline",
+    "kernel",
+    "normal",
+    "normal_beyond",
+    "normals",
+    "seed_from",
+    "uniform",
+]

@@ -73,7 +73,9 @@ def _fitted(points: Points, centres: Floats) -> tuple[Mixture, float]:
     shares = shares[used]
     # The distance of the event, less what the nominal spread explains.
     squares = [
-        c.mean @ c.mean + np.maximum(c.spreads**2 - 1, 0).sum() + max(c.bulk**2 - 1, 0) * (len(c.mean) - len(c.axes))
+        c.mean @ c.mean
+        + np.maximum(c.spreads**2 - 1, 0).sum()
+        + max(c.bulk**2 - 1, 0) * (len(c.mean) - len(c.axes))
         for c in components
     ]
     evened = (1 - _EVEN) * shares + _EVEN / len(shares)

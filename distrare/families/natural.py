@@ -31,13 +31,17 @@ class Natural:
 
     def __init__(self, inputs: Inputs) -> None:
         if inputs.copula is not None:
-            raise InputError(f"The natural family needs independent inputs, not a copula. {_REMEDY}")
+            raise InputError(
+                f"The natural family needs independent inputs, not a copula. {_REMEDY}"
+            )
         self.groups = [*_marginal_groups(inputs), *_space_groups(inputs)]
         if not self.groups:
             raise InputError(f"The natural family needs a random input. {_REMEDY}")
         self.integer = inputs.integer
         self.constants = np.array([item.loc if item else 0.0 for item in inputs.marginals])
-        self.nominal = np.concatenate([np.tile(g.tilt.nominal, len(g.columns)) for g in self.groups])
+        self.nominal = np.concatenate(
+            [np.tile(g.tilt.nominal, len(g.columns)) for g in self.groups]
+        )
         self.owners = np.concatenate([g.columns.repeat(len(g.tilt.nominal)) for g in self.groups])
 
     def statistics(self, x: Array) -> Floats:
@@ -71,7 +75,9 @@ def _marginal_groups(inputs: Inputs) -> Iterator[_Group]:
 def _space_groups(inputs: Inputs) -> Iterator[_Group]:
     for joint in inputs.joints:
         space, columns = joint.source, np.arange(joint.columns.start, joint.columns.stop)
-        tilt = equally_likely(0, getattr(space, "k", 2)) if isinstance(space, Bits | Choices) else None
+        tilt = (
+            equally_likely(0, getattr(space, "k", 2)) if isinstance(space, Bits | Choices) else None
+        )
         yield _Group(_served(tilt, inputs, columns[0], space), columns, np.zeros(1), np.ones(1))
 
 

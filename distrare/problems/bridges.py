@@ -34,7 +34,9 @@ def bridge_grid(rates: ArrayLike, *, shape: float = 1.0) -> Model:
     try:
         rates = np.array(rates, dtype=float)
     except (TypeError, ValueError):
-        raise InputError("rates must be an array of numbers, of shape (rows, bridges, 5).") from None
+        raise InputError(
+            "rates must be an array of numbers, of shape (rows, bridges, 5)."
+        ) from None
     if rates.ndim != 3 or rates.shape[2] != 5 or not rates.size:
         raise InputError(f"rates must have shape (rows, bridges, 5), not {rates.shape}.")
     if (bad := ~(np.isfinite(rates) & (rates > 0))).any():
@@ -101,7 +103,13 @@ def _sweep(
                     slack[i] += _length(tile, i, np.uint64(column))
             for column in range(start, start + width, 5):
                 j = np.uint64(column)
-                sa, sb, sc, sd, se = scales[j], scales[j + _1], scales[j + _2], scales[j + _3], scales[j + _4]
+                sa, sb, sc, sd, se = (
+                    scales[j],
+                    scales[j + _1],
+                    scales[j + _2],
+                    scales[j + _3],
+                    scales[j + _4],
+                )
                 for i in range(len(tile)):
                     a, b, c, d, e = _edges(tile, i, j)
                     need = min(a + min(d, c + e), b + min(e, c + d)) - slack[i]

@@ -54,7 +54,9 @@ class _Gibbs:
 
 
 @kernel
-def _sweep(state: np.uint64, x: Floats, kinds: Integers, parameters: Floats, level: float) -> Floats:
+def _sweep(
+    state: np.uint64, x: Floats, kinds: Integers, parameters: Floats, level: float
+) -> Floats:
     scores, later = np.empty(len(x)), np.zeros(x.shape[1])
     for i in range(len(x)):
         # Subtracting a huge term from the total would lose the others, so add from both ends.

@@ -3,13 +3,16 @@
 A proposal is fitted to the pilot's samples from the event and to a trial of its own draws. A second,
 independent climb judges it. If that climb shows a part of the event that the proposal misses, its
 samples join the fit and a fresh climb judges again, so a judge never sees its own samples fitted.
+
+A method's cost is its squared relative error times the evaluations that it took.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from distrare.errors import InputError
 from distrare.families.points import Points
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings
@@ -20,6 +23,7 @@ from distrare.methods.protocol import Engine
 from distrare.moves import CrankNicolson, walker_for
 
 _MOST_JUDGES = 3
+_GOOD_ENOUGH = 10  # a relative variance that is not worth improving on
 _ADVANTAGE = 3  # predicted variances run low, so importance sampling must win clearly
 _JUDGE_VARIANCE = 0.05  # a climb misses a mode of share s with probability about exp(-2s / this)
 
@@ -34,6 +38,7 @@ class AutoState:
     fitted: int = 1
     trials: int = 0
     choice: str | None = None
+    family: str | None = None
     reason: str = "the budget ran out before methods could be compared"
 
 
@@ -45,9 +50,16 @@ class Automatic(Estimator[AutoState]):
     def splitting(self) -> SplittingEstimator:
         return SplittingEstimator(self.target, self.question)
 
+    def importer(self, family: str | None = None) -> Importer:
+        return Importer(self.target, self.question, sampler_for(self.target, family))
+
     @property
-    def importer(self) -> Importer:
-        return Importer(self.target, self.question, sampler_for(self.target, None))
+    def natural(self) -> bool:
+        """Whether the inputs' natural family is a second candidate beside the mixture."""
+        try:
+            return self.target.model.family is None and bool(self.importer("natural"))
+        except InputError:
+            return False
 
     def start(self) -> AutoState:
         return AutoState()
@@ -56,7 +68,8 @@ class Automatic(Estimator[AutoState]):
         yield from self.choose(state, engine)
         if state.choice == "cross-entropy":
             assert state.importance is not None
-            yield from self.importer.run(state.importance, engine.scope(2), state.splitting.history)
+            importer = self.importer(state.family)
+            yield from importer.run(state.importance, engine.scope(2), state.splitting.history)
             if engine.remaining > engine.evaluations and self._failed(state):
                 state.choice = "splitting"
                 state.reason = "importance sampling was tried, and its weights were unsound"
@@ -66,7 +79,8 @@ class Automatic(Estimator[AutoState]):
     def choose(self, state: AutoState, engine: Engine) -> Iterator[None]:
         """Gather evidence until `state.choice` is made, or the pilot cannot arrive.
 
-        For ``"cross-entropy"``, the proposal is that of the last phase of `state.importance`.
+        For ``"cross-entropy"``, the proposal is that of the last phase of `state.importance`, and
+        of `state.family`: a mixture where that is None and the model has no family of its own.
         """
         if state.choice:
             return
@@ -94,7 +108,7 @@ class Automatic(Estimator[AutoState]):
     def findings(self, state: AutoState) -> Findings:
         found = self.splitting.findings(state.splitting)
         if state.choice == "cross-entropy" and state.importance:
-            found = self.importer.complete(found, state.importance)
+            found = self.importer().complete(found, state.importance)
         found.details["reason"] = state.reason
         return found
 
@@ -113,7 +127,7 @@ class Automatic(Estimator[AutoState]):
 
     def _attempt(self, state: AutoState, engine: Engine) -> None:
         """One step: try a proposal on a few draws, or pass judgement on what the trials taught."""
-        importer, climbs = self.importer, state.splitting
+        importer, climbs = self.importer(), state.splitting
         check = importer.points(climbs.climbs[-1])
         pool = state.pool or importer.points(climbs.climbs[0])
         importance = state.importance or self.splitting.importance(climbs)
@@ -125,7 +139,7 @@ class Automatic(Estimator[AutoState]):
             state.importance, state.trials = importance, state.trials + 1
             climbs.history.append(importer.row(importance, engine, "trial"))
         else:
-            self._judge(state, importance, phase, pool + check, check, engine)
+            self._judge(state, importance, phase, pool, check, engine)
 
     def _judge(
         self,
@@ -136,24 +150,39 @@ class Automatic(Estimator[AutoState]):
         check: Points,
         engine: Engine,
     ) -> None:
-        best, log_probability = state.splitting.best, importance.log_probability
+        log_probability, best = importance.log_probability, state.splitting.best
         cost = best.variance * best.cost
         draws = min(engine.remaining, cost / (engine.goal.rel_error or 0.01) ** 2 / _ADVANTAGE)
 
-        def wins(candidate: Phase) -> bool:
-            predicted = candidate.predicted(log_probability)
-            covered = candidate.unseen(log_probability, draws) <= math.sqrt(predicted / draws) / 2
-            return covered and predicted < min(cost / _ADVANTAGE, engine.remaining / 30)
+        def predicted(candidate: Phase) -> float:
+            return candidate.predicted(log_probability)
 
-        wider = self.importer.phase(importance, self.importer.sampler.fit(pool), check)
-        # Each is a cost: the evaluations that it takes to reach an error, times that error squared.
-        costs = f"{phase.predicted(log_probability):.2g} for importance sampling, {cost:.2g} for splitting"
-        state.reason = f"predicted variance per evaluation: {costs}"
+        def wins(candidate: Phase) -> bool:
+            error = math.sqrt(predicted(candidate) / draws)
+            covered = candidate.unseen(log_probability, draws) <= error / 2
+            return covered and predicted(candidate) < min(cost / _ADVANTAGE, engine.remaining / 20)
+
+        family = None
+        if self.natural and predicted(phase) > _GOOD_ENOUGH:
+            tilted = self._fitted("natural", importance, pool, check)
+            # A mixture has defensive parts and this family has none, so it must win clearly.
+            if predicted(tilted) < predicted(phase) / _ADVANTAGE:
+                family, phase = "natural", tilted
+        wider = self._fitted(family, importance, pool + check, check)
+        state.reason = f"predicted cost {predicted(phase):.2g} for importance sampling, {cost:.2g} for splitting"
         state.pool, state.trials, state.fitted = None, 0, state.fitted + 1
         if wins(phase):
-            importance.phases.append(min(wider, phase, key=lambda p: p.predicted(log_probability)))
-            state.choice = "cross-entropy"
+            importance.phases.append(min(wider, phase, key=predicted))
+            state.choice, state.family = "cross-entropy", family
         elif wins(wider) and state.fitted <= _MOST_JUDGES:
-            state.pool, state.importance = pool, None
+            state.pool, state.importance = pool + check, None
         else:
             state.choice, state.importance = "splitting", None
+
+    def _fitted(
+        self, family: str | None, importance: Importance, pool: Points, check: Points
+    ) -> Phase:
+        importer = self.importer(family)
+        if family:
+            pool, check = (replace(p, z=self.target.inputs.from_normal(p.z)) for p in (pool, check))
+        return importer.phase(importance, importer.sampler.fit(pool), check)

@@ -112,7 +112,9 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         return found
 
     def _stalled(self, state: CrossEntropyState) -> bool:
-        return state.setbacks >= _PATIENCE or state.iterations > 20 + 3 * len(state.check.best.rungs)
+        return state.setbacks >= _PATIENCE or state.iterations > 20 + 3 * len(
+            state.check.best.rungs
+        )
 
     def _draw(self, state: CrossEntropyState, engine: Engine, ahead: float) -> Iteration | None:
         """An iteration that leaves room for `ahead` more, and for the estimate itself."""
@@ -152,7 +154,9 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             self.splitting.add_climb(check, cost)
         yield from self.splitting.finish_climb(check, engine)
         fitted = self.sampler.fit(self.importer.points(check.best))
-        state.proposal = fitted if state.free is None else np.where(state.free, fitted, state.proposal)
+        state.proposal = (
+            fitted if state.free is None else np.where(state.free, fitted, state.proposal)
+        )
         state.arrivals = 2
 
     def _iterate(self, state: CrossEntropyState, engine: Engine) -> bool:

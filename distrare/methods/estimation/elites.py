@@ -73,7 +73,9 @@ class Iteration:
         """Over the draws that reach a level. A `candidate`'s ratio multiplies their weights."""
         assert isinstance(self.sampler, Members)
         summarise = partial(_sums, self.sampler, self.proposal, level, candidate)
-        return sum(self.engine.map(block.again(summarise) for block in self.blocks), Sums(-math.inf))
+        return sum(
+            self.engine.map(block.again(summarise) for block in self.blocks), Sums(-math.inf)
+        )
 
     def least_variance(self, level: float, start: Floats, free: Floats) -> Floats:
         """The means that minimise the estimate's variance, changing only those that are `free`.
