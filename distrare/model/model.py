@@ -1,14 +1,16 @@
 """Random inputs and a score."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-from distrare.errors import InputError, whole_number
+from distrare.errors import InputError, between, whole_number
 from distrare.model.copula import GaussianCopula
 from distrare.model.inputs import Inputs
 from distrare.model.protocols import Family, Move
 
 _CACHE_NUMBERS = 2**16
+_LONGEST_LIMIT = 2e6  # seconds; the longest that the system's poll can wait
 
 
 class Model:
@@ -38,6 +40,12 @@ class Model:
     block_size : int, optional
         The most samples that one call of a vectorised score gets, and the number of samples or
         chains in one unit of work. Make it small for a score that is vectorised but slow.
+    time_limit : float, optional
+        Seconds for one evaluation, with ``vectorized=False``. The score then runs in a process of
+        its own, and an evaluation that overruns or crashes counts as `on_error` says.
+    resources : dict, optional
+        What each Ray worker reserves: ``"cpus"`` (1 by default), ``"gpus"``, ``"memory"`` in
+        bytes, or any custom resource of the cluster.
 
     Examples
     --------
@@ -58,6 +66,8 @@ class Model:
         move: Move | None = None,
         family: Family | None = None,
         block_size: int | None = None,
+        time_limit: float | None = None,
+        resources: Mapping[str, float] | None = None,
     ) -> None:
         if not callable(score):
             raise InputError(f"score must be a function, not {score!r:.80}.")
@@ -79,6 +89,12 @@ class Model:
         if block_size is None:
             block_size = min(max(_CACHE_NUMBERS // self.dimension, 256), 8192) if vectorized else 1
         self.block_size = whole_number("block_size", block_size)
+        if time_limit is not None:
+            time_limit = between("time_limit", time_limit, 0, _LONGEST_LIMIT)
+            if vectorized:
+                raise InputError("time_limit is for one evaluation, so it needs vectorized=False.")
+        self.time_limit = time_limit
+        self.resources = _checked_resources({} if resources is None else resources)
 
     @property
     def dimension(self) -> int:
@@ -87,3 +103,17 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.dimension} input{'s' * (self.dimension > 1)}>"
+
+
+def _checked_resources(resources: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(resources, Mapping) or not all(isinstance(name, str) for name in resources):
+        raise InputError(f"resources must be a dict such as {{'cpus': 4}}, not {resources!r:.80}.")
+    checked = {}
+    for name, amount in resources.items():
+        usual = name.lower().removeprefix("num_").removesuffix("s") + "s"
+        if usual in ("cpus", "gpus") and name != usual:
+            raise InputError(f"The resource {name!r} is called {usual!r} here.")
+        checked[name] = between(f"resources[{name!r}]", amount, 1e-4, math.inf)
+        if name != "memory" and amount > 1 and amount % 1:
+            raise InputError(f"resources[{name!r}] must be whole if above 1, not {amount!r}.")
+    return checked

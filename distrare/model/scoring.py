@@ -1,21 +1,18 @@
 """Calling the user's score: its shape, its failures, and what to say about them."""
 
-import traceback
 from typing import Any
 
 import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, ScoreError
+from distrare.model.calling import Failed, call
 from distrare.model.context import Context
 from distrare.model.model import Model
+from distrare.model.time_limit import limited_call
 
 _ONE_AT_A_TIME = "If it is written for one sample at a time, pass vectorized=False to Model."
 _ON_ERROR = "Fix the score, or say what such samples count as with on_error='event' or 'safe'."
-
-
-class _Raised(Exception):
-    """The user's function raised this exception's cause."""
 
 
 def raw_scores(model: Model, x: Array, context: Context) -> Floats:
@@ -43,9 +40,8 @@ def _is_a_width(model: Model, count: int) -> bool:
 def _guarded(model: Model, x: Array, rng: np.random.Generator) -> Floats:
     try:
         scores = _call(model, x, rng, model.vectorized)
-    except _Raised as raised:
-        error = raised.__cause__
-        assert error is not None
+    except Failed as raised:
+        failed = raised
     else:
         if model.on_error == "raise" and np.isnan(scores).any():
             sample = _show(model, x[np.isnan(scores).argmax()])
@@ -57,14 +53,14 @@ def _guarded(model: Model, x: Array, rng: np.random.Generator) -> Floats:
         if model.on_error != "raise":
             return scores
         alone = f"for {len(x)} samples at once, but not for each alone"
-        raise _failure(error, alone, f"{_ONE_AT_A_TIME} If it fails at random: {_ON_ERROR}")
+        raise _failure(failed, alone, f"{_ONE_AT_A_TIME} If it fails at random: {_ON_ERROR}")
     if model.vectorized and _takes_one_sample(model, x, rng):
         raise InputError(
-            f"The score raised {error!r} for an array of samples, but works for a single one. "
-            + _ONE_AT_A_TIME
+            f"The score raised {failed.error} for an array of samples, but works for a single "
+            f"one. {_ONE_AT_A_TIME}"
         )
     if model.on_error == "raise":
-        raise _failure(error, f"for the sample {_show(model, x[0])}", _ON_ERROR)
+        raise _failure(failed, f"for the sample {_show(model, x[0])}", _ON_ERROR)
     return np.array([np.nan])
 
 
@@ -76,15 +72,10 @@ def _call(model: Model, x: Array, rng: np.random.Generator, vectorized: bool) ->
         positional = [value[0] for value in positional]
     if model.noisy:
         keywords["rng"] = rng
-    try:
-        returned = model.score(*positional, **keywords)
-    except Exception as error:
-        if isinstance(error, TypeError) and not _user_frames(error) and "argument" in str(error):
-            wanted = ["an array of inputs"] * len(positional) + [f"{name}=" for name in keywords]
-            raise InputError(
-                f"The score cannot be called: {error}. It must take {', '.join(wanted)}."
-            ) from None
-        raise _Raised from error
+    if model.time_limit is None:
+        returned = call(model.score, positional, keywords)
+    else:
+        returned = limited_call(model.score, positional, keywords, model.time_limit)
     return _checked(returned, len(x), vectorized)
 
 
@@ -112,19 +103,14 @@ def _checked(returned: Any, count: int, vectorized: bool) -> Floats:
 def _takes_one_sample(model: Model, x: Array, rng: np.random.Generator) -> bool:
     try:
         return not np.isnan(_call(model, x, rng, vectorized=False)).any()
-    except (_Raised, InputError):
+    except (Failed, InputError):
         return False
 
 
-def _user_frames(error: BaseException) -> list[traceback.FrameSummary]:
-    return traceback.extract_tb(error.__traceback__)[1:]
-
-
-def _failure(error: BaseException, where: str, remedy: str) -> ScoreError:
+def _failure(failed: Failed, where: str, remedy: str) -> ScoreError:
     """The traceback goes in the message, so that it reads the same from a remote worker."""
-    trace = "".join(traceback.format_list(_user_frames(error)))
-    name = "".join(traceback.format_exception_only(error))
-    failure = ScoreError(f"The score raised an exception {where}:\n{trace}{name}{remedy}")
+    cause = f":\n{failed.trace}" if failed.trace else ". "
+    failure = ScoreError(f"The score {failed.what} {where}{cause}{remedy}")
     failure.__suppress_context__ = True
     return failure
 

@@ -1,16 +1,24 @@
 """From a verb's call to its result: where the run happens, and where it is stored."""
 
+import contextlib
 import os
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
-import pyarrow as pa
-
+from distrare.errors import InputError
 from distrare.methods.protocol import Goal, Method, Problem
+from distrare.model import time_limit
 from distrare.results.base import Result
-from distrare.results.tables import from_tables, to_tables
-from distrare.runtime.coordinator import Coordinator, Run
+from distrare.runtime.coordinator import Coordinator, Stopped
+from distrare.runtime.folder import is_uri
+from distrare.runtime.journal import Run
+from distrare.runtime.placement import EMBEDDED, in_job, is_client, where
+from distrare.runtime.progress import display
+from distrare.runtime.signals import Signals
+from distrare.runtime.stored import load
 from distrare.runtime.worker import Worker
+
+__all__ = ["Options", "launch", "load", "run_of"]
 
 
 @dataclass(frozen=True)
@@ -25,20 +33,53 @@ class Options:
     progress: bool | None
 
 
-def launch(problem: Problem, method: Method, options: Options) -> Result:  # type: ignore[type-arg]
+def launch(problem: Problem, method: Method[Any], options: Options) -> Result:
     """Run a method on a problem."""
-    entropy = int.from_bytes(os.urandom(16)) if options.entropy is None else options.entropy
-    result = Coordinator(
-        Run(problem, method, options.goal, entropy), Worker(problem, entropy)
-    ).run()
-    if options.out:
-        Path(options.out).mkdir(parents=True, exist_ok=True)
-        for name, table in to_tables(result).items():
-            with pa.ipc.new_file(f"{options.out}/{name}.arrow", table.schema) as writer:
-                writer.write_table(table)
-    return result
+    address = where(options.workers, options.address)
+    run = run_of(problem, method, options, address)
+    if address is None:
+        return _here(Coordinator(run), options.progress)
+    if run.out and not is_client(address):
+        # This refuses a bad folder before Ray starts, and a finished run needs no Ray of its own.
+        coordinator = Coordinator(run)
+        if coordinator.finished and address == EMBEDDED:
+            return _here(coordinator, options.progress)
+    from distrare.runtime.cluster.driver import run_on_ray
+
+    return run_on_ray(run, address, options.workers, options.progress)
 
 
-def load(out: str | os.PathLike[str]) -> Result:
-    """The result stored in a run folder."""
-    return from_tables(lambda name: pa.ipc.open_file(f"{out}/{name}.arrow").read_all())
+def run_of(problem: Problem, method: Method[Any], options: Options, address: str | None) -> Run:
+    """The run, with an `out` that means the same to the coordinator as to the caller."""
+    out = options.out
+    if out and not is_uri(out):
+        lasting = "Give a URI such as s3://bucket/run, or an absolute path on a lasting volume."
+        if is_client(address):
+            if not os.path.isabs(out):
+                raise InputError(
+                    f"out={out!r} is relative, but the cluster's head writes it. {lasting}"
+                )
+        else:
+            relative = not os.path.isabs(out := os.path.expanduser(out))
+            if in_job() and (relative or "/runtime_resources/" in out):
+                raise InputError(
+                    f"out={out!r} would be lost: a Ray job's working directory is temporary, and "
+                    f"a relative path lies inside it. {lasting}"
+                )
+            out = out if address is None else os.path.abspath(out)
+    return Run(problem, method, options.goal, options.entropy, out)
+
+
+def _here(coordinator: Coordinator, progress: bool | None) -> Result:
+    def stop() -> None:
+        coordinator.stopping = True
+        if coordinator.waiting:  # a slow evaluation is abandoned, not awaited
+            coordinator.waiting = False
+            raise Stopped
+
+    signals = Signals(stop) if coordinator.journal else contextlib.nullcontext()
+    with signals, display(progress) as coordinator.report:
+        try:
+            return coordinator.run(Worker(coordinator.problem, coordinator.entropy))
+        finally:
+            time_limit.close()

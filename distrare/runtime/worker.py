@@ -15,6 +15,9 @@ Poll = Callable[[], None]
 class Executor(Protocol):
     """Somewhere to run blocks."""
 
+    def start(self, poll: Poll) -> None:
+        """Wait until a block could run."""
+
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         """Give each block's summary and usage, in order, calling `poll` while it waits."""
 
@@ -28,6 +31,9 @@ class Worker:
     def __init__(self, problem: Problem, entropy: int) -> None:
         self.problem, self.entropy = problem, entropy
         self.kept: dict[tuple[int, ...], Any] = {}
+
+    def start(self, poll: Poll) -> None:
+        poll()
 
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         for block in blocks:

@@ -4,13 +4,15 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
 from distrare.errors import InputError, between, number, whole_number
 from distrare.methods.protocol import Goal, Method, Problem
+from distrare.results.base import Result
 from distrare.runtime.launch import Options, launch
 
 Seed: TypeAlias = (
@@ -20,6 +22,12 @@ T = TypeVar("T")
 
 DEFAULT_REL_ERROR = 0.05
 _LEAST_BUDGET = 10
+
+_planning = ContextVar("planning", default=False)
+
+
+class _Planned(BaseException):
+    """Carries the arguments of `solve` out of a verb."""
 
 
 class Keywords(TypedDict, total=False):
@@ -88,10 +96,31 @@ def named(method: object, choices: Mapping[str, T], settings: Sequence[type] = (
 
 def solve(problem: Problem, method: Method[Any], options: Options) -> Any:
     """Run, and raise the result's warnings at the line that called the verb."""
+    if _planning.get():
+        raise _Planned(problem, method, options)
     result = launch(problem, method, options)
-    for warning in result.warnings:
-        warnings.warn(warning, RuntimeWarning, stacklevel=3)
+    warn_about(result, stacklevel=3)
     return result
+
+
+def warn_about(result: Result, stacklevel: int) -> None:
+    for warning in result.warnings:
+        warnings.warn(warning, RuntimeWarning, stacklevel=stacklevel + 1)
+
+
+def planned(
+    verb: Callable[..., Any], args: Sequence[Any], keywords: Mapping[str, Any]
+) -> tuple[Problem, Method[Any], Options]:
+    """What a call of a verb would run. The verb checks its arguments and stops at `solve`."""
+    if getattr(verb, "__module__", "").startswith(f"{__package__}."):
+        token = _planning.set(True)
+        try:
+            verb(*args, **keywords)
+        except _Planned as plan:
+            return plan.args
+        finally:
+            _planning.reset(token)
+    raise InputError(f"verb must be one of distrare's, such as dr.estimate, not {verb!r:.80}.")
 
 
 def _entropy(rng: Any) -> int:

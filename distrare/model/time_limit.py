@@ -1,0 +1,131 @@
+"""Calling a score in a process of its own, which can be killed with all that it has started.
+
+A signal could not interrupt compiled code, and would leave an external program running.
+"""
+
+import contextlib
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from multiprocessing.connection import Connection, Pipe
+from typing import Any
+
+import cloudpickle
+
+from distrare.errors import InputError
+from distrare.model.calling import Failed, call
+
+_START = (
+    "import sys; sys.path[:] = sys.argv[3:]; import {0} as m; m.serve(*map(int, sys.argv[1:3]))"
+)
+
+_local = threading.local()
+
+
+def limited_call(
+    score: Callable[..., Any], positional: list[Any], keywords: dict[str, Any], seconds: float
+) -> Any:
+    """As `call`, except that a score that overruns or crashes has `Failed` too."""
+    try:
+        if not hasattr(_local, "child"):
+            _local.child = _Child()
+        outcome = _local.child.call(score, positional, keywords, seconds)
+    except BaseException:
+        close()
+        raise
+    if isinstance(outcome, Failed | InputError):
+        raise outcome
+    return outcome
+
+
+def close() -> None:
+    """End this thread's process for scores, if it has one."""
+    if child := vars(_local).pop("child", None):
+        child.kill()
+
+
+class _Child:
+    def __init__(self) -> None:
+        self.pipe, theirs = Pipe()
+        watched, self.lifeline = Pipe(duplex=False)
+        with theirs, watched:
+            ends = (theirs.fileno(), watched.fileno())
+            self.process = subprocess.Popen(
+                [sys.executable, "-uc", _START.format(__name__), *map(str, ends), *sys.path],
+                stdin=subprocess.DEVNULL,
+                pass_fds=ends,
+                start_new_session=True,
+            )
+        self.score: Callable[..., Any] | None = None
+
+    def call(
+        self, score: Callable[..., Any], positional: list[Any], keywords: Any, seconds: float
+    ) -> Any:
+        if score is not self.score:
+            self._load(score)
+        rng = keywords.get("rng")
+        try:
+            self.pipe.send((positional, keywords))
+            if not self.pipe.poll(seconds):
+                raise Failed(f"took longer than its time_limit of {seconds:g} s")
+            outcome, drawn = self.pipe.recv()
+        except (EOFError, ConnectionError):
+            status = self.kill()
+            how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+            raise Failed(f"ended its process ({how})") from None
+        if hasattr(rng, "bit_generator"):
+            rng.bit_generator.state = drawn.bit_generator.state
+        return outcome
+
+    def _load(self, score: Callable[..., Any]) -> None:
+        """Imports take time, which is not the evaluation's."""
+        try:
+            self.pipe.send(cloudpickle.dumps(score))
+            problem = self.pipe.recv()
+        except Exception as error:
+            problem = repr(error)
+        if problem:
+            raise InputError(
+                f"With a time_limit the score runs in another process, and cannot be sent there: "
+                f"{problem}. Open files, locks and connections inside the score."
+            )
+        self.score = score
+
+    def kill(self) -> int:
+        if self.process.returncode is None:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+        self.pipe.close()
+        self.lifeline.close()
+        return self.process.wait()
+
+
+def serve(end: int, lifeline: int) -> None:
+    """The child's loop: load a score or call it, as each message asks."""
+    if not os.fork():
+        # The lifeline closes when the parent dies, however it dies and whatever the score is doing.
+        os.close(end)
+        os.read(lifeline, 1)
+        os.killpg(0, signal.SIGKILL)
+    os.set_inheritable(end, False)
+    pipe = Connection(end)
+    with contextlib.suppress(EOFError):
+        while True:
+            message = pipe.recv()
+            if isinstance(message, bytes):
+                try:
+                    score = pickle.loads(message)
+                    pipe.send(None)
+                except Exception as error:
+                    pipe.send(repr(error))
+                continue
+            positional, keywords = message
+            try:
+                outcome = call(score, positional, keywords)
+            except (Failed, InputError) as failure:
+                outcome = failure
+            pipe.send_bytes(cloudpickle.dumps((outcome, keywords.get("rng"))))

@@ -1,0 +1,93 @@
+"""A Ray for one run: on loopback, behind a token, silent to the outside, and gone afterwards."""
+
+import contextlib
+import logging
+import math
+import os
+import secrets
+import site
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import ray
+from ray._private import ray_constants
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+from distrare.errors import InputError
+
+# Under ``uv run``, Ray would upload the current folder and rebuild its environment.
+UV_UPLOAD = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+
+_ACTOR_BYTES = 150 * 2**20
+_LONGEST_FOLDER = 20  # Ray puts sockets below it, and their paths hold about 100 characters
+
+
+def private_environment(home: Path) -> dict[str, str]:
+    """Furnish a home for Ray's processes, and give the variables that keep them on loopback."""
+    # With a cluster configuration at hand, Ray does not ask the clouds' metadata addresses.
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    (home / ".ray").mkdir(mode=0o700)
+    token = home / ".ray" / "auth_token"
+    token.touch(mode=0o600)
+    token.write_text(secrets.token_hex(32))
+    return {
+        "HOME": str(home),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name: listen on 127.0.0.1 only
+        "RAY_USAGE_STATS_ENABLED": "0",
+    }
+
+
+@contextlib.contextmanager
+def embedded(workers: int | None, cpus: float) -> Iterator[dict[str, str | None]]:
+    """Start Ray with room for the workers. Gives the variables that its actors must put back."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if workers and workers * _ACTOR_BYTES > memory:
+        raise InputError(
+            f"workers={workers} is more processes than this machine's memory holds, about "
+            f"{memory // _ACTOR_BYTES}. Ask for fewer, or give the address of a cluster."
+        )
+    parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= _LONGEST_FOLDER else "/tmp"
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="dr", dir=parent, ignore_cleanup_errors=True)
+        )
+        private = private_environment(Path(folder))
+        original = {name: os.environ.get(name) for name in private}
+        # Ray remembers the first token that it reads.
+        AuthenticationTokenLoader.instance().reset_cache()
+        stack.callback(AuthenticationTokenLoader.instance().reset_cache)
+        stack.callback(ray.shutdown, wait_for_processes=True)
+        with switched_off("ENABLE_RAY_CLUSTER", UV_UPLOAD), _environment(private):
+            ray.init(
+                "local",
+                num_cpus=math.ceil(workers * cpus) if workers else None,
+                include_dashboard=False,
+                logging_level=logging.ERROR,
+                _temp_dir=folder,
+            )
+        yield original
+
+
+@contextlib.contextmanager
+def switched_off(*names: str) -> Iterator[None]:
+    """Clear switches that Ray read from the environment when it was imported."""
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            stack.callback(setattr, ray_constants, name, getattr(ray_constants, name))
+            setattr(ray_constants, name, False)
+        yield
+
+
+@contextlib.contextmanager
+def _environment(changes: dict[str, str]) -> Iterator[None]:
+    """Set variables for a while, and undo those that Ray sets meanwhile."""
+    before = dict(os.environ)
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
