@@ -10,7 +10,6 @@ from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-_PATIENCE = 3
 _WORTHWHILE = 0.03  # in log-likelihood for each point
 _EVEN = 0.15  # the share spread evenly over components, since small modes are badly measured
 
@@ -18,6 +17,7 @@ _EVEN = 0.15  # the share spread evenly over components, since small modes are b
 def fit_mixture(points: Points) -> Mixture:
     """The mixture that Akaike's criterion prefers, among growing numbers of components."""
     inside = points[points.weights > 0]
+    patience = 2 + (points.z.shape[1] < 50)
     weights = inside.weights / inside.weights.sum()
     centres = (weights @ inside.z)[None]
     best, best_merit, misses = None, -math.inf, 0
@@ -27,7 +27,7 @@ def fit_mixture(points: Points) -> Mixture:
         merit = -float(weights @ mixture.log_ratio(inside.z)) - chance
         if best is None or merit > best_merit + _WORTHWHILE:
             best, best_merit, misses = mixture, merit, 0
-        elif (misses := misses + 1) == _PATIENCE:
+        elif (misses := misses + 1) == patience:
             break
     assert best is not None
     return best
@@ -58,7 +58,7 @@ def _extended(z: Floats, centres: Floats, size: int) -> Floats:
 def _settled(z: Floats, weights: Floats, centres: Floats) -> Floats:
     """A few of Lloyd's iterations. Flatter weights let a light mode keep its centre."""
     weights = np.sqrt(weights)
-    for _ in range(5 if len(centres) > 1 else 0):
+    for _ in range(3 if len(centres) > 1 else 0):
         members = (_nearest(z, centres) == np.arange(len(centres))[:, None]) * weights
         members = members[members.any(axis=1)]
         centres = members @ z / members.sum(axis=1, keepdims=True)

@@ -60,7 +60,7 @@ def _effective_size(points: Points, weights: Floats, centred: Floats) -> float:
 def _shrunk_mean(points: Points, mean: Floats, noise: float) -> tuple[Floats, float]:
     """The mean without its noise, and the number of parameters left in it."""
     dimension = len(mean)
-    if dimension * noise < 0.1:
+    if dimension * noise < 0.1 or dimension <= 3:
         return mean, dimension
     sure, fitted = np.zeros(dimension), 0.0
     slope, error = _slope(points)
@@ -83,8 +83,9 @@ def _slope(points: Points) -> tuple[Floats | None, float]:
     """
     scores, first = np.unique(points.scores, return_index=True)
     usable = np.abs(scores) < 1e100
-    z, scores = points.z[first[usable]], scores[usable]
-    count, dimension = z.shape
+    dimension = points.z.shape[1]
+    kept = np.flatnonzero(usable)[:: max(len(scores) // (5 * dimension + 200), 1)]
+    z, scores, count = points.z[first[kept]], scores[kept], len(kept)
     if dimension > _MOST_FOR_MATRICES or count < dimension + 10:
         return None, math.inf
     z, scores = z - z.mean(axis=0), scores - scores.mean()
@@ -119,7 +120,7 @@ def _with_spreads(
     variances = weights @ (centred @ axes.T) ** 2
     bulk = 1.0
     if others := dimension - len(axes):
-        variance = max(float(weights @ (centred**2).sum(axis=1) - variances.sum()) / others, 1e-24)
+        variance = max(float(weights @ (centred**2).sum(axis=1) - variances.sum()) / others, 1e-10)
         if abs(math.log(variance)) > 3 * math.sqrt(2 / (others * effective)) + 1 / effective:
             bulk = math.sqrt(variance) * _INFLATION ** (1 / math.sqrt(others))
             bulk *= 1 + 1 / effective

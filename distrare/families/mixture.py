@@ -1,21 +1,25 @@
 """A mixture of normals in standard space, with defensive parts that bound its weights.
 
-Each fitted component has a broad twin that is nowhere narrower than the standard normal. Two more
+Each fitted component has a broad twin that is nowhere narrower than the standard normal. Further
 parts look for what the fit has missed, at the distance of what it has found: a wide normal in all
-directions, and one far out along each axis, where a single input causes the event.
+directions, one far out along each axis, where a single input causes the event, and one opposite
+each component, for events with two sides.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from distrare.arrays import Floats
-from distrare.compiled import normals
+from distrare.arrays import Floats, Integers
+from distrare.compiled import kernel, normals
 from distrare.families.component import Component
 
-_WIDE = 0.04
-_AXES = 0.06
+_WIDE = 0.03
+_AXES = 0.05
+_MIRRORS = 0.04
+_NEGLIGIBLE = -21.0  # a part this far below the largest changes a weight by under 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,54 +41,129 @@ class Mixture:
         return len(self.components[0].mean)
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        """Independent draws, in no particular order of importance."""
+        """Independent draws, grouped by the part that made them."""
         z = normals(rng, count, self.dimension)
-        parts = self._parts()
-        *counts, wide, axial = rng.multinomial(count, [*(s for s, _ in parts), _WIDE, _AXES])
+        parts = self._parts
+        shares = [*(share for share, _ in parts), _WIDE, _MIRRORS, _AXES]
+        *counts, wide, mirrored, axial = rng.multinomial(count, shares)
         start = 0
         for size, (_, part) in zip(counts, parts, strict=True):
             rows, start = z[start : start + size], start + size
-            stretch = (rows @ part.axes.T) * (part.spreads - part.bulk)
-            rows *= part.bulk
-            rows += part.mean + stretch @ part.axes
+            _stretch(rows, part.mean, np.ascontiguousarray(part.axes), part.spreads, part.bulk)
         z[start : start + wide] *= self._width
-        columns = rng.integers(self.dimension, size=axial)
-        z[np.arange(start + wide, count), columns] += rng.choice([-1, 1], axial) * self.radius
+        if mirrored:
+            means = np.array([component.mean for component in self.components])
+            z[start + wide : count - axial] -= means[rng.integers(len(means), size=mirrored)]
+        if axial:
+            columns = rng.integers(self.dimension, size=axial)
+            z[np.arange(count - axial, count), columns] += rng.choice([-1, 1], axial) * self.radius
         return z
 
     def log_ratio(self, z: Floats) -> Floats:
         """The logarithm of the standard normal density over the mixture's."""
-        squares = np.einsum("ij,ij->i", z, z)
-        terms = np.empty((2 * len(self.components) + 2, len(z)))
-        for i, (share, part) in enumerate(self._parts()):
-            if i % 2 == 0:  # twins share their mean and axes
-                centred = z - part.mean
-                along = (centred @ part.axes.T) ** 2
-                across = np.einsum("ij,ij->i", centred, centred) - along.sum(axis=1)
-            others = self.dimension - len(part.spreads)
-            scale = np.log(part.spreads).sum() + others * math.log(part.bulk)
-            distance = along @ part.spreads**-2 + (across / part.bulk**2 if others else 0.0)
-            terms[i] = math.log(share) - scale - distance / 2
-        terms[-2] = math.log(_WIDE) - self.dimension * math.log(self._width)
-        terms[-2] -= squares / (2 * self._width**2)
-        shifts = self.radius * np.abs(z.T)
-        terms[-1] = _log_sum(shifts + np.log1p(np.exp(-2 * shifts)))
-        terms[-1] += math.log(_AXES / (2 * self.dimension)) - (self.radius**2 + squares) / 2
-        return np.asarray(-squares / 2 - _log_sum(terms))
+        z = np.ascontiguousarray(z, dtype=float)
+        directions, packed = self._packed
+        return _log_ratio(z, z @ directions.T, *packed, self.radius, self._width)
+
+    @functools.cached_property
+    def _packed(self) -> tuple[Floats, tuple[Floats, Integers, Floats, Floats]]:
+        parts = self._parts
+        # One product gives every projection: for each component its mean, and then its axes.
+        directions = np.concatenate([[c.mean, *c.axes] for c in self.components])
+        offsets = np.concatenate([[c.mean @ c.mean, *c.axes @ c.mean] for c in self.components])
+        starts = np.cumsum([0, *(1 + len(c.axes) for c in self.components)])
+        precisions = np.array(
+            [np.concatenate([[p.bulk, *p.spreads] for _, p in parts[t::2]]) ** -2 for t in (0, 1)]
+        )
+        heights = np.array([math.log(share) - _log_volume(part) for share, part in parts])
+        return directions, (offsets, starts, precisions, heights)
 
     @property
     def _width(self) -> float:
         return math.sqrt(1 + self.radius**2 / self.dimension)
 
+    @functools.cached_property
     def _parts(self) -> list[tuple[float, Component]]:
         parts = []
-        for share, fitted in zip(self.shares * (1 - _WIDE - _AXES), self.components, strict=True):
+        for share, fitted in zip(
+            self.shares * (1 - _WIDE - _MIRRORS - _AXES), self.components, strict=True
+        ):
             spreads, bulk = np.maximum(fitted.spreads, 1.0), max(fitted.bulk, 1.0)
             twin = Component(fitted.mean, fitted.axes, spreads, bulk)
             parts += [(share * (1 - self.broad), fitted), (share * self.broad, twin)]
         return parts
 
 
-def _log_sum(terms: Floats) -> Floats:
-    top = terms.max(axis=0)
-    return np.asarray(top + np.log(np.exp(terms - top).sum(axis=0)))
+def _log_volume(part: Component) -> float:
+    others = len(part.mean) - len(part.spreads)
+    return float(np.log(part.spreads).sum()) + others * math.log(part.bulk)
+
+
+@kernel
+def _stretch(z: Floats, mean: Floats, axes: Floats, spreads: Floats, bulk: float) -> None:
+    along = np.empty(len(axes))
+    for i in range(len(z)):
+        for a in range(len(axes)):
+            projection = 0.0
+            for j in range(len(mean)):
+                projection += z[i, j] * axes[a, j]
+            along[a] = projection * (spreads[a] - bulk)
+        for j in range(len(mean)):
+            z[i, j] = mean[j] + bulk * z[i, j]
+        for a in range(len(axes)):
+            for j in range(len(mean)):
+                z[i, j] += along[a] * axes[a, j]
+
+
+@kernel
+def _log_ratio(
+    z: Floats,
+    projections: Floats,
+    offsets: Floats,
+    starts: Integers,
+    precisions: Floats,
+    heights: Floats,
+    radius: float,
+    width: float,
+) -> Floats:
+    dimension = z.shape[1]
+    wide = math.log(_WIDE) - dimension * math.log(width)
+    axial = math.log(_AXES / (2 * dimension)) - radius**2 / 2
+    count = len(starts) - 1
+    mirror = math.log(_MIRRORS / count)
+    ratios, terms = np.empty(len(z)), np.empty(3 * count + 1)
+    for i in range(len(z)):
+        square = farthest = 0.0
+        for j in range(dimension):
+            square += z[i, j] ** 2
+            farthest = max(farthest, abs(z[i, j]))
+        # Each term is the logarithm of a part's density over the standard normal's.
+        top = terms[-1] = wide + square * (1 - 1 / width**2) / 2
+        for k in range(count):
+            first = starts[k]
+            across = square - 2 * projections[i, first] + offsets[first]
+            fitted = twin = 0.0
+            for a in range(first + 1, starts[k + 1]):
+                along = (projections[i, a] - offsets[a]) ** 2
+                across -= along
+                fitted += along * precisions[0, a]
+                twin += along * precisions[1, a]
+            terms[2 * k] = heights[2 * k] + (square - fitted - across * precisions[0, first]) / 2
+            terms[2 * k + 1] = (
+                heights[2 * k + 1] + (square - twin - across * precisions[1, first]) / 2
+            )
+            terms[2 * count + k] = mirror - projections[i, first] - offsets[first] / 2
+            top = max(top, terms[2 * k], terms[2 * k + 1], terms[2 * count + k])
+        top = max(top, axial + radius * farthest)
+        total = 0.0
+        for term in terms:
+            if term - top > _NEGLIGIBLE:
+                total += math.exp(term - top)
+        for j in range(dimension):
+            shift = radius * abs(z[i, j])
+            if axial + shift - top > _NEGLIGIBLE:
+                total += math.exp(axial + shift - top)
+                if axial - shift - top > _NEGLIGIBLE:
+                    total += math.exp(axial - shift - top)
+        ratios[i] = -top - math.log(total)
+    return ratios

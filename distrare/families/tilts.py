@@ -123,6 +123,8 @@ class _Counting:
 
     def sample(self, means: Floats, size: tuple[int, int], rng: np.random.Generator) -> Array:
         mean = self._safe(means)
+        if self.name == "binom" and self.trials == 1:
+            return rng.random(size) < mean
         if self.name == "binom":
             return rng.binomial(self.trials, np.minimum(mean / max(self.trials, 1), 1), size)
         return rng.poisson(mean, size) if self.name == "poisson" else rng.geometric(1 / mean, size)

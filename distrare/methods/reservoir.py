@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from distrare.arrays import Array, Floats, Integers
 
@@ -39,7 +38,7 @@ class Offer:
         most = capacity(rows.shape[1])
         quota = min(most, len(rows), 2 * most // (order + 1) + 16)
         chosen = systematic(np.exp(log_weights - log_weights.max()), quota, rng)
-        return cls(rows[chosen], float(special.logsumexp(log_weights)), len(rows))
+        return cls(rows[chosen], float(np.logaddexp.reduce(log_weights)), len(rows))
 
 
 @dataclass

@@ -35,6 +35,16 @@ class Target:
     def sign(self) -> float:
         return 1.0 if self.above else -1.0
 
+    @property
+    def cheap(self) -> bool:
+        """Whether evaluations are plentiful. A small block size says that they are not."""
+        return self.model.vectorized and self.model.block_size >= 64
+
+    @property
+    def batch(self) -> int:
+        """Independent samples in a block: for a slow score, about the work of one chain."""
+        return self.model.block_size if self.model.vectorized else max(self.model.block_size, 8)
+
     def draw(self, count: int, context: Context) -> Array:
         """Independent samples of the inputs."""
         return self.inputs.from_normal(normals(context.rng, count, self.model.dimension))

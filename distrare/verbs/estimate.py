@@ -3,13 +3,13 @@
 from typing import Any, Literal, TypeAlias, Unpack, cast
 
 from distrare.errors import InputError, between
+from distrare.methods.estimation.auto import Automatic
+from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.monte_carlo import MonteCarlo
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
-from distrare.methods.estimation.splitting import SplittingEstimator
-from distrare.methods.estimation.auto import Automatic
-from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
 from distrare.methods.estimation.single_chains import SingleChains
+from distrare.methods.estimation.splitting import SplittingEstimator
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting
 from distrare.model.model import Model
 from distrare.model.target import Target

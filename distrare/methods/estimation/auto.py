@@ -119,8 +119,8 @@ class Automatic(Estimator[AutoState]):
     def _judge_cost(self, state: AutoState, engine: Engine) -> float:
         """Enough to find any mode that matters, where the budget and common sense allow."""
         model, best = self.target.model, state.splitting.best
-        unit, cost = self.splitting.unit_cost(best), best.variance * best.cost
-        least = unit * (6000 if model.block_size > 1 else 1000)
+        unit, cost = self.splitting.unit_cost(best), _cost(state.splitting)
+        least = unit * (6000 if self.target.cheap else 1000)
         # In a plane the proposal's defensive parts see every direction for themselves.
         most = max(2e6, cost / 0.4) if model.dimension > 2 else max(2e5, best.cost)
         return min(max(least, cost / _JUDGE_VARIANCE), most, engine.remaining / 5)
@@ -132,8 +132,9 @@ class Automatic(Estimator[AutoState]):
         pool = state.pool or importer.points(climbs.climbs[0])
         importance = state.importance or self.splitting.importance(climbs)
         phase = importer.phase(importance, importer.sampler.fit(pool), check)
-        if state.trials < 2:
-            usual = 2000 if self.target.model.block_size > 1 else 500
+        promising = _GOOD_ENOUGH < phase.predicted(importance.log_probability) < 30 * _cost(climbs)
+        if state.trials < 1 + promising:
+            usual = 2000 if self.target.cheap else 500
             count = int(min(usual, engine.remaining / 8))
             state.pool = pool + importer.trial(importance, phase, count, engine.scope(1))
             state.importance, state.trials = importance, state.trials + 1
@@ -150,8 +151,7 @@ class Automatic(Estimator[AutoState]):
         check: Points,
         engine: Engine,
     ) -> None:
-        log_probability, best = importance.log_probability, state.splitting.best
-        cost = best.variance * best.cost
+        log_probability, cost = importance.log_probability, _cost(state.splitting)
         draws = min(engine.remaining, cost / (engine.goal.rel_error or 0.01) ** 2 / _ADVANTAGE)
 
         def predicted(candidate: Phase) -> float:
@@ -168,7 +168,9 @@ class Automatic(Estimator[AutoState]):
             # A mixture has defensive parts and this family has none, so it must win clearly.
             if predicted(tilted) < predicted(phase) / _ADVANTAGE:
                 family, phase = "natural", tilted
-        wider = self._fitted(family, importance, pool + check, check)
+        wider = phase
+        if predicted(phase) > _GOOD_ENOUGH or not wins(phase):
+            wider = self._fitted(family, importance, pool + check, check)
         state.reason = f"predicted cost {predicted(phase):.2g} for importance sampling, {cost:.2g} for splitting"
         state.pool, state.trials, state.fitted = None, 0, state.fitted + 1
         if wins(phase):
@@ -186,3 +188,7 @@ class Automatic(Estimator[AutoState]):
         if family:
             pool, check = (replace(p, z=self.target.inputs.from_normal(p.z)) for p in (pool, check))
         return importer.phase(importance, importer.sampler.fit(pool), check)
+
+
+def _cost(splitting: SplittingState) -> float:
+    return splitting.best.variance * splitting.best.cost

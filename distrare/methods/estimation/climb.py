@@ -180,7 +180,7 @@ class Climber:
 
     def _may_retry(self, climb: Climb, stage: Stage) -> bool:
         model = self.target.model
-        most = min(2**21, 2**25 // model.dimension) if model.block_size > 1 else 2**14
+        most = min(2**21, 2**25 // model.dimension) if self.target.cheap else 2**14
         return stage.size * _RETRY_GROWTH <= most or not climb.retries
 
     def _enough(self, climb: Climb, stage: Stage, survivors: int, remaining: float) -> bool:

@@ -119,7 +119,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
     def _draw(self, state: CrossEntropyState, engine: Engine, ahead: float) -> Iteration | None:
         """An iteration that leaves room for `ahead` more, and for the estimate itself."""
         model = self.target.model
-        usual = min(max(2000, 100 * model.dimension), 50_000) // (1 if model.block_size > 1 else 4)
+        usual = min(max(2000, 100 * model.dimension), 50_000) // (1 if self.target.cheap else 4)
         count = self.settings.population or int(min(usual, max(engine.remaining / ahead / 2, 100)))
         if count > engine.remaining:
             return None

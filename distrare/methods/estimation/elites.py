@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from distrare.arrays import Floats
 from distrare.families.points import Points
@@ -57,7 +56,7 @@ class Iteration:
         self.rank = math.ceil(rarity * count)
         self.blocks = [
             Block((i,), partial(sampler.draw, proposal, size), partial(_top, self.rank))
-            for i, size in enumerate(pieces(count, target.model.block_size))
+            for i, size in enumerate(pieces(count, target.batch))
         ]
         self.top = Top.merged(engine.map(self.blocks), self.rank)
 
@@ -94,7 +93,7 @@ class Iteration:
         summarise = partial(_elite, self.sampler, self.proposal, level, stride)
         parts = self.engine.map(block.again(summarise) for block in self.blocks)
         z, scores, log_weights = map(np.concatenate, zip(*parts, strict=True))
-        log_weight = float(special.logsumexp(log_weights)) + math.log(stride)
+        log_weight = float(np.logaddexp.reduce(log_weights)) + math.log(stride)
         # Cutting the few largest weights down keeps one draw from deciding the fit.
         cut = np.sort(log_weights)[-math.isqrt(len(z))]
         return Points.independent(z, scores, np.minimum(log_weights, cut)), log_weight
@@ -125,6 +124,6 @@ def _sums(
         return Sums(-math.inf)
     if candidate is not None:
         log_weights = log_weights + sampler.log_ratio(candidate, hits.points)
-    total = float(special.logsumexp(log_weights))
+    total = float(np.logaddexp.reduce(log_weights))
     weights, statistics = np.exp(log_weights - total), sampler.statistics(hits.points)
     return Sums(total, weights @ statistics, weights @ statistics**2)

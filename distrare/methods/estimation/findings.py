@@ -80,7 +80,10 @@ def history_table(rows: list[Row], sign: float) -> pa.Table:
 
 @dataclass
 class Findings:
-    """`obstacle` says why the level cannot be reached; `doubts` make the answer unreliable."""
+    """`obstacle` says why the level cannot be reached.
+
+    `doubts` make the answer unreliable, while `cautions` only warn.
+    """
 
     method: str
     history: list[Row]
@@ -90,6 +93,7 @@ class Findings:
     binomial: list[int] | None = None
     obstacle: str | None = None
     doubts: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 
 

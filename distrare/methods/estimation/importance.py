@@ -13,7 +13,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from distrare.arrays import Floats
 from distrare.families.points import Points
@@ -28,9 +27,10 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.results.text import percent
 
-_EVENT_POINTS = 2000
+_EVENT_POINTS = 1500
 _SETTLED = (300, 40)  # effective draws and degrees of freedom that a run goes on for
 _TRUSTED = (25, 5)  # and the fewest that it reports without a warning
+_THIN = 0.8  # an error of splitting at which it often loses a whole mode
 _REMEDY = "Use method='auto' or 'splitting', or allow more evaluations."
 
 
@@ -44,7 +44,7 @@ class Phase:
 
     def predicted(self, log_probability: float) -> float:
         """The relative variance of one draw."""
-        log_mean = special.logsumexp(self.checks) - math.log(len(self.checks))
+        log_mean = np.logaddexp.reduce(self.checks) - math.log(len(self.checks))
         return max(math.expm1(min(log_mean - log_probability, 700)), 0.1)
 
     def unseen(self, log_probability: float, draws: float) -> float:
@@ -105,7 +105,7 @@ class Importer:
         parts = [
             *engine.map(
                 Block((len(state.phases), i), partial(self.sampler.draw, phase.proposal, size))
-                for i, size in enumerate(pieces(count, self.target.model.block_size))
+                for i, size in enumerate(pieces(count, self.target.batch))
             )
         ]
         draws = Draws(
@@ -127,7 +127,7 @@ class Importer:
             draw = partial(_block, self.sampler, phase.proposal, state.marks)
             blocks = (
                 Block((i,), partial(draw, size, i))
-                for i, size in enumerate(pieces(count, self.target.model.block_size), state.blocks)
+                for i, size in enumerate(pieces(count, self.target.batch), state.blocks)
             )
             for tally, offer in engine.map(blocks):
                 phase.tally += tally
@@ -148,6 +148,11 @@ class Importer:
             found.method, found.doubts = "cross-entropy", self.doubts(state, _TRUSTED)
             found.curve, found.samples = state.curve().after(found.curve), state.reservoir.rows
             found.binomial = None
+            if state.error > _THIN and self.target.model.dimension > 2:
+                found.cautions.append(
+                    "Too few evaluations went into exploring the event to rule out a separate "
+                    "part of it. If it may have several, allow more."
+                )
         return found
 
     def doubts(self, state: Importance, least: tuple[int, int]) -> list[str]:
@@ -177,14 +182,14 @@ class Importer:
         count, goal = state.phases[-1].tally.count, engine.goal
         if state.planned > count:
             return state.planned
-        first = 4000 if self.target.model.block_size > 1 else 1000
+        first = 8000 if self.target.cheap else 1000
         more = first
         if count:
             error = self.question.error(state.curve())
             more = next_round(count, error, goal)
             # More draws cure mild doubts. They do not cure a proposal that is simply wrong.
             if self.doubts(state, _SETTLED) or error == math.inf:
-                if count < 64 * first:
+                if count < 32 * first:
                     more = min(max(more, count), 3 * count)
                 elif goal.rel_error and (self.doubts(state, _TRUSTED) or error == math.inf):
                     more = 0

@@ -48,7 +48,7 @@ class MonteCarlo(Estimator[MonteCarloState]):
 
     def run(self, state: MonteCarloState, engine: Engine) -> Iterator[None]:
         while count := int(min(self._plan(state, engine) - state.trials, engine.remaining)):
-            sizes = pieces(count, self.target.model.block_size)
+            sizes = pieces(count, self.target.batch)
             level = self.question.level if isinstance(self.question, AtLevel) else state.cutoff
             blocks = (
                 Block((i,), partial(_draw, size, level, i))

@@ -164,7 +164,7 @@ def _verdict(found: Findings, error: float, goal: Goal) -> tuple[Status, list[st
             return Status.LEVEL_NOT_REACHED, [f"{found.obstacle} {only}", *found.doubts]
         ran_out = f"The budget ran out before the level was reached. {only} {more}"
         return Status.OUT_OF_BUDGET, [ran_out, *found.doubts]
-    warnings = list(found.doubts)
+    warnings = found.doubts + found.cautions
     met = goal.rel_error is not None and error <= goal.rel_error
     if error == math.inf:
         warnings.append(f"The answer lies outside the levels that the run measured. {more}")

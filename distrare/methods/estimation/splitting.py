@@ -88,7 +88,7 @@ class SplittingEstimator(Estimator[SplittingState]):
     def pilot(self, state: SplittingState, engine: Engine) -> Iterator[None]:
         """Run the first climb."""
         if not state.climbs:
-            usual = 1000 if self.target.model.block_size > 1 else 500
+            usual = 1000 if self.target.cheap else 500
             size = self.settings.population or int(min(usual, max(engine.remaining / 80, 100)))
             state.climbs = [Climb(size, self._given_levels())]
         while True:
@@ -181,7 +181,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         """Populations large enough for their number of levels, if enough of them are affordable."""
         best = state.best
         even = best.variance * best.cost / self.unit_cost(best)  # the size with a variance of 1
-        ample = max(1000 if self.target.model.block_size > 1 else 250, min(2 * even, _LARGEST))
+        ample = max(1000 if self.target.cheap else 250, min(2 * even, _LARGEST))
         affordable = engine.remaining / self.unit_cost(best)
         size = self.settings.population or min(ample, max(affordable / _FIRST_ROUND, 2 * even, 200))
         marks = self.marks(state.climbs[0])

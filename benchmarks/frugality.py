@@ -1,0 +1,35 @@
+"""The error that 10,000 evaluations buy, beside each of OpenTURNS's methods."""
+
+import argparse
+
+from benchmarks.peer import CROSS_ENTROPY, NAIS, SUBSET, ours, theirs
+from benchmarks.reference import CASES
+
+BUDGET = 10_000
+METHODS = (SUBSET, CROSS_ENTROPY, NAIS)
+
+
+def at_the_budget(name, method, seeds):
+    """The peer sets its own number of levels, so size them by a trial and scale what is left."""
+    trial = theirs(name, method, 2000, 2)
+    if trial.squared_error > 0.9:
+        return "fails"
+    per_level = round(2000 * BUDGET / trial.evaluations / 100) * 100
+    result = theirs(name, method, per_level, seeds)
+    return f"{(result.squared_error * result.evaluations / BUDGET) ** 0.5:.1%}"
+
+
+def main(arguments=()):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--peer-seeds", type=int, default=100)
+    given = parser.parse_args(arguments)
+    print("| Problem | distrare | " + " | ".join(METHODS) + " |\n" + "|---" * 5 + "|")
+    for name in ("linear", "bridge A", "four-branch"):
+        mine = ours(CASES[name], given.seeds, max_evaluations=BUDGET)
+        peers = " | ".join(at_the_budget(name, method, given.peer_seeds) for method in METHODS)
+        print(f"| {name} | {mine.squared_error**0.5:.1%} | {peers} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(None)

@@ -1,0 +1,84 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+from scipy import stats
+
+from distrare.cli import main
+
+SOURCE = """
+import os
+from scipy import stats
+import distrare as dr
+
+def score(x):
+    print("chatter")
+    os.write(1, b"more chatter")
+    return x.sum(axis=1)
+
+model = dr.Model([stats.expon()] * 3, score)
+crashing = dr.Model(stats.norm(), lambda x: 1 / 0)
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    (tmp_path / "system.py").write_text(SOURCE)
+    (tmp_path / "broken.py").write_text("x = 1\nundefined\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+def run(line):
+    return CliRunner().invoke(main, line.split(), catch_exceptions=False)
+
+
+def test_json_is_all_that_standard_output_holds_and_show_repeats_it():
+    line = "estimate system.py --above 20 --seed 1 --max-evaluations 1e4 --out run --json"
+    command = [sys.executable, "-m", "distrare", *line.split()]
+    record = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert record["probability"] == pytest.approx(
+        stats.gamma(3).sf(20), rel=4 * record["relative_error"]
+    )
+    assert json.loads(run("show run --json").stdout) == record
+    assert "95% interval" in run("show run").stdout
+
+
+def test_a_quantile_of_a_model_in_a_module():
+    record = json.loads(run("quantile system:model --probability 1e-4 --seed 1 --json").stdout)
+    low, high = record["interval"]
+    assert abs(record["value"] - stats.gamma(3).isf(1e-4)) < high - low
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("estimate system.py", 2, "exactly one of above and below"),
+        ("estimate system.py --above nan", 2, "not nan"),
+        ("estimate missing.py --above 1", 2, "no file missing.py"),
+        ("estimate system.py:other --above 1", 2, "system.py:model"),
+        ("estimate system.py:score --above 1", 2, "Expected a Model"),
+        ("estimate broken.py --above 1", 2, "line 2: NameError"),
+        ("estimate nowhere.near:model --above 1", 2, "No module named"),
+        ("estimate system.py:crashing --above 1", 1, "ZeroDivisionError"),
+        ("quantile system.py --probability 2", 2, "between 0 and 1"),
+        ("show nothing", 2, "nothing"),
+    ],
+)
+def test_errors_have_a_message_and_a_status_but_no_traceback(line, status, message):
+    result = run(line)
+    assert result.exit_code == status
+    assert message in result.stderr
+    assert "Traceback" not in result.stderr
+    assert not result.stdout
+
+
+def test_importing_and_asking_for_help_load_nothing_heavy():
+    code = (
+        "import sys, distrare, distrare.cli; "
+        "print({'numpy', 'scipy', 'ray', 'matplotlib', 'numba'} & set(sys.modules))"
+    )
+    output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert output.strip() == "set()"

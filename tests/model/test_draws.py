@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from distrare import compiled
+from distrare.compiled import exponential, normal, normal_beyond, seed_from
+
+COUNT = 2_000_000
+
+
+@compiled.inline
+def fill(state, out):
+    for i in range(out.shape[1]):
+        state, out[0, i] = normal(state)
+        state, out[1, i] = exponential(state)
+        state, out[2, i] = normal_beyond(state, -0.5)
+        state, out[3, i] = normal_beyond(state, 3.0)
+
+
+@pytest.fixture(scope="module")
+def draws():
+    out = np.empty((4, COUNT))
+    fill(seed_from(np.random.default_rng(0)), out)
+    return out
+
+
+@pytest.mark.parametrize(
+    ("row", "law"),
+    list(
+        enumerate([stats.norm(), stats.expon(), stats.truncnorm(-0.5, 99), stats.truncnorm(3, 99)])
+    ),
+)
+def test_compiled_draws_follow_their_law_into_the_tails(draws, row, law):
+    edges = np.concatenate([[0, 2e-5, 1e-4], np.linspace(1e-3, 0.999, 200), [0.9999, 0.99998, 1]])
+    counts, _ = np.histogram(draws[row], law.ppf(edges))
+    assert stats.chisquare(counts, np.diff(edges) * COUNT).pvalue > 1e-4
