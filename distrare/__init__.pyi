@@ -16,11 +16,14 @@ from .model.process import Process as Process
 from .model.protocols import Bound as Bound
 from .model.protocols import Family as Family
 from .model.protocols import Move as Move
+from .model.search import SearchModel as SearchModel
 from .model.spaces import Bits as Bits
 from .model.spaces import Box as Box
 from .model.spaces import Choices as Choices
+from .model.spaces import Partitions as Partitions
 from .model.spaces import Permutations as Permutations
 from .model.spaces import Subsets as Subsets
+from .model.spaces import Tours as Tours
 from .results.base import Result as Result
 from .results.base import Status as Status
 from .results.count import CountResult as CountResult

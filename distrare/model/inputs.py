@@ -97,7 +97,7 @@ class Inputs:
         }
 
     def by_law(self) -> dict[Law | None, tuple[Integers, Floats, Floats]]:
-        """The columns, locations and scales of the marginals of each law; None has the constants."""
+        """The columns, locations and scales that have each law; None has the constants."""
         groups: dict[Law | None, list[tuple[int, float, float]]] = {}
         for j, marginal in enumerate(self.marginals):
             if marginal is not None:

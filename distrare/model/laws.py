@@ -149,10 +149,10 @@ def _newer(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ...]]:
     with np.errstate(all="ignore"):
         low = np.asarray(source.support()[0])
     if np.isnan(low).any():
-        # Invalid parameters are replaced by NaN, so the public ones no longer tell.
-        given = getattr(source, "_original_parameters", None)
-        shown = f"{type(source).__name__}({_spelled(given)})" if given else repr(source)
-        raise InputError(f"{label} has invalid parameters: {shown}. See its SciPy page for ranges.")
+        raise InputError(
+            f"{label} has invalid parameters, which SciPy has replaced by NaN: {source!r}. "
+            "See its SciPy page for their ranges."
+        )
     if isinstance(source, stats.Normal):
         return _classic(stats.norm, (source.mean(), source.standard_deviation()), {}, label)
     if isinstance(source, stats.Uniform):

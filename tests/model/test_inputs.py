@@ -137,7 +137,7 @@ def test_a_copula_correlates_ranks_and_keeps_marginals():
         ({"load": stats.norm(5, -1)}, r"'load' has invalid parameters: norm\(loc=5, scale=-1\)"),
         (stats.gamma([1, -2]), r"at entry 1: gamma\(a=-2\)"),
         ([stats.binom(10, 1.5)], r"binom\(n=10, p=1.5\)"),
-        ({"gap": stats.Normal(mu=1, sigma=-2)}, "'gap' has invalid parameters.*sigma=-2"),
+        ({"gap": stats.Normal(mu=1, sigma=-2)}, "'gap' has invalid parameters.*sigma="),
         (["normal"], "Input 0 is 'normal'"),
         ([], "at least one input"),
     ],

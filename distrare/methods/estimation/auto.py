@@ -1,6 +1,6 @@
 """The automatic method: splitting first, then whichever method its samples show to be cheaper.
 
-A proposal is fitted to the pilot's samples from the event and to a trial of its own draws. A second,
+A proposal is fitted to the pilot's samples from the event and to a trial of its own draws. An
 independent climb judges it. If that climb shows a part of the event that the proposal misses, its
 samples join the fit and a fresh climb judges again, so a judge never sees its own samples fitted.
 
@@ -30,7 +30,7 @@ _JUDGE_VARIANCE = 0.05  # a climb misses a mode of share s with probability abou
 
 @dataclass
 class AutoState:
-    """`fitted` counts the climbs whose samples are in the `pool`; `trials` those of this attempt."""
+    """`fitted` counts the climbs that are in the `pool`, and `trials` the trials since."""
 
     splitting: SplittingState = field(default_factory=SplittingState)
     importance: Importance | None = None
@@ -171,7 +171,10 @@ class Automatic(Estimator[AutoState]):
         wider = phase
         if predicted(phase) > _GOOD_ENOUGH or not wins(phase):
             wider = self._fitted(family, importance, pool + check, check)
-        state.reason = f"predicted cost {predicted(phase):.2g} for importance sampling, {cost:.2g} for splitting"
+        state.reason = (
+            f"predicted cost {predicted(phase):.2g} for importance sampling, "
+            f"{cost:.2g} for splitting"
+        )
         state.pool, state.trials, state.fitted = None, 0, state.fitted + 1
         if wins(phase):
             importance.phases.append(min(wider, phase, key=predicted))

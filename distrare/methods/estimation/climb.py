@@ -24,6 +24,7 @@ from distrare.moves import walker_for
 
 SMALLEST = 40  # the least population worth a level
 _FEW_SURVIVORS = 8
+_CONVINCING = 100
 _RETRY_GROWTH = 4
 
 
@@ -162,7 +163,9 @@ class Climber:
         rank = math.ceil(max(wanted, share * stage.size))
         kept = [replace(block, summarise=partial(_top, rank)) for block in blocks(-math.inf)]
         top = Top.merged(engine.map(kept), rank)
-        last = self.question.last_level(top, rank, share * stage.size >= wanted)
+        # On a plateau it is enough to have looked where many samples should have passed.
+        shown = share * stage.size >= (min(wanted, _CONVINCING) if climb.retries else wanted)
+        last = self.question.last_level(top, rank, shown)
         level = self._rising(top, rank, stage) if last is None else last
         bar = math.nan if level is None else level
         brood = Brood.joined([*engine.map(block.again(partial(_above, bar)) for block in kept)])
