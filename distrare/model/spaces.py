@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, Integers
 from distrare.errors import InputError, whole_number
 
 MAX_DIMENSION = 1_000_000
@@ -36,6 +37,16 @@ class FiniteSpace(Space):
     @abstractmethod
     def log_size(self) -> float:
         """The logarithm of the number of points."""
+
+    @property
+    def _values(self) -> int:
+        """How many values an entry can take."""
+        return 2
+
+    @property
+    def _sizes(self) -> Integers | None:
+        """How often each value appears in a point; None where the entries are independent."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,10 @@ class Choices(FiniteSpace):
         """The logarithm of the number of points."""
         return self.n * math.log(self.k)
 
+    @property
+    def _values(self) -> int:
+        return self.k
+
     def _from_normal(self, z: Floats) -> Array:
         return np.asarray(np.minimum(np.floor(special.ndtr(z) * self.k), self.k - 1))
 
@@ -85,8 +100,43 @@ class Subsets(FiniteSpace):
         """The logarithm of the number of points."""
         return math.lgamma(self.n + 1) - math.lgamma(self.m + 1) - math.lgamma(self.n - self.m + 1)
 
+    @property
+    def _sizes(self) -> Integers:
+        return np.array([self.n - self.m, self.m])
+
     def _from_normal(self, z: Floats) -> Array:
         return _ranks(z) >= self.n - self.m
+
+
+@dataclass(frozen=True, init=False)
+class Partitions(FiniteSpace):
+    """Ways to deal items into numbered parts: arrays in which ``sizes[j]`` entries equal `j`."""
+
+    sizes: tuple[int, ...]
+
+    def __init__(self, sizes: Iterable[int]) -> None:
+        if not isinstance(sizes, Iterable):
+            raise InputError(f"sizes must list the size of each part, not {sizes!r}.")
+        checked = tuple(whole_number("The size of a part", size, 0) for size in sizes)
+        total = whole_number("The sum of the sizes", sum(checked), 1, MAX_DIMENSION)
+        object.__setattr__(self, "sizes", checked)
+        object.__setattr__(self, "n", total)
+
+    @property
+    def log_size(self) -> float:
+        """The logarithm of the number of points."""
+        return math.lgamma(self.n + 1) - sum(math.lgamma(size + 1) for size in self.sizes)
+
+    @property
+    def _values(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def _sizes(self) -> Integers:
+        return np.array(self.sizes)
+
+    def _from_normal(self, z: Floats) -> Array:
+        return np.asarray(np.repeat(np.arange(self._values), self.sizes)[_ranks(z)])
 
 
 @dataclass(frozen=True)
@@ -98,8 +148,25 @@ class Permutations(FiniteSpace):
         """The logarithm of the number of points."""
         return math.lgamma(self.n + 1)
 
+    @property
+    def _values(self) -> int:
+        return self.n
+
+    @property
+    def _sizes(self) -> Integers:
+        return np.ones(self.n, np.int64)
+
     def _from_normal(self, z: Floats) -> Array:
         return _ranks(z)
+
+
+@dataclass(frozen=True)
+class Tours(Permutations):
+    """The same points as `Permutations`, for a score that depends only on what follows what.
+
+    The last entry is followed by the first. Moves and sampling families then keep neighbours
+    together, where for `Permutations` they keep entries in their places.
+    """
 
 
 class Box(Space):

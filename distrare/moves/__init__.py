@@ -1,15 +1,21 @@
 """Markov moves that keep the inputs' law given a level, and the walkers that apply them."""
 
+from distrare.model.finite import log_size
 from distrare.model.target import Target
 from distrare.moves.crank_nicolson import CrankNicolson
+from distrare.moves.neighbours import Neighbours
 from distrare.moves.own import OwnMove
 from distrare.moves.walker import Walker
 
 
 def walker_for(target: Target) -> Walker:
-    """The model's own move where it serves this tail, and the black-box one otherwise."""
+    """The model's own move where it serves this tail, else one that suits its inputs."""
+    if target.black_box:
+        return CrankNicolson(target)
     move = target.model.move
     tail = "upper" if target.above else "lower"
     if move is not None and tail in getattr(move, "tails", (tail,)):
         return OwnMove(target, move)
+    if log_size(target.inputs) is not None:
+        return Neighbours(target)
     return CrankNicolson(target)

@@ -1,0 +1,1 @@
+"""Optimisers: splitting and cross-entropy, driven to the highest score instead of a level."""

@@ -1,0 +1,216 @@
+"""Cross-entropy optimisation (de Boer et al., algorithms 2.3 and 4.1).
+
+Each iteration draws from a member of a family and moves the member toward the elite. A restart
+ends when its level stalls or its family degenerates; the next has twice the population.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from distrare.arrays import Array, Floats
+from distrare.families.search import JointFamily, OwnFamily, family_for
+from distrare.methods.optimisation.optimiser import Optimiser
+from distrare.methods.optimisation.record import Record
+from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.quantiles import Top
+from distrare.methods.settings import CrossEntropy
+from distrare.model.context import Context
+from distrare.model.protocols import Family
+from distrare.model.target import Target
+
+Batch = tuple[Array, Floats]
+
+_LARGEST_GROWN = 4096
+_MOST_RESTARTS = 10
+_ADAPTIVE_RANGE = 20
+_ADAPTIVE_FAILURES = 3
+_HARD = (
+    f"Fully adaptive cross-entropy found the problem hard: {_ADAPTIVE_FAILURES} iterations in a "
+    f"row made no progress with {_ADAPTIVE_RANGE} times the population. Try a larger population, "
+    "or method='splitting'."
+)
+
+
+@dataclass
+class Restart:
+    """`level` and `top` are the last iteration's; the counts are of iterations in a row."""
+
+    member: list[Any]
+    level: float = -math.inf
+    top: float = -math.inf
+    highest_level: float = -math.inf
+    best: float = -math.inf
+    same_level: int = 0
+    same_top: int = 0
+    idle: int = 0
+    failures: int = 0
+
+
+@dataclass
+class CrossEntropyState:
+    record: Record = field(default_factory=Record)
+    restart: Restart | None = None
+
+
+@dataclass(frozen=True)
+class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
+    settings: CrossEntropy = field(default_factory=CrossEntropy)
+
+    name = "cross-entropy"
+
+    def _settings(self) -> dict[str, Any]:
+        return self.settings._identity()
+
+    def start(self) -> CrossEntropyState:
+        return CrossEntropyState()
+
+    def iterate(self, state: CrossEntropyState, engine: Engine, allowance: float) -> bool:
+        record, family = state.record, self._family
+        restart = state.restart or Restart(family.start(engine.rng() if record.restarts else None))
+        size = self._size(record.restarts)
+        elite, scores, drawn, lowest = self._elite(restart, size, engine, allowance)
+        level, top = float(scores[-1]), float(scores[0])
+        if drawn >= size:
+            weights = _weights(scores) if self.settings.weighted else None
+            restart.member = family.update(restart.member, elite, weights, self.settings.smoothing)
+            self._count(restart, level, top)
+        if self.target.model.noisy:
+            centre = family.centre(restart.member, elite[0])
+            record.candidates = family.inputs(np.vstack([centre, elite[:3]]))
+        else:
+            record.offer(family.inputs(elite[:1])[0], top)
+            record.lowest = min(record.lowest, lowest)
+        record.log(record.restarts, engine.evaluations, drawn, level)
+        state.restart = restart
+        if self._ended(restart, record, size):
+            state.restart = None
+            record.conclude(restart.best)
+            hard = restart.failures >= _ADAPTIVE_FAILURES and record.agreeing < 2
+            if hard or restart.best >= record.leading:
+                record.doubt = _HARD if hard else None
+            record.stalled |= self._enough(record)
+        return True
+
+    @property
+    def _own(self) -> Family | None:
+        return cast(Family | None, self.settings.family) or self.target.model.family
+
+    @functools.cached_property
+    def _family(self) -> JointFamily | OwnFamily:
+        return family_for(self.target.inputs, self._own)
+
+    def _size(self, restarts: int) -> int:
+        if self.settings.population:
+            return self.settings.population
+        family, model = self._family, self.target.model
+        size = 8 + int(5 * math.log(max(family.continuous, 1)))
+        if family.discrete or not family.continuous:
+            size = min(max(5 * family.discrete, 100 if model.vectorized else 50), 20_000)
+        size *= 2 if model.noisy else 1
+        return int(min(size * 2 ** min(restarts, _MOST_RESTARTS), max(size, _LARGEST_GROWN)))
+
+    def _rarity(self, size: int) -> float:
+        if self._family.continuous:
+            return 0.25 if self._family.discrete else 0.5
+        return 0.2 if self.target.model.noisy else min(max(200 / size, 0.02), 0.1)
+
+    def _elite(
+        self, restart: Restart, size: int, engine: Engine, allowance: float
+    ) -> tuple[Array, Floats, int, float]:
+        """The elite and their scores, best first; the number of samples; and the lowest score."""
+        rank = math.ceil((self.settings.rarity or self._rarity(size)) * min(size, allowance))
+        most = min(size * (_ADAPTIVE_RANGE if self.settings.adaptive else 1), allowance)
+        blocks: list[Block] = []
+        summaries: list[tuple[Top, float]] = []
+        drawn = 0
+        while drawn < most:
+            count = int(min(size, most - drawn))
+            more = [
+                Block((i,), partial(_draw, self._own, restart.member, n), partial(_top, rank))
+                for i, n in enumerate(pieces(count, self.target.model.block_size), len(blocks))
+            ]
+            summaries += engine.map(more)
+            blocks, drawn = blocks + more, drawn + count
+            top = Top.merged((summary[0] for summary in summaries), rank)
+            if top.scores[0] >= restart.top or top.scores[-1] > restart.level:
+                break
+        level = top.scores[-1]
+        passing = (
+            block.again(partial(_above, level, rank))
+            for block, (own, _) in zip(blocks, summaries, strict=True)
+            if own.scores[0] >= level
+        )
+        points, scores = map(np.concatenate, zip(*engine.map(passing), strict=True))
+        engine.release()
+        order = np.argsort(-scores, kind="stable")[:rank]
+        return points[order], scores[order], drawn, min(summary[1] for summary in summaries)
+
+    def _count(self, restart: Restart, level: float, top: float) -> None:
+        failed = self.settings.adaptive and top < restart.top and level <= restart.level
+        restart.failures = restart.failures + 1 if failed else 0
+        restart.same_level = restart.same_level + 1 if _same(level, restart.level) else 0
+        restart.same_top = restart.same_top + 1 if _same(top, restart.top) else 0
+        restart.idle = 0 if level > restart.highest_level else restart.idle + 1
+        restart.level, restart.highest_level = level, max(level, restart.highest_level)
+        restart.top, restart.best = top, max(top, restart.best)
+
+    def _ended(self, restart: Restart, record: Record, size: int) -> bool:
+        continuous = self._family.continuous
+        patience = self.settings.patience or (10 + 10 * continuous // size if continuous else 5)
+        if self.settings.adaptive:
+            if restart.failures >= _ADAPTIVE_FAILURES or restart.same_top >= patience:
+                return True
+        elif continuous and 0 < 1e4 * (restart.top - restart.level) < record.leading - restart.best:
+            return True  # it is only polishing an optimum worse than one already known
+        stalled = restart.same_level >= patience or restart.idle >= 5 * patience
+        return stalled or self._family.degenerate(restart.member)
+
+    def _enough(self, record: Record) -> bool:
+        if self.settings.population or self.settings.adaptive:
+            return True
+        if self.target.model.noisy:
+            return record.restarts >= (4 if self._family.continuous else 2)
+        agreeing, fruitless = (3, 4) if self._family.continuous else (2, 2)
+        enough = record.agreeing >= agreeing or record.fruitless >= fruitless
+        return enough or record.restarts >= _MOST_RESTARTS
+
+
+def _same(score: float, other: float) -> bool:
+    return math.isclose(score, other, rel_tol=1e-15)
+
+
+def _weights(scores: Floats) -> Floats | None:
+    """Weights that rise with the score: the score itself where it is positive (equation 52)."""
+    if not np.isfinite(scores).all() or scores[0] == scores[-1]:
+        return None
+    if scores[-1] > 0:
+        weights = scores
+    elif scores[0] < 0:
+        weights = -1 / scores
+    else:
+        weights = scores - scores[-1] + (scores[0] - scores[-1]) / len(scores)
+    return np.asarray(weights / weights.sum())
+
+
+def _draw(
+    own: Family | None, member: list[Any], count: int, target: Target, context: Context
+) -> Batch:
+    family = family_for(target.inputs, own)
+    points = family.sample(member, count, context.rng)
+    return points, target.score(family.inputs(points), context)
+
+
+def _top(rank: int, target: Target, batch: Batch) -> tuple[Top, float]:
+    return Top.of(batch[1], rank), float(batch[1].min())
+
+
+def _above(level: float, rank: int, target: Target, batch: Batch) -> Batch:
+    points, scores = batch
+    passed = np.flatnonzero(scores >= level)
+    passed = passed[np.argsort(-scores[passed], kind="stable")[:rank]]
+    return points[passed], scores[passed]

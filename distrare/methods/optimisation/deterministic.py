@@ -1,0 +1,122 @@
+"""The deterministic version of cross-entropy (de Boer et al., algorithm 2.2 with W = 1).
+
+It scores every point once, and then takes exact quantiles and expectations in place of sampled
+ones. It shows what the method would do with an infinite population.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Array, Floats, Integers
+from distrare.errors import InputError
+from distrare.methods.optimisation.optimiser import Optimiser
+from distrare.methods.optimisation.record import Record
+from distrare.methods.protocol import Block, Engine
+from distrare.model.context import Context
+from distrare.model.finite import log_size
+from distrare.model.inputs import Inputs
+from distrare.model.target import Target
+
+MAX_POINTS = 2**20
+_RARITY = 0.1
+_BLOCKS_IN_ROUND = 256
+
+
+@dataclass
+class DeterministicState:
+    """`means` has the mean of each input after each iteration: for bits, their probabilities."""
+
+    record: Record = field(default_factory=Record)
+    scores: Floats = field(default_factory=lambda: np.empty(0))
+    marginals: list[Floats] = field(default_factory=list)
+    means: list[list[float]] = field(default_factory=list)
+
+
+class DeterministicOptimiser(Optimiser[DeterministicState]):
+    name = "deterministic-cross-entropy"
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        size = log_size(target.inputs)
+        small = size is not None and size < math.log(MAX_POINTS + 0.5)
+        spaces = [joint.source for joint in target.inputs.joints]
+        if (
+            not small
+            or target.model.noisy
+            or any(s._sizes is not None and s.log_size for s in spaces)
+        ):
+            raise InputError(
+                f"{self.name!r} enumerates at most {MAX_POINTS:,} points of Bits or Choices, with "
+                "a score that is not noisy. Use method='cross-entropy' for this model."
+            )
+
+    def _settings(self) -> dict[str, Any]:
+        return {"method": self.name}
+
+    def _details(self, state: DeterministicState) -> dict[str, Any]:
+        return {"means": state.means}
+
+    def start(self) -> DeterministicState:
+        values = _values(self.target.inputs)
+        return DeterministicState(marginals=[np.full(k, 1 / k) for k in values])
+
+    def iterate(self, state: DeterministicState, engine: Engine, allowance: float) -> bool:
+        if state.record.stalled:
+            return False
+        done, total = len(state.scores), int(_values(self.target.inputs).prod())
+        if done == total:
+            self._update(state, engine.evaluations)
+            return True
+        width = self.target.model.block_size
+        stop = int(min(total, done + min(allowance, width * _BLOCKS_IN_ROUND)))
+        blocks = (
+            Block((start,), partial(_scores, start, min(start + width, stop)))
+            for start in range(done, stop, width)
+        )
+        state.scores = np.concatenate([state.scores, *engine.map(blocks)])
+        best = int(state.scores.argmax())
+        state.record.offer(_points(self.target.inputs, best, best + 1)[0], state.scores[best])
+        return True
+
+    def _update(self, state: DeterministicState, evaluations: int) -> None:
+        law = np.ones(1)
+        for marginal in state.marginals:
+            law = np.outer(law, marginal).ravel()
+        order = np.argsort(-state.scores, kind="stable")
+        level = state.scores[order[np.searchsorted(np.cumsum(law[order]), _RARITY - 1e-12)]]
+        elite = np.where(state.scores >= level, law, 0.0)
+        elite /= elite.sum()
+        marginals, before = [], 1
+        for old in state.marginals:
+            marginals.append(elite.reshape(before, len(old), -1).sum(axis=(0, 2)))
+            before *= len(old)
+        record = state.record
+        repeated = [row[3] for row in record.history[-5:]] == [level] * 5
+        record.stalled = repeated or all(marginal.max() > 1 - 1e-12 for marginal in marginals)
+        record.log(0, evaluations, len(law), level)
+        offsets = _points(self.target.inputs, 0, 1)[0]
+        state.marginals = marginals
+        state.means.append((offsets + [p @ np.arange(len(p)) for p in marginals]).tolist())
+
+
+def _values(inputs: Inputs) -> Integers:
+    values = np.ones(inputs.dimension, np.int64)
+    for joint in inputs.joints:
+        values[joint.columns] = joint.source._values if joint.source.log_size else 1
+    return values
+
+
+def _points(inputs: Inputs, start: int, stop: int) -> Array:
+    """The points with these numbers, the last column counting fastest."""
+    values = _values(inputs)
+    digits = np.arange(start, stop)[:, None] // (values.prod() // values.cumprod()) % values
+    constants = inputs.from_normal(np.zeros((1, inputs.dimension)))
+    return np.where(values > 1, digits, constants)
+
+
+def _scores(start: int, stop: int, target: Target, context: Context) -> Floats:
+    return target.score(_points(target.inputs, start, stop), context)
