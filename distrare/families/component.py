@@ -65,7 +65,7 @@ def _shrunk_mean(points: Points, mean: Floats, noise: float) -> tuple[Floats, fl
     sure, fitted = np.zeros(dimension), 0.0
     slope, error = _slope(points)
     if slope is not None and error * (mean @ mean) < dimension * noise / 4:
-        sure, fitted = slope * (slope @ mean), 1 + error * (mean @ mean) / noise
+        sure, fitted = slope * (slope @ mean), 1 + error * float(mean @ mean) / noise
     rest = mean - sure
     clear = rest**2 > (2 * math.log(dimension) + 4) * noise
     faint = np.where(clear, 0.0, rest)

@@ -32,7 +32,7 @@ class Points:
     def related(cls, z: Array, scores: Floats, group: Integers) -> "Points":
         """Equally weighted points, worth a few for each group."""
         _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
-        worth = min(4 * len(z) ** 2 / (sizes @ sizes), len(z))
+        worth = min(4 * len(z) ** 2 / float(sizes @ sizes), len(z))
         return cls(z, scores, np.full(len(z), worth / len(z)), group)
 
     def __len__(self) -> int:

@@ -4,6 +4,7 @@ A tilt serves all the columns that have one law. Its `y` are those columns witho
 scale, of shape (n, columns); its `means` have shape (columns, statistics).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -176,7 +177,7 @@ def equally_likely(low: float, high: float) -> Tilt | None:
     return Categorical(values, np.full(len(values), 1 / len(values)))
 
 
-_TILTS = {
+_TILTS: dict[str, Callable[..., Tilt | None]] = {
     "expon": _Gamma,
     "gamma": _Gamma,
     "erlang": _Gamma,
@@ -198,4 +199,4 @@ def tilt_of(law: Law) -> Tilt | None:
     """The law's natural family, if it has one here."""
     if 0 < len(getattr(law.source, "xk", ())) <= _MOST_CATEGORIES:
         return Categorical(np.asarray(law.source.xk, float), np.asarray(law.source.pk, float))
-    return _TILTS[law.name](*law.shapes) if law.name in _TILTS else None  # type: ignore[operator, no-any-return]
+    return _TILTS[law.name](*law.shapes) if law.name in _TILTS else None

@@ -15,7 +15,7 @@ def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Integer
     """`count` indices in rising order, each appearing in proportion to its weight."""
     totals = np.cumsum(weights)
     points = (rng.random() + np.arange(count)) * (totals[-1] / count)
-    return np.searchsorted(totals[:-1], points, side="right")
+    return np.asarray(np.searchsorted(totals[:-1], points, side="right"))
 
 
 def capacity(dimension: int) -> int:

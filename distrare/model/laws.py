@@ -58,7 +58,7 @@ class Law:
             function = getattr(self.source, _NEWER_NAMES.get(method, method))
             values = function(at.reshape(at.shape + (1,) * len(self.entry)))
             index: Any = (..., *self.entry)
-            return np.asarray(values, dtype=float)[index]
+            return np.asarray(np.asarray(values)[index], dtype=float)
 
     def log_density(self, x: ArrayLike) -> Floats:
         return self.call("logpmf" if self.discrete else "logpdf", x)

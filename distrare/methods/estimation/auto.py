@@ -20,7 +20,8 @@ from distrare.methods.estimation.importance import Importance, Importer, Phase
 from distrare.methods.estimation.samplers import sampler_for
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
 from distrare.methods.protocol import Engine
-from distrare.moves import CrankNicolson, walker_for
+from distrare.moves import walker_for
+from distrare.moves.crank_nicolson import CrankNicolson
 
 _MOST_JUDGES = 3
 _GOOD_ENOUGH = 10  # a relative variance that is not worth improving on

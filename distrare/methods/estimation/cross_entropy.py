@@ -136,7 +136,8 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         # For an exponential this is the book's relative change.
         spread = np.sqrt(np.maximum(everything.squares - everything.means**2, 0))
         changed = np.abs(elite.means - state.proposal) > self.settings.screening * spread
-        state.free = state.free & np.isin(self._owners(), self._owners()[changed])
+        owners = self._owners()
+        state.free = np.where(np.isin(owners, owners[changed]), state.free, False)
         state.screenings += 1
         return True
 

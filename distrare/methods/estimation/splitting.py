@@ -125,7 +125,8 @@ class SplittingEstimator(Estimator[SplittingState]):
         """The start of importance sampling at the last level, with the climbs' estimate of it."""
         climbs = [climb for climb in state.climbs if climb.reached]
         curve = Curve.pooled([c.curve() for c in climbs], [c.cost for c in climbs])
-        return Importance(self.marks(climbs[0]), *map(float, curve.rows[-1, 1:3]))
+        log_probability, error = curve.rows[-1, 1:3].tolist()
+        return Importance(self.marks(climbs[0]), log_probability, error)
 
     def is_plain(self, state: SplittingState) -> bool:
         return len(state.climbs[0].rungs) == 1 and isinstance(self.question, AtLevel)

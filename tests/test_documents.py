@@ -1,0 +1,55 @@
+"""The code in the README, the docs and the examples runs."""
+
+import os
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def name(path):
+    return path.name
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+def test_a_pages_code_runs_without_doubts(page, recwarn):
+    Path("page.py").write_text("\n".join(blocks(page, "python")))
+    runpy.run_path("page.py", run_name="__main__")
+    assert not [warning for warning in recwarn if warning.filename == "page.py"]
+
+
+def test_the_readme_shows_its_examples_real_output(capsys):
+    exec(blocks(PAGES[0], "python")[0], {})
+
+    def form(text):
+        # Later digits may differ between processors.
+        return re.sub(r"\d[\d,.]*(e\+\d+)?", "#", text)
+
+    assert form(capsys.readouterr().out) == form(blocks(PAGES[0], "text")[0])
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=name)
+def test_an_example_runs(example, capfd, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [os.fspath(example)])
+    runpy.run_path(os.fspath(example), run_name="__main__")
+    assert capfd.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
