@@ -3,11 +3,14 @@
 import enum
 import html
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pyarrow as pa
 
 from distrare.results.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Status(enum.StrEnum):
@@ -40,6 +43,8 @@ class Result:
         Pass it as ``rng`` to repeat the run.
     details : dict
         What the method has to add, such as the ``"reason"`` that it was picked.
+    settings : dict
+        The question, the method's settings, the stopping rules and the versions that ran.
     names : list of str
         The name of each column of the inputs.
     """
@@ -52,10 +57,19 @@ class Result:
     history: pa.Table
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     evaluations: int = 0
     failed_evaluations: int = 0
     entropy: int = 0
+
+    def plot(self) -> "Figure":
+        """Draw what the verb found, in a new Matplotlib figure."""
+        from matplotlib import pyplot
+
+        from distrare.results.plots import draw
+
+        return draw(self, pyplot.figure())
 
     def _answer(self) -> list[tuple[str, str]]:
         """The labelled lines that come first when the result is shown."""

@@ -25,6 +25,8 @@ class ProbabilityResult(Result):
         One standard error over the estimate.
     samples : ndarray, shape (n, d)
         Inputs that follow their law given the event. Rows may repeat.
+    usual_samples : ndarray, shape (m, d)
+        Inputs that follow their own law, to compare with.
     curve : pyarrow.Table
         The tail on the way to the event: ``level``, ``log_probability``, ``relative_error`` and
         ``degrees_of_freedom``.
@@ -37,6 +39,7 @@ class ProbabilityResult(Result):
     log_probability: float
     relative_error: float
     samples: Array
+    usual_samples: Array | None = None
     curve: pa.Table
     level: float
     tail: str

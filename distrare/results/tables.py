@@ -1,7 +1,7 @@
 """A result as Arrow tables that need no distrare to read, and back.
 
 ``result`` has one row, with a column for each attribute. An attribute that is itself a table
-becomes one, and so does ``samples``, with a column for each input.
+becomes one, and so do samples, with a column for each input.
 """
 
 import dataclasses
@@ -29,9 +29,9 @@ def to_tables(result: Result) -> dict[str, pa.Table]:
             continue
         if isinstance(value, pa.Table):
             tables[name], layouts[name] = value, "table"
-        elif name == "samples":
+        elif name.endswith("samples") and value is not None:
             tables[name], layouts[name] = pa.table(list(value.T), names=result.names), "columns"
-        elif name == "details":
+        elif name in ("details", "settings"):
             row[name], layouts[name] = json.dumps(value), "json"
         elif name == "entropy":  # 128 bits
             row[name], layouts[name] = str(value), "integer"

@@ -11,7 +11,8 @@ from distrare.arrays import Floats
 from distrare.methods.estimation.findings import Curve, Findings, history_table
 from distrare.methods.protocol import Goal
 from distrare.methods.quantiles import Top
-from distrare.model.context import Usage
+from distrare.methods.reservoir import capacity
+from distrare.model.context import Context, Usage
 from distrare.model.target import Target
 from distrare.results.base import Result, Status
 from distrare.results.intervals import crossing
@@ -94,13 +95,13 @@ class AtLevel(Question):
 
     def _result(self, target: Target, found: Findings, **common: Any) -> Result:
         samples = found.samples if found.reached else None
-        if samples is None:
-            samples = target.inputs.from_normal(np.zeros((1, target.model.dimension)))[:0]
+        usual = target.draw(capacity(target.model.dimension), Context(np.random.default_rng(0)))
         return ProbabilityResult(
             log_probability=min(float(found.curve.log_probability[-1]), 0.0)
             if found.reached
             else math.nan,
-            samples=samples,
+            samples=usual[:0] if samples is None else samples,
+            usual_samples=usual,
             level=target.sign * self.level,
             tail="upper" if target.above else "lower",
             _degrees_of_freedom=float(found.curve.degrees_of_freedom[-1]) if found.reached else 1.0,

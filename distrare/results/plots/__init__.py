@@ -1,0 +1,25 @@
+"""Pictures of results. Importing this package loads Matplotlib, so nothing does until asked."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from distrare.results.plots.optima import draw_optimum
+from distrare.results.plots.parameters import draw_design, draw_sensitivity
+from distrare.results.plots.tails import draw_count, draw_probability, draw_quantile
+
+_PICTURES = {
+    "probability": draw_probability,
+    "count": draw_count,
+    "quantile": draw_quantile,
+    "optimum": draw_optimum,
+    "sensitivity": draw_sensitivity,
+    "design": draw_design,
+}
+
+
+def draw(result: Any, figure: Figure) -> Figure:
+    """Fill an empty figure with the picture of a result."""
+    figure.set_layout_engine("constrained")
+    _PICTURES[result.kind](result, figure)  # type: ignore[operator]
+    return figure

@@ -1,0 +1,101 @@
+"""The tail curve, and the inputs in the event beside their usual distributions."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import stats
+
+from distrare.arrays import Array
+from distrare.results.intervals import critical
+from distrare.results.plots.style import (
+    ANSWER,
+    FAINT,
+    MAIN,
+    column,
+    label,
+    nothing,
+    panels,
+    powers_of_ten,
+)
+
+_INPUTS_SHOWN = 5
+_DECADE = math.log(10)
+
+
+def draw_probability(result: Any, figure: Figure, log_size: float = 0.0) -> None:
+    shown = _most_changed(result.samples, result.usual_samples)
+    first, *others = panels(figure, 1 + len(shown))
+    _curve(first, result, log_size)
+    if math.isfinite(result.level):
+        first.axvline(result.level, color=ANSWER, linestyle=":")
+    if not math.isnan(result.log_probability):
+        height = (result.log_probability + log_size) / _DECADE
+        first.plot(result.level, height, "o", color=ANSWER, label="answer")
+    for panel, j in zip(others, shown, strict=True):
+        _input(panel, result.samples[:, j], result.usual_samples[:, j])
+        panel.set_xlabel(label(result.names[j]))
+    if others:
+        others[0].legend(frameon=False)
+        others[0].set_title(f"Inputs that change most ({len(shown)} of {len(result.names)})")
+
+
+def draw_count(result: Any, figure: Figure) -> None:
+    draw_probability(result, figure, result.log_size)
+    figure.axes[0].set(ylabel="points that reach it", title="Count, with its 95% band")
+
+
+def draw_quantile(result: Any, figure: Figure) -> None:
+    (panel,) = panels(figure, 1)
+    _curve(panel, result, 0.0)
+    height = math.log10(min(result.probability, 1 - result.probability))
+    panel.axhline(height, color=ANSWER, linestyle=":")
+    if not math.isnan(result.value):
+        panel.plot(result.interval(), [height] * 2, color=ANSWER, linewidth=3)
+        panel.plot(result.value, height, "o", color=ANSWER)
+
+
+def _curve(panel: Axes, result: Any, log_size: float) -> None:
+    level, log_tail, error, freedom = (column(result.curve, n) for n in result.curve.column_names)
+    known = np.isfinite(level) & np.isfinite(log_tail) & np.isfinite(error)
+    panel.set(xlabel="level of the score", ylabel="probability", title="Tail, with its 95% band")
+    if not known.any():
+        nothing(panel, "no level was reached")
+        return
+    level, height = level[known], (log_tail[known] + log_size) / _DECADE
+    reach = critical(0.95, freedom[known]) * error[known] / _DECADE
+    top = np.minimum(height + reach, log_size / _DECADE)
+    panel.fill_between(level, height - reach, top, color=MAIN, alpha=0.25, linewidth=0)
+    panel.plot(level, height, color=MAIN)
+    if len(level) == 1:
+        panel.vlines(level, height - reach, top, color=MAIN)
+    if level.min() > 0 and level.max() > 1e3 * level.min():
+        panel.set_xscale("log")
+    powers_of_ten(panel.yaxis)
+
+
+def _most_changed(samples: Array, usual: Array | None) -> list[int]:
+    if not len(samples) or usual is None:
+        return []
+    change = stats.ks_2samp(samples, usual, method="asymp").statistic
+    return [j for j in np.argsort(-change, kind="stable")[:_INPUTS_SHOWN].tolist() if change[j] > 0]
+
+
+def _input(panel: Axes, event: Array, usual: Array) -> None:
+    both = np.concatenate([event, usual]).astype(float)
+    low, middle, high = np.quantile(both, [0.002, 0.5, 0.998])
+    if (both % 1 == 0).all() and np.ptp(both) < 60:
+        edges = np.arange(both.min() - 0.5, both.max() + 1)
+        panel.locator_params(axis="x", integer=True)
+    elif low > 0 and high > 100 * middle:
+        edges = np.geomspace(low, high, 35)
+        panel.set_xscale("log")
+    else:
+        edges = np.linspace(low, high, 35) if high > low else np.array([low - 0.5, low + 0.5])
+    for values, colour, name in ((usual, FAINT, "usually"), (event, ANSWER, "in the event")):
+        shares = np.histogram(values, edges)[0] / len(values)
+        panel.stairs(shares, edges, fill=True, color=colour, alpha=0.65, label=name)
+    panel.set_yticks([])
+    panel.spines["left"].set_visible(False)

@@ -1,0 +1,96 @@
+"""A result as one HTML page that needs nothing else."""
+
+import base64
+import io
+import json
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from distrare.results.base import Result
+from distrare.results.plots import draw
+from distrare.results.text import printable
+
+_HISTORY_ROWS = 200
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2328; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.5rem .2rem 0;
+         overflow-wrap: anywhere }
+th { color: #56616a; font-weight: 500; white-space: nowrap }
+img { max-width: 100% }
+details { overflow-x: auto; margin-top: 2rem } details td { white-space: nowrap }
+.warning { background: #fdf1e3; border-left: 4px solid #d9822b; padding: .5rem 1rem }
+"""
+
+
+def page(result: Result, title: str) -> str:
+    """The answer, the warnings, the picture, and what is needed to repeat the run."""
+    answer = [(label, text) for label, text in result._lines() if label != "warning"]
+    warnings = "".join(f'<p class="warning">{_text(warning)}</p>' for warning in result.warnings)
+    repeat = [("rng", result.entropy), *result.settings.items()]
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{_text(title)}</title>
+<style>{_STYLE}</style>
+<h1>{_text(title)}</h1>
+{_pairs(answer)}
+<h2>Warnings</h2>
+{warnings or "<p>None.</p>"}
+<h2>Picture</h2>
+{_picture(result)}
+<h2>To repeat the run</h2>
+<p>Call the verb on the same model with these settings.</p>
+{_pairs(repeat)}
+{_history(result)}
+</html>
+"""
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        value = f"{value:.6g}"
+    return escape(printable("" if value is None else str(value)))
+
+
+def _pairs(pairs: list[tuple[str, Any]]) -> str:
+    def spelled(value: Any) -> str:
+        if not isinstance(value, dict):
+            return str(value)
+        return ", ".join(
+            f"{key}={json.dumps(item, ensure_ascii=False)}" for key, item in value.items()
+        )
+
+    rows = (
+        f"<tr><th>{_text(name)}</th><td>{_text(spelled(value))}</td></tr>" for name, value in pairs
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _picture(result: Result) -> str:
+    figure, image = draw(result, Figure()), io.BytesIO()
+    figure.savefig(image, format="png", dpi=170)
+    data = base64.b64encode(image.getvalue()).decode()
+    width = round(figure.get_figwidth() * 85)
+    return f'<img alt="The {result.kind}" width="{width}" src="data:image/png;base64,{data}">'
+
+
+def _history(result: Result) -> str:
+    table = result.history
+    shown = table.slice(max(len(table) - _HISTORY_ROWS, 0))
+    head = "".join(f"<th>{_text(name)}</th>" for name in table.column_names)
+    rows = "".join(
+        f"<tr>{''.join(f'<td>{_text(value)}</td>' for value in row.values())}</tr>"
+        for row in shown.to_pylist()
+    )
+    return (
+        f"<details><summary>History: the last {len(shown)} of {len(table)} iterations</summary>"
+        f"<table><tr>{head}</tr>{rows}</table></details>"
+    )
