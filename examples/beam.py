@@ -34,6 +34,5 @@ if __name__ == "__main__":
     print("\nTypical inputs when it yields:")
     for name, value in zip(result.names, np.median(result.samples, axis=0), strict=True):
         print(f"  {name:9}{value:.3g}")
-    print(
-        f"\nMargin kept but once in a million: {dr.quantile(model, 1e-6, 'lower', rng=1).value:.0f} MPa"
-    )
+    least = dr.quantile(model, 1e-6, "lower", rng=1).value
+    print(f"\nThe margin falls below {least:.0f} MPa once in a million.")

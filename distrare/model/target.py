@@ -21,6 +21,7 @@ class Target:
     model: Model
     above: bool = True
     optimising: bool = False
+    reversed_event: bool = False  # the user's event is the other tail, and failures go by theirs
     black_box: bool = False  # ignore any move but the one in standard normal space
 
     def __post_init__(self) -> None:
@@ -60,7 +61,8 @@ class Target:
             scores[failed] = -np.inf
         if len(x) and not self.model.noisy and np.isfinite(scores[best := scores.argmax()]):
             usage.witness = Witness(x[best].copy(), float(scores[best]))
-        if usage.failures and self.model.on_error == "event" and not self.optimising:
+        high = (self.model.on_error == "event") != self.reversed_event
+        if usage.failures and high and not self.optimising:
             scores[failed] = np.inf
         context.usage.add(usage)
         return scores

@@ -107,7 +107,8 @@ def quantile(
     probability = between("probability", probability, 0, 1)
     if tail not in ("upper", "lower"):
         raise InputError(f"tail must be 'upper' or 'lower', not {tail!r}.")
-    target = Target(model, (tail == "upper") == (probability <= 0.5))
+    common = probability > 0.5  # then the other tail is the rare one
+    target = Target(model, (tail == "upper") != common, reversed_event=common)
     chosen = estimator(target, AtProbability(probability, tail), method)
     return cast(QuantileResult, solve(target, chosen, checked("quantile", keywords)))
 

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -56,3 +57,27 @@ def test_a_budget_that_runs_out_bounds_the_quantile_on_one_side():
 def test_a_probability_outside_the_unit_interval_is_refused(probability):
     with pytest.raises(dr.InputError, match="probability must be"):
         dr.quantile(SUM, probability)
+
+
+@pytest.mark.parametrize("method", ["auto", "splitting"])
+@pytest.mark.parametrize(
+    ("law", "probability"),
+    [(stats.poisson(0.1), 2e-4), (stats.poisson(0.01), 2e-4), (stats.bernoulli(0.2), 0.3)],
+)
+def test_a_tie_does_not_carry_the_climb_past_the_quantile(law, probability, method):
+    result = dr.quantile(dr.Model(law, total), probability, method=method, rng=0)
+    assert result.value == law.isf(probability)
+
+
+def test_a_quantile_inside_an_atom_at_the_bottom():
+    model = dr.Model(stats.norm(), lambda x: np.maximum(x[:, 0] - 2, 0))
+    assert dr.quantile(model, 0.05, rng=0).value == 0
+
+
+@pytest.mark.parametrize("probability", [0.4, 0.6])
+def test_failures_stay_on_the_side_of_the_tail_asked_for(probability):
+    def score(x):
+        return np.where(x[:, 1] < 0.1, np.nan, x[:, 0])
+
+    model = dr.Model([stats.uniform()] * 2, score, on_error="event")
+    assert_covers(dr.quantile(model, probability, rng=0), (1 - probability) / 0.9)

@@ -93,7 +93,7 @@ class Automatic(Estimator[AutoState]):
         pilot = climbs.climbs[0]
         if not pilot.reached:
             state.reason = "the pilot did not reach the level"
-        elif self.splitting.is_plain(climbs) and pilot.rungs[0].fraction > 0.02:
+        elif len(pilot.rungs) == 1 and pilot.rungs[0].fraction > 0.02:
             state.choice, state.reason = "splitting", "the event is not rare"
         while pilot.reached and not state.choice:
             if len(climbs.climbs) == state.fitted:

@@ -167,6 +167,9 @@ class Climber:
         shown = share * stage.size >= (min(wanted, _CONVINCING) if climb.retries else wanted)
         last = self.question.last_level(top, rank, shown)
         level = self._rising(top, rank, stage) if last is None else last
+        if last is None and level is not None and top.passing(level) < share * stage.size:
+            # A tie would carry the climb past the quantile, so the level below it is the last.
+            level = last = float(top.scores[-1])
         bar = math.nan if level is None else level
         brood = Brood.joined([*engine.map(block.again(partial(_above, bar)) for block in kept)])
         engine.release()

@@ -22,6 +22,7 @@ from distrare.results.text import percent
 
 _ROUGH = 0.5  # a relative error beyond which its own estimate is shaky
 _MARKS = 96
+_FEW_FAILURES = 20
 
 
 class Question(ABC):
@@ -56,6 +57,11 @@ class Question(ABC):
         sought = target.model.on_error == "event"
         if usage.failures > max(usage.evaluations - 1 if sought else usage.evaluations / 2, 0):
             warnings.append(_mostly_failed(usage))
+        elif sought and 0 < usage.failures < _FEW_FAILURES:
+            warnings.append(
+                f"Only {usage.failures} evaluations failed. The score does not lead toward "
+                "failures, so their part of the event is poorly measured. Mend the score there."
+            )
         return self._result(
             target,
             found,
@@ -133,8 +139,10 @@ class AtProbability(Question):
         return float(top.scores[-1]) if is_last_share else None
 
     def marks(self, last: float, scores: Floats) -> Floats:
-        ranks = np.geomspace(1, len(scores), _MARKS).astype(int)
-        marks = np.append(np.sort(scores)[-ranks], last)
+        marks = np.unique(scores)
+        if len(marks) > _MARKS:
+            marks = np.sort(scores)[-np.geomspace(1, len(scores), _MARKS).astype(int)]
+        marks = np.append(marks, last)
         # A mark just above each one shows an atom as a jump, not a slope.
         return np.unique([marks, np.nextafter(marks, np.inf)])
 
@@ -143,7 +151,9 @@ class AtProbability(Question):
 
     def error(self, curve: Curve) -> float:
         fallen = curve.log_probability <= self.log_probability
-        if not fallen.any() or fallen[0]:
+        # Below the first pair of marks the levels are too far apart to interpolate between.
+        paired = curve.level[1:] == np.nextafter(curve.level[:-1], np.inf)
+        if not fallen.any() or not paired[: fallen.argmax()].any():
             return math.inf
         return float(curve.relative_error[fallen.argmax() - 1])
 
@@ -160,7 +170,10 @@ class AtProbability(Question):
 def _verdict(found: Findings, error: float, goal: Goal) -> tuple[Status, list[str]]:
     more = "Allow more evaluations or time."
     if not found.reached:
-        only = "There is no estimate; the interval gives a bound."
+        only = (
+            "There is no estimate. The interval gives a bound, which assumes that the score leads "
+            "toward every part of the event."
+        )
         if found.obstacle:
             return Status.LEVEL_NOT_REACHED, [f"{found.obstacle} {only}", *found.doubts]
         ran_out = f"The budget ran out before the level was reached. {only} {more}"

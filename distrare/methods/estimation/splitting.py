@@ -22,6 +22,7 @@ from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
 from distrare.methods.estimation.obstacles import chains_do_not_move
 from distrare.methods.estimation.populations import Ladder, Populations
 from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.estimation.scouting import finds_a_way
 from distrare.methods.protocol import Engine
 from distrare.methods.reservoir import capacity
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
@@ -40,6 +41,8 @@ class SplittingState:
 
     climbs: list[Climb] = field(default_factory=list)
     restarts: int = 0
+    spent_budget: int | None = None  # the budget whose remainder has gone to a last climb
+    misled: bool | None = None  # whether the event lies off the way that a stopped pilot took
     populations: Populations | None = None
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)
@@ -82,7 +85,9 @@ class SplittingEstimator(Estimator[SplittingState]):
         if state.populations:
             yield from self._populations(state, state.populations, engine)
         elif self.error(state) > (engine.goal.rel_error or 0):
-            self.add_climb(state, engine.remaining)
+            if state.spent_budget != engine.goal.max_evaluations:
+                self.add_climb(state, engine.remaining)
+                state.spent_budget = engine.goal.max_evaluations
             yield from self.finish_climb(state, engine)
 
     def pilot(self, state: SplittingState, engine: Engine) -> Iterator[None]:
@@ -96,6 +101,9 @@ class SplittingEstimator(Estimator[SplittingState]):
             yield from self.climber.run(
                 pilot, engine.scope(0, state.restarts), state.history, "pilot"
             )
+            stopped = pilot.obstacle and pilot.rungs and state.misled is None
+            if stopped and isinstance(self.question, AtLevel):
+                state.misled = finds_a_way(self.target, self.question.level, engine.scope(4))
             # A quantile's last level is only as good as the pilot's estimate.
             growth = math.ceil(pilot.variance / 0.1)
             rough = not isinstance(self.question, AtLevel) and pilot.variance > 0.25
@@ -138,6 +146,15 @@ class SplittingEstimator(Estimator[SplittingState]):
         pilot = state.climbs[0]
         if not pilot.reached:
             found.curve, found.obstacle = pilot.curve(), pilot.obstacle
+            if state.misled:
+                # Only a level that independent samples could pass bounds what they did not see.
+                sure = found.curve.log_probability > math.log(10 / pilot.size)
+                found.curve = Curve.from_rows(found.curve.rows[sure])
+                found.doubts.append(
+                    "Some far-flung samples are in the event, but the score does not lead to "
+                    "them, so the bound is a loose one. Give each way to fail a comparable "
+                    "margin, or estimate them one by one."
+                )
             if not pilot.rungs and pilot.tried:
                 found.binomial = [0, pilot.tried]
             return found
@@ -198,7 +215,9 @@ class SplittingEstimator(Estimator[SplittingState]):
         while True:
             if populations.planned == populations.tally.count:
                 self._record(state, populations, engine)
-                if not (more := self._next_round(state, populations, engine)):
+                # Fixing the whole round here keeps a resumed run on the same course.
+                affordable = engine.remaining / populations.ladder.cost
+                if not (more := int(min(self._next_round(state, populations, engine), affordable))):
                     return
                 populations.planned += more
             yield from populations.run(self.target, engine.scope(2))
@@ -212,7 +231,7 @@ class SplittingEstimator(Estimator[SplittingState]):
             return _FIRST_ROUND
         if count < 8 * _FIRST_ROUND and (_uneven(populations) or error == math.inf):
             return count
-        hopeless = error == math.inf or populations.died > 0.95 * count
+        hopeless = error == math.inf or (engine.goal.rel_error and _uneven(populations))
         return 0 if hopeless else next_round(count, error, engine.goal)
 
     def _record(self, state: SplittingState, populations: Populations, engine: Engine) -> None:
