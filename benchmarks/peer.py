@@ -59,11 +59,15 @@ def theirs(name, method, per_level, seeds):
             for item in case.model._inputs.marginals
         ]
     )
-    calls = []
+    calls, to_inputs = [], np.asarray
+    if method == NAIS:  # it takes unbounded inputs only
+        inputs, to_inputs = ot.Normal(case.model.dimension), case.model._inputs.from_normal
 
     def score(x):
         calls.append(len(x))
-        return case.model.score(np.asarray(x))[:, None]
+        if sum(calls) > 25 * per_level:
+            raise ValueError("The levels have stalled.")
+        return case.model.score(to_inputs(np.asarray(x)))[:, None]
 
     function = ot.PythonFunction(case.model.dimension, 1, func_sample=score)
     ((side, level),) = case.event.items()
@@ -83,7 +87,6 @@ def theirs(name, method, per_level, seeds):
         algorithm.setBlockSize(per_level // 10)
         algorithm.setMaximumOuterSampling(10)
         algorithm.setMaximumCoefficientOfVariation(0.0)
-        algorithm.setStopCallback(lambda: sum(calls) > 40 * per_level)
         try:
             algorithm.run()
         except (RuntimeError, TypeError, ValueError):
