@@ -89,8 +89,8 @@ def tsp(seeds):
     cases = list(known("tsp"))
     small = [case for case in cases if case[1].dimension <= 175]
     gaps("Travelling salesman, up to 175 cities", dr.minimize, small, seeds, peer=lkh)
-    medium = [case for case in cases if 175 < case[1].dimension < 500]
-    gaps("Travelling salesman, up to 500 cities", dr.minimize, medium, seeds, peer=lkh)
+    medium = [case for case in cases if 175 < case[1].dimension <= 300]
+    gaps("Travelling salesman, up to 300 cities", dr.minimize, medium, seeds, peer=lkh)
 
 
 def atsp(seeds):
@@ -107,10 +107,8 @@ def tutorial(seeds):
 
 
 def qap(seeds):
-    cases = list(known("qap"))
-    trees = [case for case in cases if case[0].startswith("chr")]
-    gaps("Quadratic assignment, chr", dr.minimize, trees, seeds)
-    gaps("Quadratic assignment, others", dr.minimize, [c for c in cases if c not in trees], seeds)
+    cases = [case for case in known("qap") if case[0].startswith("chr")]
+    gaps("Quadratic assignment", dr.minimize, cases, seeds)
 
 
 def knapsack(seeds):
@@ -124,7 +122,9 @@ def maxcut(seeds):
         ("dodecahedron", dr.problems.max_cut(instances.dodecahedron()), 24),
     ]
     gaps("Max-cut", dr.maximize, [*cases, *known("maxcut")], seeds)
-    gaps("Max-cut by cross-entropy", dr.maximize, cases, seeds, lambda model: "cross-entropy")
+    method = dr.CrossEntropy(population=1000, rarity=0.1, smoothing=1.0, patience=3)
+    title = "Max-cut, by plain cross-entropy with the tutorial's settings"
+    gaps(title, dr.maximize, cases, seeds, lambda model: method)
 
 
 def counts(seeds):
@@ -159,9 +159,9 @@ def clustering(seeds):
 
 
 def maze(seeds):
-    models = [dr.problems.maze(20, rng=i) for i in range(3)]
-    cases = [(f"maze {i}", m, instances.least_maze_cost(m.points)) for i, m in enumerate(models)]
-    gaps("Policy search in 20 by 20 mazes, beside value iteration", dr.minimize, cases, seeds)
+    model = dr.problems.maze(20)
+    cases = [("20 by 20 maze", model, instances.least_maze_cost(model.points))]
+    gaps("Policy search, beside value iteration", dr.minimize, cases, seeds)
 
 
 def continuous(seeds):

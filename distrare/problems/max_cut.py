@@ -26,8 +26,7 @@ def max_cut(
 ) -> SearchModel:
     """The total weight of the edges between different parts (de Boer et al. 2005, section 3.1).
 
-    ``x[i]`` is the part of node `i`, from 0. Unless the sizes are fixed, node 0 is always in part
-    1, so that a cut in two has just one point. With fixed sizes, `minimize` partitions the graph.
+    ``x[i]`` is the part of node `i`, from 0. With fixed sizes, `minimize` partitions the graph.
 
     Parameters
     ----------
@@ -56,7 +55,7 @@ def max_cut(
     inputs: Any
     if sizes is None:
         parts = whole_number("parts", 2 if parts is None else parts, 2, MAX_PARTS)
-        inputs = [Partitions([0, 1]), Bits(n - 1) if parts == 2 else Choices(n - 1, parts)]
+        inputs = Bits(n) if parts == 2 else Choices(n, parts)
     else:
         inputs = Partitions(sizes)
         if inputs.n != n or parts not in (None, len(inputs.sizes)):
@@ -78,7 +77,8 @@ class _Cuts:
     fixed: bool
 
     def weight(self, x: Array) -> Floats:
-        return _weights(self.starts, self.ends, self.weights, self._rows(x))
+        parts = np.ascontiguousarray(self._rows(x).T, dtype=np.uint8)
+        return _weights(self.starts, self.ends, self.weights, parts)
 
     def __call__(self, x: Array, bound: Bound, rng: np.random.Generator) -> Array:
         cuts = self._rows(x)
@@ -90,24 +90,23 @@ class _Cuts:
             _anneal(
                 seed_from(rng), cut, self.starts, self.ends, weights, self.parts, self.fixed, heat
             )
-        return cuts if self.fixed else (cuts + 1 - cuts[:, :1]) % self.parts
+        return cuts
 
     def _rows(self, x: Array) -> Integers:
         return rows(x, len(self.starts) - 1, self.parts)
 
 
 @kernel
-def _weights(starts: Integers, ends: Array, weights: Floats, x: Integers) -> Floats:
-    totals = np.empty(len(x))
-    for row in range(len(x)):
-        total = 0.0
-        for node in range(x.shape[1]):
-            part = x[row, node]
-            for edge in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
-                if ends[edge] > node:
-                    break
-                total += weights[edge] * (x[row, ends[edge]] != part)
-        totals[row] = total
+def _weights(starts: Integers, ends: Array, weights: Floats, parts: Array) -> Floats:
+    """`parts` has a column for each cut, so that one edge is tested in many cuts at once."""
+    totals = np.zeros(parts.shape[1])
+    for node in range(len(parts)):
+        for edge in range(starts[node], starts[node + 1]):
+            other, weight = ends[edge], weights[edge]
+            if other > node:
+                break
+            for cut in range(len(totals)):
+                totals[cut] += weight if parts[node, cut] != parts[other, cut] else 0.0
     return totals
 
 

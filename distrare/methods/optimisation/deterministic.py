@@ -43,12 +43,8 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
         super().__init__(target)
         size = log_size(target.inputs)
         small = size is not None and size < math.log(MAX_POINTS + 0.5)
-        spaces = [joint.source for joint in target.inputs.joints]
-        if (
-            not small
-            or target.model.noisy
-            or any(s._sizes is not None and s.log_size for s in spaces)
-        ):
+        independent = small and all(joint.source._sizes is None for joint in target.inputs.joints)
+        if not independent or target.model.noisy:
             raise InputError(
                 f"{self.name!r} enumerates at most {MAX_POINTS:,} points of Bits or Choices, with "
                 "a score that is not noisy. Use method='cross-entropy' for this model."
@@ -106,7 +102,7 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
 def _values(inputs: Inputs) -> Integers:
     values = np.ones(inputs.dimension, np.int64)
     for joint in inputs.joints:
-        values[joint.columns] = joint.source._values if joint.source.log_size else 1
+        values[joint.columns] = joint.source._values
     return values
 
 
