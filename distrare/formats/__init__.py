@@ -114,5 +114,6 @@ def _candidates(source: Source) -> list[str]:
     if widths[0] == 1:
         return ["knapsack", "qaplib"] if widths[1:2] == [3] else ["qaplib", "knapsack"]
     if widths[0] == 2:
-        return ["gset"] if set(widths[1:]) <= {2, 3} else ["qaplib", "knapsack"]
+        others = ["qaplib", "knapsack"]
+        return ["gset", *others] if widths[1:2] in ([], [3]) else [*others, "gset"]
     return ["knapsack", "qaplib"]

@@ -11,7 +11,7 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import below, exponential, inline, kernel
 
 _LONGEST_KICKED = 50
-_FEWEST_KICKS = 50
+_FEWEST_KICKS = 30
 _WARMTH = 0.1  # how much longer a kept tour may be, in units of a typical choice between edges
 
 
@@ -39,7 +39,7 @@ def improve_tours(
             tour[i] = waiting[i] = tours[row, i]
             place[tour[i]], listed[i] = i, True
         count, length, kept_length, best_length = n, 0.0, np.inf, np.inf
-        for _ in range(max(n, _FEWEST_KICKS)):
+        for _ in range(max(n // 2, _FEWEST_KICKS)):
             while count:
                 count -= 1
                 city = waiting[count]

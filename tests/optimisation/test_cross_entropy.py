@@ -51,7 +51,8 @@ def test_the_adaptive_variant_calls_a_patternless_score_unreliable():
     with pytest.warns(RuntimeWarning, match="found the problem hard"):
         result = dr.maximize(model, method=method, rng=0)
     assert result.status == "unreliable"
-    assert result.history["samples"].to_pylist()[-3:] == [1000] * 3
+    sizes = result.history["samples"].to_pylist()
+    assert min(sizes) == 50 < max(sizes) <= 1000
 
 
 def test_the_dodecahedron_is_cut_in_24_edges():

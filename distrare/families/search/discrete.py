@@ -88,8 +88,8 @@ def _sample(state: np.uint64, table: Floats, sizes: Integers, tour: bool, count:
                 state, pick = below(state, n - step)
                 row = order[step + pick]
                 order[step + pick], order[step] = order[step], row
-            value = -1
-            for _ in range(_TRIES):
+            value = row if tour and not step else -1
+            for _ in range(_TRIES if value < 0 else 0):
                 state, u = uniform(state)
                 drawn = guide[row, int(u * values)]
                 while totals[row, drawn] <= u:

@@ -27,12 +27,13 @@ Batch = tuple[Array, Floats]
 
 _LARGEST_GROWN = 4096
 _MOST_RESTARTS = 10
+_FEWEST_DISAGREEING = 8  # it takes a large population to see past many local optima
 _ADAPTIVE_RANGE = 20
 _ADAPTIVE_FAILURES = 3
 _HARD = (
-    f"Fully adaptive cross-entropy found the problem hard: {_ADAPTIVE_FAILURES} iterations in a "
-    f"row made no progress with {_ADAPTIVE_RANGE} times the population. Try a larger population, "
-    "or method='splitting'."
+    "Fully adaptive cross-entropy found the problem hard: its best samples neither improved nor "
+    f"settled, with up to {_ADAPTIVE_RANGE} times the population. Try a larger population, or "
+    "method='splitting'."
 )
 
 
@@ -53,8 +54,11 @@ class Restart:
 
 @dataclass
 class CrossEntropyState:
+    """`ends` holds the points at which the last three restarts ended."""
+
     record: Record = field(default_factory=Record)
     restart: Restart | None = None
+    ends: list[Array] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -89,11 +93,12 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         state.restart = restart
         if self._ended(restart, record, size):
             state.restart = None
+            state.ends = [*state.ends[-2:], family.inputs(elite[:1])[0]]
             record.conclude(restart.best)
-            hard = restart.failures >= _ADAPTIVE_FAILURES and record.agreeing < 2
+            hard = self._hard(restart, size) and record.agreeing < 2
             if hard or restart.best >= record.leading:
                 record.doubt = _HARD if hard else None
-            record.stalled |= self._enough(record)
+            record.stalled |= self._enough(record, state.ends)
         return True
 
     @property
@@ -159,24 +164,37 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         restart.level, restart.highest_level = level, max(level, restart.highest_level)
         restart.top, restart.best = top, max(top, restart.best)
 
-    def _ended(self, restart: Restart, record: Record, size: int) -> bool:
+    def _patience(self, size: int) -> int:
         continuous = self._family.continuous
-        patience = self.settings.patience or (10 + 10 * continuous // size if continuous else 5)
+        return self.settings.patience or (10 + 10 * continuous // size if continuous else 5)
+
+    def _hard(self, restart: Restart, size: int) -> bool:
+        wandering = self.settings.adaptive and restart.idle >= 5 * self._patience(size)
+        return wandering or restart.failures >= _ADAPTIVE_FAILURES
+
+    def _ended(self, restart: Restart, record: Record, size: int) -> bool:
+        continuous, patience = self._family.continuous, self._patience(size)
         if self.settings.adaptive:
-            if restart.failures >= _ADAPTIVE_FAILURES or restart.same_top >= patience:
+            if self._hard(restart, size) or restart.same_top >= patience:
                 return True
         elif continuous and 0 < 1e4 * (restart.top - restart.level) < record.leading - restart.best:
             return True  # it is only polishing an optimum worse than one already known
         stalled = restart.same_level >= patience or restart.idle >= 5 * patience
         return stalled or self._family.degenerate(restart.member)
 
-    def _enough(self, record: Record) -> bool:
+    def _enough(self, record: Record, ends: list[Array]) -> bool:
         if self.settings.population or self.settings.adaptive:
             return True
         if self.target.model.noisy:
             return record.restarts >= (4 if self._family.continuous else 2)
-        agreeing, fruitless = (3, 4) if self._family.continuous else (2, 2)
-        enough = record.agreeing >= agreeing or record.fruitless >= fruitless
+        if not self._family.continuous:
+            enough = record.agreeing >= 2 or record.fruitless >= 2
+        elif record.restarts < _FEWEST_DISAGREEING:
+            # Equal scores at different points are typical of local optima.
+            needed = 3 if np.allclose(ends, ends[0], rtol=1e-4, atol=1e-5) else 5
+            enough = record.agreeing >= needed and 2 * record.agreeing > record.restarts
+        else:
+            enough = record.agreeing >= 2 or record.fruitless >= 3
         return enough or record.restarts >= _MOST_RESTARTS
 
 

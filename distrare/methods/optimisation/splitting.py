@@ -138,7 +138,7 @@ class SplittingOptimiser(Optimiser[SplittingState]):
             return state.waves >= _BLIND_WAVES or (state.waves >= 3 and agreed)
         # Populations of a large problem seldom agree, and each takes long.
         most = min(8000 / self.target.model.dimension, 48)
-        agreed = record.agreeing >= 5 and state.waves > 1
+        agreed = record.agreeing >= min(record.restarts, 5)
         return agreed or record.fruitless >= 20 or record.restarts >= most
 
     def _blocks(
