@@ -21,7 +21,7 @@ def dodecahedron():
 
 
 def hammersley(order):
-    """The ``2**order`` points whose second coordinate has the first one's binary digits reversed."""
+    """The ``2**order`` points whose coordinates have each other's binary digits reversed."""
     return np.array([(int(f"{i:0{order}b}"[::-1], 2), i) for i in range(2**order)]) / 2**order
 
 

@@ -58,6 +58,7 @@ class Source:
             raise FileError(f"{path}: it is not text. Unpack it, or save it as plain text or CSV.")
         for odd, plain in _PLAIN:
             text = text.replace(odd, plain)
+        text = re.sub("(?m)^```.*", "", text)  # the fences around a pasted table
         if not text.strip():
             raise FileError(f"{path}: the file is empty.")
         return cls(str(path), text.rstrip("\n").split("\n"))

@@ -27,7 +27,8 @@ FILES = {
     "qap.dat": ("2 99\n\n1 2\n3 4\n\n5 6 7\n8\n", [1, 0], 8 + 14 + 18 + 20),
     "first.txt": ("3 2 0\n5 6 7.5\n1 2 3\n3 2 1\n4 4\n", [1, 0, 1], 12.5),
     "second.txt": (
-        "An example:\n 2 28 // not this\n+++\nproblem A.DAT\n+++\n2 3\n5 6 7\n4 4\n1 2 3 3 2 1\n12\n",
+        "An example:\n 2 28 // not this\n+++\n"
+        "problem A.DAT\n+++\n2 3\n5 6 7\n4 4\n1 2 3 3 2 1\n12\n",
         [1, 0, 1],
         12,
     ),
@@ -45,6 +46,7 @@ SAVED = {
     "other case": lambda text: text.swapcase().encode(),
     "blank lines": lambda text: text.replace("\n", " \n\n").encode(),
     "title": lambda text: f"My third try\n\n{text}".encode(),
+    "pasted": lambda text: f"```text\n{text}```\n".encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
 
