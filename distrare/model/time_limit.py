@@ -14,10 +14,9 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
-import cloudpickle
-
 from distrare.errors import InputError
 from distrare.model.calling import Failed, call
+from distrare.model.pickling import dumps
 
 _START = (
     "import sys; sys.path[:] = sys.argv[3:]; import {0} as m; m.serve(*map(int, sys.argv[1:3]))"
@@ -84,7 +83,7 @@ class _Child:
     def _load(self, score: Callable[..., Any]) -> None:
         """Imports take time, which is not the evaluation's."""
         try:
-            self.pipe.send(cloudpickle.dumps(score))
+            self.pipe.send(dumps(score))
             problem = self.pipe.recv()
         except Exception as error:
             problem = repr(error)
@@ -128,4 +127,4 @@ def serve(end: int, lifeline: int) -> None:
                 outcome = call(score, positional, keywords)
             except (Failed, InputError) as failure:
                 outcome = failure
-            pipe.send_bytes(cloudpickle.dumps((outcome, keywords.get("rng"))))
+            pipe.send_bytes(dumps((outcome, keywords.get("rng"))))

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from distrare.model.context import Usage
-from distrare.runtime.cluster.shipping import dumps, portable, unpack
+from distrare.model.pickling import dumps
+from distrare.runtime.cluster.shipping import portable, unpack
 from distrare.runtime.worker import Worker, one_blas_thread
 
 

@@ -18,9 +18,9 @@ from typing import Any
 from distrare.errors import RunError
 from distrare.methods.protocol import Block
 from distrare.model.context import Usage
+from distrare.model.pickling import dumps
 from distrare.runtime.cluster.batches import Reply
 from distrare.runtime.cluster.pool import Member, Pool
-from distrare.runtime.cluster.shipping import dumps
 from distrare.runtime.worker import Poll
 
 _TICK_SECONDS = 0.1

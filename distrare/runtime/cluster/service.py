@@ -9,10 +9,11 @@ from ray.experimental import internal_kv
 
 from distrare.errors import RunError
 from distrare.methods.protocol import Progress
+from distrare.model.pickling import dumps
 from distrare.results.base import Result
 from distrare.runtime.cluster.dispatch import Dispatcher
 from distrare.runtime.cluster.pool import Pool
-from distrare.runtime.cluster.shipping import dumps, portable, unpack
+from distrare.runtime.cluster.shipping import portable, unpack
 from distrare.runtime.coordinator import Coordinator, Stopped
 
 NAMESPACE = "distrare"

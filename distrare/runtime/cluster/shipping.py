@@ -20,25 +20,10 @@ import cloudpickle
 
 import distrare
 from distrare.errors import InputError, RunError
+from distrare.model.pickling import dumps
 from distrare.runtime.cluster import host
 
 _registry = threading.Lock()
-
-
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, value: Any) -> Any:
-        # Numba sends a compiled function as its source, which every worker would compile anew.
-        own = type(value).__name__ == "CPUDispatcher" and value.__module__.startswith("distrare.")
-        if own and vars(sys.modules[value.__module__]).get(name := value.__name__) is value:
-            return name
-        return super().reducer_override(value)
-
-
-def dumps(value: Any) -> bytes:
-    """Bytes pass through Ray and Ray Client untouched, and give arrays that can be written to."""
-    file = io.BytesIO()
-    _Pickler(file).dump(value)
-    return file.getvalue()
 
 
 def pack(run: Any) -> bytes:

@@ -1,0 +1,54 @@
+# For Ray's cluster launcher, run from the repository's root: ray up cluster/aws.yaml
+cluster_name: distrare
+auth_mode: token
+max_workers: 20
+idle_timeout_minutes: 5
+
+provider:
+  type: aws
+  region: us-west-2
+  cache_stopped_nodes: false
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  # The head holds the coordinator, so it is not a spot instance, and it takes no workers.
+  head:
+    resources: {CPU: 0}
+    node_config:
+      InstanceType: m6i.xlarge
+  spot:
+    min_workers: 0
+    max_workers: 20
+    resources: {}
+    node_config:
+      InstanceType: c6i.4xlarge
+      InstanceMarketOptions: {MarketType: spot}
+
+file_mounts:
+  ~/distrare/README.md: README.md
+  ~/distrare/constraints.txt: constraints.txt
+  ~/distrare/pyproject.toml: pyproject.toml
+  ~/distrare/distrare: distrare
+rsync_exclude:
+  - "**/__pycache__"
+
+setup_commands:
+  - test -d ~/env || conda create --yes --prefix ~/env python=3.11
+  - ~/env/bin/pip install --constraint ~/distrare/constraints.txt ~/distrare boto3
+  - grep -q env/bin ~/.bashrc || echo 'export PATH="$HOME/env/bin:$PATH"' >> ~/.bashrc
+head_setup_commands: []
+worker_setup_commands: []
+
+# The dashboard stays on the head's loopback: reach it with `ray dashboard cluster/aws.yaml`.
+head_start_ray_commands:
+  - ray stop
+  - >-
+    ulimit -n 65536;
+    GRPC_ENABLE_FORK_SUPPORT=0 DISTRARE_WAIT_SECONDS=900
+    ray start --head --port=6379 --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+worker_start_ray_commands:
+  - ray stop
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379

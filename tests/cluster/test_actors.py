@@ -1,0 +1,89 @@
+"""The verbs on real actors: the same bits and the same errors as in this process."""
+
+import os
+import signal
+import time
+from functools import partial
+
+import pytest
+
+import distrare as dr
+from tests.cluster.waiting import until
+from tests.runtime.models import EVENT, INPUTS, METHODS, assert_same, first_to, model, on_call
+
+pytestmark = pytest.mark.usefixtures("connected")
+
+
+def here(verb, *args, **options):
+    """Run in this process although Ray is connected."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("distrare.runtime.launch.where", lambda *_: None)
+        return verb(*args, **options)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 5])
+def test_the_same_bits_on_any_number_of_actors(workers, tmp_path):
+    def wait_for_the_others():
+        (tmp_path / str(os.getpid())).touch()
+        until(lambda: len(os.listdir(tmp_path)) >= workers)
+
+    # An actor's first call may be the run's first block, which is alone in its round.
+    gated = model(on_call(2, wait_for_the_others), block_size=16)
+    call = {"above": 9.0, "method": "splitting", "max_evaluations": 20_000, "rng": 7}
+    result = dr.estimate(gated, **call, workers=workers)
+    assert len(os.listdir(tmp_path)) == workers
+    assert_same(result, here(dr.estimate, model(block_size=16), **call))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_workers_killed_in_mid_round_change_no_bit(method, tmp_path):
+    def die(name):
+        if first_to(tmp_path / name):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    early, late = on_call(4, partial(die, "early")), on_call(15, partial(die, "late"))
+    result = dr.estimate(model(lambda: (early(), late())), **EVENT, method=method, workers=2)
+    assert sorted(os.listdir(tmp_path)) == ["early", "late"]
+    assert_same(result, here(dr.estimate, model(), **EVENT, method=method))
+
+
+def test_an_error_reads_the_same_from_a_worker():
+    def score(x):
+        if x.max() > 3:
+            raise LookupError("off the table")
+        return x.sum(axis=1)
+
+    messages = []
+    for verb in (partial(here, dr.estimate), partial(dr.estimate, workers=2)):
+        with pytest.raises(dr.ScoreError, match=r'raise LookupError\("off the table"\)') as caught:
+            verb(dr.Model(INPUTS, score, block_size=64), **EVENT)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
+def test_a_submitted_run_can_be_cancelled_and_resumed_under_its_name(tmp_path, s3):
+    hold = on_call(10, lambda: ((tmp_path / "held").touch(), time.sleep(999)))
+    call = EVENT | {"name": "held", "workers": 1, "out": s3}
+    run = dr.submit(dr.estimate, model(hold), **call)
+    until((tmp_path / "held").exists)
+    assert run.status().state == "running"
+    with pytest.raises(TimeoutError):
+        run.result(timeout=0.1)
+    with pytest.raises(dr.InputError, match="'held' is still going"):
+        dr.submit(dr.estimate, model(), **call)
+    dr.attach("held").cancel()
+    assert run.status().state == "cancelled"
+    with pytest.raises(dr.RunError, match="stopped and saved"):
+        run.result()
+
+    result = dr.submit(dr.estimate, model(), **call).result()
+    assert_same(result, here(dr.estimate, model(), **EVENT))
+    assert_same(dr.attach("held").result(), result)
+    assert_same(dr.load(s3), result)
+    with pytest.raises(dr.InputError, match=r"no run named 'other'; its runs are: .*'held'"):
+        dr.attach("other")
+
+
+def test_another_address_is_not_silently_ignored():
+    with pytest.raises(dr.InputError, match="but Ray is connected to"):
+        dr.estimate(model(), **EVENT, address="127.0.0.1:9")

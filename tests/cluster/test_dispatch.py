@@ -1,0 +1,77 @@
+"""How blocks are spread over real actors."""
+
+import itertools
+import os
+import signal
+from functools import partial
+
+import pytest
+import ray
+
+import distrare as dr
+from distrare.methods.protocol import Block
+from tests.cluster.toy import play, wait_for_workers
+from tests.cluster.waiting import until
+
+pytestmark = pytest.mark.usefixtures("connected")
+
+
+def draw(problem, context):
+    return os.getpid(), context.rng.random()
+
+
+def whole(problem, value):
+    return value
+
+
+def test_blocks_are_read_lazily_kept_where_they_ran_and_redone_if_a_worker_hangs():
+    def script(engine):
+        wait_for_workers(engine, 2)
+        read = itertools.count()
+        endless = (Block((i,), partial(lambda i, *_: i, i)) for i in read)
+        in_order = list(itertools.islice(engine.map(endless), 3000))
+        wait_for_workers(engine, 2)
+
+        blocks = [Block((1, i), draw, whole) for i in range(2000)]
+        first = list(engine.map(blocks))
+        again = list(engine.map(block.again(whole) for block in blocks))
+        os.kill(first[0][0], signal.SIGSTOP)
+        redone = list(engine.map(block.again(whole) for block in blocks))
+        os.kill(first[0][0], signal.SIGKILL)
+        return in_order, next(read), first, again, redone
+
+    in_order, read, first, again, redone = play(script, 2)
+    assert in_order == list(range(3000))
+    assert read < 30_000
+    assert len({pid for pid, _ in first}) == 2
+    assert again == first
+    assert [value for _, value in redone] == [value for _, value in first]
+    assert first[0][0] not in {pid for pid, _ in redone}
+
+
+def test_a_block_that_always_kills_its_worker_is_named():
+    def script(engine):
+        blocks = (Block((i,), (lambda *_: os._exit(1)) if i == 37 else draw) for i in range(100))
+        return list(engine.map(blocks))
+
+    with pytest.raises(dr.RunError, match=r"Block \(0, 37\) killed its worker 4 times"):
+        play(script, 2)
+
+
+def test_a_run_uses_the_workers_that_fit_with_their_resources_and_frees_them():
+    def task(problem, context):
+        return ray.get_runtime_context().get_assigned_resources(), ray.get_gpu_ids()
+
+    def script(engine):
+        return list(engine.map(Block((i,), task) for i in range(20)))
+
+    seen = play(script, 3, cpus=2, gpus=1, memory=2**28)
+    assert seen == [({"CPU": 2, "GPU": 1, "memory": 2**28}, [0])] * 20
+    until(lambda: ray.available_resources().get("CPU") == 5)
+    assert ray.is_initialized()
+
+
+def test_a_cluster_with_no_room_says_so(monkeypatch):
+    monkeypatch.setenv("DISTRARE_WAIT_SECONDS", "0.5")
+    with pytest.raises(dr.RunError, match="no room for a worker: each needs 64 CPU, and it has"):
+        play(None, None, cpus=64)

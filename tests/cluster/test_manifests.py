@@ -1,0 +1,106 @@
+"""The files in k8s/ and cluster/, as far as they can be checked without a cloud."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import jsonschema
+import pytest
+import ray
+import yaml
+
+import distrare as dr
+from tests.cluster.manifests import built, tool
+from tests.runtime.models import ROOT
+
+FOLDERS = ["base", "overlays/s3", "overlays/volume", "notebook"]
+
+
+def strict(schema):
+    """A schema that refuses unknown fields, as the API server does in strict mode."""
+    if "properties" in schema:
+        schema["additionalProperties"] = False
+    for inner in (*schema.get("properties", {}).values(), *filter(None, [schema.get("items")])):
+        strict(inner)
+    return schema
+
+
+@pytest.fixture(scope="module")
+def schemas():
+    if "DISTRARE_KUBERAY" not in os.environ:
+        pytest.skip("DISTRARE_KUBERAY does not name a folder of KubeRay's schemas")
+    loader, found = getattr(yaml, "CSafeLoader", yaml.SafeLoader), {}
+    for path in Path(os.environ["DISTRARE_KUBERAY"]).glob("*.yaml"):
+        spec = yaml.load(path.read_text(), loader)["spec"]
+        [version] = [version for version in spec["versions"] if version["name"] == "v1"]
+        schema = strict(version["schema"]["openAPIV3Schema"])
+        found[spec["names"]["kind"]] = jsonschema.Draft4Validator(schema)
+    return found
+
+
+def ray_object(folder):
+    return built(folder).get("RayJob") or built(folder)["RayCluster"]
+
+
+def cluster_and_pods(folder):
+    spec = ray_object(folder)["spec"]
+    cluster = spec.get("rayClusterSpec", spec)
+    groups = [cluster["headGroupSpec"], *cluster["workerGroupSpecs"]]
+    pods = [group["template"] for group in groups]
+    return cluster, pods + ([spec["submitterPodTemplate"]] if cluster is not spec else [])
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_manifests_fit_kuberays_schemas_strictly(folder, schemas):
+    manifest = ray_object(folder)
+    validator = schemas[manifest["kind"]]
+    assert manifest["apiVersion"] == "ray.io/v1"
+    validator.validate(manifest)
+    assert not validator.is_valid(json.loads(json.dumps(manifest).replace('"limits"', '"limit"')))
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_pods_are_authenticated_limited_restricted_and_fenced(folder):
+    cluster, pods = cluster_and_pods(folder)
+    assert cluster["authOptions"] == {"mode": "token"}
+    assert f"ray=={cluster['rayVersion']}" in (ROOT / "constraints.txt").read_text().split()
+    assert cluster["headGroupSpec"]["rayStartParams"]["num-cpus"] == "0"
+    assert "Secret" not in built(folder)
+    fenced = built(folder)["NetworkPolicy"]["spec"]["podSelector"]["matchLabels"]
+    for pod in pods:
+        assert fenced.items() <= pod["metadata"]["labels"].items()
+        assert pod["spec"]["securityContext"]["runAsNonRoot"]
+        assert pod["spec"]["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+        for container in pod["spec"]["containers"]:
+            assert container["image"].endswith(f"/distrare:{dr.__version__}")
+            assert container["resources"]["requests"] == container["resources"]["limits"]
+            assert container["securityContext"] == {
+                "allowPrivilegeEscalation": False,
+                "capabilities": {"drop": ["ALL"]},
+            }
+
+
+def test_the_volume_overlay_mounts_the_jobs_out():
+    out = ray_object("overlays/volume")["spec"]["entrypoint"].split()[-1]
+    head = cluster_and_pods("overlays/volume")[1][0]["spec"]
+    claim = built("overlays/volume")["PersistentVolumeClaim"]["metadata"]["name"]
+    assert out.startswith(head["containers"][0]["volumeMounts"][0]["mountPath"] + "/")
+    assert head["volumes"][0]["persistentVolumeClaim"]["claimName"] == claim
+
+
+def test_the_launchers_configuration_fits_rays_schema():
+    schema = json.loads((Path(ray.__file__).parent / "autoscaler/ray-schema.json").read_text())
+    configuration = yaml.safe_load((ROOT / "cluster/aws.yaml").read_text())
+    jsonschema.validate(configuration, schema)
+    assert all((ROOT / path).exists() for path in configuration["file_mounts"].values())
+
+
+def test_the_dockerfile_is_clean_and_copies_only_what_its_context_has():
+    dockerfile = ROOT / "cluster/Dockerfile"
+    subprocess.run([tool("hadolint"), dockerfile], check=True)
+    context = (ROOT / ".dockerignore").read_text().split()
+    for line in dockerfile.read_text().splitlines():
+        for source in line.split()[1:-1] if line.startswith("COPY") else []:
+            assert (ROOT / source).exists()
+            assert f"!{source}" in context

@@ -1,0 +1,46 @@
+"""Keeps every Ray and S3 client that a test starts on loopback, and out of the user's home."""
+
+import os
+import secrets
+
+import pytest
+
+pytest.register_assert_rewrite("tests.runtime.models")
+
+for name in [name for name in os.environ if name.startswith(("RAY_", "AWS_"))]:
+    del os.environ[name]
+
+# Ray reads these when it is imported, so they cannot wait for a fixture.
+os.environ.update(
+    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+    RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
+    RAY_USAGE_STATS_ENABLED="0",
+    RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
+    RAY_AUTH_TOKEN=secrets.token_hex(32),
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    no_proxy="127.0.0.1,localhost,::1",
+)
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    """Moto's server, with the bucket ``runs``."""
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    boto3.client("s3", endpoint_url=endpoint).create_bucket(Bucket="runs")
+    yield endpoint
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch):
+    """The URI of a fresh folder on S3."""
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server)
+    return f"s3://runs/{secrets.token_hex(4)}"
