@@ -1,4 +1,4 @@
-"""Compiles the kernels into Numba's cache, so that the workers of an image start without doing so."""
+"""Compiles the kernels into Numba's cache, so that the workers of an image need not."""
 
 import warnings
 

@@ -1,0 +1,166 @@
+"""Scaling on Ray: two workers against one, busy actors, and the coordinator's memory and cost.
+
+These are wall-clock figures, so run them on a quiet machine. They take about three minutes.
+"""
+
+import statistics
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+from scipy import stats
+
+import distrare as dr
+from distrare.runtime.cluster.embedded import embedded
+from distrare.runtime.coordinator import Coordinator
+from distrare.runtime.launch import run_of
+from distrare.runtime.worker import Worker
+from distrare.verbs.options import planned
+from examples.bridge_grid import model as GRID
+
+JOB_SECONDS = 50
+ACTORS = 16
+SLEEP = 0.02
+ON_GRID = {"above": 6, "method": "splitting", "rng": 1}
+
+
+@dataclass
+class Moment:
+    seconds: float
+    evaluations: int
+    workers: int
+    cpu: float
+    memory: int
+
+
+def watched(model, each=lambda status: None, **options):
+    """Run on the cluster; give the result, the seconds taken, and the coordinator along the way."""
+    began, moments = time.monotonic(), []
+    others = set(coordinators())
+    run = dr.submit(dr.estimate, model, name="benchmark", **options)
+    [coordinator] = set(coordinators()) - others
+    while (status := run.status()).state == "running":
+        each(status)
+        try:
+            used = sum(coordinator.cpu_times()[:2]), coordinator.memory_info().rss
+        except psutil.NoSuchProcess:
+            break
+        moments.append(Moment(time.monotonic() - began, status.evaluations, status.workers, *used))
+        time.sleep(0.2)
+    return run.result(), time.monotonic() - began, moments
+
+
+def coordinators():
+    for process in psutil.Process().children(recursive=True):
+        try:
+            if "DistrareCoordinator" in " ".join(process.cmdline()):
+                yield process
+        except psutil.Error:
+            continue
+
+
+def typical_block(model, **options):
+    """The evaluations and seconds of a block late in a run, measured in this process."""
+    blocks = []
+
+    class Timed(Worker):
+        def run(self, block, poll):
+            began = time.perf_counter()
+            outcome = super().run(block, poll)
+            blocks.append((outcome[1].evaluations, time.perf_counter() - began))
+            return outcome
+
+    problem, method, checked = planned(dr.estimate, [model], options)
+    Coordinator(run_of(problem, method, checked, None)).run(Timed(problem, checked.entropy))
+    return [statistics.median(column) for column in zip(*blocks[-7:], strict=True)]
+
+
+def scaling(evaluations, seconds):
+    budget = int(JOB_SECONDS * evaluations / seconds)
+    print(f"| Workers, {budget:,} evaluations of the 3x10 grid | Whole call | Speed-up ", end="")
+    print("| After the actors' start | Speed-up |\n|---|---|---|---|---|")
+    times = {}
+    for workers in (1, 2):
+        _, whole, moments = watched(GRID, **ON_GRID, max_evaluations=budget, workers=workers)
+        working = whole - max(moment.seconds for moment in moments if not moment.evaluations)
+        times[workers] = whole, working
+        print(f"| {workers} | {whole:.1f} s | {times[1][0] / whole:.2f} ", end="")
+        print(f"| {working:.1f} s | {times[1][1] / working:.2f} |")
+
+
+def busy():
+    with tempfile.TemporaryDirectory() as folder:
+        gate = Path(folder, "open")
+
+        def score(x):
+            while not gate.exists():
+                time.sleep(0.01)
+            time.sleep(SLEEP)
+            return x.sum()
+
+        def open_when_all_are_ready(status):
+            if status.workers == ACTORS and not gate.exists():
+                gate.write_text(str(time.monotonic()))
+
+        model = dr.Model(stats.norm(np.zeros(4)), score, vectorized=False)
+        options = {"above": 9, "max_evaluations": 20_000, "rng": 1, "workers": ACTORS}
+        result, _, _ = watched(model, open_when_all_are_ready, **options)
+        seconds = time.monotonic() - float(gate.read_text())
+    share = result.evaluations * SLEEP / (ACTORS * seconds)
+    print("| Actors, a score that sleeps 20 ms | Evaluations | Time | Busy |\n|---|---|---|---|")
+    print(f"| {ACTORS} | {result.evaluations:,} | {seconds:.1f} s | {share:.1%} |")
+
+
+def memory():
+    model = dr.Model(stats.norm(np.zeros(4)), lambda x: x.sum(axis=1))
+    print("| Samples | Coordinator's peak memory |\n|---|---|")
+    for samples in (10**6, 10**8):
+        options = {"above": 6, "method": "monte-carlo", "max_evaluations": samples, "workers": 2}
+        moments = watched(model, **options)[2]
+        print(f"| {samples:,} | {max(moment.memory for moment in moments) / 2**20:.0f} MiB |")
+
+
+def cost_of_block(model, **options):
+    """The coordinator's CPU seconds for a block, in a run of blocks too quick to let it idle."""
+    evaluations = typical_block(model, **options, max_time=0.5)[0]
+    moments = watched(model, **options, max_time=6, workers=2)[2]
+    first, last = moments[-16], moments[-2]
+    return (last.cpu - first.cpu) * evaluations / (last.evaluations - first.evaluations)
+
+
+def saturation(grid_seconds):
+    """Small blocks cost the coordinator as much as large ones: their summaries are the same."""
+    small = ON_GRID | {"method": dr.Splitting(population=150)}
+    single = dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
+    sample = cost_of_block(single, above=4, method="monte-carlo", rng=1)
+    rows = [
+        ("Populations of the 3x10 grid", grid_seconds, cost_of_block(GRID, **small)),
+        ("One sample of a 20 ms simulator", SLEEP, sample),
+        ("One sample of a 1 s simulator", 1.0, sample),
+    ]
+    print("| Block | On a worker | In the coordinator | Saturates at |\n|---|---|---|---|")
+    for name, seconds, cost in rows:
+        print(f"| {name} | {seconds * 1e3:.0f} ms | {cost * 1e6:.0f} µs ", end="")
+        print(f"| {seconds / cost:,.0f} workers |")
+
+
+def main():
+    warnings.simplefilter("ignore", RuntimeWarning)
+    evaluations, seconds = typical_block(GRID, **ON_GRID, rel_error=0.03)
+    with embedded(2, 1):
+        scaling(evaluations, seconds)
+        print()
+        memory()
+        print()
+        saturation(seconds)
+    print()
+    with embedded(ACTORS, 1):
+        busy()
+
+
+if __name__ == "__main__":
+    main()
