@@ -1,5 +1,6 @@
 """Keeps every Ray and S3 client that a test starts on loopback, and out of the user's home."""
 
+import logging
 import os
 import secrets
 
@@ -31,6 +32,7 @@ def s3_server():
     import boto3
     from moto.server import ThreadedMotoServer
 
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
     server.start()
     endpoint = "http://{}:{}".format(*server.get_host_and_port())

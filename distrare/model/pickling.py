@@ -18,6 +18,11 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # Cloudpickle drops a function's file name, and a traceback needs that and the lines too.
         if isinstance(value, CodeType) and not value.co_filename.startswith(_PACKAGE):
             return _code, (marshal.dumps(value), linecache.getlines(value.co_filename))
+        # SciPy's families are recognised by identity, and a copy would take a slower, other path.
+        if type(value).__module__.startswith("scipy.stats."):
+            stats, family = sys.modules["scipy.stats"], getattr(value, "name", None)
+            if isinstance(family, str) and vars(stats).get(family) is value:
+                return getattr, (stats, family)
         # Numba sends a compiled function as its source, which every worker would compile anew.
         own = type(value).__name__ == "CPUDispatcher" and value.__module__.startswith("distrare.")
         if own and vars(sys.modules[value.__module__]).get(name := value.__name__) is value:

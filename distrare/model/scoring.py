@@ -52,8 +52,14 @@ def _guarded(model: Model, x: Array, rng: np.random.Generator) -> Floats:
         scores = np.concatenate([_guarded(model, half, rng) for half in np.array_split(x, 2)])
         if model.on_error != "raise":
             return scores
-        alone = f"for {len(x)} samples at once, but not for each alone"
-        raise _failure(failed, alone, f"{_ONE_AT_A_TIME} If it fails at random: {_ON_ERROR}")
+        try:
+            _call(model, x, rng, model.vectorized)
+        except Failed:
+            raise InputError(
+                f"The score raised {failed.error} for {len(x)} samples at once, but works for "
+                f"each alone. {_ONE_AT_A_TIME}"
+            ) from None
+        raise _failure(failed, f"for {len(x)} samples, but not when it was tried again", _ON_ERROR)
     if model.vectorized and _takes_one_sample(model, x, rng):
         raise InputError(
             f"The score raised {failed.error} for an array of samples, but works for a single "

@@ -41,6 +41,7 @@ class Coordinator:
 
     def __init__(self, run: Run, report: Report | None = None) -> None:
         self.problem, self.method, self.goal = run.problem, run.method, run.goal
+        self.settings = run.settings()
         self.report = report
         self.journal = Journal(run, run.out) if run.out else None
         self.checkpoint = self.journal.checkpoint if self.journal else Checkpoint.first(run)
@@ -87,6 +88,7 @@ class Coordinator:
             evaluations=spent.evaluations,
             failed_evaluations=spent.failures,
             entropy=self.entropy,
+            settings=self.settings,
         )
         return self.journal.finish(result) if self.journal else result
 

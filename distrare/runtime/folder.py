@@ -132,6 +132,11 @@ class Folder:
             raise
         return digest.decode()
 
+    def write_bytes(self, file: str, data: bytes) -> str:
+        """Put in place a file that is no part of the run, whoever owns it. Returns its name."""
+        self._files.move(self._stage(data), f"{self._path}/{file}")
+        return f"{self.name.rstrip('/')}/{file}"
+
     def _check_owner(self) -> None:
         if self._bytes("writer") not in (None, self._writer.encode()):
             raise TakenOver(

@@ -1,14 +1,18 @@
 """A run's checkpoint: when it may be resumed, and keeping it up to date."""
 
+import functools
+import importlib.metadata
 import json
 import math
+import platform
 import secrets
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+import distrare
 from distrare.arrays import Floats
 from distrare.errors import InputError
 from distrare.methods.protocol import Goal, Method, Problem
@@ -21,6 +25,8 @@ from distrare.runtime.stored import publish, published_from
 _LEAST_INTERVAL = 1.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
+_version = functools.cache(importlib.metadata.version)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -31,6 +37,17 @@ class Run:
     goal: Goal
     entropy: int | None
     out: str | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """What a result records of its run, as JSON values."""
+        versions = {"distrare": distrare.__version__, "python": platform.python_version()}
+        settings = {
+            "question": self.method.identity(),
+            "model": self.problem.identity(),
+            "stopping": {name: rule for name, rule in asdict(self.goal).items() if rule},
+            "versions": versions | {name: _version(name) for name in ("numpy", "scipy", "numba")},
+        }
+        return dict(json.loads(json.dumps(settings, default=lambda value: value.tolist())))
 
 
 @dataclass
@@ -57,9 +74,8 @@ class Journal:
 
     def __init__(self, run: Run, out: str) -> None:
         self.run, self.folder = run, Folder(out)
-        self._identity = _plain(
-            {"problem": run.problem.identity(), "method": run.method.identity()}
-        )
+        settings = run.settings()
+        self._identity = {part: settings[part] for part in ("model", "question")}
         self._checksum = ""
         stored = self._read(run.entropy)
         published = published_from(self.folder)
@@ -167,10 +183,6 @@ def _agree(stored: Any, found: Any) -> bool:
         return False
     close = np.isclose(stored, found, rtol=1e-9, atol=0)
     return bool((close | np.isnan(stored) | np.isnan(found)).all())
-
-
-def _plain(identity: dict[str, Any]) -> dict[str, Any]:
-    return dict(json.loads(json.dumps(identity, default=lambda value: value.tolist())))
 
 
 def _changes(stored: dict[str, Any], given: dict[str, Any]) -> str:

@@ -23,12 +23,11 @@ def here(verb, *args, **options):
 
 @pytest.mark.parametrize("workers", [1, 2, 5])
 def test_the_same_bits_on_any_number_of_actors(workers, tmp_path):
-    def wait_for_the_others():
+    def dawdle_until_all_have_worked():
         (tmp_path / str(os.getpid())).touch()
-        until(lambda: len(os.listdir(tmp_path)) >= workers)
+        time.sleep(0.1 * (len(os.listdir(tmp_path)) < workers))
 
-    # An actor's first call may be the run's first block, which is alone in its round.
-    gated = model(on_call(2, wait_for_the_others), block_size=16)
+    gated = model(dawdle_until_all_have_worked, block_size=16)
     call = {"above": 9.0, "method": "splitting", "max_evaluations": 20_000, "rng": 7}
     result = dr.estimate(gated, **call, workers=workers)
     assert len(os.listdir(tmp_path)) == workers
@@ -37,13 +36,13 @@ def test_the_same_bits_on_any_number_of_actors(workers, tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_workers_killed_in_mid_round_change_no_bit(method, tmp_path):
-    def die(name):
-        if first_to(tmp_path / name):
+    def die():
+        if first_to(tmp_path / "died"):
             os.kill(os.getpid(), signal.SIGKILL)
 
-    early, late = on_call(4, partial(die, "early")), on_call(15, partial(die, "late"))
-    result = dr.estimate(model(lambda: (early(), late())), **EVENT, method=method, workers=2)
-    assert sorted(os.listdir(tmp_path)) == ["early", "late"]
+    # The 25th call falls inside the pilot, when the worker holds blocks that are needed again.
+    result = dr.estimate(model(on_call(25, die)), **EVENT, method=method, workers=2)
+    assert (tmp_path / "died").exists()
     assert_same(result, here(dr.estimate, model(), **EVENT, method=method))
 
 

@@ -109,10 +109,8 @@ def test_it_is_private_leaks_nothing_and_saves_and_leaves_on_sigterm(tmp_path, p
     assert not select.select([proxy], [], [], 0)[0]
     assert os.listdir(home) == []
     seen = json.loads((work / "environment.json").read_text())
-    assert [name for name in environment if seen.get(name) != environment[name]] in (
-        [],
-        ["PYTHONPATH"],
-    )
+    changed = {name for name in environment if seen.get(name) != environment[name]}
+    assert changed <= {"PYTHONBREAKPOINT"}  # which Ray sets in every worker
     assert not seen.keys() & {"RAY_AUTH_TOKEN", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"}
     call = EVENT | {"method": "splitting"}
     assert_same(dr.estimate(model(), **call, out=work / "run"), dr.estimate(model(), **call))

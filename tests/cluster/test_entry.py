@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -19,16 +20,17 @@ from tests.cluster.waiting import until
 from tests.runtime.models import EVENT, METHODS, ROOT, assert_same, model, python_environment
 
 
-def test_the_rayjobs_entry_point_runs_as_a_job_and_a_retry_finds_its_result(head, s3, s3_server):
+def test_the_rayjobs_entry_point_runs_as_a_job_and_again(head, s3, s3_server, tmp_path):
     job = built("overlays/s3")["RayJob"]["spec"]
     entry = shlex.split(job["entrypoint"].replace("s3://your-bucket/bridge-grid", s3))
-    # A looser error and fewer workers than in the manifest keep the test short.
-    entry += ["--rel-error", "0.1", "--workers", "1"]
+    # These options keep the test short.
+    entry += ["--rel-error", "0.1", "--workers", "1", "--method", "splitting"]
     environment = yaml.safe_load((ROOT / "cluster/runtime-env.yaml").read_text())
     environment["env_vars"] |= yaml.safe_load(job["runtimeEnvYAML"])["env_vars"]
     environment["env_vars"]["AWS_ENDPOINT_URL"] = s3_server
     # This stands for the image's /app.
-    environment |= {"working_dir": ".", "excludes": ["/*", "!/examples", "!/distrare", "!*.py"]}
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    environment["working_dir"] = str(tmp_path)
     submit = [tool("ray"), "job", "submit", "--address", head.dashboard, "--runtime-env-json"]
     done = subprocess.run(
         [*submit, json.dumps(environment), "--", *entry],

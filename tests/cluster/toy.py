@@ -16,9 +16,8 @@ class Toy:
     resources: dict = field(default_factory=dict)
     version = 1
 
-    @property
-    def model(self):
-        return self
+    def identity(self):
+        return {}
 
     def probe(self, context):
         return np.zeros(1)

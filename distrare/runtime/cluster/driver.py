@@ -57,7 +57,11 @@ def run_on_ray(run: Run, address: str, workers: int | None, progress: bool | Non
 
 def order_for(run: Run, workers: int | None, name: str | None = None) -> dict[str, Any]:
     """The run and the workers that it asks for, as plain values."""
-    resources = getattr(getattr(run.problem, "model", None), "resources", {})
+    # A problem with several models has resources of its own; a process asks for none.
+    owner = (
+        run.problem if hasattr(run.problem, "resources") else getattr(run.problem, "model", None)
+    )
+    resources = getattr(owner, "resources", {})
     needs = {_RAY_NAMES.get(kind, kind): amount for kind, amount in resources.items()}
     return {
         "run": shipping.pack(run),
