@@ -169,3 +169,10 @@ def test_a_users_search_is_used_and_checked():
     assert dr.maximize(model(lambda x, bound, rng: x | bound.above), rng=0).fun == 1
     with pytest.raises(dr.InputError, match="must return an array of shape"):
         dr.maximize(model(lambda x, bound, rng: x[0]))
+
+
+def test_an_endless_slope_is_no_optimum_but_the_end_of_a_support_is():
+    model = dr.Model(stats.expon(), lambda x: x[:, 0])
+    assert dr.minimize(model, rng=0).fun == pytest.approx(0, abs=1e-9)
+    with pytest.warns(RuntimeWarning, match="x0 ran to the far end"):
+        assert dr.maximize(model, rng=0).status == "unreliable"

@@ -91,6 +91,17 @@ class JointFamily:
     def degenerate(self, member: list[Any]) -> bool:
         return all(part.degenerate(own) for (part, _), own in zip(self.parts, member, strict=True))
 
+    def runaway(self, x: Array) -> str | None:
+        """The name of an input that has gone as far into an endless tail as the family can."""
+        if not self._mapped.any():
+            return None
+        z = np.outer([-_FARTHEST, -30.0, 0.0, 30.0, _FARTHEST], np.ones(len(x)))
+        lowest, low, middle, high, highest = self._inputs.from_normal(z)
+        with np.errstate(invalid="ignore"):
+            gone = (x < low) & (low - lowest > 0.01 * (middle - low))
+            gone |= (x > high) & (highest - high > 0.01 * (high - middle))
+        return self._inputs.names[gone.argmax()] if gone.any() else None
+
     @functools.cached_property
     def _bounded(self) -> Array:
         """Which inputs are best searched by their quantiles: those with no tail to explore."""
@@ -132,6 +143,9 @@ class OwnFamily:
 
     def degenerate(self, member: list[Any]) -> bool:
         return False
+
+    def runaway(self, x: Array) -> str | None:
+        return None
 
     def _called(self, name: str, shape: tuple[int, int], *arguments: Any) -> Array:
         try:

@@ -35,6 +35,10 @@ _HARD = (
     f"settled, with up to {_ADAPTIVE_RANGE} times the population. Try a larger population, or "
     "method='splitting'."
 )
+_RUNAWAY = (
+    "The input {} ran to the far end of its tail, so the score may have no optimum. Give it "
+    "bounds with a Box."
+)
 
 
 @dataclass
@@ -97,7 +101,8 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
             record.conclude(restart.best)
             hard = self._hard(restart, size) and record.agreeing < 2
             if hard or restart.best >= record.leading:
-                record.doubt = _HARD if hard else None
+                runaway = family.runaway(state.ends[-1])
+                record.doubt = _HARD if hard else runaway and _RUNAWAY.format(runaway)
             record.stalled |= self._enough(record, state.ends)
         return True
 
