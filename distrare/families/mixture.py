@@ -1,6 +1,6 @@
 """A mixture of normals in standard space, with defensive parts that bound its weights.
 
-Each fitted component has a broad twin that is nowhere narrower than the standard normal. Further
+Each fitted component has a broader twin that is nowhere narrower than the standard normal. Further
 parts look for what the fit has missed, at the distance of what it has found: a wide normal in all
 directions, one far out along each axis, where a single input causes the event, and one opposite
 each component, for events with two sides.
@@ -16,6 +16,7 @@ from distrare.arrays import Floats, Integers
 from distrare.compiled import kernel, normals
 from distrare.families.component import Component
 
+_WIDER = 2.4
 _WIDE = 0.03
 _AXES = 0.05
 _MIRRORS = 0.04
@@ -29,7 +30,7 @@ class Mixture:
     components: list[Component]
     shares: Floats
     radius: float
-    broad: float = 0.3
+    broad: float = 0.4
 
     @classmethod
     def nominal(cls, dimension: int) -> "Mixture":
@@ -84,11 +85,13 @@ class Mixture:
 
     @functools.cached_property
     def _parts(self) -> list[tuple[float, Component]]:
+        # Events have ridges that a fit underrates. This much costs the same in any dimension.
+        wider = 1 + _WIDER / math.sqrt(self.dimension)
         parts = []
         for share, fitted in zip(
             self.shares * (1 - _WIDE - _MIRRORS - _AXES), self.components, strict=True
         ):
-            spreads, bulk = np.maximum(fitted.spreads, 1.0), max(fitted.bulk, 1.0)
+            spreads, bulk = np.maximum(wider * fitted.spreads, 1.0), max(wider * fitted.bulk, 1.0)
             twin = Component(fitted.mean, fitted.axes, spreads, bulk)
             parts += [(share * (1 - self.broad), fitted), (share * self.broad, twin)]
         return parts

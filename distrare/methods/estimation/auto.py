@@ -24,7 +24,8 @@ from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 
 _MOST_JUDGES = 3
-_GOOD_ENOUGH = 10  # a relative variance that is not worth improving on
+_GOOD_ENOUGH = 10  # a relative variance that needs no second trial
+_HARDLY_BETTER = 3  # and one that no further fit would improve
 _ADVANTAGE = 3  # predicted variances run low, so importance sampling must win clearly
 _JUDGE_VARIANCE = 0.05  # a climb misses a mode of share s with probability about exp(-2s / this)
 
@@ -135,9 +136,10 @@ class Automatic(Estimator[AutoState]):
         phase = importer.phase(importance, importer.sampler.fit(pool), check)
         promising = _GOOD_ENOUGH < phase.predicted(importance.log_probability) < 30 * _cost(climbs)
         if state.trials < 1 + promising:
-            usual = 2000 if self.target.cheap else 500
-            count = int(min(usual, engine.remaining / 8))
-            state.pool = pool + importer.trial(importance, phase, count, engine.scope(1))
+            count = int(min(self._trial_size, engine.remaining / 8))
+            state.pool = pool + importer.trial(
+                importance, phase, count, engine.scope(1, state.fitted)
+            )
             state.importance, state.trials = importance, state.trials + 1
             climbs.history.append(importer.row(importance, engine, "trial"))
         else:
@@ -172,18 +174,27 @@ class Automatic(Estimator[AutoState]):
         wider = phase
         if predicted(phase) > _GOOD_ENOUGH or not wins(phase):
             wider = self._fitted(family, importance, pool + check, check)
-        state.reason = (
-            f"predicted cost {predicted(phase):.2g} for importance sampling, "
-            f"{cost:.2g} for splitting"
-        )
-        state.pool, state.trials, state.fitted = None, 0, state.fitted + 1
+        costs = f"{predicted(phase):.2g} for importance sampling, {cost:.2g} for splitting"
         if wins(phase):
-            importance.phases.append(min(wider, phase, key=predicted))
-            state.choice, state.family = "cross-entropy", family
-        elif wins(wider) and state.fitted <= _MOST_JUDGES:
+            phase = min(wider, phase, key=predicted)
+            if family is None and predicted(phase) > _HARDLY_BETTER:
+                # Its draws go where the climbs' related samples did not, so learn once more.
+                count = int(min(2 * self._trial_size, engine.remaining / 4))
+                drawn = self.importer().trial(
+                    importance, phase, count, engine.scope(1, state.fitted)
+                )
+                phase = self._fitted(None, importance, pool + check + drawn, check)
+            importance.phases.append(phase)
+            state.choice, state.family, state.pool = "cross-entropy", family, None
+        elif wins(wider) and state.fitted < _MOST_JUDGES:
             state.pool, state.importance = pool + check, None
         else:
-            state.choice, state.importance = "splitting", None
+            state.choice, state.pool, state.importance = "splitting", None, None
+        state.reason, state.trials, state.fitted = f"predicted cost {costs}", 0, state.fitted + 1
+
+    @property
+    def _trial_size(self) -> int:
+        return 2000 if self.target.cheap else 500
 
     def _fitted(
         self, family: str | None, importance: Importance, pool: Points, check: Points

@@ -28,7 +28,7 @@ from distrare.model.target import Target
 from distrare.results.text import percent
 
 _EVENT_POINTS = 1500
-_SETTLED = (300, 40)  # effective draws and degrees of freedom that a run goes on for
+_SETTLED = (600, 80)  # effective draws and degrees of freedom that a run goes on for
 _TRUSTED = (25, 5)  # and the fewest that it reports without a warning
 _THIN = 0.8  # an error of splitting at which it often loses a whole mode
 _REMEDY = "Use method='auto' or 'splitting', or allow more evaluations."
@@ -69,9 +69,8 @@ class Importance:
         return [phase for phase in self.phases if phase.tally.count > 1]
 
     def curve(self) -> Curve:
-        """Phases weigh by their predicted precision, which their own luck cannot change."""
-        weights = [phase.tally.count / phase.predicted(self.rough) for phase in self.drawn]
-        return Curve.pooled([Curve.of(self.marks, phase.tally) for phase in self.drawn], weights)
+        """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low."""
+        return Curve.of(self.marks, self.drawn[-1].tally)
 
     @property
     def log_probability(self) -> float:
@@ -144,7 +143,7 @@ class Importer:
 
     def complete(self, found: Findings, state: Importance) -> Findings:
         """Put the estimate in place of splitting's rough one, once it has a sample to show."""
-        if state.reservoir.rows is not None and state.drawn:
+        if state.reservoir.rows is not None and state.phases[-1].tally.count > 1:
             found.method, found.doubts = "cross-entropy", self.doubts(state, _TRUSTED)
             found.curve, found.samples = state.curve().after(found.curve), state.reservoir.rows
             found.binomial = None
