@@ -1,0 +1,1 @@
+"""Measures as functions of parameters: their derivatives, and designs under limits."""

@@ -1,0 +1,318 @@
+"""What the design methods share: the centre and its studies, when to stop, and the final check."""
+
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from scipy import special
+
+from distrare.arrays import Floats
+from distrare.errors import InputError
+from distrare.methods.parametric.diagnosis import Request
+from distrare.methods.parametric.optimum import (
+    Models,
+    Optimum,
+    linear,
+    output_errors,
+    quadratic,
+    usable,
+)
+from distrare.methods.parametric.problem import Measures, Point
+from distrare.methods.parametric.program import LEAST_LOG, Program
+from distrare.methods.parametric.report import Outcome, design_result, relative_error
+from distrare.methods.parametric.settings import DesignSettings
+from distrare.methods.parametric.stencil import Expansion
+from distrare.methods.parametric.study import Study, fineness
+from distrare.methods.protocol import Engine, Goal, Progress
+from distrare.methods.tally import next_round
+from distrare.model.context import Usage
+from distrare.results.design import DesignResult
+
+Settings = TypeVar("Settings", bound=DesignSettings)
+
+_MOST_MOVES = 80
+_SEARCH_SHARE = 0.75  # of a budget; the rest is for the check
+_MEASURE_ERROR, _PARAMETER_ERROR = 0.05, 0.0025  # where no rel_error is given
+_INSET = 1e-3  # a law at the very end of its parameter's range may be degenerate
+_FAR = 1.0  # a change in a reliability index that is not worth searching a sample for
+_OTHER_STARTS = (0.9, 0.1, 0.999, 0.001)
+
+
+@dataclass
+class DesignState(Outcome):
+    """`radius` is the half-width of the box around the centre, in the parameters' scales."""
+
+    radius: Floats = field(default_factory=lambda: np.empty(0))
+    heading: Floats = field(default_factory=lambda: np.empty(0))
+    moves: int = 0
+    keys: int = 0
+    restarts: int = 0
+    informed: Point | None = None
+    searching: bool = True
+    sizes: dict[str, int] = field(default_factory=dict)
+    walk: Any = None
+
+
+@dataclass(frozen=True)
+class Design(ABC, Generic[Settings]):
+    """Moves a centre toward the optimum, and checks the limits there with a fresh run."""
+
+    problem: Measures
+    program: Program
+    settings: Settings
+
+    name: ClassVar[str]
+    version = 1
+
+    @abstractmethod
+    def _advance(self, state: DesignState, engine: Engine) -> Iterator[None]:
+        """Draw, and then move the centre or improve the answer. Every study has its plan."""
+
+    def identity(self) -> dict[str, Any]:
+        program, start, outputs = self.program, self.problem.start, []
+        for value in (0.5, 2.0):  # the user's formulas need not exist at these
+            with contextlib.suppress(InputError):
+                values = {n: -value if n in program.logs else value for n in self.problem.measures}
+                outputs += [f"{output:.9g}" for output in program.outputs(start, values)]
+        return self.settings._identity() | {
+            "verb": "design",
+            "start": start,
+            "bounds": {name: [r.low, r.high] for name, r in program.ranges.items()},
+            "limits": {name: f"{k.low} to {k.high}" for name, k in program.limits.items()},
+            "objective": outputs,
+        }
+
+    def start(self) -> DesignState:
+        size = len(self.program.ranges)
+        state = DesignState(self.problem.start, radius=np.full(size, 0.5), heading=np.zeros(size))
+        self._centre(state, self.problem.start, {})
+        return state
+
+    def run(self, state: DesignState, engine: Engine) -> Iterator[None]:
+        goal = engine.goal
+        limit = goal.max_evaluations and int(goal.max_evaluations * _SEARCH_SHARE)
+        search = engine.scope(0, goal=replace(goal, max_evaluations=limit))
+        request = Request({}, self.settings.gradient, True, fineness(goal))
+        while not (state.answer and not any(self._growth(state, goal).values())):
+            if state.moves >= _MOST_MOVES:
+                state.lost = True
+                break
+            before = (search.evaluations, state.keys, state.answer)
+            for study in state.studies.values():
+                yield from study.prepare(self.problem, request, search, self._least(state, study))
+            if not all(study.plan for study in state.studies.values()):
+                break
+            yield from self._advance(state, search)
+            yield
+            if before[:2] == (search.evaluations, state.keys) and before[2] is state.answer:
+                break
+        state.precise = bool(state.answer) and not any(self._growth(state, goal).values())
+        yield from self._check(state, engine.scope(1))
+
+    def progress(self, state: DesignState, goal: Goal) -> Progress:
+        stage = "checking" if state.checks else "refining" if state.answer else "searching"
+        where = ", ".join(f"{name}={state.design[name]:.4g}" for name in [*self.program.ranges][:3])
+        return Progress(f"{self.name}, {stage} at {where}")
+
+    def result(self, state: DesignState, goal: Goal, usage: Usage) -> DesignResult:
+        wanted = goal.rel_error or _MEASURE_ERROR
+        return design_result(self.name, self.problem, self.program, state, wanted)
+
+    def _models(self, state: DesignState) -> Models:
+        return {name: usable(s.expansion(self.problem)) for name, s in state.studies.items()}
+
+    def _box(self, state: DesignState) -> Floats:
+        centre = self.program.vector(state.centre)
+        reach = state.radius * self.program.scales(state.centre)
+        return np.asarray(np.clip([centre - reach, centre + reach], *self.program.ends))
+
+    def _least(self, state: DesignState, study: Study) -> float:
+        """A probability far below its limit only has to show the way, at first."""
+        limit = self.program.limits.get(study.name)
+        return limit.high - 15 if limit and state.searching else -math.inf
+
+    def _inset(self, at: Point) -> Point:
+        program = self.program
+        inset = _INSET * program.scales(at) * np.array([[1], [-1]])
+        return program.point(at, np.clip(program.vector(at), *program.ends + inset))
+
+    def _centre(self, state: DesignState, at: Point, nearby: dict[str, Study]) -> None:
+        program = self.program
+        state.centre = at = self._inset(at)
+        state.keys, state.answer, state.checks, state.studies = state.keys + 1, None, {}, {}
+        for i, (name, measure) in enumerate(self.problem.measures.items()):
+            ranges = {n: r for n, r in program.ranges.items() if measure._takes(n)}
+            key = (state.keys, i)
+            old = nearby.get(name)
+            state.studies[name] = old.moved(at, key) if old else Study(name, at, key, ranges)
+
+    def _move(self, state: DesignState, to: Point, models: Models) -> None:
+        """Move the centre. The box shrinks where the way turns back, and grows where it held."""
+        program, origin = self.program, self.program.vector(state.centre)
+        to = self._buildable(state.centre, to)
+        step = (program.vector(to) - origin) / program.scales(state.centre)
+        held = np.abs(step) > 0.9 * state.radius
+        turned = held & (step * state.heading < 0)
+        state.radius = np.minimum(state.radius * np.where(turned, 0.5, 1 + 0.3 * held), 2.0)
+        state.heading, state.moves = step, state.moves + 1
+        nearby = {
+            name: study
+            for name, study in state.studies.items()
+            if self._serves(study, models[name], to) and np.abs(step).max() < 0.1
+        }
+        self._centre(state, to, nearby)
+
+    def _serves(self, study: Study, model: Expansion, at: Point) -> bool:
+        """Whether a study's reference is still good at a point nearby."""
+        assert study.plan is not None
+        if study.obstacle or study.plan.reference.rough:
+            return False
+        return not model.log or abs(model.linear(at) - model.value) < 1.5
+
+    def _buildable(self, origin: Point, to: Point) -> Point:
+        """The point, or one on the way to it where no queue is unstable and no law invalid."""
+        share, (near, far) = 1.0, map(self.program.vector, (origin, to))
+        while share > 1e-3:
+            try:
+                for name in self.problem.measures:
+                    self.problem.model(name, self.program.point(to, near + share * (far - near)))
+            except InputError:
+                share /= 2
+            else:
+                return to if share == 1 else self.program.point(to, near + share * (far - near) / 2)
+        return origin
+
+    def _travelled(self, state: DesignState, models: Models, evaluations: int) -> bool:
+        """Move on the linear models alone, if the limits are too far for the sample to reach."""
+        program, centre = self.program, state.centre
+        outputs = program.outputs(centre, {name: model.value for name, model in models.items()})
+        blind = any(
+            excess > 0 and name in models and not np.abs(models[name].gradient).sum() > 1e-9
+            for name, excess in zip(program.limits, program.excess(outputs), strict=True)
+            if name in program.logs
+        )
+        if blind and state.informed:
+            middle = (program.vector(centre) + program.vector(state.informed)) / 2
+            to, state.radius = program.point(centre, middle), state.radius / 2
+        elif blind and state.restarts < len(_OTHER_STARTS):
+            share, state.restarts = _OTHER_STARTS[state.restarts], state.restarts + 1
+            to = program.point(centre, np.array([1 - share, share]) @ program.ends)
+        else:
+            state.informed = None if blind else centre
+            to = program.solve(linear(models), centre, self._box(state)).at
+            if all(_index_change(model, to) < _FAR for model in models.values()):
+                return False
+        self._record(state, "travel", models, evaluations)
+        self._move(state, to, models)
+        return True
+
+    def _record(self, state: DesignState, stage: str, models: Models, evaluations: int) -> None:
+        at = state.design
+        values = {name: model.quadratic(at) for name, model in models.items()}
+        state.history.append(
+            {
+                "stage": stage,
+                "evaluations": evaluations,
+                "samples": sum(study.count for study in state.studies.values()),
+                "fun": float(self.program.outputs(at, values)[0]),
+                "x": at,
+                "measures": {
+                    n: v for n, v in self.program.natural(at, values).items() if n not in at
+                },
+            }
+        )
+
+    def _growth(self, state: DesignState, goal: Goal) -> dict[str, int]:
+        """How many more units each measure needs, for its own error and for the optimum's."""
+        answer = state.answer
+        assert answer is not None
+        allowed = (_tolerance(goal) * self.program.scales(answer.at)) ** 2
+        sharing = max(sum(bool((v > allowed / 20).any()) for v in answer.variances.values()), 1)
+        growth = {}
+        for name, study in state.studies.items():
+            ratio = math.sqrt(sharing * (answer.variances[name] / allowed).max()) * answer.feasible
+            growth[name] = self._more(study, ratio, goal)
+        return growth
+
+    def _more(self, study: Study, ratio: float, goal: Goal) -> int:
+        """More units for a study whose other errors are `ratio` times what they may be."""
+        assert study.plan is not None
+        if study.obstacle:
+            return 0
+        if not study.count:
+            return study.plan.reference.first
+        error, wanted = (
+            relative_error(study.expansion(self.problem)),
+            goal.rel_error or _MEASURE_ERROR,
+        )
+        own = next_round(study.count, error, Goal(wanted)) if study.sound else 3 * study.count
+        if study.plan.reference.rough:
+            own = 0
+        asked = goal.rel_error or self.problem.event(study.name)
+        room = max(study.affordable - study.count, 0)
+        other = min(next_round(study.count, ratio, Goal(1.0)), room)
+        return max(other, own if asked and study.sound and error < 0.25 else min(own, room))
+
+    def _check(self, state: DesignState, engine: Engine) -> Iterator[None]:
+        """Estimate every measure at the design again, from nothing."""
+        at, names = state.design, list(self.problem.measures)
+        if any(check.at != at for check in state.checks.values()):
+            state.checks = {}
+        for i, name in enumerate(names):
+            if name not in state.checks:
+                state.keys += 1
+                state.checks[name] = Study(name, at, (state.keys,))
+            check, limit = state.checks[name], engine.goal.max_evaluations
+            share = limit and engine.evaluations + int(engine.remaining / (len(names) - i))
+            own = engine.scope(goal=replace(engine.goal, max_evaluations=share))
+            yield from check.prepare(self.problem, Request({}), own)
+            while check.plan and not check.obstacle:
+                if check.planned <= check.count:
+                    ratio = self._share_in_fun(state, check, engine.goal)
+                    check.planned = check.count + self._more(check, ratio, engine.goal)
+                    searched = state.studies[name]
+                    if searched.plan and not check.plan.reference.ladder:
+                        check.planned = max(check.planned, searched.count)
+                before = check.count
+                yield from check.extend(own)
+                if check.count == before:
+                    break
+
+    def _share_in_fun(self, state: DesignState, check: Study, goal: Goal) -> float:
+        """The error that a check leaves in the objective, over what it may be."""
+        if not (state.answer and state.answer.feasible and check.count):
+            return 0.0
+        at, error = check.at, {check.name: check.expansion(self.problem).error}
+        values = quadratic(state.answer.models)(at)
+        allowed = _tolerance(goal) * abs(self.program.outputs(at, values)[0])
+        return (
+            float(output_errors(self.program, at, values, error)[0] / allowed) if allowed else 0.0
+        )
+
+    def _is_near(self, state: DesignState, found: Optimum) -> bool:
+        """Whether the optimum is close enough to the centre for quadratic models to place it."""
+        program = self.program
+        scales = program.scales(state.centre)
+        step = np.abs(program.vector(found.at) - program.vector(state.centre)) / scales
+        error = found.errors / scales
+        allowed = np.maximum(np.maximum(0.2 * np.sqrt(error), 3 * error), 2 * _INSET)
+        return bool((step <= allowed).all()) and all(
+            not model.log or abs(model.quadratic(found.at) - model.value) < 0.5 + 3 * model.error
+            for model in found.models.values()
+        )
+
+
+def _tolerance(goal: Goal) -> float:
+    """The relative error to seek in the parameters and the objective."""
+    return goal.rel_error / 4 if goal.rel_error else _PARAMETER_ERROR
+
+
+def _index_change(model: Expansion, at: Point) -> float:
+    if not model.log or not LEAST_LOG < model.value < 0:
+        return 0.0
+    there = min(model.linear(at), -1e-12)
+    return float(abs(special.ndtri_exp(there) - special.ndtri_exp(model.value)))

@@ -1,0 +1,92 @@
+"""The optimum of the measures' quadratic models, and how their errors move it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.methods.parametric.problem import Point
+from distrare.methods.parametric.program import LEAST_LOG, Program, StandIn
+from distrare.methods.parametric.stencil import Expansion
+
+Models = dict[str, Expansion]
+
+_SWING = 1.5  # standard errors by which the models are disturbed
+_SOLVER_ERROR = 1e-6  # of a parameter's scale
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`variances` has each measure's share in the variance of each free parameter.
+
+    `value_variance` is that of the objective on the undisturbed models, as the optimum moves.
+    """
+
+    at: Point
+    feasible: bool
+    variances: dict[str, Floats]
+    errors: Floats
+    value_variance: float
+    models: Models
+
+
+def usable(found: Expansion) -> Expansion:
+    """A model with numbers everywhere: flat where the sample says nothing."""
+    if not np.isfinite([found.value, *found.gradient, *found.covariance.flat]).all():
+        return Expansion.flat(found.at, found.log, max(found.value, LEAST_LOG))
+    known = np.isfinite(found.hessian) & np.isfinite(found.hessian_error)
+    hessian, error = (np.where(known, part, 0.0) for part in (found.hessian, found.hessian_error))
+    # Curvature that is all noise would bend a limit, or make an optimum, where there is none.
+    if (hessian**2).sum() < 3 * (error**2).sum():
+        hessian = np.where(np.abs(hessian) > 3 * error, hessian, 0.0)
+    return replace(found, hessian=hessian, hessian_error=error)
+
+
+def linear(models: Models) -> StandIn:
+    return lambda at: {name: model.linear(at) for name, model in models.items()}
+
+
+def quadratic(models: Models) -> StandIn:
+    return lambda at: {name: model.quadratic(at) for name, model in models.items()}
+
+
+def optimum(program: Program, models: Models, at: Point, feasible: bool, box: Floats) -> Optimum:
+    """Solve again with each model disturbed along each axis of its errors.
+
+    For small errors this is the delta method (Rubinstein and Kroese, section 7.3.2). It needs no
+    list of the active limits, and notices one that the errors would make active.
+    """
+    variances, value_variance = {}, 0.0
+    for name, model in models.items():
+        covariance, step = model.covariance.copy(), model.step(at)
+        drift = model.hessian_error**2 @ step**2
+        covariance += np.diag([drift @ step**2 / 4, *drift])
+        spreads = np.sqrt(np.diag(covariance))
+        unit = np.where(spreads > 0, spreads, 1.0)
+        sizes, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
+        variances[name] = np.zeros(len(program.ranges))
+        for axis in (axes * np.sqrt(np.maximum(sizes, 0.0))).T[sizes > 1e-8] * spreads:
+            ends = []
+            for swing in (_SWING * axis, -_SWING * axis):
+                other = replace(
+                    model, value=model.value + swing[0], gradient=model.gradient + swing[1:]
+                )
+                end = program.solve(quadratic(models | {name: other}), at, box).at
+                ends.append([program.outputs(end, quadratic(models)(end))[0], *program.vector(end)])
+            squares = (np.diff(ends, axis=0)[0] / (2 * _SWING)) ** 2
+            value_variance += float(squares[0])
+            variances[name] += squares[1:]
+    errors = np.sqrt(sum(variances.values(), (_SOLVER_ERROR * program.scales(at)) ** 2))
+    return Optimum(at, feasible, variances, errors, value_variance, models)
+
+
+def output_errors(program: Program, at: Point, values: Point, errors: Point) -> Floats:
+    """The standard errors of the objective and the limited values, from independent measures."""
+    variance = np.zeros(1 + len(program.limits))
+    for name, error in errors.items():
+        if not math.isfinite(error):
+            return variance + math.inf
+        near = [values | {name: values[name] + side * error / 100} for side in (1, -1)]
+        variance += (50 * (program.outputs(at, near[0]) - program.outputs(at, near[1]))) ** 2
+    return np.sqrt(variance)

@@ -1,0 +1,74 @@
+"""What the workers hold: the measures, and the models that they have built from them."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.methods.regenerative.levels import Cycles
+from distrare.model.context import Context, Witness
+from distrare.model.jumps import JumpProcess
+from distrare.model.measures import Measure, Probability
+from distrare.model.model import Model
+from distrare.model.process import Process
+from distrare.model.target import Target
+
+Point: TypeAlias = dict[str, float]
+
+_MOST_MODELS = 1024
+
+
+@dataclass
+class Measures:
+    """Measures by name. `start` is a point at which every system can be built."""
+
+    measures: dict[str, Measure]
+    start: Point
+    _built: dict[Any, Model | Process] = field(default_factory=dict, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": {}}
+
+    def model(self, name: str, at: Point) -> Model | Process:
+        """Freezing a SciPy distribution is slow, and every block asks for the same few."""
+        key = (name, *at.items())
+        if key in self._built:
+            return self._built[key]
+        model = self.measures[name]._model(at)
+        if len(self._built) >= _MOST_MODELS:
+            self._built.clear()
+        if not isinstance(model, JumpProcess):  # quick to build, and may be large
+            self._built[key] = model
+        return model
+
+    def event(self, name: str) -> Probability | None:
+        measure = self.measures[name]
+        return measure if isinstance(measure, Probability) else None
+
+    def view(self, name: str, at: Point) -> Any:
+        """One measure's system at one point, as the estimators see it."""
+        model, event = self.model(name, at), self.event(name)
+        sign = event._sign if event else 1.0
+        if isinstance(model, Process):
+            return Cycles(model, sign)
+        return Target(model, sign > 0, black_box=True)
+
+    def identity(self) -> dict[str, Any]:
+        return {
+            name: measure._identity() | self.view(name, self.start).identity()
+            for name, measure in self.measures.items()
+        }
+
+    def probe(self, context: Context) -> Floats:
+        parts = [self.view(name, self.start).probe(context) for name in self.measures]
+        levels = [event._level(self.start) for event in map(self.event, self.measures) if event]
+        return np.concatenate([*parts, levels])
+
+    def rescore(self, witness: Witness, context: Context) -> float:
+        """A witness does not say which point it is from: the probe alone shows a change."""
+        return witness.score
+
+
+def view_of(name: str, at: Point, problem: Measures) -> Any:
+    return problem.view(name, at)

@@ -1,0 +1,148 @@
+"""Learning the distribution that a measure's samples are drawn from."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.families.clusters import fit_mixture
+from distrare.methods.estimation.auto import Automatic, AutoState
+from distrare.methods.estimation.populations import Ladder
+from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.parametric.problem import Measures, Point, view_of
+from distrare.methods.protocol import Engine
+from distrare.methods.regenerative.levels import Ascent, Cycles
+from distrare.model.target import Target
+
+_COMMON = math.log(0.02)  # a probability that needs no change of measure
+_BLOCKS_OF_SAMPLES, _BLOCKS_OF_CYCLES = 4000, 400
+_MARGIN = 2.0  # how much likelier than the event a population's last floor is, as a logarithm
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The inputs' own law, a `proposal` of a `family`, splitting's `ladder`, or a process's `tilt`.
+
+    A unit is what is independent: a sample, a population, a cycle, or two cycles for a steady-state
+    tail. Drawing one takes `cost` evaluations, and scoring it again takes `rescoring`. A `rough`
+    proposal was not validated, and only shows the way. With an `obstacle` there is none.
+    `effort` is the evaluations to spend, unasked, on an error that may never come down.
+    """
+
+    block_size: int = 1
+    cost: int = 1
+    rescoring: int = 1
+    slow: bool = False
+    proposal: Any = None
+    family: str | None = None
+    ladder: Ladder | None = None
+    tilt: Floats | None = None
+    effort: float = 0.0
+    rough: bool = False
+    obstacle: str | None = None
+
+    @property
+    def first(self) -> int:
+        """The units of a first round."""
+        return 32 if self.ladder else 500 if self.slow else 4000
+
+    @property
+    def enough(self) -> int:
+        """The fewest effective units whose error can be believed."""
+        return 12 if self.ladder else 50 if self.slow else 150
+
+
+@dataclass
+class Learning:
+    """`reference` stays None until it is learned, which the budget may not allow."""
+
+    auto: AutoState | None = None
+    ascent: Ascent = field(default_factory=Ascent)
+    reference: Reference | None = None
+
+    def run(
+        self, problem: Measures, name: str, at: Point, engine: Engine, least: float = -math.inf
+    ) -> Iterator[None]:
+        """A probability whose logarithm is below `least` gets a rough reference."""
+        if self.reference:
+            return
+        view, event = problem.view(name, at), problem.event(name)
+        engine = engine.scope(view=partial(view_of, name, at))
+        if isinstance(view, Cycles) and event:
+            yield from self._tilt(view, event._level(at), event._kind != "overflow", engine)
+        elif isinstance(view, Cycles):
+            yield from self._cycles(engine)
+        elif event:
+            yield from self._proposal(view, event._level(at), engine, least)
+        else:
+            self.reference = _nominal(view)
+        if self.reference:
+            self.auto, self.ascent = None, Ascent()
+
+    def _cycles(self, engine: Engine) -> Iterator[None]:
+        """A mean needs no tilt, only the length of a cycle to size its blocks by."""
+        yield from self.ascent.run(engine, math.inf, rounds=1)
+        if self.ascent.rounds:
+            size = self.ascent.block_size
+            self.reference = Reference(size, effort=_BLOCKS_OF_CYCLES * size)
+
+    def _tilt(self, view: Cycles, level: float, steady: bool, engine: Engine) -> Iterator[None]:
+        ascent = self.ascent
+        yield from ascent.run(engine, level)
+        if ascent.reached:
+            size, cost = ascent.block_size, 1 + steady
+            effort = _BLOCKS_OF_CYCLES * size * cost
+            self.reference = Reference(size, cost, cost, tilt=ascent.tilt, effort=effort)
+        elif ascent.stalled:
+            self.reference = Reference(obstacle=ascent.obstacle(view.sign))
+
+    def _proposal(
+        self, target: Target, level: float, engine: Engine, least: float
+    ) -> Iterator[None]:
+        automatic = Automatic(target, AtLevel(level))
+        state = self.auto = self.auto or automatic.start()
+        build = partial(replace, _nominal(target))
+        yield from automatic.splitting.pilot(state.splitting, engine.scope(0))
+        pilot = state.splitting.climbs[0]
+        if not pilot.reached:
+            self.reference = build(obstacle=pilot.obstacle) if pilot.obstacle else None
+            return
+        if pilot.log_probability > _COMMON:
+            self.reference = build()
+            return
+        if pilot.log_probability > least:
+            yield from automatic.choose(state, engine)
+        if state.choice == "cross-entropy" and state.importance:
+            proposal = state.importance.phases[-1].proposal
+            self.reference = build(proposal=proposal, family=state.family)
+        elif state.choice:
+            self.reference = _populations(automatic, state, engine.remaining)
+        else:
+            mixture = fit_mixture(automatic.importer("mixture").points(pilot))
+            self.reference = build(proposal=mixture, family="mixture", rough=True)
+
+
+def _nominal(target: Target) -> Reference:
+    size = target.model.block_size
+    return Reference(size, slow=size == 1, effort=max(_BLOCKS_OF_SAMPLES * size, 50_000))
+
+
+def _populations(automatic: Automatic, state: AutoState, remaining: float) -> Reference:
+    """Populations that stop short of the event, so that they cover it when it moves a little."""
+    best, nominal = state.splitting.best, _nominal(automatic.target)
+    unit = automatic.splitting.unit_cost(best)
+    floors = sum(rung.log_probability > best.log_probability + _MARGIN for rung in best.rungs)
+    if not floors:
+        return nominal
+    ample = max(500 if nominal.slow else 2000, min(2 * best.variance * best.cost / unit, 100_000))
+    size = int(min(ample, max(remaining / unit / 40, 200)))
+    rungs = best.rungs[: floors + 1]
+    ladder = Ladder.of(rungs, np.empty(0), size, automatic.splitting.climber.rarity)
+    effort = max(nominal.effort, 256 * ladder.cost)
+    return Reference(
+        1, ladder.cost, ladder.stages[-1].size, nominal.slow, ladder=ladder, effort=effort
+    )

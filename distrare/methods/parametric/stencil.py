@@ -1,0 +1,140 @@
+"""Derivatives of an estimate, from its values at a few points on one sample.
+
+The estimates are smooth in the parameters and share their sample, so small steps give the
+estimators' exact derivatives without asking anyone for a formula. A probability is differenced as
+its logarithm, which is nearly quadratic where the probability itself spans orders of magnitude.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from distrare.arrays import Floats
+from distrare.methods.moments import Moments
+from distrare.methods.parametric.problem import Point
+
+_MOST_CROSSED = 20  # parameters; beyond it the Hessian has its diagonal only
+
+
+@dataclass(frozen=True)
+class Range:
+    """A parameter's bounds, which no step leaves."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    def scale(self, value: float) -> float:
+        """A change in the parameter that would be large."""
+        width = self.high - self.low
+        if width == math.inf:
+            return abs(value) or 1.0
+        return min(width, max(abs(value), width / 10 if self.low <= 0 <= self.high else 0.0))
+
+    def offsets(self, value: float, step: float) -> tuple[float, float]:
+        if value + step > self.high:
+            return -step, -2 * step
+        return (step, 2 * step) if value - step < self.low else (step, -step)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A measure, or its logarithm, to second order. `covariance` is of the value and gradient."""
+
+    at: Point
+    names: list[str]
+    log: bool
+    value: float
+    gradient: Floats
+    hessian: Floats
+    covariance: Floats
+    hessian_error: Floats
+
+    @classmethod
+    def flat(cls, at: Point, log: bool, value: float) -> "Expansion":
+        empty = np.zeros((0, 0))
+        return cls(at, [], log, value, np.zeros(0), empty, np.zeros((1, 1)), empty)
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.covariance[0, 0])
+
+    def step(self, at: Point) -> Floats:
+        return np.array([at[name] - self.at[name] for name in self.names])
+
+    def quadratic(self, at: Point) -> float:
+        step = self.step(at)
+        return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
+
+    def linear(self, at: Point) -> float:
+        """For a probability, linear in the reliability index, which carries much further."""
+        change = float(self.gradient @ self.step(at))
+        if not self.log or not change or self.value >= 0:
+            return self.value + change
+        index = special.ndtri_exp(self.value)
+        slope = math.exp(self.value + index**2 / 2) * math.sqrt(2 * math.pi)
+        return float(special.log_ndtr(index + slope * change))
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The centre, two points along each parameter, and two for each pair of parameters."""
+
+    at: Point
+    offsets: dict[str, tuple[float, float]]
+
+    @classmethod
+    def around(cls, at: Point, steps: Point, ranges: dict[str, Range]) -> "Stencil":
+        return cls(at, {name: ranges[name].offsets(at[name], h) for name, h in steps.items()})
+
+    @functools.cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        size = len(self.offsets)
+        return list(itertools.combinations(range(size), 2)) if size <= _MOST_CROSSED else []
+
+    def points(self, crossed: bool) -> list[Point]:
+        names = list(self.offsets)
+        groups = [(i,) for i in range(len(names))] + [*self.pairs] * crossed
+        return [self.at] + [
+            self.at | {names[i]: self.at[names[i]] + self.offsets[names[i]][side] for i in group}
+            for group in groups
+            for side in (0, 1)
+        ]
+
+    def expansion(self, log: bool, axes: Moments, crossed: Moments | None) -> Expansion:
+        """From moments whose rows are the plain estimate and then the points."""
+        size = len(self.offsets)
+        first, second, mixed = self._weights
+        width = 2 + 2 * size
+        own, covariance = axes.estimates(log, np.vstack([np.eye(1, width), first[:, :width]]))
+        hessian, error = np.full((2, size, size), np.nan)
+        diagonal, spread = axes.estimates(log, second[:, :width])
+        np.fill_diagonal(hessian, diagonal)
+        np.fill_diagonal(error, np.sqrt(np.diag(spread)))
+        if crossed and self.pairs:
+            values, spread = crossed.estimates(log, mixed)
+            i, j = np.transpose(self.pairs)
+            hessian[i, j] = hessian[j, i] = values
+            error[i, j] = error[j, i] = np.sqrt(np.diag(spread))
+        names = list(self.offsets)
+        return Expansion(self.at, names, log, float(own[0]), own[1:], hessian, covariance, error)
+
+    @functools.cached_property
+    def _weights(self) -> tuple[Floats, Floats, Floats]:
+        size, offsets = len(self.offsets), list(self.offsets.values())
+        width = 2 + 2 * size + 2 * len(self.pairs)
+        first, second = np.zeros((2, size, width))
+        for i, (a, b) in enumerate(offsets):
+            places = [1, 2 + 2 * i, 3 + 2 * i]
+            first[i, places] = -(a + b) / (a * b), b / (a * (b - a)), a / (b * (a - b))
+            second[i, places] = 2 / (a * b), 2 / (a * (a - b)), 2 / (b * (b - a))
+        mixed = np.zeros((len(self.pairs), width))
+        for k, (i, j) in enumerate(self.pairs):
+            for side in (0, 1):
+                places = [1, 2 + 2 * i + side, 2 + 2 * j + side, 2 + 2 * (size + k) + side]
+                area = 2 * offsets[i][side] * offsets[j][side]
+                mixed[k, places] += np.array([1, -1, -1, 1]) / area
+        return first, second, mixed

@@ -1,0 +1,173 @@
+"""Probabilities and quantiles of a process: in the steady state, or within a cycle."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Floats
+from distrare.errors import InputError
+from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.findings import Curve, Findings, Row
+from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
+from distrare.methods.moments import Moments, joined
+from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.regenerative.cycles import CycleSample
+from distrare.methods.regenerative.levels import Ascent, Cycles, seed_of, thinned
+from distrare.methods.tally import next_round
+from distrare.model.context import Context
+from distrare.model.measures import checked_kind
+from distrare.model.model import Model
+from distrare.model.paths import Switch
+from distrare.model.process import Process
+from distrare.model.target import Target
+
+_FIRST_ROUND = 4000
+_ENOUGH = 200  # effective cycles, below which an error is not believed
+_MOST_UNEVEN = 10**6  # cycles to spend on reaching that many
+_MARKS = 48
+_METHODS = ("auto", "cross-entropy")
+
+
+@dataclass
+class TailState:
+    ascent: Ascent = field(default_factory=Ascent)
+    log_floor: float = 0.0
+    surveys: int = 0
+    marks: Floats | None = None
+    moments: Moments | None = None
+    planned: int = 0
+    blocks: int = 0
+    history: list[Row] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Switching(Estimator[TailState]):
+    """Learns a tilt, then runs independent cycles that switch it off at the level."""
+
+    kind: str
+
+    def _settings(self) -> dict[str, Any]:
+        return {"method": "switching", "kind": self.kind}
+
+    def start(self) -> TailState:
+        return TailState()
+
+    def run(self, state: TailState, engine: Engine) -> Iterator[None]:
+        if isinstance(self.question, AtProbability):
+            yield from self._bracket(state, engine, self.question.log_probability)
+        elif isinstance(self.question, AtLevel) and state.marks is None:
+            yield from state.ascent.run(engine.scope(0), self.question.level)
+            state.marks = np.array([self.question.level]) if state.ascent.reached else None
+        while state.marks is not None and (count := self._plan(state, engine)):
+            for moments in engine.map(self._blocks(state, state.marks, count, 1, state.blocks)):
+                state.moments, state.blocks = joined(state.moments, moments), state.blocks + 1
+                if state.moments.count == state.planned or engine.remaining < self._cost:
+                    state.history.append(self._row(state, state.moments, engine))
+                yield
+
+    @property
+    def _cost(self) -> int:
+        return 1 if self.kind == "overflow" else 2
+
+    def _blocks(self, state: TailState, marks: Floats, count: int, *key: int) -> Iterator[Block]:
+        steady = self.kind != "overflow"
+        switch = Switch(state.ascent.tilt, float(marks[-1]), self.target.sign, steady)
+        for i, size in enumerate(pieces(count, state.ascent.block_size), key[-1]):
+            yield Block((*key[:-1], i), partial(_tails, size, switch, marks))
+
+    def _bracket(self, state: TailState, engine: Engine, log_probability: float) -> Iterator[None]:
+        """Climb past the quantile, and lay the marks around it."""
+        ascent = state.ascent
+        while state.marks is None:
+            floor = log_probability - 2 + state.log_floor
+            yield from ascent.run(engine.scope(0), math.inf, floor)
+            count = int(min(_FIRST_ROUND, engine.remaining / 3 / self._cost))
+            if not len(ascent.scores) or count < 100:
+                return
+            grid = thinned(ascent.scores, 2 * _MARKS)
+            parts = list(engine.map(self._blocks(state, grid, count, 2, state.surveys, 0)))
+            logs = sum(parts[1:], parts[0]).estimates(True)[0] - log_probability
+            state.surveys += 1
+            if logs[-1] < -1 or ascent.stalled:
+                low = grid[logs > 1.5].max(initial=grid[0])
+                high = grid[(logs < -1.5) & (grid > low)].min(initial=grid[-1])
+                marks = thinned(
+                    ascent.scores[(ascent.scores >= low) & (ascent.scores <= high)], _MARKS
+                )
+                # A mark just above each one shows an atom as a jump, not a slope.
+                state.marks = np.unique([marks, np.nextafter(marks, np.inf)])
+            elif ascent.log_probability > floor:
+                return
+            else:
+                state.log_floor = ascent.log_probability - log_probability - max(logs[-1], 0)
+            yield
+
+    def _plan(self, state: TailState, engine: Engine) -> int:
+        done = state.moments.count if state.moments else 0
+        if state.planned <= done:
+            error, more = self.error(state), _FIRST_ROUND
+            if state.moments and (error == math.inf or self._uneven(state.moments)):
+                more = done if done < _MOST_UNEVEN else 0
+            elif done:
+                more = next_round(done, error, engine.goal)
+            state.planned = done + more
+        return int(min(state.planned - done, engine.remaining / self._cost))
+
+    def _place(self, moments: Moments) -> int:
+        """The mark that the answer rests on."""
+        if not isinstance(self.question, AtProbability):
+            return 0
+        return max(int((moments.estimates(True)[0] > self.question.log_probability).sum()) - 1, 0)
+
+    def _uneven(self, moments: Moments) -> bool:
+        k = self._place(moments)
+        return bool(moments.effective[k] < _ENOUGH or moments.dominance[k] > 0.25)
+
+    def _row(self, state: TailState, moments: Moments, engine: Engine) -> Row:
+        assert state.marks is not None
+        k = self._place(moments)
+        estimate = (float(state.marks[k]), float(moments.estimates(True)[0][k]), self.error(state))
+        return Row("cycles", engine.evaluations, moments.count, *estimate)
+
+    def findings(self, state: TailState) -> Findings:
+        ascent, moments = state.ascent, state.moments
+        found = Findings("switching", ascent.history + state.history, details={"kind": self.kind})
+        if ascent.stalled:
+            found.obstacle = ascent.obstacle(self.target.sign)
+        if moments is None or state.marks is None or moments.count < 2 or not moments.mass[0]:
+            if self.kind == "overflow":
+                rows = [(r.level, r.log_probability, r.relative_error, 50) for r in ascent.history]
+                found.curve = Curve.from_rows(rows)
+            return found
+        logs, covariance = moments.estimates(True)
+        found.curve = Curve(state.marks, logs, np.sqrt(np.diag(covariance)), moments.effective)
+        found.reached = True
+        if self._uneven(moments):
+            found.doubts.append(
+                f"A few cycles dominate the estimate: {moments.count:,} of them weigh as much as "
+                f"{moments.effective[self._place(moments)]:.0f} equal ones. Heavy-tailed inputs "
+                "and queues with equal loads do that. Allow more evaluations, and compare seeds."
+            )
+        return found
+
+
+def process_run(
+    process: Process, above: bool, question: Question, kind: str | None, method: object
+) -> tuple[Cycles, Switching]:
+    """The problem and the method for a question about a process's oriented score."""
+    if not isinstance(method, str) or method not in _METHODS:
+        raise InputError(
+            f"For a process, method must be 'auto' or 'cross-entropy', not {method!r}."
+        )
+    # A question words its answer from a target, which a score of no inputs stands in for.
+    target = Target(Model({"score": 0.0}, dict), above)
+    return Cycles(process, target.sign), Switching(target, question, checked_kind(kind))
+
+
+def _tails(size: int, switch: Switch, marks: Floats, cycles: Cycles, context: Context) -> Moments:
+    sample = CycleSample.draw(cycles.process, size, switch, seed_of(context), context)
+    return Moments.of(sample.tails(marks))

@@ -1,0 +1,57 @@
+"""The compiled recursion that the single queue and the base-stock inventory share."""
+
+from typing import Any
+
+import numpy as np
+
+from distrare.arrays import Array, Floats
+from distrare.compiled import kernel
+from distrare.errors import InputError
+from distrare.model.laws import marginals_of
+from distrare.model.paths import Switch
+from distrare.model.process import Process
+
+
+class Lindley(Process):
+    """``max(state + work - drain, 0)``. The score is that, or the peak before the drain, less
+    `offset`."""
+
+    def __init__(self, inputs: dict[str, Any], peak: bool, offset: float, max_steps: int) -> None:
+        super().__init__(inputs, _recursion, max_steps=max_steps)
+        self._peak, self._offset = peak, offset
+
+    def _advance(self, state: Array, x: Array, switch: Switch) -> tuple[Array, ...]:
+        scores, used, ended = np.zeros(x.shape[:2]), np.zeros(len(x), int), np.zeros(len(x), bool)
+        rule = (self._peak, self._offset, float(switch.sign), float(switch.level))
+        self._functions["step"](state, x.astype(float, copy=False), *rule, scores, used, ended)
+        return state, scores, np.ones_like(scores), used, ended
+
+
+def mean_of(name: str, source: Any) -> float:
+    """The mean of one distribution or constant."""
+    marginals, _ = marginals_of(source, name)
+    if len(marginals) != 1:
+        raise InputError(f"{name} must be one distribution or number, not {len(marginals)}.")
+    return float(np.ravel(source.mean())[0]) if marginals[0].law else marginals[0].loc
+
+
+@kernel
+def _recursion(
+    state: Floats,
+    x: Floats,
+    peak: bool,
+    offset: float,
+    sign: float,
+    level: float,
+    scores: Floats,
+    used: Array,
+    ended: Array,
+) -> None:
+    for i in range(len(x)):
+        for t in range(x.shape[1]):
+            top = state[i] + x[i, t, 0]
+            state[i] = max(top - x[i, t, 1], 0.0)
+            scores[i, t] = (top if peak else state[i]) - offset
+            used[i], ended[i] = t + 1, state[i] == 0
+            if ended[i] or sign * scores[i, t] >= level:
+                break

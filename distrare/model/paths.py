@@ -1,0 +1,81 @@
+"""Simulated cycles of a regenerative process, laid end to end."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrare.arrays import Array, Floats, Integers
+from distrare.compiled import kernel
+from distrare.errors import InputError
+
+MOST_STEPS = 10**7  # of all the cycles in one block
+
+
+@dataclass(frozen=True)
+class Switch:
+    """How to run a cycle: tilted until ``sign * score >= level``, then nominal if `finish`.
+
+    `tilt` multiplies the probability of each cell of the process; None leaves them alone.
+    """
+
+    tilt: Floats | None = None
+    level: float = math.inf
+    sign: float = 1.0
+    finish: bool = True
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Cycle `i` has the steps from ``ends[i]`` to ``ends[i + 1]``. Other arrays have a row a step.
+
+    `draws` are the random choices of a step, `cells` the entries of a tilt that they fell in, and
+    `log_ratios` the logarithms of their nominal over their sampling probability.
+    """
+
+    ends: Integers
+    scores: Floats
+    log_ratios: Floats
+    draws: Array
+    cells: Array
+    durations: Floats
+
+    @property
+    def cycles(self) -> Integers:
+        """The cycle of each step."""
+        return np.repeat(np.arange(len(self.ends) - 1), np.diff(self.ends))
+
+    def log_weights(self, change: Floats | float = 0.0) -> Floats:
+        """The likelihood ratio of its cycle up to each step, with `change` added at every step."""
+        return _running_sum(self.ends, self.log_ratios + change)
+
+    def earlier_peaks(self, sign: float) -> Floats:
+        """The highest oriented score before each step, within its cycle."""
+        return _earlier_peaks(self.ends, sign * self.scores)
+
+
+def endless(steps: int) -> InputError:
+    """The error for a cycle that is still running after so many steps."""
+    return InputError(
+        f"A cycle did not end within {steps:,} steps: the process is unstable, or never comes back "
+        "to its start. Check its load and what counts as a regeneration, or raise max_steps."
+    )
+
+
+@kernel
+def _running_sum(ends: Integers, values: Floats) -> Floats:
+    for i in range(len(ends) - 1):
+        for t in range(ends[i] + 1, ends[i + 1]):
+            values[t] += values[t - 1]
+    return values
+
+
+@kernel
+def _earlier_peaks(ends: Integers, scores: Floats) -> Floats:
+    peaks = np.empty_like(scores)
+    for i in range(len(ends) - 1):
+        peak = -np.inf
+        for t in range(ends[i], ends[i + 1]):
+            peaks[t] = peak
+            peak = max(peak, scores[t])
+    return peaks

@@ -1,0 +1,210 @@
+"""A regenerative process: a state that random steps move, and that starts afresh now and then."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distrare.arrays import Array, Floats, Integers
+from distrare.errors import InputError, ScoreError, whole_number
+from distrare.model import bins
+from distrare.model.context import Context
+from distrare.model.densities import Ratios, compare
+from distrare.model.inputs import Inputs
+from distrare.model.paths import MOST_STEPS, Paths, Switch, endless
+
+_LONGEST_CHUNK = 256
+_MOST_INPUTS = 1000
+
+
+class Process:
+    """A process that is driven by independent inputs, and regenerates.
+
+    A cycle starts in `start` and ends with the first step that regenerates. The state after each
+    of its steps is scored. Many cycles run side by side, so every function takes and returns
+    arrays with a row for each.
+
+    Parameters
+    ----------
+    inputs
+        The random inputs of one step, as for `Model`.
+    step : callable
+        ``step(state, x)`` gives the next states from the present ones and an ``(n, d)`` array of
+        inputs. With dict inputs it takes one keyword array for each name in place of `x`.
+    start : float or array_like
+        The state at the start of a cycle. States have the shape ``(n, *start.shape)``.
+    score : callable, optional
+        Maps states to `n` numbers. By default a scalar state is its own score.
+    regenerates : callable, optional
+        Which states end their cycle; by default those equal to `start`. The future of such a state
+        must have the same law as that of `start`.
+    duration : callable, optional
+        The time, or mean time, spent in each state. By default every step counts the same.
+    max_steps : int
+        A longer cycle is taken never to end, and raises an error.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> Process(
+    ...     {"service": stats.expon(scale=0.5), "gap": stats.expon()},
+    ...     lambda wait, service, gap: np.maximum(wait + service - gap, 0),
+    ... )
+    <Process of 2 inputs a step>
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        step: Callable[..., Any],
+        *,
+        start: ArrayLike = 0.0,
+        score: Callable[[Any], Any] | None = None,
+        regenerates: Callable[[Any], Any] | None = None,
+        duration: Callable[[Any], Any] | None = None,
+        max_steps: int = 100_000,
+    ) -> None:
+        given = {"step": step, "score": score, "regenerates": regenerates, "duration": duration}
+        self._functions: dict[str, Any] = {
+            n: f for n, f in given.items() if f is not None or n == "step"
+        }
+        for name, function in self._functions.items():
+            if not callable(function):
+                raise InputError(f"{name} must be a function, not {function!r:.80}.")
+        self._start = np.asarray(start)
+        if self._start.dtype.kind not in "biuf" or np.isnan(self._start).any():
+            raise InputError(f"start must be a number or an array of them, not {start!r:.80}.")
+        if self._start.size != 1 and score is None:
+            raise InputError(f"A state of shape {self._start.shape} needs a score function.")
+        self._inputs = Inputs(inputs)
+        whole_number("The number of inputs of a step", self._inputs.dimension, 1, _MOST_INPUTS)
+        self._max_steps = whole_number("max_steps", max_steps, 1, MOST_STEPS)
+
+    def __repr__(self) -> str:
+        width = self._inputs.dimension
+        return f"<Process of {width} input{'s' * (width > 1)} a step>"
+
+    def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
+        """Run cycles. Each has streams of its own, so one seed gives common random numbers."""
+        streams = np.random.PCG64(seed).random_raw((2, count))
+        ids, state = np.arange(count), np.repeat(self._start[None], count, axis=0)
+        chunks: list[tuple[Array, ...]] = []
+        ids, state = self._phase(ids, state, streams[0], switch, chunks, context)
+        if switch.finish:
+            self._phase(ids, state, streams[1][ids], Switch(), chunks, context)
+        cycles, *columns = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
+        order = np.argsort(cycles, kind="stable")
+        context.usage.evaluations += count
+        ends = np.append(0, np.cumsum(np.bincount(cycles)))
+        return Paths(ends, *(np.take(column, order, axis=0) for column in columns))
+
+    def _phase(
+        self,
+        ids: Integers,
+        state: Array,
+        streams: Array,
+        switch: Switch,
+        chunks: list[tuple[Array, ...]],
+        context: Context,
+    ) -> tuple[Integers, Array]:
+        """Run cycles in growing chunks of steps. Returns those that the level stopped."""
+        width, steps, taken, total = self._inputs.dimension, 1, 0, 0
+        stopped = [(ids[:0], state[:0])]
+        log_tilt = None if switch.tilt is None else np.log(switch.tilt).ravel()
+        while len(ids):
+            context.poll()
+            if taken >= self._max_steps or total * width > 2 * MOST_STEPS:
+                raise endless(taken)
+            z, cells = bins.draw(streams, steps, width, switch.tilt)
+            x = self._inputs.from_normal(z.reshape(-1, width))
+            state, scores, durations, used, ended = self._advance(state, x.reshape(z.shape), switch)
+            rows = np.flatnonzero(np.arange(steps) < used[:, None])
+            cells = np.take(cells.reshape(-1, width), rows, axis=0)
+            ratios = np.zeros(len(rows)) if log_tilt is None else -log_tilt[cells] @ np.ones(width)
+            columns = (scores.ravel()[rows], ratios, np.take(x, rows, axis=0), cells)
+            chunks.append((np.repeat(ids, used), *columns, durations.ravel()[rows]))
+            passed = switch.sign * scores[np.arange(len(ids)), used - 1] >= switch.level
+            passed &= switch.level < np.inf
+            stopped.append((ids[passed & ~ended], state[passed & ~ended]))
+            going = ~(passed | ended)
+            ids, state, streams = ids[going], state[going], streams[going]
+            taken, total = taken + steps, total + len(rows)
+            steps = min(2 * steps, _LONGEST_CHUNK, max(self._max_steps - taken, 1))
+        return np.concatenate([s[0] for s in stopped]), np.concatenate([s[1] for s in stopped])
+
+    def _advance(self, state: Array, x: Array, switch: Switch) -> tuple[Array, ...]:
+        """Step each cycle through its row of `x`, until it ends or passes the level.
+
+        Returns the states, the scores, the durations, the steps used, and which cycles ended.
+        """
+        count, steps = x.shape[:2]
+        scores, durations = np.zeros((count, steps)), np.ones((count, steps))
+        used, ended = np.full(count, steps), np.zeros(count, bool)
+        rows, now, start = np.arange(count), state, self._start
+        for t in range(steps):
+            named = self._inputs.by_name(x[rows, t])
+            now = self._call("step", now.shape, now, *([] if named else [x[rows, t]]), **named)
+            flat = now.reshape(len(rows), -1)
+            score = self._optional("score", now, flat[:, 0])
+            over = self._optional("regenerates", now, (flat == start.ravel()).all(axis=1)) != 0
+            scores[rows, t], durations[rows, t] = score, self._optional("duration", now, 1.0)
+            done = over | (switch.sign * score >= switch.level) & (switch.level < np.inf)
+            state = state.astype(np.result_type(state, now), copy=False)
+            state[rows] = now
+            if done.any():
+                used[rows[done]], ended[rows[over]] = t + 1, True
+                rows, now = rows[~done], now[~done]
+                if not len(rows):
+                    break
+        if (durations < 0).any():
+            raise ScoreError(f"The process's duration gave {durations.min():g}, a negative time.")
+        return state, scores, durations, used, ended
+
+    def _optional(self, name: str, state: Array, default: Any) -> Any:
+        return self._call(name, (len(state),), state) if name in self._functions else default
+
+    def _call(self, name: str, shape: tuple[int, ...], state: Array, /, *x: Any, **y: Any) -> Array:
+        rule = "It takes and returns arrays with a row for each cycle."
+        try:
+            value = np.asarray(self._functions[name](state.copy(), *x, **y))
+        except Exception as error:
+            raise ScoreError(f"The process's {name} raised {error!r}. {rule}") from error
+        if value.shape not in (shape, (*shape, 1)) or value.dtype.kind not in "biuf":
+            raise InputError(
+                f"The process's {name} returned {value.dtype} of shape {value.shape}, not numbers "
+                f"of shape {shape}. {rule}"
+            )
+        if np.isnan(value).any():
+            before = state[np.isnan(value).reshape(len(state), -1).any(axis=1).argmax()]
+            raise ScoreError(f"The process's {name} gave NaN for the state {before}. Fix it there.")
+        return value.reshape(shape)
+
+    def _tilt_shape(self) -> tuple[int, ...]:
+        return self._inputs.dimension, len(bins.NOMINAL)
+
+    def _fitted(self, counts: Floats) -> Floats:
+        """The cross-entropy tilt, from how often each cell came up on the way to a level."""
+        return bins.fitted(self._inputs, counts)
+
+    def _reweigher(self, paths: Paths) -> Callable[[Any], tuple[Floats, Floats]]:
+        """Maps another process to each step's log likelihood ratio and duration under it."""
+        ratios = Ratios(self._inputs, paths.draws)
+        return lambda other: (ratios.log(other._inputs), paths.durations)
+
+    def _differs_in_law_only(
+        self, other: Any, switch: Switch, count: int, context: Context
+    ) -> bool:
+        """Whether the other process takes the same steps, with other probabilities."""
+        changed, irregular = compare(self._inputs, other._inputs)
+        if irregular.any() or not changed.any():
+            return False
+        twin = object.__new__(type(other))
+        vars(twin).update(vars(other), _inputs=self._inputs)
+        seed, switch = int(context.rng.integers(2**63)), replace(switch, finish=True)
+        own, theirs = (p._simulate(count, switch, seed, context) for p in (self, twin))
+        return all(
+            np.array_equal(getattr(own, name), getattr(theirs, name))
+            for name in ("ends", "scores", "durations")
+        )

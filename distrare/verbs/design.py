@@ -1,0 +1,171 @@
+"""The best parameters of a system, under limits on measures of any rarity."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack, cast
+
+from distrare.errors import InputError, number
+from distrare.methods.parametric.approximation import ApproximationDesign
+from distrare.methods.parametric.problem import Measures, Point
+from distrare.methods.parametric.program import Limit, Program
+from distrare.methods.parametric.sample_path import SamplePathDesign
+from distrare.methods.parametric.settings import SamplePath, StochasticApproximation
+from distrare.methods.parametric.stencil import Range
+from distrare.model.measures import ByName, Expectation, Measure, Probability
+from distrare.results.design import DesignResult
+from distrare.verbs.options import Keywords, checked, named, solve
+from distrare.verbs.sensitivity import by_name
+
+_METHODS: dict[str, SamplePath | StochasticApproximation] = {
+    "auto": SamplePath(),
+    "sample-path": SamplePath(),
+    "stochastic-approximation": StochasticApproximation(),
+}
+
+
+def design(
+    objective: Callable[..., float],
+    *,
+    measures: Mapping[str, Probability | Expectation | Callable[..., float]],
+    bounds: Mapping[str, tuple[float, float]],
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+    start: Mapping[str, float] | None = None,
+    method: str | SamplePath | StochasticApproximation = "auto",
+    **keywords: Unpack[Keywords],
+) -> DesignResult:
+    """The parameters that minimise an objective, with each measure within its limits.
+
+    The search is local. The limits are checked at the answer by a fresh, independent run.
+
+    Parameters
+    ----------
+    objective : callable
+        Takes any parameters and measures, by name, and returns the number to minimise.
+    measures : dict
+        Each a `Probability`, an `Expectation`, or a plain function that takes parameters and the
+        other measures by name.
+    bounds : dict
+        A finite ``(low, high)`` for each parameter. Equal ends fix it.
+    limits : dict, optional
+        A ``(low, high)`` for any of the measures. None leaves an end open, and equal ends make an
+        equality.
+    start : dict, optional
+        Where to start, for any of the parameters; by default in the middle of the bounds.
+    method : str, SamplePath or StochasticApproximation
+        ``"auto"`` or ``"sample-path"``, ``"stochastic-approximation"``, or one with its settings.
+    **keywords
+        As for `estimate`. `rel_error` is that of each measure, and the parameters are sought to a
+        quarter of it. Without it they are sought to 0.25%, and the measures to 5%.
+
+    Returns
+    -------
+    DesignResult
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from distrare import Model
+    >>> def system(rate):
+    ...     return Model([stats.expon(scale=1 / rate)] * 10, lambda x: x.sum(axis=1))
+    >>> result = design(
+    ...     lambda rate: rate**2,
+    ...     measures={"risk": Probability(system, above=60)},
+    ...     bounds={"rate": (0.5, 2.0)},
+    ...     limits={"risk": (None, 1e-9)},
+    ...     rng=1,
+    ... )
+    >>> round(result.x["rate"], 1)
+    0.7
+    """
+    ranges = {n: Range(*_ends("bounds", n, pair)) for n, pair in by_name("bounds", bounds).items()}
+    point = _start(ranges, by_name("start", {} if start is None else start, 0))
+    given = by_name("measures", measures, 0)
+    simulated = {name: item for name, item in given.items() if isinstance(item, Measure)}
+    formulas = {
+        n: ByName(f"Measure {n!r}", item) for n, item in given.items() if n not in simulated
+    }
+    goal = ByName("The objective", objective)
+    _check_names(goal, simulated, formulas, point)
+    logs = frozenset(name for name, item in simulated.items() if isinstance(item, Probability))
+    allowed = {}
+    for name, pair in by_name("limits", {} if limits is None else limits, 0).items():
+        if name not in given:
+            raise InputError(f"limits has the unknown measure {name!r}; they are {list(given)}.")
+        allowed[name] = _limit(name, *_ends("limits", name, pair), name in logs)
+    free = {name: ends for name, ends in ranges.items() if ends.low < ends.high}
+    if not free:
+        raise InputError("The bounds fix every parameter, so there is nothing to choose.")
+    if not isinstance(method, SamplePath | StochasticApproximation):
+        method = named(method, _METHODS, [SamplePath, StochasticApproximation])
+    options = checked("design", keywords, rel_error=None)
+    problem, program = Measures(simulated, point), Program(goal, formulas, free, allowed, logs)
+    for name in simulated:
+        try:
+            problem.model(name, point)
+        except InputError as error:
+            where = "That is at the start, which the keyword start can move"
+            raise InputError(f"Measure {name!r}: {error} {where}: {point}.") from None
+    if isinstance(method, SamplePath):
+        return cast(
+            DesignResult, solve(problem, SamplePathDesign(problem, program, method), options)
+        )
+    return cast(
+        DesignResult, solve(problem, ApproximationDesign(problem, program, method), options)
+    )
+
+
+def _ends(label: str, name: str, pair: Any) -> tuple[float, float]:
+    where = f"The {label} of {name!r}"
+    try:
+        low, high = pair
+    except (TypeError, ValueError):
+        raise InputError(f"{where} must be a pair (low, high), not {pair!r:.80}.") from None
+    low = -math.inf if low is None else number(where, low)
+    high = math.inf if high is None else number(where, high)
+    if low > high:
+        raise InputError(f"{where} are reversed: {pair!r}. Give the lower end first.")
+    return low, high
+
+
+def _limit(name: str, low: float, high: float, is_probability: bool) -> Limit:
+    if not is_probability:
+        return Limit(low, high)
+    if high <= 0 or low >= 1:
+        raise InputError(
+            f"The limits of {name!r}, {low:g} to {high:g}, leave no probability strictly between 0 "
+            "and 1. Simulation cannot show that one is exactly 0 or 1."
+        )
+    return Limit(math.log(low) if low > 0 else -math.inf, math.log(high) if high < 1 else math.inf)
+
+
+def _start(ranges: dict[str, Range], given: dict[str, object]) -> Point:
+    for name in given.keys() - ranges.keys():
+        raise InputError(f"start has the unknown parameter {name!r}; they are {list(ranges)}.")
+    point = {}
+    for name, ends in ranges.items():
+        if not math.isfinite(ends.high - ends.low):
+            raise InputError(
+                f"The bounds of {name!r} must be finite, not {ends.low} to {ends.high}."
+            )
+        point[name] = number(f"The start of {name!r}", given.get(name, (ends.low + ends.high) / 2))
+        if not ends.low <= point[name] <= ends.high:
+            raise InputError(f"The start of {name!r}, {point[name]:g}, is outside its bounds.")
+    return point
+
+
+def _check_names(
+    objective: ByName, simulated: dict[str, Measure], formulas: dict[str, ByName], point: Point
+) -> None:
+    for name in point.keys() & {*simulated, *formulas}:
+        raise InputError(f"{name!r} names both a parameter and a measure. Rename one of them.")
+    systems = [function for measure in simulated.values() for function in measure._functions]
+    for function in systems:
+        function.check(point)
+    known = [*point, *simulated]
+    for name, formula in formulas.items():
+        formula.check(known)
+        known.append(name)
+    objective.check(known)
+    for name in point:
+        if not any(function.takes(name) for function in (objective, *systems, *formulas.values())):
+            raise InputError(f"bounds has the unknown parameter {name!r}: no function takes it.")

@@ -1,0 +1,74 @@
+"""Derivatives of a measure in a system's parameters."""
+
+import math
+from collections.abc import Mapping
+from typing import Unpack, cast
+
+from distrare.errors import InputError, between, whole_number
+from distrare.methods.parametric.problem import Measures
+from distrare.methods.parametric.sensitivity import NAME, Sensitivity
+from distrare.methods.parametric.settings import GRADIENTS, Gradient
+from distrare.model.measures import Expectation, Measure, Probability
+from distrare.results.sensitivity import SensitivityResult
+from distrare.verbs.options import Keywords, checked, named, solve
+
+_MOST_PARAMETERS = 200
+
+
+def sensitivity(
+    measure: Probability | Expectation,
+    at: Mapping[str, float],
+    *,
+    method: Gradient = "auto",
+    **keywords: Unpack[Keywords],
+) -> SensitivityResult:
+    """A measure's value, gradient and Hessian, and its response surface, from one sample.
+
+    Parameters
+    ----------
+    measure : Probability or Expectation
+        What to differentiate.
+    at : dict
+        The value of each parameter, for up to 200.
+    method : str
+        ``"score-function"`` (Rubinstein and Kroese, section 7.2), ``"pathwise"``, ``"hybrid"``
+        (Spall, equation 15.4), ``"push-out"``, ``"differences"``, or ``"auto"`` for the first of
+        those that is valid. One that is not valid is refused.
+    **keywords
+        As for `estimate`. `rel_error` is that of the gradient's norm.
+
+    Returns
+    -------
+    SensitivityResult
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from distrare import Model
+    >>> def system(rate):
+    ...     return Model([stats.expon(scale=1 / rate)] * 10, lambda x: x.sum(axis=1))
+    >>> result = sensitivity(Probability(system, above=60), at={"rate": 1.0}, rng=1)
+    >>> round(result.gradient["rate"] / result.value)
+    -51
+    """
+    if not isinstance(measure, Measure):
+        raise InputError(f"Expected a Probability or an Expectation, not {measure!r:.80}.")
+    point = {n: between(n, v, -math.inf, math.inf) for n, v in by_name("at", at).items()}
+    for name in point:
+        if not measure._takes(name):
+            raise InputError(f"at has the unknown parameter {name!r}: the system does not take it.")
+    for function in measure._functions:
+        function.check(point)
+    estimator = named(method, {name: name for name in GRADIENTS})
+    options = checked("sensitivity", keywords)
+    problem = Measures({NAME: measure}, point)
+    problem.model(NAME, point)
+    return cast(SensitivityResult, solve(problem, Sensitivity(problem, estimator), options))
+
+
+def by_name(label: str, given: object, least: int = 1) -> dict[str, object]:
+    """Check that an argument is a dict with names for keys."""
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(f"{label} must be a dict with names for keys, not {given!r:.80}.")
+    whole_number(f"The number of entries in {label}", len(given), least, _MOST_PARAMETERS)
+    return dict(given)
