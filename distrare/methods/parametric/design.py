@@ -44,7 +44,11 @@ _OTHER_STARTS = (0.9, 0.1, 0.999, 0.001)
 
 @dataclass
 class DesignState(Outcome):
-    """`radius` is the half-width of the box around the centre, in the parameters' scales."""
+    """`radius` is the half-width of the box around the centre, in the parameters' scales.
+
+    `heading` is the last move, `informed` the last centre at which no probability was stuck at 1,
+    and `sizes` the units to start a study with. `keys` counts the studies' streams.
+    """
 
     radius: Floats = field(default_factory=lambda: np.empty(0))
     heading: Floats = field(default_factory=lambda: np.empty(0))
@@ -53,6 +57,7 @@ class DesignState(Outcome):
     restarts: int = 0
     informed: Point | None = None
     searching: bool = True
+    drawing: bool = False
     sizes: dict[str, int] = field(default_factory=dict)
     walk: Any = None
 
@@ -97,7 +102,7 @@ class Design(ABC, Generic[Settings]):
         limit = goal.max_evaluations and int(goal.max_evaluations * _SEARCH_SHARE)
         search = engine.scope(0, goal=replace(goal, max_evaluations=limit))
         request = Request({}, self.settings.gradient, True, fineness(goal))
-        while not (state.answer and not any(self._growth(state, goal).values())):
+        while state.drawing or not self._is_precise(state, goal):
             if state.moves >= _MOST_MOVES:
                 state.lost = True
                 break
@@ -110,7 +115,7 @@ class Design(ABC, Generic[Settings]):
             yield
             if before[:2] == (search.evaluations, state.keys) and before[2] is state.answer:
                 break
-        state.precise = bool(state.answer) and not any(self._growth(state, goal).values())
+        state.precise = self._is_precise(state, goal)
         yield from self._check(state, engine.scope(1))
 
     def progress(self, state: DesignState, goal: Goal) -> Progress:
@@ -226,6 +231,9 @@ class Design(ABC, Generic[Settings]):
             }
         )
 
+    def _is_precise(self, state: DesignState, goal: Goal) -> bool:
+        return bool(state.answer) and not any(self._growth(state, goal).values())
+
     def _growth(self, state: DesignState, goal: Goal) -> dict[str, int]:
         """How many more units each measure needs, for its own error and for the optimum's."""
         answer = state.answer
@@ -267,7 +275,7 @@ class Design(ABC, Generic[Settings]):
                 state.keys += 1
                 state.checks[name] = Study(name, at, (state.keys,))
             check, limit = state.checks[name], engine.goal.max_evaluations
-            share = limit and engine.evaluations + int(engine.remaining / (len(names) - i))
+            share = limit and int(limit * (1 - (1 - _SEARCH_SHARE) * (1 - (i + 1) / len(names))))
             own = engine.scope(goal=replace(engine.goal, max_evaluations=share))
             yield from check.prepare(self.problem, Request({}), own)
             while check.plan and not check.obstacle:

@@ -39,19 +39,24 @@ class SamplePathDesign(Design[SamplePath]):
     name = "sample-path"
 
     def _advance(self, state: DesignState, engine: Engine) -> Iterator[None]:
-        growth = self._growth(state, engine.goal) if state.answer else {}
-        for name, study in state.studies.items():
-            assert study.plan is not None
-            if study.obstacle:
-                continue
-            if study.planned <= study.count:
-                first = state.sizes.get(name, study.plan.reference.first)
-                study.planned = study.count + growth.get(name, 0) if study.count else first
-            if study.planned > study.count and not study.due(engine):
+        studies = [study for study in state.studies.values() if not study.obstacle]
+        if not state.drawing:
+            growth = self._growth(state, engine.goal) if state.answer else {}
+            for study in studies:
+                assert study.plan is not None
+                first = state.sizes.get(study.name, study.plan.reference.first)
+                more = growth.get(study.name, 0) if study.count else first
+                # Keep enough of a budget for the other measures, and for the rounds to come.
+                share = engine.remaining / study.unit_cost / (len(studies) + (not state.answer))
+                study.planned = study.count + int(min(more, share))
+            state.drawing = not state.answer or any(study.due(engine) for study in studies)
+            if not state.drawing:
                 return
+        for study in studies:
             yield from study.extend(engine)
-        if any(study.count < 2 and not study.obstacle for study in state.studies.values()):
+        if any(study.count < 2 for study in studies):
             return
+        state.drawing = False
         models = self._models(state)
         if not state.searching:
             self._refine(state, models, engine)

@@ -55,15 +55,20 @@ class Sensitivity:
         yield from study.prepare(self.problem, request, engine)
         while study.plan and not study.obstacle:
             if study.planned <= study.count:
+                self._record(state, engine)
                 study.planned = study.count + self._more(study, engine.goal)
             before = study.count
             yield from study.extend(engine)
             if study.count == before:
+                self._record(state, engine)
                 return
+
+    def _record(self, state: SensitivityState, engine: Engine) -> None:
+        study = state.study
+        if study.count > (state.history[-1]["samples"] if state.history else 1):
             found = study.expansion(self.problem)
             row = (engine.evaluations, study.count, _natural(found)[0], _error(found))
             state.history.append(dict(zip(_HISTORY.names, row, strict=True)))
-            yield
 
     def _more(self, study: Study, goal: Goal) -> int:
         assert study.plan is not None
