@@ -108,11 +108,17 @@ def busy():
 
         model = dr.Model(stats.norm(np.zeros(4)), score, vectorized=False)
         options = {"above": 9, "max_evaluations": 20_000, "rng": 1, "workers": ACTORS}
-        result, _, _ = watched(model, open_when_all_are_ready, **options)
+        result, _, moments = watched(model, open_when_all_are_ready, **options)
         seconds = time.monotonic() - float(gate.read_text())
     share = result.evaluations * SLEEP / (ACTORS * seconds)
     print("| Actors, a score that sleeps 20 ms | Evaluations | Time | Busy |\n|---|---|---|---|")
     print(f"| {ACTORS} | {result.evaluations:,} | {seconds:.1f} s | {share:.1%} |")
+    return cost_between(next(moment for moment in moments if moment.evaluations), moments[-2])
+
+
+def cost_between(first, last):
+    """The coordinator's CPU seconds for an evaluation, with all its threads and calls."""
+    return (last.cpu - first.cpu) / (last.evaluations - first.evaluations)
 
 
 def memory():
@@ -128,21 +134,22 @@ def cost_of_block(model, **options):
     """The coordinator's CPU seconds for a block, in a run of blocks too quick to let it idle."""
     evaluations = typical_block(model, **options, max_time=0.5)[0]
     moments = watched(model, **options, max_time=6, workers=2)[2]
-    first, last = moments[-16], moments[-2]
-    return (last.cpu - first.cpu) * evaluations / (last.evaluations - first.evaluations)
+    return evaluations * cost_between(moments[-16], moments[-2])
 
 
-def saturation(grid_seconds):
+def costs(grid_seconds):
     """Small blocks cost the coordinator as much as large ones: their summaries are the same."""
     small = ON_GRID | {"method": dr.Splitting(population=150)}
     single = dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
     sample = cost_of_block(single, above=4, method="monte-carlo", rng=1)
-    rows = [
+    return [
         ("Populations of the 3x10 grid", grid_seconds, cost_of_block(GRID, **small)),
-        ("One sample of a 20 ms simulator", SLEEP, sample),
-        ("One sample of a 1 s simulator", 1.0, sample),
+        ("A sample of a 20 ms simulator, in full batches", SLEEP, sample),
     ]
-    print("| Block | On a worker | In the coordinator | Saturates at |\n|---|---|---|---|")
+
+
+def saturation(rows):
+    print("| Work | On a worker | In the coordinator | Saturates at |\n|---|---|---|---|")
     for name, seconds, cost in rows:
         print(f"| {name} | {seconds * 1e3:.0f} ms | {cost * 1e6:.0f} µs ", end="")
         print(f"| {seconds / cost:,.0f} workers |")
@@ -155,11 +162,14 @@ def main():
         scaling(evaluations, seconds)
         print()
         memory()
-        print()
-        saturation(seconds)
+        rows = costs(seconds)
     print()
     with embedded(ACTORS, 1):
-        busy()
+        cost = busy()
+    print()
+    rows.append(("An evaluation of the 20 ms simulator, on the 16 actors", SLEEP, cost))
+    rows.append(("An evaluation of a 1 s simulator, at that cost", 1.0, cost))
+    saturation(rows)
 
 
 if __name__ == "__main__":

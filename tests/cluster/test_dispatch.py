@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+import time
 from functools import partial
 
 import pytest
@@ -69,6 +70,19 @@ def test_a_run_uses_the_workers_that_fit_with_their_resources_and_frees_them():
     assert seen == [({"CPU": 2, "GPU": 1, "memory": 2**28}, [0])] * 20
     until(lambda: ray.available_resources().get("CPU") == 5)
     assert ray.is_initialized()
+
+
+def test_a_run_with_every_cpu_and_a_backlog_asks_for_more():
+    def script(engine):
+        pool = engine.runner._executor.pool
+        pool._began -= 60
+        asked = [len(pool.members)]
+        for _ in engine.map(Block((i,), lambda *_: time.sleep(0.2)) for i in range(500)):
+            if len(pool.members) > asked[0]:
+                return [*asked, len(pool.members), pool.size]
+        return asked
+
+    assert play(script, None, cpus=5) == [1, 2, 1]
 
 
 def test_a_cluster_with_no_room_says_so(monkeypatch):

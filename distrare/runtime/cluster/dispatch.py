@@ -91,7 +91,7 @@ class _Round:
         self.times: deque[float] = deque(maxlen=31)
         self.held = 0
         self.workers = max(self.pool.size, 1)
-        self.began = self.reviewed = time.monotonic()
+        self.reviewed = time.monotonic()
 
     def outcomes(self, poll: Poll) -> Iterator[tuple[Any, Usage]]:
         while self.source or self.window:
@@ -225,7 +225,8 @@ class _Round:
                 batch.late = True
                 self._offer(batch.slots)
         for member in list(self.reserved):
-            if not member.ready or (now > self.began + patience and member not in self.pool.idle):
+            stuck = now > member.called + patience and member not in self.pool.idle
+            if stuck or not member.ready:
                 self._offer(self.reserved.pop(member))
 
     def _offer(self, slots: list[_Slot]) -> None:

@@ -33,6 +33,7 @@ class Member:
     actor: Any
     placed: bool = False
     ready: bool = False
+    called: float = 0.0
 
 
 def room(needs: dict[str, float]) -> int:
@@ -104,6 +105,7 @@ class Pool:
     ) -> None:
         """Give an idle worker a batch. `then` gets its reply, or the error if it is lost."""
         self.idle.remove(member)
+        member.called = time.monotonic()
         self._watch(member.actor.call.remote("run", *arguments), self._answered, member, then)
 
     def close(self) -> None:
