@@ -11,6 +11,7 @@ import nbclient
 import nbformat
 import psutil
 import pytest
+import ray
 import yaml
 from scipy import stats
 
@@ -77,6 +78,13 @@ def test_the_example_notebook_survives_a_restart_of_its_kernel(head, tmp_path):
     assert bar
     expected = dr.estimate(dr.Model([stats.expon()] * 10, lambda x: x.sum(axis=1)), above=60, rng=1)
     assert shown == repr(expected)
+
+
+def test_a_plain_call_over_ray_client_gives_the_same_bits_and_disconnects(head, tmp_path):
+    result = dr.estimate(model(), **EVENT, address=head.client, workers=1, out=tmp_path)
+    assert not ray.is_initialized()
+    assert_same(result, dr.estimate(model(), **EVENT))
+    assert_same(dr.load(tmp_path), result)
 
 
 DRIVER = """
