@@ -28,7 +28,7 @@ def trial(name, options, seed):
     )
 
 
-def main(arguments=()):
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=100)
@@ -63,4 +63,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -19,7 +19,7 @@ def at_the_budget(name, method, seeds):
     return f"{(result.squared_error * result.evaluations / BUDGET) ** 0.5:.1%}"
 
 
-def main(arguments=()):
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--peer-seeds", type=int, default=100)
@@ -32,4 +32,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -36,7 +36,7 @@ def peak_megabytes(rel_error):
     return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
 
 
-def main(arguments=()):
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     seeds = parser.parse_args(arguments).seeds
@@ -61,4 +61,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

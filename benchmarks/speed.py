@@ -8,7 +8,7 @@ from benchmarks.peer import CROSS_ENTROPY, SUBSET, ours, theirs
 from benchmarks.reference import CASES, PEER
 
 
-def main(arguments=()):
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--peer-seeds", type=int, default=100)
@@ -36,4 +36,4 @@ def main(arguments=()):
 
 
 if __name__ == "__main__":
-    main(None)
+    main()

@@ -1,0 +1,44 @@
+"""The public names, signatures and options, which no release may take away."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import distrare as dr
+from distrare.cli import main
+from distrare.verbs.options import Keywords
+
+
+def signature(function):
+    def bare(parameter):
+        return parameter.replace(annotation=parameter.empty)
+
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([bare(p) for p in parameters if not p.name.startswith("_")]))
+
+
+def members(name, kind):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for member in sorted({*dir(kind), *fields} - {*dir(str), *dir(Exception)} | {"count"} & {*dir(kind)}):
+        if not member.startswith("_"):
+            value = getattr(kind, member, None)
+            yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
+
+
+def surface():
+    for prefix, module in (("dr", dr), ("dr.problems", dr.problems)):
+        for name in sorted(set(module.__all__) - {"problems"}):
+            value, name = getattr(module, name), f"{prefix}.{name}"
+            is_class = inspect.isclass(value)
+            made_by_us = is_class and issubclass(value, dr.Result | dr.Status | Exception)
+            yield name + ("" if made_by_us or getattr(value, "_is_protocol", 0) else signature(value))
+            if is_class:
+                yield from members(name, value)
+    yield from (f"every verb: {keyword}=" for keyword in Keywords.__annotations__)
+    for name, command in sorted(main.commands.items()):
+        yield from (f"distrare {name} {flag}" for option in command.params for flag in option.opts)
+
+
+def test_the_public_surface_is_the_one_that_was_promised():
+    promised = Path(__file__).with_name("surface.txt").read_text().splitlines()
+    assert list(surface()) == promised
