@@ -10,8 +10,12 @@ from distrare.methods.estimation.monte_carlo import MonteCarlo
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
 from distrare.methods.estimation.single_chains import SingleChains
 from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.protocol import Method, Problem
+from distrare.methods.regenerative.tails import process_run
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting
+from distrare.model.measures import Kind
 from distrare.model.model import Model
+from distrare.model.process import Process
 from distrare.model.target import Target
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
@@ -29,10 +33,11 @@ _ESTIMATORS: dict[str, type[Estimator[Any]]] = {
 
 
 def estimate(
-    model: Model,
+    model: Model | Process,
     *,
     above: float | None = None,
     below: float | None = None,
+    kind: Kind | None = None,
     method: Choice = "auto",
     **keywords: Unpack[Keywords],
 ) -> ProbabilityResult:
@@ -40,10 +45,13 @@ def estimate(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Process
         The inputs and the score.
     above, below : float
         The event is ``score >= above`` or ``score <= below``. Give one of them.
+    kind : {"steady-state", "overflow"}, optional
+        For a process: the long-run share of time in the event (the default), or the probability
+        of reaching it within a cycle.
     method : str, Splitting, CrossEntropy or HolmesDiaconisRoss
         ``"auto"``, ``"splitting"``, ``"cross-entropy"``, ``"monte-carlo"``,
         ``"holmes-diaconis-ross"``, or a method with its settings.
@@ -74,16 +82,16 @@ def estimate(
     2.9e-16
     """
     upper, level = side(above, below)
-    target = Target(model, upper)
-    chosen = estimator(target, AtLevel(target.sign * level), method)
-    return cast(ProbabilityResult, solve(target, chosen, checked("estimate", keywords)))
+    run = _run(model, upper, AtLevel(level if upper else -level), kind, method)
+    return cast(ProbabilityResult, solve(*run, checked("estimate", keywords)))
 
 
 def quantile(
-    model: Model,
+    model: Model | Process,
     probability: float,
     tail: Literal["upper", "lower"] = "upper",
     *,
+    kind: Kind | None = None,
     method: Choice = "auto",
     **keywords: Unpack[Keywords],
 ) -> QuantileResult:
@@ -91,13 +99,13 @@ def quantile(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Process
         The inputs and the score.
     probability : float
         The probability of the tail, strictly between 0 and 1.
     tail : {"upper", "lower"}
         Whether the score is above or below the level with that probability.
-    method, **keywords
+    kind, method, **keywords
         As for `estimate`. `rel_error` is that of the tail probability at the quantile.
 
     Returns
@@ -108,9 +116,25 @@ def quantile(
     if tail not in ("upper", "lower"):
         raise InputError(f"tail must be 'upper' or 'lower', not {tail!r}.")
     common = probability > 0.5  # then the other tail is the rare one
-    target = Target(model, (tail == "upper") != common, reversed_event=common)
-    chosen = estimator(target, AtProbability(probability, tail), method)
-    return cast(QuantileResult, solve(target, chosen, checked("quantile", keywords)))
+    question = AtProbability(probability, tail)
+    run = _run(model, (tail == "upper") != common, question, kind, method, reversed_event=common)
+    return cast(QuantileResult, solve(*run, checked("quantile", keywords)))
+
+
+def _run(
+    model: Model | Process,
+    upper: bool,
+    question: Question,
+    kind: Kind | None,
+    method: Choice,
+    reversed_event: bool = False,
+) -> tuple[Problem, Method[Any]]:
+    if isinstance(model, Process):
+        return process_run(model, upper, question, kind, method)
+    target = Target(model, upper, reversed_event=reversed_event)
+    if kind is not None:
+        raise InputError(f"kind={kind!r} is for a Process, not a Model. Leave it out.")
+    return target, estimator(target, question, method)
 
 
 def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:

@@ -18,8 +18,12 @@ def signature(function):
 
 
 def members(name, kind):
-    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for member in sorted({*dir(kind), *fields} - {*dir(str), *dir(Exception)} | {"count"} & {*dir(kind)}):
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+    for member in sorted(
+        {*dir(kind), *fields} - {*dir(str), *dir(Exception)} | {"count"} & {*dir(kind)}
+    ):
         if not member.startswith("_"):
             value = getattr(kind, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
@@ -31,7 +35,9 @@ def surface():
             value, name = getattr(module, name), f"{prefix}.{name}"
             is_class = inspect.isclass(value)
             made_by_us = is_class and issubclass(value, dr.Result | dr.Status | Exception)
-            yield name + ("" if made_by_us or getattr(value, "_is_protocol", 0) else signature(value))
+            yield name + (
+                "" if made_by_us or getattr(value, "_is_protocol", 0) else signature(value)
+            )
             if is_class:
                 yield from members(name, value)
     yield from (f"every verb: {keyword}=" for keyword in Keywords.__annotations__)

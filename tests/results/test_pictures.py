@@ -60,7 +60,9 @@ def test_the_report_is_one_page_in_which_names_stay_text(tmp_path):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed((out / "report.html").read_text())
-    sources = [given.get("src", given.get("href")) for _, given in tags if {"src", "href"} & {*given}]
+    sources = [
+        given.get("src", given.get("href")) for _, given in tags if {"src", "href"} & {*given}
+    ]
     assert [source[:10] for source in sources] == ["data:image"]
     assert "script" not in dict(tags)
     assert {"Probability: <img src=x>", "7654321", dict(result._lines())["probability"]} <= {*texts}

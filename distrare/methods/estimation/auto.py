@@ -87,7 +87,9 @@ class Automatic(Estimator[AutoState]):
         if state.choice:
             return
         if not isinstance(walker_for(self.target), CrankNicolson):
-            state.choice, state.reason = "splitting", "the model has a move of its own"
+            own = "the model has a move of its own"
+            state.reason = own if self.target.model.move else "the inputs are a finite space"
+            state.choice = "splitting"
             return
         climbs = state.splitting
         yield from self.splitting.pilot(climbs, engine.scope(0))
