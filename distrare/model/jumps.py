@@ -75,6 +75,9 @@ class JumpProcess(Process):
         # A step leads to the row of the next, since every cycle ends where the next one starts.
         return np.asarray(self._holding[np.roll(cells, -1) // self._table.shape[1]])
 
+    def _tilts_by_state(self) -> bool:
+        return not len(self._moves)
+
     def _tilt_shape(self) -> tuple[int, ...]:
         return self._table.shape
 

@@ -181,6 +181,10 @@ class Process:
             raise ScoreError(f"The process's {name} gave NaN for the state {before}. Fix it there.")
         return value.reshape(shape)
 
+    def _tilts_by_state(self) -> bool:
+        """Whether a tilt knows nothing of states beyond the level that it was fitted to."""
+        return False
+
     def _tilt_shape(self) -> tuple[int, ...]:
         return self._inputs.dimension, len(bins.NOMINAL)
 

@@ -136,7 +136,10 @@ def _round(
     context: Context,
 ) -> Passage:
     process, sign = cycles.process, cycles.sign
-    paths = process._simulate(size, Switch(tilt, ceiling, sign, False), seed_of(context), context)
+    switch = Switch(tilt, ceiling, sign, False)
+    if tilt is not None and floor < goal and process._tilts_by_state():
+        switch = Switch(tilt, floor, sign)  # or cycles would be trapped just below the floor
+    paths = process._simulate(size, switch, seed_of(context), context)
     scores, earlier = sign * paths.scores, paths.earlier_peaks(sign)
     records = np.flatnonzero(scores > earlier)
     log_weights = paths.log_weights()[records]
