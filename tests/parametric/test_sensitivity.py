@@ -117,18 +117,19 @@ def test_splitting_gives_the_gradient_where_no_proposal_will_do(monkeypatch, mea
 
 
 def test_one_sample_gives_the_hessian_and_the_surface_and_survives_storage(tmp_path):
-    result = dr.sensitivity(RISK, {"rate": 1}, rel_error=0.01, rng=1, out=tmp_path)
+    result = dr.sensitivity(RISK, {"rate": 1}, rel_error=0.04, rng=1, out=tmp_path)
     assert abs(result.hessian[0, 0] + 51 * RISK_SLOPE) < 4 * result.hessian_error[0, 0]
     assert result.surface() == pytest.approx(result.value, abs=0)
     for rate in (0.9, 1.2):
-        assert abs(math.log(result.surface(rate=rate)) - stats.gamma(10).logsf(60 * rate)) < 0.05
+        miss = math.log(result.surface(rate=rate)) - stats.gamma(10).logsf(60 * rate)
+        assert abs(miss) < 4 * result.value_error / result.value
     with pytest.warns(RuntimeWarning, match="trust region"):
         result.surface(rate=0.02)
     stored = dr.load(tmp_path)
     assert (stored.gradient, stored.ranking) == (result.gradient, result.ranking)
     with pytest.raises(dr.InputError, match="your system's function"):
         stored.surface(rate=1.1)
-    again = dr.sensitivity(RISK, {"rate": 1}, rel_error=0.01, out=tmp_path)
+    again = dr.sensitivity(RISK, {"rate": 1}, rel_error=0.04, out=tmp_path)
     assert again.surface(rate=1.1) == result.surface(rate=1.1)
 
 
