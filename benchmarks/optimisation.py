@@ -19,6 +19,8 @@ from scipy import optimize
 import distrare as dr
 from benchmarks import instances
 
+_BUDGET = 100_000  # evaluations of a continuous function, for each solver
+
 
 def known(kind):
     """The name, model and best known value of each instance of a kind."""
@@ -174,7 +176,7 @@ def continuous(seeds):
             score = partial(_shifted, function, shift)
             model = dr.Model(dr.Box([-reach] * 10, reach), score)
             dr.minimize(model, max_evaluations=50)
-            result, seconds = timed(dr.minimize, model, rng=seed)
+            result, seconds = timed(dr.minimize, model, rng=seed, max_evaluations=_BUDGET)
             peers = [peer(score, reach, result.evaluations, seed) for peer in (_cma, _evolution)]
             rows.append([result.evaluations, seconds, result.fun, *peers])
         spent, seconds, *values = np.mean(rows, axis=0)
