@@ -102,7 +102,7 @@ def test_an_interrupted_design_resumes_to_the_same_bits(tmp_path, monkeypatch, m
 
 
 def test_ray_workers_give_the_same_bits():
-    arguments = DESIGNS["queue cost (4.1)"][0] | {"rng": 1}
+    arguments = SLOWEST | {"rng": 1}
     here, there = dr.design(**arguments), dr.design(**arguments, workers=2)
     assert (there.x, there.fun, there.evaluations) == (here.x, here.fun, here.evaluations)
 

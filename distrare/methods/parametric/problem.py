@@ -42,6 +42,12 @@ class Measures:
             self._built[key] = model
         return model
 
+    @property
+    def resources(self) -> dict[str, float]:
+        """What a worker must reserve to run any of the systems."""
+        asked = [getattr(self.model(name, self.start), "resources", {}) for name in self.measures]
+        return {kind: max(each.get(kind, 0) for each in asked) for one in asked for kind in one}
+
     def event(self, name: str) -> Probability | None:
         measure = self.measures[name]
         return measure if isinstance(measure, Probability) else None
