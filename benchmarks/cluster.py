@@ -130,21 +130,21 @@ def memory():
         print(f"| {samples:,} | {max(moment.memory for moment in moments) / 2**20:.0f} MiB |")
 
 
-def cost_of_block(model, **options):
-    """The coordinator's CPU seconds for a block, in a run of blocks too quick to let it idle."""
-    evaluations = typical_block(model, **options, max_time=0.5)[0]
-    moments = watched(model, **options, max_time=6, workers=2)[2]
-    return evaluations * cost_between(moments[-16], moments[-2])
+def cost_of_evaluation(model, **options):
+    """The coordinator's cost in a run of blocks too quick to let it idle."""
+    moments = watched(model, **options, max_time=7, workers=2)[2]
+    return cost_between(moments[-16], moments[-2])
 
 
 def costs(grid_seconds):
-    """Small blocks cost the coordinator as much as large ones: their summaries are the same."""
-    small = ON_GRID | {"method": dr.Splitting(population=150)}
+    """Small populations cost the coordinator as much as large ones: a summary has one size."""
+    small = ON_GRID | {"method": dr.Splitting(population=200)}
+    block = typical_block(GRID, **small, rel_error=0.1)[0] * cost_of_evaluation(GRID, **small)
     single = dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
-    sample = cost_of_block(single, above=4, method="monte-carlo", rng=1)
+    sample = cost_of_evaluation(single, above=4, method="monte-carlo", rng=1)
     return [
-        ("Populations of the 3x10 grid", grid_seconds, cost_of_block(GRID, **small)),
-        ("A sample of a 20 ms simulator, in full batches", SLEEP, sample),
+        ("A block of populations of the 3x10 grid", grid_seconds, block),
+        ("An evaluation of a 20 ms simulator, in full batches", SLEEP, sample),
     ]
 
 
@@ -167,7 +167,7 @@ def main():
     with embedded(ACTORS, 1):
         cost = busy()
     print()
-    rows.append(("An evaluation of the 20 ms simulator, on the 16 actors", SLEEP, cost))
+    rows.append(("The same on the 16 actors, about a block a call", SLEEP, cost))
     rows.append(("An evaluation of a 1 s simulator, at that cost", 1.0, cost))
     saturation(rows)
 

@@ -1,10 +1,12 @@
 """The worker actor's side: running a batch of blocks."""
 
 import pickle
+import sys
 import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from distrare.methods.protocol import stream
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.shipping import portable, unpack
@@ -27,6 +29,10 @@ class BatchWorker:
         self.problem = unpack(setting["run"]).problem
         self.worker: Worker | None = None
         self.releases = 0
+        one_blas_thread()  # for the life of the process
+        # Numba sets itself up at its first call. Doing so now keeps that out of a round.
+        if compiled := sys.modules.get("distrare.compiled"):
+            compiled.normals(stream(0, ()), 1, 1)
 
     def run(self, batch: bytes, entropy: int, releases: int, seconds: float) -> bytes:
         """Run blocks for about `seconds` at most; the coordinator hands out the rest again."""
@@ -34,12 +40,11 @@ class BatchWorker:
             self.worker, self.releases = Worker(self.problem, entropy), releases
         reply, began = Reply(), time.monotonic()
         try:
-            with one_blas_thread():
-                for outcome in self.worker.map(pickle.loads(batch), lambda: None):
-                    reply.outcomes.append(outcome)
-                    reply.seconds = time.monotonic() - began
-                    if reply.seconds > seconds:
-                        break
+            for outcome in self.worker.map(pickle.loads(batch), lambda: None):
+                reply.outcomes.append(outcome)
+                reply.seconds = time.monotonic() - began
+                if reply.seconds > seconds:
+                    break
         except Exception as error:
             reply.error = portable(error)
         return dumps(reply)

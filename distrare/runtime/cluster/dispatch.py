@@ -25,7 +25,7 @@ from distrare.runtime.worker import Poll
 
 _TICK_SECONDS = 0.1
 _SHORTEST_BATCH = 0.005  # below this, a call costs more than the work in it
-_USUAL_BATCH = 0.25
+_USUAL_BATCH = 0.5
 _BATCH_PER_WORKER = 0.004  # batches lengthen with the pool, so that the rate of calls is bounded
 _MOST_IN_BATCH = 1024
 _BATCHES_AHEAD = 8

@@ -75,6 +75,7 @@ class Pool:
             num_gpus=custom.pop("GPU", None),
             memory=custom.pop("memory", None),
             resources=custom,
+            enable_task_events=False,  # reporting each call to the dashboard would slow it
         )
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._failed_starts = 0
