@@ -1,9 +1,9 @@
 """Scaling on Ray: two workers against one, busy actors, and the coordinator's memory and cost.
 
-These are wall-clock figures, so run them on a quiet machine. They take about three minutes.
+These are wall-clock figures, so run them on a quiet machine. They take under four minutes.
 """
 
-import statistics
+import copy
 import tempfile
 import time
 import warnings
@@ -64,7 +64,7 @@ def coordinators():
 
 
 def typical_block(model, **options):
-    """The evaluations and seconds of a block late in a run, measured in this process."""
+    """The evaluations and seconds of the kind of block that does most of a run, in this process."""
     blocks = []
 
     class Timed(Worker):
@@ -76,7 +76,9 @@ def typical_block(model, **options):
 
     problem, method, checked = planned(dr.estimate, [model], options)
     Coordinator(run_of(problem, method, checked, None)).run(Timed(problem, checked.entropy))
-    return [statistics.median(column) for column in zip(*blocks[-7:], strict=True)]
+    blocks.sort()
+    totals = np.cumsum([evaluations for evaluations, _ in blocks])
+    return blocks[np.searchsorted(totals, totals[-1] / 2)]
 
 
 def scaling(evaluations, seconds):
@@ -107,7 +109,7 @@ def busy():
                 gate.write_text(str(time.monotonic()))
 
         model = dr.Model(stats.norm(np.zeros(4)), score, vectorized=False)
-        options = {"above": 9, "max_evaluations": 20_000, "rng": 1, "workers": ACTORS}
+        options = {"above": 9, "max_evaluations": 30_000, "rng": 1, "workers": ACTORS}
         result, _, moments = watched(model, open_when_all_are_ready, **options)
         seconds = time.monotonic() - float(gate.read_text())
     share = result.evaluations * SLEEP / (ACTORS * seconds)
@@ -138,8 +140,9 @@ def cost_of_evaluation(model, **options):
 
 def costs(grid_seconds):
     """Small populations cost the coordinator as much as large ones: a summary has one size."""
-    small = ON_GRID | {"method": dr.Splitting(population=200)}
-    block = typical_block(GRID, **small, rel_error=0.1)[0] * cost_of_evaluation(GRID, **small)
+    small, grid = ON_GRID | {"method": dr.Splitting(population=150)}, copy.copy(GRID)
+    grid.block_size = 80
+    block = typical_block(grid, **small, rel_error=0.05)[0] * cost_of_evaluation(grid, **small)
     single = dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
     sample = cost_of_evaluation(single, above=4, method="monte-carlo", rng=1)
     return [
