@@ -7,6 +7,7 @@ import copy
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from distrare.runtime.worker import Worker
 from distrare.verbs.options import planned
 from examples.bridge_grid import model as GRID
 
-JOB_SECONDS = 50
+JOB_SECONDS = 60
 ACTORS = 16
 SLEEP = 0.02
 ON_GRID = {"above": 6, "method": "splitting", "rng": 1}
@@ -94,6 +95,20 @@ def scaling(evaluations, seconds):
         print(f"| {working:.1f} s | {times[1][1] / working:.2f} |")
 
 
+def plain_job(_):
+    dr.estimate(GRID, **ON_GRID, max_evaluations=100_000)
+    began = time.monotonic()
+    dr.estimate(GRID, **ON_GRID, max_evaluations=3_000_000)
+    return time.monotonic() - began
+
+
+def machine_limit():
+    """What two cores give this job when nothing is shared and nothing is coordinated."""
+    with ProcessPoolExecutor(2) as pool:
+        alone, together = (np.mean([*pool.map(plain_job, range(count))]) for count in (1, 2))
+    print(f"Two separate processes do {2 * alone / together:.2f} times the work of one.\n")
+
+
 def busy():
     with tempfile.TemporaryDirectory() as folder:
         gate = Path(folder, "open")
@@ -161,6 +176,7 @@ def saturation(rows):
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
     evaluations, seconds = typical_block(GRID, **ON_GRID, rel_error=0.03)
+    machine_limit()
     with embedded(2, 1):
         scaling(evaluations, seconds)
         print()

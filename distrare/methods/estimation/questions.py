@@ -83,7 +83,7 @@ class AtLevel(Question):
     level: float
 
     def identity(self) -> dict[str, Any]:
-        return {"verb": "estimate", "level": self.level}
+        return {"verb": "estimate", "level": self.level + 0.0}
 
     def last_share(self, log_probability: float, variance: float) -> float:
         return 0.0

@@ -6,7 +6,7 @@ ends when its level stalls or its family degenerates; the next has twice the pop
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
 
@@ -16,6 +16,7 @@ from distrare.arrays import Array, Floats
 from distrare.families.search import JointFamily, OwnFamily, family_for
 from distrare.methods.optimisation.optimiser import Optimiser
 from distrare.methods.optimisation.record import Record
+from distrare.methods.optimisation.sweep import sweep, sweep_size
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.methods.quantiles import Top
 from distrare.methods.settings import CrossEntropy
@@ -27,6 +28,8 @@ Batch = tuple[Array, Floats]
 
 _LARGEST_GROWN = 4096
 _MOST_RESTARTS = 10
+_MOST_SWEEPS = 5
+_POLISHING_SCALE = 0.005
 _FEWEST_DISAGREEING = 8  # it takes a large population to see past many local optima
 _ADAPTIVE_RANGE = 20
 _ADAPTIVE_FAILURES = 3
@@ -54,6 +57,8 @@ class Restart:
     same_top: int = 0
     idle: int = 0
     failures: int = 0
+    sweeps: int = 0
+    stuck_at: Array | None = None  # where it ended, while that point waits for a sweep
 
 
 @dataclass
@@ -80,7 +85,10 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
     def iterate(self, state: CrossEntropyState, engine: Engine, allowance: float) -> bool:
         record, family = state.record, self._family
         restart = state.restart or Restart(family.start(engine.rng() if record.restarts else None))
-        size = self._size(record.restarts)
+        if restart.stuck_at is not None:
+            self._sweep(state, restart, restart.stuck_at, engine, allowance)
+            return True
+        size = self._size(0 if restart.sweeps else record.restarts)
         elite, scores, drawn, lowest = self._elite(restart, size, engine, allowance)
         level, top = float(scores[-1]), float(scores[0])
         if drawn >= size:
@@ -96,15 +104,41 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         record.log(record.restarts, engine.evaluations, drawn, level)
         state.restart = restart
         if self._ended(restart, record, size):
-            state.restart = None
-            state.ends = [*state.ends[-2:], family.inputs(elite[:1])[0]]
-            record.conclude(restart.best)
-            hard = self._hard(restart, size) and record.agreeing < 2
-            if hard or restart.best >= record.leading:
-                runaway = family.runaway(state.ends[-1])
-                record.doubt = _HARD if hard else runaway and _RUNAWAY.format(runaway)
-            record.stalled |= self._enough(record, state.ends)
+            if self._worth_a_sweep(restart, record):
+                restart.stuck_at = elite[0]
+            else:
+                self._conclude(state, restart, elite[0], self._hard(restart, size))
         return True
+
+    def _conclude(self, state: CrossEntropyState, restart: Restart, end: Array, hard: bool) -> None:
+        record, family = state.record, self._family
+        state.restart = None
+        state.ends = [*state.ends[-2:], family.inputs(end[None])[0]]
+        record.conclude(restart.best)
+        hard = hard and record.agreeing < 2
+        if hard or restart.best >= record.leading:
+            runaway = family.runaway(state.ends[-1])
+            record.doubt = _HARD if hard else runaway and _RUNAWAY.format(runaway)
+        record.stalled |= self._enough(record, state.ends)
+
+    def _worth_a_sweep(self, restart: Restart, record: Record) -> bool:
+        """Whether this restart leads, after an earlier one has ended at a local optimum."""
+        plain = not (self.settings.population or self.settings.adaptive or self.target.model.noisy)
+        continuous = self._family.continuous == self.target.model.dimension
+        lead = restart.best - record.leading
+        leads = record.restarts > 0 and lead > 1e-9 * max(abs(restart.best), 1)
+        return plain and continuous and leads and restart.sweeps < _MOST_SWEEPS
+
+    def _sweep(
+        self, state: CrossEntropyState, old: Restart, point: Array, engine: Engine, allowance: float
+    ) -> None:
+        affordable = allowance > 2 * sweep_size(self.target)
+        better = sweep(point, old.best, self.target, engine) if affordable else None
+        if better is None:
+            self._conclude(state, old, point, hard=False)
+        else:
+            member = [replace(self._family.start(None)[0], mean=better, scale=_POLISHING_SCALE)]
+            state.restart = Restart(member, best=old.best, sweeps=old.sweeps + 1)
 
     @property
     def _own(self) -> Family | None:
