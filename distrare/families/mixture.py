@@ -17,6 +17,7 @@ from distrare.compiled import kernel, normals
 from distrare.families.component import Component
 
 _WIDER = 2.4
+_SHORT = 0.85
 _WIDE = 0.03
 _AXES = 0.05
 _MIRRORS = 0.04
@@ -40,6 +41,18 @@ class Mixture:
     @property
     def dimension(self) -> int:
         return len(self.components[0].mean)
+
+    def with_shortfalls(self) -> "Mixture":
+        """With components that stop short of the event, for a score with noise of its own.
+
+        Lucky noise carries a few draws into the event from well outside it. Their weights are
+        the largest, so they make the variance, and a fit to the event underrates them.
+        """
+        short = [
+            Component(_SHORT * c.mean, c.axes, np.maximum(c.spreads, 0.5), c.bulk)
+            for c in self.components
+        ]
+        return Mixture(self.components + short, np.tile(self.shares / 2, 2), self.radius)
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent draws, grouped by the part that made them."""

@@ -137,6 +137,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         spread = np.sqrt(np.maximum(everything.squares - everything.means**2, 0))
         changed = np.abs(elite.means - state.proposal) > self.settings.screening * spread
         owners = self._owners()
+        assert state.free is not None
         state.free = np.where(np.isin(owners, owners[changed]), state.free, False)
         state.screenings += 1
         return True

@@ -56,7 +56,9 @@ class Sampler(ABC):
         return hits, self.log_ratio(proposal, hits.points) if hit.any() else np.empty(0)
 
 
+@dataclass
 class Mixtures(Sampler):
+    noisy: bool
     standard = True
 
     def sample(self, proposal: Mixture, count: int, rng: np.random.Generator) -> Array:
@@ -66,7 +68,8 @@ class Mixtures(Sampler):
         return proposal.log_ratio(points)
 
     def fit(self, points: Points) -> Mixture:
-        return fit_mixture(points)
+        mixture = fit_mixture(points)
+        return mixture.with_shortfalls() if self.noisy else mixture
 
 
 @dataclass
@@ -117,7 +120,7 @@ def sampler_for(target: Target, family: str | Family | None) -> Sampler:
             raise InputError(f"The family {family!r:.60} has no {' or '.join(missing)}.")
         return Members(family, dimension)
     if family == "mixture":
-        return Mixtures()
+        return Mixtures(target.model.noisy)
     if family == "natural":
         return Members(Natural(target.inputs), dimension)
     if family in ("normal", "transform"):

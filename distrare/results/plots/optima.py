@@ -52,7 +52,8 @@ def _tour(panel: Axes, order: Any, points: Any) -> None:
 
 
 def _clusters(panel: Axes, labels: Any, points: Any) -> None:
-    panel.scatter(*_plane(points).T, c=labels % 10, cmap="tab10", vmin=-0.5, vmax=9.5, s=12)
+    across, up = _plane(points).T
+    panel.scatter(across, up, c=labels % 10, cmap="tab10", vmin=-0.5, vmax=9.5, s=12)
 
 
 def _maze(panel: Axes, actions: Any, walls: Any) -> None:
