@@ -176,7 +176,7 @@ class Automatic(Estimator[AutoState]):
         wider = phase
         if predicted(phase) > _GOOD_ENOUGH or not wins(phase):
             wider = self._fitted(family, importance, pool + check, check)
-        costs = f"{predicted(phase):.2g} for importance sampling, {cost:.2g} for splitting"
+        reason = _compared(predicted(phase), cost)
         if wins(phase):
             phase = min(wider, phase, key=predicted)
             if family is None and predicted(phase) > _HARDLY_BETTER:
@@ -192,7 +192,9 @@ class Automatic(Estimator[AutoState]):
             state.pool, state.importance = pool + check, None
         else:
             state.choice, state.pool, state.importance = "splitting", None, None
-        state.reason, state.trials, state.fitted = f"predicted cost {costs}", 0, state.fitted + 1
+            if predicted(phase) * _ADVANTAGE < cost:
+                reason = "importance sampling would not cover the event within the budget"
+        state.reason, state.trials, state.fitted = reason, 0, state.fitted + 1
 
     @property
     def _trial_size(self) -> int:
@@ -209,3 +211,14 @@ class Automatic(Estimator[AutoState]):
 
 def _cost(splitting: SplittingState) -> float:
     return splitting.best.variance * splitting.best.cost
+
+
+def _compared(sampling: float, splitting: float) -> str:
+    ratio = sampling / max(splitting, 1e-300)
+    times = float(f"{max(ratio, 1 / ratio):.2g}")
+    shown = f"{times:,.0f}" if 10 <= times < 1e9 else f"{times:g}"
+    if ratio * _ADVANTAGE < 1:
+        return f"importance sampling was predicted to be {shown} times cheaper than splitting"
+    if ratio < _ADVANTAGE:
+        return "importance sampling was not predicted to be clearly cheaper"
+    return f"importance sampling was predicted to cost {shown} times as much"
