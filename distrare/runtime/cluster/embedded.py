@@ -14,7 +14,7 @@ import ray
 from ray._private import ray_constants
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-from distrare.errors import InputError
+from distrare.errors import InputError, RunError
 
 # Under ``uv run``, Ray would upload the current folder and rebuild its environment.
 UV_UPLOAD = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
@@ -60,13 +60,19 @@ def embedded(workers: int | None, cpus: float) -> Iterator[dict[str, str | None]
         stack.callback(AuthenticationTokenLoader.instance().reset_cache)
         stack.callback(ray.shutdown, wait_for_processes=True)
         with switched_off("ENABLE_RAY_CLUSTER", UV_UPLOAD), _environment(private):
-            ray.init(
-                "local",
-                num_cpus=math.ceil(workers * cpus) if workers else None,
-                include_dashboard=False,
-                logging_level=logging.ERROR,
-                _temp_dir=folder,
-            )
+            try:
+                ray.init(
+                    "local",
+                    num_cpus=math.ceil(workers * cpus) if workers else None,
+                    include_dashboard=False,
+                    logging_level=logging.ERROR,
+                    _temp_dir=folder,
+                )
+            except Exception as error:  # Ray raises the bare class when its start times out
+                raise RunError(
+                    f"The embedded Ray did not start: {error} Try again when the machine is less "
+                    "busy, or leave workers out to run in this process."
+                ) from None
         yield original
 
 
