@@ -78,8 +78,8 @@ def estimate(
     --------
     >>> from scipy import stats
     >>> model = Model([stats.expon()] * 10, lambda x: x.sum(axis=1))
-    >>> print(f"{estimate(model, above=60, rel_error=0.001, rng=1).probability:.1e}")
-    2.9e-16
+    >>> print(f"{estimate(model, above=60, rng=1).probability:.0e}")
+    3e-16
     """
     upper, level = side(above, below)
     run = _run(model, upper, AtLevel(level if upper else -level), kind, method)

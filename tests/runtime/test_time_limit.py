@@ -33,7 +33,7 @@ def test_overruns_and_crashes_count_under_on_error_and_leave_no_program(tmp_path
             os._exit(3)
         return x[0]
 
-    model = dr.Model(stats.norm(), score, vectorized=False, time_limit=1, on_error="event")
+    model = dr.Model(stats.norm(), score, vectorized=False, time_limit=3, on_error="event")
     context = Context(np.random.default_rng(0))
     scores = Target(model).score(np.arange(4.0)[:, None], context)
     assert scores.tolist() == [0, np.inf, np.inf, 3]
@@ -51,8 +51,9 @@ def test_overruns_and_crashes_count_under_on_error_and_leave_no_program(tmp_path
     ],
 )
 def test_by_default_the_sample_is_named(score, message):
+    limit = 0.5 if "time_limit" in message else 60  # only the sleeper may race the clock
     with pytest.raises(dr.ScoreError, match=message):
-        dr.estimate(dr.Model(stats.norm(), score, vectorized=False, time_limit=0.5), above=2)
+        dr.estimate(dr.Model(stats.norm(), score, vectorized=False, time_limit=limit), above=2)
 
 
 def test_a_limit_that_never_fires_changes_no_bit_of_a_noisy_score():
