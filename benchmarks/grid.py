@@ -13,11 +13,12 @@ from benchmarks.reference import CASES, RATES_3X10
 
 NAME = "grid 3x10"
 PEAK_MEMORY = """
-import resource, sys
+import re, sys
 import distrare as dr
 from examples.bridge_grid import model
 dr.estimate(model, above=6, rel_error=float(sys.argv[1]), rng=0)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+# The figure from getrusage would start at that of the parent process.
+print(int(re.search("VmHWM:[^0-9]*([0-9]+)", open("/proc/self/status").read())[1]) / 1024)
 """
 
 
