@@ -120,7 +120,7 @@ def frugality():
         spent.append(estimate.evaluations)
         return (math.log(1e-9) - estimate.log_probability) / 10
 
-    # Forward differences with one seed throughout, and at most 15 iterations.
+    # Forward differences with one seed throughout, cut off after four iterations: both favour it.
     peer = optimize.minimize(
         lambda means: (1 / means).sum(),
         np.ones(10),
@@ -128,7 +128,7 @@ def frugality():
         method="SLSQP",
         bounds=[(0.4, 1.6)] * 10,
         constraints={"type": "ineq", "fun": margin},
-        options={"eps": 0.03, "ftol": 1e-3, "maxiter": 15},
+        options={"eps": 0.03, "ftol": 1e-3, "maxiter": 4},
     )
     print("| Method | Evaluations | Worst parameter off by |\n|---|---|---|")
     for name, count, x in (
