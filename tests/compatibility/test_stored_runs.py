@@ -29,7 +29,8 @@ def test_a_finished_run_opens_whole(run):
     low, high = interval(result)
     assert low <= truth <= high
     assert (result.evaluations, result.status) == (stored["evaluations"], stored["status"])
-    assert result.history.equals(pa.ipc.open_file(run / "finished" / "history.arrow").read_all())
+    history = pa.ipc.open_file(run / "finished" / "history.arrow").read_all()
+    assert repr(result.history.to_pylist()) == repr(history.to_pylist())  # so that NaN matches NaN
 
 
 @STORED
