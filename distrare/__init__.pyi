@@ -32,7 +32,7 @@ from .results.optimum import OptimumResult as OptimumResult
 from .results.probability import ProbabilityResult as ProbabilityResult
 from .results.quantile import QuantileResult as QuantileResult
 from .results.sensitivity import SensitivityResult as SensitivityResult
-from .runtime.launch import load as load
+from .runtime.stored import load as load
 from .verbs.count import count as count
 from .verbs.design import design as design
 from .verbs.estimate import estimate as estimate

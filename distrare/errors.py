@@ -1,8 +1,5 @@
 """The errors that distrare raises on purpose. Each names the value, the cause and the remedy."""
 
-import math
-import numbers
-
 
 class InputError(ValueError):
     """The model, an argument or a file cannot be used as given."""
@@ -14,34 +11,3 @@ class RunError(RuntimeError):
 
 class ScoreError(RunError):
     """The user's score raised or gave NaN."""
-
-
-def whole_number(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
-    """Check an integer argument. Floats such as ``1e6`` pass, since people write budgets so."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not float(value).is_integer()
-        or not least <= float(value) <= most
-    ):
-        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,.0f}"
-        raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")
-    return int(value) if isinstance(value, numbers.Integral) else int(float(value))
-
-
-def number(name: str, value: object) -> float:
-    """Check a real argument, which may be infinite but not NaN."""
-    if getattr(value, "shape", None) == ():
-        value = value.item()  # type: ignore[attr-defined]
-    if not isinstance(value, numbers.Real) or math.isnan(value):
-        raise InputError(f"{name} must be a number, not {value!r}.")
-    return float(value)
-
-
-def between(name: str, value: object, low: float, high: float) -> float:
-    """Check that a real argument lies strictly between two limits."""
-    checked = number(name, value)
-    if not low < checked < high:
-        limits = f"above {low:g}" if high == math.inf else f"strictly between {low:g} and {high:g}"
-        raise InputError(f"{name} must be {limits}, not {value!r}.")
-    return checked

@@ -60,9 +60,8 @@ def _coordinates(source: Source, table: Table) -> tuple[list[str], Floats]:
 
 def _column(names: list[str], pattern: str) -> list[int]:
     """The place of the column with this name, perhaps followed by a unit, as a list."""
-    return [j for j, name in enumerate(names) if re.fullmatch(rf"({pattern})\s*([(\[].*)?", name)][
-        :1
-    ]
+    titled = re.compile(rf"({pattern})\s*([(\[].*)?")
+    return [j for j, name in enumerate(names) if titled.fullmatch(name)][:1]
 
 
 def _great_circles(source: Source, places: Floats) -> Floats:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from distrare.errors import InputError, between, number, whole_number
+from distrare.checks import between, number, whole_number
+from distrare.errors import InputError
 from distrare.model.protocols import Family
 
 MAX_POPULATION = 10**9

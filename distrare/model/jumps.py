@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
+from distrare.checks import whole_number
 from distrare.compiled import kernel, uniform
-from distrare.errors import InputError, whole_number
+from distrare.errors import InputError
 from distrare.model.bins import DEFENSIVE
 from distrare.model.context import Context
 from distrare.model.paths import MOST_STEPS, Paths, Switch, endless

@@ -4,7 +4,8 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal
 
-from distrare.errors import InputError, number
+from distrare.checks import number
+from distrare.errors import InputError
 from distrare.model.model import Model
 from distrare.model.process import Process
 

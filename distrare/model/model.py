@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-from distrare.errors import InputError, between, whole_number
+from distrare.checks import between, whole_number
+from distrare.errors import InputError
 from distrare.model.copula import GaussianCopula
 from distrare.model.inputs import Inputs
 from distrare.model.protocols import Family, Move

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.errors import InputError, ScoreError, whole_number
+from distrare.checks import whole_number
+from distrare.errors import InputError, ScoreError
 from distrare.model import bins
 from distrare.model.context import Context
 from distrare.model.densities import Ratios, compare

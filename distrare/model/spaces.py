@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.errors import InputError, whole_number
+from distrare.checks import whole_number
+from distrare.errors import InputError
 
 MAX_DIMENSION = 1_000_000
 

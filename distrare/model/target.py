@@ -11,6 +11,7 @@ from distrare.errors import InputError
 from distrare.model.context import Context, Usage, Witness
 from distrare.model.inputs import Inputs
 from distrare.model.model import Model
+from distrare.model.protocols import Bound
 from distrare.model.scoring import raw_scores
 
 
@@ -37,6 +38,10 @@ class Target:
         return 1.0 if self.above else -1.0
 
     @property
+    def tail(self) -> str:
+        return "upper" if self.above else "lower"
+
+    @property
     def cheap(self) -> bool:
         """Whether evaluations are plentiful. A small block size says that they are not."""
         return self.model.vectorized and self.model.block_size >= 64
@@ -45,6 +50,14 @@ class Target:
     def batch(self) -> int:
         """Independent samples in a block: for a slow score, about the work of one chain."""
         return self.model.block_size if self.model.vectorized else max(self.model.block_size, 8)
+
+    def bound(self, level: float) -> Bound:
+        """The set above an oriented level, in the user's terms."""
+        return Bound(self.sign * level, self.above)
+
+    def suits(self, move: object) -> bool:
+        """Whether a model's move or search serves this tail."""
+        return self.tail in getattr(move, "tails", (self.tail,))
 
     def draw(self, count: int, context: Context) -> Array:
         """Independent samples of the inputs."""
@@ -72,7 +85,7 @@ class Target:
         model = self.model
         return {
             "inputs": model.dimension,
-            "tail": "upper" if self.above else "lower",
+            "tail": self.tail,
             "vectorized": model.vectorized,
             "noisy": model.noisy,
             "on_error": model.on_error,

@@ -12,9 +12,7 @@ def walker_for(target: Target) -> Walker:
     """The model's own move where it serves this tail, else one that suits its inputs."""
     if target.black_box:
         return CrankNicolson(target)
-    move = target.model.move
-    tail = "upper" if target.above else "lower"
-    if move is not None and tail in getattr(move, "tails", (tail,)):
+    if (move := target.model.move) is not None and target.suits(move):
         return OwnMove(target, move)
     if log_size(target.inputs) is not None:
         return Neighbours(target)

@@ -6,25 +6,22 @@ noise is drawn afresh with the proposal, and a chain carries the score that it w
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import below, kernel, normal, normals, seed_from
 from distrare.model.context import Context
-from distrare.model.target import Target
+from distrare.moves.walker import Walker, accept
 
 _ACCEPTANCE = 0.4
 # Each proposal takes one of several angles, since no single one suits every part of an event.
 _SPREAD = np.array([0.6, 1.0, 1.6])
 
 
-@dataclass(frozen=True)
-class CrankNicolson:
+class CrankNicolson(Walker):
     """States are standard normals; the step size is an angle."""
 
-    target: Target
     moves = 2
 
     def draw(self, count: int, context: Context) -> tuple[Array, Floats]:
@@ -36,7 +33,7 @@ class CrankNicolson:
     ) -> int:
         proposals = _propose(seed_from(context.rng), states, size)
         proposed = self.target.score(self.inputs(proposals), context)
-        return _accept(states, scores, proposals, proposed, level)
+        return accept(states, scores, proposals, proposed, level)
 
     def tuned(self, size: float, acceptance: float) -> float:
         # Noise rejects even the smallest step, which must not shrink the angle to nothing.
@@ -59,15 +56,3 @@ def _propose(state: np.uint64, z: Floats, angle: float) -> Floats:
             state, fresh = normal(state)
             proposals[i, j] = cosine * z[i, j] + sine * fresh
     return proposals
-
-
-@kernel
-def _accept(z: Floats, scores: Floats, proposals: Floats, proposed: Floats, level: float) -> int:
-    accepted = 0
-    for i in range(z.shape[0]):
-        if proposed[i] >= level:
-            accepted += 1
-            scores[i] = proposed[i]
-            for j in range(z.shape[1]):
-                z[i, j] = proposals[i, j]
-    return accepted

@@ -6,7 +6,6 @@ So the uniform law is kept by refusing just the proposals that fall below the le
 
 import functools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,23 +14,17 @@ from distrare.compiled import below, exponential, kernel, seed_from, uniform
 from distrare.model.context import Context
 from distrare.model.inputs import Joint
 from distrare.model.spaces import Permutations, Tours
-from distrare.model.target import Target
+from distrare.moves.walker import Walker, accept
 
 _ACCEPTANCE = 0.4
 _FEWEST_EXTRA = 0.6  # some proposals always make two or three changes, to get past a ridge
 _ENTRIES, _PARTS, _ORDER, _TOUR = range(4)
 
 
-@dataclass(frozen=True)
-class Neighbours:
-    """States are the inputs themselves; the step size scales the number of changes."""
+class Neighbours(Walker):
+    """The step size scales the number of changes."""
 
-    target: Target
     moves = 3
-
-    def draw(self, count: int, context: Context) -> tuple[Array, Floats]:
-        x = self.target.draw(count, context)
-        return x, self.target.score(x, context)
 
     def step(
         self, states: Array, scores: Floats, level: float, size: float, context: Context
@@ -40,17 +33,11 @@ class Neighbours:
         if self._freedom:
             extra = max(size * self._freedom / 4, _FEWEST_EXTRA)
             _change(seed_from(context.rng), proposals, self._layout, extra)
-        proposed = self.target.score(proposals, context)
-        accepted = np.flatnonzero(proposed >= level)
-        states[accepted], scores[accepted] = proposals[accepted], proposed[accepted]
-        return len(accepted)
+        return accept(states, scores, proposals, self.target.score(proposals, context), level)
 
     def tuned(self, size: float, acceptance: float) -> float:
         least = 4 * _FEWEST_EXTRA / max(self._freedom, 1)
         return min(max(size * math.exp(2.5 * (acceptance - _ACCEPTANCE)), least), 2.0)
-
-    def inputs(self, states: Array) -> Array:
-        return states
 
     @property
     def neighbourhood(self) -> int:

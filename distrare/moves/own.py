@@ -8,27 +8,19 @@ import numpy as np
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, RunError
 from distrare.model.context import Context
-from distrare.model.protocols import Bound, Move
-from distrare.model.target import Target
+from distrare.model.protocols import Move
+from distrare.moves.walker import Walker
 
 
 @dataclass(frozen=True)
-class OwnMove:
-    """States are the inputs themselves."""
-
-    target: Target
+class OwnMove(Walker):
     move: Move
-    moves = 1
-
-    def draw(self, count: int, context: Context) -> tuple[Array, Floats]:
-        x = self.target.draw(count, context)
-        return x, self.target.score(x, context)
 
     def step(
         self, states: Array, scores: Floats, level: float, size: float, context: Context
     ) -> int:
         context.poll()
-        bound = Bound(self.target.sign * level, self.target.above)
+        bound = self.target.bound(level)
         try:
             moved = self.move(states, bound, context.rng)
         except Exception:
@@ -56,9 +48,3 @@ class OwnMove:
                 )
             np.maximum(scores, level, out=scores)
         return len(states)
-
-    def tuned(self, size: float, acceptance: float) -> float:
-        return size
-
-    def inputs(self, states: Array) -> Array:
-        return states

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from distrare.arrays import Floats
+from distrare.checks import between
 from distrare.compiled import exponential, inline, kernel, seed_from
-from distrare.errors import InputError, between
+from distrare.errors import InputError
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
+from distrare.problems.instance_data import floats
 
 _TILE = 8  # chains swept together, so that the processor overlaps their updates
 _1, _2, _3, _4 = map(np.uint64, range(1, 5))  # unsigned indices need no check for wrapping
@@ -31,12 +33,7 @@ def bridge_grid(rates: ArrayLike, *, shape: float = 1.0) -> Model:
         The edges' Weibull shape; 1 makes them exponential.
     """
     shape = between("shape", shape, 0, math.inf)
-    try:
-        rates = np.array(rates, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(
-            "rates must be an array of numbers, of shape (rows, bridges, 5)."
-        ) from None
+    rates = floats("rates", rates)
     if rates.ndim != 3 or rates.shape[2] != 5 or not rates.size:
         raise InputError(f"rates must have shape (rows, bridges, 5), not {rates.shape}.")
     if (bad := ~(np.isfinite(rates) & (rates > 0))).any():

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distrare.arrays import Array, Floats, Integers
+from distrare.checks import whole_number
 from distrare.compiled import below, inline, kernel, seed_from, uniform
-from distrare.errors import whole_number
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Choices

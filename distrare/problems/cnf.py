@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
+from distrare.checks import whole_number
 from distrare.compiled import below, kernel, seed_from
-from distrare.errors import InputError, whole_number
+from distrare.errors import InputError
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Bits

@@ -1,4 +1,4 @@
-"""Checks for the data and the points of the combinatorial models. Kernels check no bounds."""
+"""Checks for the data and the points of the built-in models. Kernels check no bounds."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,12 +9,17 @@ from distrare.errors import InputError
 _LARGEST = 1e100  # sums of products of such numbers stay finite
 
 
-def numbers(name: str, given: ArrayLike, dimensions: int, *, infinite: bool = False) -> Floats:
-    """A copy of real data with this many dimensions; `infinite` allows plus infinity."""
+def floats(name: str, given: ArrayLike) -> Floats:
+    """A copy of real data."""
     try:
-        data = np.array(given, dtype=float, order="C")
+        return np.array(given, dtype=float, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers, not {given!r:.80}.") from None
+
+
+def numbers(name: str, given: ArrayLike, dimensions: int, *, infinite: bool = False) -> Floats:
+    """A copy of real data with this many dimensions; `infinite` allows plus infinity."""
+    data = floats(name, given)
     if data.ndim != dimensions or not data.size:
         raise InputError(
             f"{name} must be a {dimensions}-dimensional array with entries, not shape {data.shape}."
@@ -27,6 +32,19 @@ def numbers(name: str, given: ArrayLike, dimensions: int, *, infinite: bool = Fa
             "in size."
         )
     return data
+
+
+def finite(name: str, value: ArrayLike, *shapes: tuple[int, ...], signed: bool = False) -> Floats:
+    """A new array of finite numbers with one of the shapes, if any are given."""
+    array = np.atleast_1d(floats(name, value))
+    if shapes and array.shape not in shapes:
+        wanted = " or ".join(map(str, shapes))
+        raise InputError(f"{name} must have the shape {wanted}, not {array.shape}.")
+    bad = ~np.isfinite(array) | (array < 0) & (not signed)
+    if bad.any():
+        rule = "finite" if signed else "finite and not negative"
+        raise InputError(f"{name} must be {rule}, but has the entry {array[bad][0]:g}.")
+    return array
 
 
 def square(name: str, given: ArrayLike, most: int, *, infinite: bool = False) -> Floats:

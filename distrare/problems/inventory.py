@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from distrare.errors import InputError, between
+from distrare.checks import between
+from distrare.errors import InputError
 from distrare.model.lindley import Lindley, mean_of
 from distrare.model.process import Process
 

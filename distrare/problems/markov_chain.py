@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph, csr_array
 
-from distrare.errors import InputError, whole_number
+from distrare.checks import whole_number
+from distrare.errors import InputError
 from distrare.model.jumps import JumpProcess
 from distrare.model.process import Process
-from distrare.problems.rates import finite
+from distrare.problems.instance_data import finite
 
 _MOST_STATES = 2000
 

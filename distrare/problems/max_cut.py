@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from distrare.arrays import Array, Floats, Integers
+from distrare.checks import whole_number
 from distrare.compiled import below, exponential, inline, kernel, seed_from
-from distrare.errors import InputError, whole_number
+from distrare.errors import InputError
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Bits, Choices, Partitions

@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distrare.arrays import Floats
-from distrare.errors import InputError, whole_number
+from distrare.checks import whole_number
+from distrare.errors import InputError
 from distrare.model.jumps import JumpProcess
 from distrare.model.process import Process
-from distrare.problems.rates import finite
+from distrare.problems.instance_data import finite
 
 _MOST_QUEUES = 12
 

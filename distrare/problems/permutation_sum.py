@@ -3,8 +3,8 @@
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
+from distrare.checks import whole_number
 from distrare.compiled import below, kernel, seed_from
-from distrare.errors import whole_number
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
 from distrare.model.spaces import Permutations

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from distrare.arrays import Array, Floats, Integers
+from distrare.checks import number, whole_number
 from distrare.compiled import kernel, seed_from, uniform
-from distrare.errors import InputError, number, whole_number
+from distrare.errors import InputError
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Choices
 from distrare.problems.instance_data import numbers, rows, within

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from distrare.arrays import Floats
+from distrare.checks import between, whole_number
 from distrare.compiled import inline, kernel, normal_beyond, seed_from, uniform
-from distrare.errors import between, whole_number
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
 from distrare.model.spaces import MAX_DIMENSION

@@ -49,7 +49,7 @@ class Result:
         The name of each column of the inputs.
     """
 
-    # The subclass's module in this package, and its name in a stored run.
+    # The subclass's name in a stored run.
     kind: ClassVar[str]
 
     status: Status

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from distrare.arrays import Floats
-from distrare.errors import between
+from distrare.checks import between
 
 
 def critical(confidence: float, degrees_of_freedom: ArrayLike) -> Floats:

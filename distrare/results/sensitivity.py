@@ -9,7 +9,8 @@ from typing import Any
 import pyarrow as pa
 
 from distrare.arrays import Floats
-from distrare.errors import InputError, between
+from distrare.checks import between
+from distrare.errors import InputError
 from distrare.results.base import Result
 from distrare.results.intervals import critical
 from distrare.results.text import percent

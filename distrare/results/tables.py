@@ -5,19 +5,32 @@ becomes one, and so do samples, with a column for each input.
 """
 
 import dataclasses
-import importlib.util
 import json
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distrare.errors import InputError
 from distrare.results.base import Result, Status
+from distrare.results.count import CountResult
+from distrare.results.design import DesignResult
+from distrare.results.optimum import OptimumResult
+from distrare.results.probability import ProbabilityResult
+from distrare.results.quantile import QuantileResult
+from distrare.results.sensitivity import SensitivityResult
 
 FORMAT_VERSION = 1
+_TYPES: dict[str, type[Result]] = {
+    "probability": ProbabilityResult,
+    "quantile": QuantileResult,
+    "count": CountResult,
+    "optimum": OptimumResult,
+    "sensitivity": SensitivityResult,
+    "design": DesignResult,
+}
 
 
 def to_tables(result: Result) -> dict[str, pa.Table]:
@@ -55,6 +68,8 @@ def from_tables(read: Callable[[str], pa.Table]) -> Result:
             f"The run has format version {version}, and this distrare reads up to "
             f"{FORMAT_VERSION}. Upgrade distrare to open it."
         )
+    if (kind := metadata[b"kind"].decode()) not in _TYPES:
+        raise InputError(f"The run holds a result of the unknown kind {kind!r}. Upgrade distrare.")
     row = table.to_pylist()[0]
     values: dict[str, Any] = {}
     for name, layout in json.loads(metadata[b"layouts"]).items():
@@ -65,7 +80,7 @@ def from_tables(read: Callable[[str], pa.Table]) -> Result:
         else:
             values[name] = _restored(row[name], layout)
     values["status"] = Status(values["status"])
-    return _result_type(metadata[b"kind"].decode())(**values)
+    return _TYPES[kind](**values)
 
 
 def to_json(result: Result) -> str:
@@ -108,13 +123,3 @@ def _restored(value: Any, layout: Any) -> Any:
     if "fields" in layout:
         return {name: _restored(value[name], part) for name, part in layout["fields"].items()}
     return np.array(value, dtype=layout["dtype"]).reshape(layout["shape"])
-
-
-def _result_type(kind: str) -> type[Result]:
-    module = f"distrare.results.{kind}"
-    if kind.isidentifier() and importlib.util.find_spec(module):
-        for value in vars(importlib.import_module(module)).values():
-            is_result = isinstance(value, type) and issubclass(value, Result)
-            if is_result and vars(value).get("kind") == kind:
-                return cast(type[Result], value)
-    raise InputError(f"The run holds a result of the unknown kind {kind!r}. Upgrade distrare.")

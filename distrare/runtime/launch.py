@@ -15,10 +15,7 @@ from distrare.runtime.journal import Run
 from distrare.runtime.placement import EMBEDDED, in_job, is_client, where
 from distrare.runtime.progress import display
 from distrare.runtime.signals import Signals
-from distrare.runtime.stored import load
 from distrare.runtime.worker import Worker
-
-__all__ = ["Options", "launch", "load", "run_of"]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack, cast
 
-from distrare.errors import InputError, number
+from distrare.checks import number
+from distrare.errors import InputError
 from distrare.methods.parametric.approximation import ApproximationDesign
 from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.program import Limit, Program
@@ -105,13 +106,12 @@ def design(
         except InputError as error:
             where = "That is at the start, which the keyword start can move"
             raise InputError(f"Measure {name!r}: {error} {where}: {point}.") from None
-    if isinstance(method, SamplePath):
-        return cast(
-            DesignResult, solve(problem, SamplePathDesign(problem, program, method), options)
-        )
-    return cast(
-        DesignResult, solve(problem, ApproximationDesign(problem, program, method), options)
+    search = (
+        SamplePathDesign(problem, program, method)
+        if isinstance(method, SamplePath)
+        else ApproximationDesign(problem, program, method)
     )
+    return cast(DesignResult, solve(problem, search, options))
 
 
 def _ends(label: str, name: str, pair: Any) -> tuple[float, float]:

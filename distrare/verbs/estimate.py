@@ -2,7 +2,8 @@
 
 from typing import Any, Literal, TypeAlias, Unpack, cast
 
-from distrare.errors import InputError, between
+from distrare.checks import between
+from distrare.errors import InputError
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
 from distrare.methods.estimation.estimator import Estimator

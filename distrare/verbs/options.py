@@ -10,7 +10,8 @@ from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
-from distrare.errors import InputError, between, number, whole_number
+from distrare.checks import between, number, whole_number
+from distrare.errors import InputError
 from distrare.methods.protocol import Goal, Method, Problem
 from distrare.results.base import Result
 from distrare.runtime.launch import Options, launch

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Unpack, cast
 
-from distrare.errors import InputError, between, whole_number
+from distrare.checks import between, whole_number
+from distrare.errors import InputError
 from distrare.methods.parametric.problem import Measures
 from distrare.methods.parametric.sensitivity import NAME, Sensitivity
 from distrare.methods.parametric.settings import GRADIENTS, Gradient

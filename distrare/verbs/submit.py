@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from distrare.errors import InputError, between
+from distrare.checks import between
+from distrare.errors import InputError
 from distrare.runtime.cluster import submitted
 from distrare.runtime.cluster.driver import follow
 from distrare.runtime.cluster.service import News

@@ -1,7 +1,6 @@
 """One family over all of a model's inputs."""
 
 import functools
-import traceback
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from distrare.arrays import Array, Floats
-from distrare.errors import InputError, RunError
+from distrare.families.checked import Checked
 from distrare.families.search.discrete import SMOOTHING, Table
 from distrare.families.search.normal import FIRST_SCALE, Normal, folded
 from distrare.model.inputs import Inputs
@@ -114,19 +113,18 @@ class JointFamily:
 class OwnFamily:
     """A family that the user brings. A member is the means of its statistics."""
 
-    family: Family
-    dimension: int
+    family: Checked
     continuous = 0
 
     @property
     def discrete(self) -> int:
-        return int(np.size(self.family.nominal))
+        return len(self.family.nominal)
 
     def start(self, rng: np.random.Generator | None) -> list[Any]:
-        return [np.asarray(self.family.nominal, dtype=float)]
+        return [self.family.nominal]
 
     def sample(self, member: list[Any], count: int, rng: np.random.Generator) -> Array:
-        return self._called("sample", (count, self.dimension), member[0], count, rng)
+        return self.family.sample(member[0], count, rng)
 
     def inputs(self, points: Array) -> Array:
         return points
@@ -134,7 +132,7 @@ class OwnFamily:
     def update(
         self, member: list[Any], elite: Array, weights: Floats | None, smoothing: float | None
     ) -> list[Any]:
-        statistics = self._called("statistics", (len(elite), self.discrete), elite)
+        statistics = self.family.statistics(elite)
         smoothing = smoothing or SMOOTHING
         return [smoothing * np.average(statistics, 0, weights) + (1 - smoothing) * member[0]]
 
@@ -147,15 +145,6 @@ class OwnFamily:
     def runaway(self, x: Array) -> str | None:
         return None
 
-    def _called(self, name: str, shape: tuple[int, int], *arguments: Any) -> Array:
-        try:
-            value = np.asarray(getattr(self.family, name)(*arguments))
-        except Exception:
-            raise RunError(f"The family's {name} raised:\n{traceback.format_exc()}") from None
-        if value.shape != shape:
-            raise InputError(f"The family's {name} must return shape {shape}, not {value.shape}.")
-        return value
-
 
 @functools.lru_cache(maxsize=1)
 def _joint(inputs: Inputs) -> JointFamily:
@@ -164,4 +153,6 @@ def _joint(inputs: Inputs) -> JointFamily:
 
 def family_for(inputs: Inputs, own: Family | None) -> JointFamily | OwnFamily:
     """The user's family if there is one, and otherwise the one that suits the inputs."""
-    return _joint(inputs) if own is None else OwnFamily(own, inputs.dimension)
+    if own is None:
+        return _joint(inputs)
+    return OwnFamily(Checked.of(own, inputs.dimension, ratios=False))

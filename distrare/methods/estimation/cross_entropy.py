@@ -65,7 +65,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
 
     def start(self) -> CrossEntropyState:
         if isinstance(self.sampler, Members):
-            nominal = self.sampler.nominal
+            nominal = self.sampler.family.nominal
             return CrossEntropyState(proposal=nominal, free=np.ones(len(nominal), bool))
         return CrossEntropyState(proposal=Mixture.nominal(self.target.model.dimension))
 
@@ -108,7 +108,8 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         if isinstance(self.sampler, Members) and state.free is not None:
             found.details["means"] = state.proposal.tolist()
             if state.screenings == _SCREENINGS:
-                found.details["bottlenecks"] = np.unique(self._owners()[state.free]).tolist()
+                owners = self.sampler.family.owners
+                found.details["bottlenecks"] = np.unique(owners[state.free]).tolist()
         return found
 
     def _stalled(self, state: CrossEntropyState) -> bool:
@@ -136,16 +137,12 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         # For an exponential this is the book's relative change.
         spread = np.sqrt(np.maximum(everything.squares - everything.means**2, 0))
         changed = np.abs(elite.means - state.proposal) > self.settings.screening * spread
-        owners = self._owners()
+        assert isinstance(self.sampler, Members)
+        owners = self.sampler.family.owners
         assert state.free is not None
         state.free = np.where(np.isin(owners, owners[changed]), state.free, False)
         state.screenings += 1
         return True
-
-    def _owners(self) -> Array:
-        """The input that each statistic belongs to; for a user's family, its own number."""
-        assert isinstance(self.sampler, Members)
-        return getattr(self.sampler.family, "owners", np.arange(len(self.sampler.nominal)))
 
     def _single_level(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
         """Algorithm 8.2.5: fit to a second splitting run, which the first then checks."""

@@ -125,5 +125,5 @@ def _sums(
     if candidate is not None:
         log_weights = log_weights + sampler.log_ratio(candidate, hits.points)
     total = float(np.logaddexp.reduce(log_weights))
-    weights, statistics = np.exp(log_weights - total), sampler.statistics(hits.points)
+    weights, statistics = np.exp(log_weights - total), sampler.family.statistics(hits.points)
     return Sums(total, weights @ statistics, weights @ statistics**2)

@@ -109,7 +109,7 @@ class AtLevel(Question):
             samples=usual[:0] if samples is None else samples,
             usual_samples=usual,
             level=target.sign * self.level,
-            tail="upper" if target.above else "lower",
+            tail=target.tail,
             _degrees_of_freedom=float(found.curve.degrees_of_freedom[-1]) if found.reached else 1.0,
             _binomial=found.binomial,
             **common,

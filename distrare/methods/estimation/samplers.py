@@ -8,6 +8,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError
+from distrare.families.checked import Checked
 from distrare.families.clusters import fit_mixture
 from distrare.families.mixture import Mixture
 from distrare.families.natural import Natural
@@ -16,8 +17,6 @@ from distrare.families.standard import Shifted, Transform
 from distrare.model.context import Context
 from distrare.model.protocols import Family
 from distrare.model.target import Target
-
-_MEMBERS = ("nominal", "statistics", "sample", "log_ratio")
 
 
 @dataclass(frozen=True)
@@ -74,41 +73,19 @@ class Mixtures(Sampler):
 
 @dataclass
 class Members(Sampler):
-    """A proposal is the means of a `Family`, whose answers are checked as they come."""
+    """A proposal is the means of a family's statistics."""
 
-    family: Family
-    dimension: int
+    family: Checked
     standard: bool = False
 
-    @property
-    def nominal(self) -> Floats:
-        return np.atleast_1d(np.asarray(self.family.nominal, dtype=float))
-
     def sample(self, proposal: Floats, count: int, rng: np.random.Generator) -> Array:
-        return self._call("sample", (count, self.dimension), proposal, count, rng)
+        return self.family.sample(proposal, count, rng)
 
     def log_ratio(self, proposal: Floats, points: Array) -> Floats:
-        return self._call("log_ratio", (len(points),), proposal, points)
-
-    def statistics(self, points: Array) -> Floats:
-        return self._call("statistics", (len(points), len(self.nominal)), points)
+        return self.family.log_ratio(proposal, points)
 
     def fit(self, points: Points) -> Floats:
-        return np.asarray(points.weights @ self.statistics(points.z) / points.weights.sum())
-
-    def _call(self, name: str, shape: tuple[int, ...], *arguments: Any) -> Array:
-        try:
-            values = np.asarray(getattr(self.family, name)(*arguments))
-        except Exception as error:
-            raise InputError(f"The family's {name} raised {error!r}.") from error
-        if values.shape != shape:
-            raise InputError(
-                f"The family cannot serve this model: its {name} returned shape {values.shape}, "
-                f"not {shape}."
-            )
-        if np.isnan(values).any():
-            raise InputError(f"The family cannot serve this model: its {name} returned NaN.")
-        return values
+        return np.asarray(points.weights @ self.family.statistics(points.z) / points.weights.sum())
 
 
 def sampler_for(target: Target, family: str | Family | None) -> Sampler:
@@ -116,15 +93,14 @@ def sampler_for(target: Target, family: str | Family | None) -> Sampler:
     dimension = target.model.dimension
     family = (target.model.family or "mixture") if family is None else family
     if not isinstance(family, str):
-        if missing := [name for name in _MEMBERS if not hasattr(family, name)]:
-            raise InputError(f"The family {family!r:.60} has no {' or '.join(missing)}.")
-        return Members(family, dimension)
+        return Members(Checked.of(family, dimension))
     if family == "mixture":
         return Mixtures(target.model.noisy)
     if family == "natural":
-        return Members(Natural(target.inputs), dimension)
+        return Members(Checked(Natural(target.inputs), dimension))
     if family in ("normal", "transform"):
-        return Members((Shifted if family == "normal" else Transform)(dimension), dimension, True)
+        kind = Shifted if family == "normal" else Transform
+        return Members(Checked(kind(dimension), dimension), standard=True)
     raise InputError(
         f"family must be 'mixture', 'normal', 'transform', 'natural' or a Family, not {family!r}."
     )

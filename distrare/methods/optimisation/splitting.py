@@ -127,8 +127,9 @@ class SplittingOptimiser(Optimiser[SplittingState]):
 
     def _patience(self, moves: int) -> int:
         """Long enough to have tried each small change a few times."""
-        blind = isinstance(self._walker, Neighbours) and not self.target.model.noisy
-        tries = min(3 * self._walker.neighbourhood, 200_000) if blind else 0  # type: ignore[attr-defined]
+        tries = 0
+        if isinstance(self._walker, Neighbours) and not self.target.model.noisy:
+            tries = min(3 * self._walker.neighbourhood, 200_000)
         return self.settings.patience or max(_PATIENCE, math.ceil(tries / (self._size * moves)))
 
     def _enough(self, state: SplittingState) -> bool:

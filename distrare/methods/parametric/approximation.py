@@ -150,7 +150,7 @@ class ApproximationDesign(Design[StochasticApproximation]):
             self._move(state, walk.at, models)
 
     def _next_epoch(self, state: DesignState, engine: Engine) -> None:
-        growth, cost = self._growth(state, engine.goal), 0.0
+        growth, cost = self.precision.growth(state, engine.goal), 0.0
         sizes = {
             name: math.ceil((study.count + min(growth[name], 5 * study.count)) / _AVERAGED)
             for name, study in state.studies.items()

@@ -1,4 +1,4 @@
-"""What the design methods share: the centre and its studies, when to stop, and the final check."""
+"""What the design methods share: a centre with its studies, and how it moves."""
 
 import contextlib
 import math
@@ -17,26 +17,22 @@ from distrare.methods.parametric.optimum import (
     Models,
     Optimum,
     linear,
-    output_errors,
-    quadratic,
     usable,
 )
+from distrare.methods.parametric.outcome import Outcome, design_result
+from distrare.methods.parametric.precision import MEASURE_ERROR, SEARCH_SHARE, Precision
 from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.program import LEAST_LOG, Program
-from distrare.methods.parametric.report import Outcome, design_result, relative_error
 from distrare.methods.parametric.settings import DesignSettings
 from distrare.methods.parametric.stencil import Expansion
 from distrare.methods.parametric.study import Study, fineness
 from distrare.methods.protocol import Engine, Goal, Progress
-from distrare.methods.tally import next_round
 from distrare.model.context import Usage
 from distrare.results.design import DesignResult
 
 Settings = TypeVar("Settings", bound=DesignSettings)
 
 _MOST_MOVES = 80
-_SEARCH_SHARE = 0.75  # of a budget; the rest is for the check
-_MEASURE_ERROR, _PARAMETER_ERROR = 0.05, 0.0025  # where no rel_error is given
 _INSET = 1e-3  # a law at the very end of its parameter's range may be degenerate
 _FAR = 1.0  # a change in a reliability index that is not worth searching a sample for
 _OTHER_STARTS = (0.9, 0.1, 0.999, 0.001)
@@ -47,13 +43,12 @@ class DesignState(Outcome):
     """`radius` is the half-width of the box around the centre, in the parameters' scales.
 
     `heading` is the last move, `informed` the last centre at which no probability was stuck at 1,
-    and `sizes` the units to start a study with. `keys` counts the studies' streams.
+    and `sizes` the units to start a study with.
     """
 
     radius: Floats = field(default_factory=lambda: np.empty(0))
     heading: Floats = field(default_factory=lambda: np.empty(0))
     moves: int = 0
-    keys: int = 0
     restarts: int = 0
     informed: Point | None = None
     searching: bool = True
@@ -72,6 +67,10 @@ class Design(ABC, Generic[Settings]):
 
     name: ClassVar[str]
     version = 1
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.problem, self.program)
 
     @abstractmethod
     def _advance(self, state: DesignState, engine: Engine) -> Iterator[None]:
@@ -99,10 +98,10 @@ class Design(ABC, Generic[Settings]):
 
     def run(self, state: DesignState, engine: Engine) -> Iterator[None]:
         goal = engine.goal
-        limit = goal.max_evaluations and int(goal.max_evaluations * _SEARCH_SHARE)
+        limit = goal.max_evaluations and int(goal.max_evaluations * SEARCH_SHARE)
         search = engine.scope(0, goal=replace(goal, max_evaluations=limit))
         request = Request({}, self.settings.gradient, True, fineness(goal))
-        while state.drawing or not self._is_precise(state, goal):
+        while state.drawing or not self.precision.is_met(state, goal):
             if state.moves >= _MOST_MOVES:
                 state.lost = True
                 break
@@ -115,8 +114,8 @@ class Design(ABC, Generic[Settings]):
             yield
             if before[:2] == (search.evaluations, state.keys) and before[2] is state.answer:
                 break
-        state.precise = self._is_precise(state, goal)
-        yield from self._check(state, engine.scope(1))
+        state.precise = self.precision.is_met(state, goal)
+        yield from self.precision.check(state, engine.scope(1))
 
     def progress(self, state: DesignState, goal: Goal) -> Progress:
         stage = "checking" if state.checks else "refining" if state.answer else "searching"
@@ -124,7 +123,7 @@ class Design(ABC, Generic[Settings]):
         return Progress(f"{self.name}, {stage} at {where}")
 
     def result(self, state: DesignState, goal: Goal, usage: Usage) -> DesignResult:
-        wanted = goal.rel_error or _MEASURE_ERROR
+        wanted = goal.rel_error or MEASURE_ERROR
         return design_result(self.name, self.problem, self.program, state, wanted)
 
     def _models(self, state: DesignState) -> Models:
@@ -231,76 +230,6 @@ class Design(ABC, Generic[Settings]):
             }
         )
 
-    def _is_precise(self, state: DesignState, goal: Goal) -> bool:
-        return bool(state.answer) and not any(self._growth(state, goal).values())
-
-    def _growth(self, state: DesignState, goal: Goal) -> dict[str, int]:
-        """How many more units each measure needs, for its own error and for the optimum's."""
-        answer = state.answer
-        assert answer is not None
-        allowed = (_tolerance(goal) * self.program.scales(answer.at)) ** 2
-        sharing = max(sum(bool((v > allowed / 20).any()) for v in answer.variances.values()), 1)
-        growth = {}
-        for name, study in state.studies.items():
-            ratio = math.sqrt(sharing * (answer.variances[name] / allowed).max()) * answer.feasible
-            growth[name] = self._more(study, ratio, goal)
-        return growth
-
-    def _more(self, study: Study, ratio: float, goal: Goal) -> int:
-        """More units for a study whose other errors are `ratio` times what they may be."""
-        assert study.plan is not None
-        if study.obstacle:
-            return 0
-        if not study.count:
-            return study.plan.reference.first
-        error, wanted = (
-            relative_error(study.expansion(self.problem)),
-            goal.rel_error or _MEASURE_ERROR,
-        )
-        own = next_round(study.count, error, Goal(wanted)) if study.sound else 3 * study.count
-        if study.plan.reference.rough:
-            own = 0
-        asked = goal.rel_error or self.problem.event(study.name)
-        room = max(study.affordable - study.count, 0)
-        other = min(next_round(study.count, ratio, Goal(1.0)), room)
-        return max(other, own if asked and study.sound and error < 0.25 else min(own, room))
-
-    def _check(self, state: DesignState, engine: Engine) -> Iterator[None]:
-        """Estimate every measure at the design again, from nothing."""
-        at, names = state.design, list(self.problem.measures)
-        if any(check.at != at for check in state.checks.values()):
-            state.checks = {}
-        for i, name in enumerate(names):
-            if name not in state.checks:
-                state.keys += 1
-                state.checks[name] = Study(name, at, (state.keys,))
-            check, limit = state.checks[name], engine.goal.max_evaluations
-            share = limit and int(limit * (1 - (1 - _SEARCH_SHARE) * (1 - (i + 1) / len(names))))
-            own = engine.scope(goal=replace(engine.goal, max_evaluations=share))
-            yield from check.prepare(self.problem, Request({}), own)
-            while check.plan and not check.obstacle:
-                if check.planned <= check.count:
-                    ratio = self._share_in_fun(state, check, engine.goal)
-                    check.planned = check.count + self._more(check, ratio, engine.goal)
-                    searched = state.studies[name]
-                    if searched.plan and not check.plan.reference.ladder:
-                        check.planned = max(check.planned, searched.count)
-                before = check.count
-                yield from check.extend(own)
-                if check.count == before:
-                    break
-
-    def _share_in_fun(self, state: DesignState, check: Study, goal: Goal) -> float:
-        """The error that a check leaves in the objective, over what it may be."""
-        if not (state.answer and state.answer.feasible and check.count):
-            return 0.0
-        at, error = check.at, {check.name: check.expansion(self.problem).error}
-        values = quadratic(state.answer.models)(at)
-        allowed = _tolerance(goal) * abs(self.program.outputs(at, values)[0])
-        return (
-            float(output_errors(self.program, at, values, error)[0] / allowed) if allowed else 0.0
-        )
-
     def _is_near(self, state: DesignState, found: Optimum) -> bool:
         """Whether the optimum is close enough to the centre for quadratic models to place it."""
         program = self.program
@@ -312,11 +241,6 @@ class Design(ABC, Generic[Settings]):
             not model.log or abs(model.quadratic(found.at) - model.value) < 0.5 + 3 * model.error
             for model in found.models.values()
         )
-
-
-def _tolerance(goal: Goal) -> float:
-    """The relative error to seek in the parameters and the objective."""
-    return goal.rel_error / 4 if goal.rel_error else _PARAMETER_ERROR
 
 
 def _index_change(model: Expansion, at: Point) -> float:

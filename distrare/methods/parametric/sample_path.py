@@ -41,7 +41,7 @@ class SamplePathDesign(Design[SamplePath]):
     def _advance(self, state: DesignState, engine: Engine) -> Iterator[None]:
         studies = [study for study in state.studies.values() if not study.obstacle]
         if not state.drawing:
-            growth = self._growth(state, engine.goal) if state.answer else {}
+            growth = self.precision.growth(state, engine.goal) if state.answer else {}
             for study in studies:
                 assert study.plan is not None
                 first = state.sizes.get(study.name, study.plan.reference.first)

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
-from distrare.errors import InputError, between, number, whole_number
+from distrare.checks import between, number, whole_number
+from distrare.errors import InputError
 from distrare.methods.settings import _Settings
 
 Gradient: TypeAlias = Literal[

@@ -25,12 +25,16 @@ _SLICE_POINTS = 21
 
 @dataclass
 class Outcome:
-    """`studies` are at the centre and `checks` at the design. A `lost` search never settled."""
+    """`studies` are at the centre and `checks` at the design. A `lost` search never settled.
+
+    `keys` counts the studies' streams.
+    """
 
     centre: Point
     studies: dict[str, Study] = field(default_factory=dict)
     answer: Optimum | None = None
     checks: dict[str, Study] = field(default_factory=dict)
+    keys: int = 0
     precise: bool = False
     lost: bool = False
     history: list[dict[str, Any]] = field(default_factory=list)
