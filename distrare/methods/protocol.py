@@ -13,6 +13,7 @@ A state is a tree of the package's dataclasses, lists, tuples, dicts with string
 arrays, numbers, strings and None.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -27,6 +28,8 @@ from distrare.results.base import Result
 
 State = TypeVar("State")
 Task = Callable[[Any, Context], Any]
+
+_BLOCKS_OF_A_LENGTH, _LONGEST = 64, 16
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,20 @@ class Runner(Protocol):
 def pieces(total: int, size: int) -> Iterator[int]:
     """Cut `total` into pieces of `size`, and one smaller if some is left."""
     return (min(size, total - start) for start in range(0, total, size))
+
+
+def lengthening(total: int, size: int, first: int, cheap: bool) -> Iterator[tuple[int, int]]:
+    """Cut `total` into blocks that are numbered from `first`. Gives their numbers and sizes.
+
+    The coordinator pays by the block. So where the score is `cheap`, a run's later blocks hold
+    several pieces of `size`, and a long run can keep more workers busy.
+    """
+    for order in itertools.count(first):
+        if total <= 0:
+            return
+        share = min(total, size * min(1 + order // _BLOCKS_OF_A_LENGTH, _LONGEST if cheap else 1))
+        yield order, share
+        total -= share
 
 
 def stream(entropy: int, key: tuple[int, ...]) -> np.random.Generator:

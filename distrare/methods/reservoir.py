@@ -1,7 +1,8 @@
 """A bounded sample from the event, drawn by weight from the samples of all blocks."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +40,20 @@ class Offer:
         quota = min(most, len(rows), 2 * most // (order + 1) + 16)
         chosen = systematic(np.exp(log_weights - log_weights.max()), quota, rng)
         return cls(rows[chosen], float(np.logaddexp.reduce(log_weights)), len(rows))
+
+    @classmethod
+    def merged(cls, offers: list["Offer"], order: int, rng: np.random.Generator) -> "Offer":
+        """One offer for the parts of a block."""
+        offers = [offer for offer in offers if offer.count] or offers[:1]
+        if len(offers) == 1:
+            return offers[0]
+        sizes = [len(offer.rows) for offer in offers]
+        log_weights = np.repeat([offer.log_weight for offer in offers] - np.log(sizes), sizes)
+        merged = cls.of(np.concatenate([offer.rows for offer in offers]), log_weights, order, rng)
+        return replace(merged, count=sum(offer.count for offer in offers))
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Offer":
+        return replace(self, rows=function(self.rows)) if self.count else self
 
 
 @dataclass

@@ -17,8 +17,6 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.moves import walker_for
 
-Seeds = tuple[Array, Floats]
-
 _FIRST_LENGTH = 5
 _LONGEST = 20
 _CHAINS_IN_BLOCK = 1024
@@ -52,8 +50,22 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Seeds:
+    """Chain `i` starts from the survivor ``parents[i]``."""
+
+    states: Array
+    scores: Floats
+    parents: Integers
+
+    def part(self, chains: slice) -> "Seeds":
+        """Only what these chains need, so that no more travels with their block."""
+        own = self.parents[chains]
+        return Seeds(self.states[own], self.scores[own], np.arange(len(own)))
+
+
+@dataclass(frozen=True)
 class Brood:
-    """The states that passed, chain by chain. `stuck` counts chains that ended where they began."""
+    """The states that passed, and their chains. `stuck` counts those that ended as they began."""
 
     states: Array
     scores: Floats
@@ -72,9 +84,14 @@ class Brood:
         )
 
     def above(self, level: float) -> "Brood":
-        kept = self.scores >= level
+        return self._taken(self.scores >= level)
+
+    def by_chain(self) -> "Brood":
+        return self._taken(self.chain.argsort(kind="stable"))
+
+    def _taken(self, rows: Array) -> "Brood":
         return Brood(
-            self.states[kept], self.scores[kept], self.chain[kept], self.accepted, self.stuck
+            self.states[rows], self.scores[rows], self.chain[rows], self.accepted, self.stuck
         )
 
 
@@ -83,23 +100,28 @@ def grow(
 ) -> Brood:
     """Run the chains with these numbers, and keep the states that score at least `bar`."""
     walker = walker_for(target)
-    parts, accepted, stuck = [], 0, 0
-    if seeds is not None:
-        states, scores = seeds[0].copy(), seeds[1].copy()
+    if seeds is None:
+        states, scores = walker.draw(len(chains), context)
+    else:
+        states, scores = seeds.states[seeds.parents], seeds.scores[seeds.parents]
+    # Copying states costs as much as a compiled move, so each that passes is copied only once.
+    kept = np.empty((len(chains) * stage.length, states.shape[1]), states.dtype)
+    parts, count, accepted, stuck = [], 0, 0, 0
     for position in range(stage.length):
-        if stage.floor is None:
+        if position and stage.floor is None:
             states, scores = walker.draw(len(chains), context)
-        elif position:
+        elif position and stage.floor is not None:
             for _ in range(stage.moves):
                 accepted += walker.step(states, scores, stage.floor, stage.step, context)
-        passed = np.flatnonzero(scores >= bar)
-        parts.append((states[passed], scores[passed], passed))
+        passed = (scores >= bar).nonzero()[0]
+        states.take(passed, axis=0, out=kept[count : count + len(passed)], mode="clip")
+        count += len(passed)
+        parts.append((scores[passed], passed))
     if seeds is not None:
-        same = np.flatnonzero(scores == seeds[1])
-        stuck = int((states[same] == seeds[0][same]).all(axis=1).sum())
-    states, scores, chain = map(np.concatenate, zip(*parts, strict=True))
-    order = chain.argsort(kind="stable")
-    return Brood(states[order], scores[order], chain[order] + chains.start, accepted, stuck)
+        same = np.flatnonzero(scores == seeds.scores[seeds.parents])
+        stuck = int((states[same] == seeds.states[seeds.parents[same]]).all(axis=1).sum())
+    scores, chain = map(np.concatenate, zip(*parts, strict=True))
+    return Brood(kept[:count], scores, chain + chains.start, accepted, stuck)
 
 
 def chain_blocks(
@@ -109,7 +131,7 @@ def chain_blocks(
     width = min(target.model.block_size, _CHAINS_IN_BLOCK)
     for start in range(0, count, width):
         part = slice(start, min(start + width, count))
-        own = None if seeds is None else (seeds[0][part], seeds[1][part])
+        own = None if seeds is None else seeds.part(part)
         yield Block((*key, start), partial(grow, stage, own, range(part.start, part.stop), bar))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.methods.estimation.ancestry import Ancestry
-from distrare.methods.estimation.chains import Brood, Stage, chain_blocks, resample
+from distrare.methods.estimation.chains import Brood, Seeds, Stage, chain_blocks, resample
 from distrare.methods.estimation.findings import Curve, Row
 from distrare.methods.estimation.obstacles import levels_left, plateau, receding
 from distrare.methods.estimation.questions import AtLevel, Question
@@ -126,8 +126,9 @@ class Climber:
         parents = seeds = None
         if climb.rungs:
             parents = resample(np.array([len(climb.scores)]), stage.chains, engine.rng(*key))
-            seeds = climb.states[parents], climb.scores[parents]
+            seeds = Seeds(climb.states, climb.scores, parents)
         level, last, brood = self._survivors(climb, stage, engine, key, seeds)
+        brood = brood.by_chain()
         acceptance = brood.accepted / stage.cost if climb.rungs else None
         climb.cost += stage.cost
         if acceptance is not None and not climb.retries:
@@ -151,7 +152,7 @@ class Climber:
         stage: Stage,
         engine: Engine,
         key: tuple[int, int],
-        seeds: tuple[Array, Floats] | None,
+        seeds: Seeds | None,
     ) -> tuple[float | None, bool, Brood]:
         """The next level if there is one, whether it is the last, and the states that pass it."""
         blocks = partial(chain_blocks, self.target, key, stage, seeds, stage.chains)

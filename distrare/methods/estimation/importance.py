@@ -20,7 +20,7 @@ from distrare.methods.estimation.climb import Climb
 from distrare.methods.estimation.findings import Curve, Findings, Row
 from distrare.methods.estimation.questions import Question
 from distrare.methods.estimation.samplers import Draws, Sampler
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.methods.reservoir import Offer, Reservoir
 from distrare.methods.tally import Tally, next_round
 from distrare.model.context import Context
@@ -121,12 +121,12 @@ class Importer:
 
     def run(self, state: Importance, engine: Engine, history: list[Row]) -> Iterator[None]:
         """Draw from the last proposal until the goal is met and the weights have settled."""
-        phase = state.phases[-1]
+        phase, target = state.phases[-1], self.target
         while count := int(min(self._plan(state, engine) - phase.tally.count, engine.remaining)):
             draw = partial(_block, self.sampler, phase.proposal, state.marks)
             blocks = (
                 Block((i,), partial(draw, size, i))
-                for i, size in enumerate(pieces(count, self.target.batch), state.blocks)
+                for i, size in lengthening(count, target.batch, state.blocks, target.cheap)
             )
             for tally, offer in engine.map(blocks):
                 phase.tally += tally
@@ -205,8 +205,11 @@ def _block(
     target: Target,
     context: Context,
 ) -> tuple[Tally, Offer]:
-    draws = sampler.draw(proposal, count, target, context)
-    hits, log_weights = sampler.weighed(proposal, draws, marks[0])
-    offer = Offer.of(hits.points, log_weights, order, context.rng)
-    offer = Offer(sampler.inputs(offer.rows, target), offer.log_weight, offer.count)
-    return Tally.of_tails(hits.scores, log_weights, marks, count), offer
+    tallies, offers = [], []
+    for size in pieces(count, target.batch):
+        draws = sampler.draw(proposal, size, target, context)
+        hits, log_weights = sampler.weighed(proposal, draws, marks[0])
+        tallies.append(Tally.of_tails(hits.scores, log_weights, marks, size))
+        offers.append(Offer.of(hits.points, log_weights, order, context.rng))
+    offer = Offer.merged(offers, order, context.rng).mapped(partial(sampler.inputs, target=target))
+    return sum(tallies[1:], tallies[0]), offer

@@ -12,7 +12,7 @@ from distrare.arrays import Floats
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings, Row, binomial_curve
 from distrare.methods.estimation.questions import AtLevel, AtProbability
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.methods.reservoir import Offer, Reservoir
 from distrare.methods.tally import next_round
 from distrare.model.context import Context
@@ -48,12 +48,9 @@ class MonteCarlo(Estimator[MonteCarloState]):
 
     def run(self, state: MonteCarloState, engine: Engine) -> Iterator[None]:
         while count := int(min(self._plan(state, engine) - state.trials, engine.remaining)):
-            sizes = pieces(count, self.target.batch)
+            sizes = lengthening(count, self.target.batch, state.blocks, self.target.cheap)
             level = self.question.level if isinstance(self.question, AtLevel) else state.cutoff
-            blocks = (
-                Block((i,), partial(_draw, size, level, i))
-                for i, size in enumerate(sizes, state.blocks)
-            )
+            blocks = (Block((i,), partial(_draw, size, level, i)) for i, size in sizes)
             for size, scores, offer in engine.map(blocks):
                 self._add(state, size, scores)
                 state.reservoir.add(offer, engine.rng(state.blocks))
@@ -126,7 +123,11 @@ class MonteCarlo(Estimator[MonteCarloState]):
 def _draw(
     size: int, level: float, order: int, target: Target, context: Context
 ) -> tuple[int, Floats, Offer]:
-    x = target.draw(size, context)
-    scores = target.score(x, context)
-    hit = scores >= level
-    return size, scores[hit], Offer.of(x[hit], np.zeros(hit.sum()), order, context.rng)
+    hits, offers = [], []
+    for count in pieces(size, target.batch):
+        x = target.draw(count, context)
+        scores = target.score(x, context)
+        hit = scores >= level
+        hits.append(scores[hit])
+        offers.append(Offer.of(x[hit], np.zeros(hit.sum()), order, context.rng))
+    return size, np.concatenate(hits), Offer.merged(offers, order, context.rng)

@@ -1,7 +1,7 @@
 """Independent populations on fixed levels (Botev and Kroese, algorithm 3.1).
 
 A few populations climb side by side as a wave, so that each call of the score is long enough to
-be cheap. A block runs a whole wave where the chains fit in one; otherwise the coordinator runs
+be cheap. A block runs whole waves where the chains fit in one; otherwise the coordinator runs
 the wave, a level a round, with its chains spread over many blocks.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from distrare.arrays import Array, Floats, Integers
 from distrare.methods.estimation.chains import Brood, Seeds, Stage, chain_blocks, grow, resample
 from distrare.methods.estimation.climb import Rung
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.methods.reservoir import Offer, Reservoir
 from distrare.methods.tally import Tally
 from distrare.model.context import Context
@@ -54,13 +54,17 @@ class Ladder:
 
 @dataclass
 class Wave:
-    """`logs` has each population's estimate at each mark; `owner` is each survivor's population."""
+    """`logs` has each population's estimate at each mark; `owner` is each survivor's population.
+
+    `order` lists the survivors chain by chain, and so population by population.
+    """
 
     logs: Floats
     passed: int = 0
     states: Array = field(default_factory=lambda: np.empty((0, 0)))
     scores: Floats = field(default_factory=lambda: np.empty(0))
     owner: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    order: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
     @classmethod
     def of(cls, count: int, ladder: Ladder) -> "Wave":
@@ -80,11 +84,12 @@ class Wave:
             return None
         counts = np.bincount(self.owner)
         parents = resample(counts[counts > 0], stage.chains, rng)
-        return self.states[parents], self.scores[parents]
+        return Seeds(self.states, self.scores, self.order[parents])
 
     def advance(self, stage: Stage, brood: Brood) -> None:
         self.owner = self.alive[brood.chain // stage.chains]
         self.states, self.scores = brood.states, brood.scores
+        self.order = brood.chain.argsort(kind="stable")
         before = self.logs[:, self.passed - 1] if self.passed else 0.0
         self.logs[:, self.passed] = before + self._log_counts(self.owner) - math.log(stage.size)
         self.passed += 1
@@ -100,9 +105,8 @@ class Wave:
                 self.owner[self.scores >= ladder.marks[i]]
             )
         offer = Offer.of(self.states, log_weights[self.owner], order, rng)
-        if offer.count:
-            offer = Offer(walker_for(target).inputs(offer.rows), offer.log_weight, offer.count)
-        return Summary(Tally.of(self.logs), int((self.logs[:, last] == -np.inf).sum()), offer)
+        died = int((self.logs[:, last] == -np.inf).sum())
+        return Summary(Tally.of(self.logs), died, offer.mapped(walker_for(target).inputs))
 
     def _log_counts(self, owner: Integers) -> Floats:
         with np.errstate(divide="ignore"):
@@ -137,11 +141,10 @@ class Populations:
         ladder, model = self.ladder, target.model
         chains = max(stage.chains for stage in ladder.stages)
         if chains <= model.block_size:
-            together = min(_SIDE_BY_SIDE, model.block_size) // chains
-            sizes = pieces(self._due(engine), min(max(together, 1), _WIDEST_WAVE))
+            together = min(max(min(_SIDE_BY_SIDE, model.block_size) // chains, 1), _WIDEST_WAVE)
             blocks = (
-                Block((i,), partial(_whole_wave, ladder, size, i))
-                for i, size in enumerate(sizes, self.waves)
+                Block((i,), partial(_whole_waves, ladder, size, together, i))
+                for i, size in lengthening(self._due(engine), together, self.waves, target.cheap)
             )
             for summary in engine.map(blocks):
                 self._add(summary, engine)
@@ -171,6 +174,17 @@ class Populations:
         self.died += summary.died
         self.reservoir.add(summary.offer, engine.rng(self.waves))
         self.waves += 1
+
+
+def _whole_waves(
+    ladder: Ladder, count: int, together: int, order: int, target: Target, context: Context
+) -> Summary:
+    parts = [_whole_wave(ladder, size, order, target, context) for size in pieces(count, together)]
+    return Summary(
+        sum((part.tally for part in parts[1:]), parts[0].tally),
+        sum(part.died for part in parts),
+        Offer.merged([part.offer for part in parts], order, context.rng),
+    )
 
 
 def _whole_wave(

@@ -199,4 +199,5 @@ def _population(ladder: Ladder, target: Target, context: Context) -> Rows:
             seeds = wave.seeds(stage, context.rng)
             wave.advance(stage, grow(stage, seeds, range(stage.chains), level, target, context))
     log_weights = np.full(len(wave.scores), wave.logs[0, -1] - math.log(ladder.stages[-1].size))
-    return Rows(wave.states, target.inputs.from_normal(wave.states), wave.scores, log_weights)
+    z = wave.states[wave.order]
+    return Rows(z, target.inputs.from_normal(z), wave.scores[wave.order], log_weights)
