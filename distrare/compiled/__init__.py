@@ -3,6 +3,7 @@
 from distrare.compiled.draws import (
     below,
     exponential,
+    exponentials,
     normal,
     normal_beyond,
     normals,
@@ -14,6 +15,7 @@ from distrare.compiled.jit import inline, kernel
 __all__ = [
     "below",
     "exponential",
+    "exponentials",
     "inline",
     "kernel",
     "normal",

@@ -156,6 +156,21 @@ def _fill_normal(state: np.uint64, out: Floats) -> None:
         state, out[i] = normal(state)
 
 
+@kernel
+def _fill_exponential(state: np.uint64, out: Floats, loc: Floats, scale: Floats) -> None:
+    for i in range(len(out)):
+        for j in range(len(loc)):
+            state, draw = exponential(state)
+            out[i, j] = loc[j] + scale[j] * draw
+
+
+def exponentials(rng: np.random.Generator, rows: int, loc: Floats, scale: Floats) -> Floats:
+    """An array of exponentials, with a location and a scale for each column."""
+    out = np.empty((rows, len(loc)))
+    _fill_exponential(seed_from(rng), out, loc, scale)
+    return out
+
+
 def normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:
     """An array of standard normals."""
     out = np.empty(rows * columns)

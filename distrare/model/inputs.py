@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.compiled import kernel
+from distrare.compiled import exponentials, kernel, normals
 from distrare.errors import InputError
 from distrare.model.copula import GaussianCopula, square_root
 from distrare.model.laws import Law, Marginal, marginals_of
@@ -78,6 +78,12 @@ class Inputs:
             for argument in self.arguments
             for index in np.ndindex(argument.shape)
         ]
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent rows of inputs."""
+        if self._exponential:  # the commonest lifetimes need no detour through a normal
+            return exponentials(rng, count, *self._exponential)
+        return self.from_normal(normals(rng, count, self.dimension))
 
     def from_normal(self, z: Floats) -> Array:
         """Map rows of independent standard normals to a new array of inputs."""
@@ -156,6 +162,14 @@ class Inputs:
                     "have a joint law of their own. Give those inputs as separate distributions."
                 )
         return square_root(copula.matrix)
+
+    @functools.cached_property
+    def _exponential(self) -> tuple[Floats, Floats] | None:
+        """The locations and scales, if the inputs are all independent exponentials."""
+        laws = self.by_law()
+        if self.joints or self.copula or [law and law.name for law in laws] != ["expon"]:
+            return None
+        return laws.popitem()[1][1:]
 
     @functools.cached_property
     def _fillers(self) -> list[Callable[[Floats, Floats], None]]:

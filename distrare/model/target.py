@@ -61,7 +61,7 @@ class Target:
 
     def draw(self, count: int, context: Context) -> Array:
         """Independent samples of the inputs."""
-        return self.inputs.from_normal(normals(context.rng, count, self.model.dimension))
+        return self.inputs.draw(count, context.rng)
 
     def score(self, x: Array, context: Context) -> Floats:
         """Oriented scores of the rows of `x`, with failures settled and all of it counted."""

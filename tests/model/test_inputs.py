@@ -162,3 +162,10 @@ def test_a_bad_input_is_named(inputs, message):
 def test_a_bad_copula_is_refused_with_its_cause(matrix, message):
     with pytest.raises(dr.InputError, match=message):
         dr.Model([stats.norm()] * 2, np.sum, copula=dr.GaussianCopula(matrix))
+
+
+def test_exponentials_that_are_drawn_directly_keep_their_parameters():
+    laws = [stats.expon(2, 0.5), stats.expon(-1, 3)]
+    x = Inputs(laws).draw(20_000, np.random.default_rng(0))
+    assert all(stats.kstest(x[:, j], law.cdf).pvalue > 1e-4 for j, law in enumerate(laws))
+    assert stats.pearsonr(*x.T).pvalue > 1e-4

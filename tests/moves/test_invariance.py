@@ -75,3 +75,4 @@ def test_chains_that_do_not_move_are_reported():
     with pytest.warns(RuntimeWarning, match="chains do not move"):
         result = dr.estimate(with_move(lambda x, bound, rng: x), above=30, rng=0)
     assert result.status == "level not reached"
+    assert len(result.warnings) == 1

@@ -14,9 +14,11 @@ from typing import Any
 
 from distrare.errors import InputError
 from distrare.families.points import Points
+from distrare.methods.estimation.climb import SMALLEST, Climb
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings
 from distrare.methods.estimation.importance import Importance, Importer, Phase
+from distrare.methods.estimation.lean import Lean
 from distrare.methods.estimation.samplers import sampler_for
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
 from distrare.methods.protocol import Engine
@@ -24,8 +26,10 @@ from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 
 _MOST_JUDGES = 3
+_SMALLEST_JUDGE = 80
 _GOOD_ENOUGH = 10  # a relative variance that needs no second trial
 _HARDLY_BETTER = 3  # and one that no further fit would improve
+_REFIT_GAIN = 3  # the most that fitting to a trial is trusted to lower its variance
 _ADVANTAGE = 3  # predicted variances run low, so importance sampling must win clearly
 _JUDGE_VARIANCE = 0.05  # a climb misses a mode of share s with probability about exp(-2s / this)
 
@@ -37,6 +41,7 @@ class AutoState:
     splitting: SplittingState = field(default_factory=SplittingState)
     importance: Importance | None = None
     pool: Points | None = None
+    lean: Lean | None = None
     fitted: int = 1
     trials: int = 0
     choice: str | None = None
@@ -67,6 +72,9 @@ class Automatic(Estimator[AutoState]):
         return AutoState()
 
     def run(self, state: AutoState, engine: Engine) -> Iterator[None]:
+        if self._is_black_box:
+            yield from self.splitting.pilot(state.splitting, engine.scope(0), SMALLEST)
+            yield from self._choose_leanly(state, engine)
         yield from self.choose(state, engine)
         if state.choice == "cross-entropy":
             assert state.importance is not None
@@ -86,7 +94,7 @@ class Automatic(Estimator[AutoState]):
         """
         if state.choice:
             return
-        if not isinstance(walker_for(self.target), CrankNicolson):
+        if not self._is_black_box:
             own = "the model has a move of its own"
             state.reason = own if self.target.model.move else "the inputs are a finite space"
             state.choice = "splitting"
@@ -96,7 +104,7 @@ class Automatic(Estimator[AutoState]):
         pilot = climbs.climbs[0]
         if not pilot.reached:
             state.reason = "the pilot did not reach the level"
-        elif len(pilot.rungs) == 1 and pilot.rungs[0].fraction > 0.02:
+        elif _is_common(pilot):
             state.choice, state.reason = "splitting", "the event is not rare"
         while pilot.reached and not state.choice:
             if len(climbs.climbs) == state.fitted:
@@ -115,6 +123,32 @@ class Automatic(Estimator[AutoState]):
             found = self.importer().complete(found, state.importance)
         found.details["reason"] = state.reason
         return found
+
+    @property
+    def _is_black_box(self) -> bool:
+        return isinstance(walker_for(self.target), CrankNicolson)
+
+    def _choose_leanly(self, state: AutoState, engine: Engine) -> Iterator[None]:
+        """Choose without a judge if none is affordable; think again when a larger budget comes."""
+        climbs, importer = state.splitting, self.importer()
+        pilot = climbs.climbs[0]
+        if not pilot.reached or _is_common(pilot):
+            return
+        if self._judge_cost(state, engine) >= _SMALLEST_JUDGE * self.splitting.unit_cost(pilot):
+            if state.lean:
+                state.lean = state.importance = state.choice = None
+                state.fitted = len(climbs.climbs)
+            return
+        if state.choice or len(climbs.climbs) > 1:
+            return
+        check = importer.points(pilot)
+        state.lean = state.lean or Lean(self.splitting.importance(climbs), check, check)
+        yield from state.lean.run(importer, engine.scope(3), climbs.history)
+        state.importance = state.lean.adopt(importer)
+        state.choice = "cross-entropy" if state.importance else "splitting"
+        fared = "fared well" if state.importance else "did not settle"
+        state.reason = f"the budget is too small to compare methods, and trial draws {fared}"
+        yield
 
     def _failed(self, state: AutoState) -> bool:
         found = self.findings(state)
@@ -167,11 +201,13 @@ class Automatic(Estimator[AutoState]):
             covered = candidate.unseen(log_probability, draws) <= error / 2
             return covered and predicted(candidate) < min(cost / _ADVANTAGE, engine.remaining / 20)
 
-        family = None
-        if self.natural and predicted(phase) > _GOOD_ENOUGH:
+        # A prediction is only as good as the rough probability, so a poor trial also counts.
+        tried = float(importance.phases[-1].tally.relative_variance[0]) / _REFIT_GAIN
+        family, expected = None, max(predicted(phase), tried)
+        if self.natural and expected > _GOOD_ENOUGH:
             tilted = self._fitted("natural", importance, pool, check)
             # A mixture has defensive parts and this family has none, so it must win clearly.
-            if predicted(tilted) < predicted(phase) / _ADVANTAGE:
+            if predicted(tilted) < expected / _ADVANTAGE:
                 family, phase = "natural", tilted
         wider = phase
         if predicted(phase) > _GOOD_ENOUGH or not wins(phase):
@@ -179,13 +215,13 @@ class Automatic(Estimator[AutoState]):
         reason = _compared(predicted(phase), cost)
         if wins(phase):
             phase = min(wider, phase, key=predicted)
-            if family is None and predicted(phase) > _HARDLY_BETTER:
+            if max(predicted(phase), tried) > _HARDLY_BETTER:
                 # Its draws go where the climbs' related samples did not, so learn once more.
-                count = int(min(2 * self._trial_size, engine.remaining / 4))
-                drawn = self.importer().trial(
-                    importance, phase, count, engine.scope(1, state.fitted)
-                )
-                phase = self._fitted(None, importance, pool + check + drawn, check)
+                count = self._last_trial_size(predicted(phase), engine.remaining)
+                importer, scope = self.importer(family), engine.scope(1, state.fitted)
+                drawn = importer.trial(importance, phase, count, scope)
+                state.splitting.history.append(importer.row(importance, engine, "trial"))
+                phase = self._fitted(family, importance, pool + check, check, drawn)
             importance.phases.append(phase)
             state.choice, state.family, state.pool = "cross-entropy", family, None
         elif wins(wider) and state.fitted < _MOST_JUDGES:
@@ -200,13 +236,29 @@ class Automatic(Estimator[AutoState]):
     def _trial_size(self) -> int:
         return 2000 if self.target.cheap else 500
 
+    def _last_trial_size(self, variance: float, remaining: float) -> int:
+        """Larger where its draws count for little, as far as the budget does not feel it."""
+        wanted = min(100 * variance, 8 * self._trial_size, remaining / 10)
+        return int(min(max(2 * self._trial_size, wanted), remaining / 4))
+
     def _fitted(
-        self, family: str | None, importance: Importance, pool: Points, check: Points
+        self,
+        family: str | None,
+        importance: Importance,
+        pool: Points,
+        check: Points,
+        drawn: Points | None = None,
     ) -> Phase:
+        """`pool` and `check` are as the default family has them, and `drawn` as this one does."""
         importer = self.importer(family)
         if family:
             pool, check = (replace(p, z=self.target.inputs.from_normal(p.z)) for p in (pool, check))
-        return importer.phase(importance, importer.sampler.fit(pool), check)
+        proposal = importer.sampler.fit(pool + drawn if drawn else pool)
+        return importer.phase(importance, proposal, check)
+
+
+def _is_common(pilot: Climb) -> bool:
+    return len(pilot.rungs) == 1 and pilot.rungs[0].fraction > 0.02
 
 
 def _cost(splitting: SplittingState) -> float:

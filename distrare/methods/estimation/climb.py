@@ -15,7 +15,13 @@ from distrare.arrays import Array, Floats
 from distrare.methods.estimation.ancestry import Ancestry
 from distrare.methods.estimation.chains import Brood, Seeds, Stage, chain_blocks, resample
 from distrare.methods.estimation.findings import Curve, Row
-from distrare.methods.estimation.obstacles import levels_left, plateau, receding
+from distrare.methods.estimation.obstacles import (
+    STUCK,
+    chains_do_not_move,
+    levels_left,
+    plateau,
+    receding,
+)
 from distrare.methods.estimation.questions import AtLevel, Question
 from distrare.methods.protocol import Engine
 from distrare.methods.quantiles import Top
@@ -56,6 +62,7 @@ class Climb:
     tried: int = 0
     cost: int = 0
     reached: bool = False
+    stuck: bool = False  # the obstacle is a move that does not move
     obstacle: str | None = None
 
     @property
@@ -143,7 +150,12 @@ class Climber:
             climb.retries, climb.tried = climb.retries + 1, stage.size
         else:
             climb.tried = stage.size
-            climb.obstacle = plateau(self.target, climb.floor, level, stage, brood.stuck)
+            climb.stuck = brood.stuck > STUCK * stage.chains
+            climb.obstacle = (
+                chains_do_not_move(self.target, climb.floor)
+                if climb.stuck
+                else plateau(self.target, climb.floor, level, stage.size)
+            )
         return acceptance
 
     def _survivors(

@@ -54,12 +54,16 @@ class Phase:
 
 @dataclass
 class Importance:
-    """`rough` is splitting's logarithm of the probability at the first mark, with its `error`."""
+    """`rough` is splitting's logarithm of the probability at the first mark, with its `error`.
+
+    The proposal is `judged` if it was checked against a climb that it was not fitted to.
+    """
 
     marks: Floats
     rough: float
     error: float
     phases: list[Phase] = field(default_factory=list)
+    judged: bool = True
     planned: int = 0
     blocks: int = 0
     reservoir: Reservoir = field(default_factory=Reservoir)
@@ -147,10 +151,12 @@ class Importer:
             found.method, found.doubts = "cross-entropy", self.doubts(state, _TRUSTED)
             found.curve, found.samples = state.curve().after(found.curve), state.reservoir.rows
             found.binomial = None
-            if state.error > _THIN and self.target.model.dimension > 2:
+            dimension = self.target.model.dimension
+            if not state.judged or (state.error > _THIN and dimension > 2):
                 found.cautions.append(
                     "Too few evaluations went into exploring the event to rule out a separate "
-                    "part of it. If it may have several, allow more."
+                    "part of it, which would make the estimate too low. If it may have several, "
+                    "allow more."
                 )
         return found
 

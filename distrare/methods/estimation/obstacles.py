@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Protocol
 
-from distrare.methods.estimation.chains import Stage
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
 from distrare.model.target import Target
 
 LEAST_LOG_PROBABILITY = -1000 * math.log(10)
+STUCK = 0.9  # the share of chains that may end where they began
 _WINDOW = 12
 
 
@@ -49,20 +49,16 @@ def receding(target: Target, question: Question, passed: Sequence[Foothold]) -> 
     return None
 
 
-def plateau(
-    target: Target, floor: float | None, wanted: float | None, stage: Stage, stuck: int
-) -> str:
-    """Why no sample of a stage passed."""
-    if stuck > 0.9 * stage.chains:
-        return chains_do_not_move(target, floor)
+def plateau(target: Target, floor: float | None, wanted: float | None, size: int) -> str:
+    """Why none of so many samples passed."""
     if wanted is not None:
         return (
-            f"None of {stage.size:,} samples passed the level {target.sign * wanted:g}. "
+            f"None of {size:,} samples passed the level {target.sign * wanted:g}. "
             "Give levels that are closer together, or let them be found."
         )
     where = "" if floor is None else f" at the level {target.sign * floor:.6g}"
     return (
-        f"The score is flat{where}: none of {stage.size:,} samples did better. If the event is "
+        f"The score is flat{where}: none of {size:,} samples did better. If the event is "
         "possible, use a score that measures how near a sample is to it."
     )
 

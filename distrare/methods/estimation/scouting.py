@@ -9,6 +9,10 @@ from distrare.methods.protocol import Block, Engine, pieces
 from distrare.model.context import Context
 from distrare.model.target import Target
 
+MISLED = (
+    "Some far-flung samples are in the event, but the score does not lead to them, so the bound is "
+    "a loose one. Give each way to fail a comparable margin, or estimate them one by one."
+)
 _DISTANCES = (3.0, 9.0)  # in standard deviations
 
 

@@ -19,10 +19,10 @@ from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Curve, Findings, Row
 from distrare.methods.estimation.importance import Importance
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
-from distrare.methods.estimation.obstacles import chains_do_not_move
+from distrare.methods.estimation.obstacles import STUCK, chains_do_not_move
 from distrare.methods.estimation.populations import Ladder, Populations
 from distrare.methods.estimation.questions import AtLevel
-from distrare.methods.estimation.scouting import finds_a_way
+from distrare.methods.estimation.scouting import MISLED, finds_a_way
 from distrare.methods.protocol import Engine
 from distrare.methods.reservoir import capacity
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
@@ -90,11 +90,11 @@ class SplittingEstimator(Estimator[SplittingState]):
                 state.spent_budget = engine.goal.max_evaluations
             yield from self.finish_climb(state, engine)
 
-    def pilot(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        """Run the first climb."""
+    def pilot(self, state: SplittingState, engine: Engine, least: int = 100) -> Iterator[None]:
+        """Run the first climb, with a population of at `least` this on any budget."""
         if not state.climbs:
             usual = 1000 if self.target.cheap else 500
-            size = self.settings.population or int(min(usual, max(engine.remaining / 80, 100)))
+            size = self.settings.population or int(min(usual, max(engine.remaining / 80, least)))
             state.climbs = [Climb(size, self._given_levels())]
         while True:
             pilot = state.climbs[0]
@@ -150,11 +150,7 @@ class SplittingEstimator(Estimator[SplittingState]):
                 # Only a level that independent samples could pass bounds what they did not see.
                 sure = found.curve.log_probability > math.log(10 / pilot.size)
                 found.curve = Curve.from_rows(found.curve.rows[sure])
-                found.doubts.append(
-                    "Some far-flung samples are in the event, but the score does not lead to "
-                    "them, so the bound is a loose one. Give each way to fail a comparable "
-                    "margin, or estimate them one by one."
-                )
+                found.doubts += [] if pilot.stuck else [MISLED]
             if not pilot.rungs and pilot.tried:
                 found.binomial = [0, pilot.tried]
             return found
@@ -248,7 +244,7 @@ class SplittingEstimator(Estimator[SplittingState]):
 
     def _stuck(self, pilot: Climb) -> list[str]:
         worst = max(pilot.rungs, key=lambda rung: rung.stuck)
-        return [chains_do_not_move(self.target, worst.stage.floor)] if worst.stuck > 0.9 else []
+        return [chains_do_not_move(self.target, worst.stage.floor)] if worst.stuck > STUCK else []
 
 
 def _uneven(populations: Populations) -> list[str]:

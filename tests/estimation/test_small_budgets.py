@@ -1,0 +1,59 @@
+"""Budgets with no room for a climb that judges the proposal."""
+
+import signal
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import distrare as dr
+from benchmarks.reference import CASES
+from tests.runtime.models import assert_same, model, on_call
+
+pytestmark = pytest.mark.filterwarnings("ignore:Too few evaluations")
+SMALL = {"above": 11, "max_evaluations": 2500, "rng": 0}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["linear", "RP28", "strength and load", "two of 50"])
+def test_a_few_thousand_evaluations_give_a_useful_error(name):
+    case = CASES[name]
+    results = [case.estimate(max_evaluations=3000, rng=seed) for seed in range(10)]
+    ends = np.array([result.log_interval() for result in results]) - case.log_truth
+    assert (ends.prod(axis=1) <= 0).sum() >= stats.binom(10, 0.95).ppf(1e-3)
+    # Splitting's error is above 0.5 at this budget.
+    assert np.median([result.relative_error for result in results]) < 0.15
+    assert all(result.evaluations <= 3000 for result in results)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["RP110", "RP111", "series", "grid 3x10"])
+def test_a_part_that_may_be_missed_is_never_missed_silently(name):
+    for seed in range(4):
+        result = CASES[name].estimate(max_evaluations=2000, rng=seed)
+        assert result.warnings or abs(CASES[name].errors_off(result)) < 4
+
+
+def test_a_quantile_on_a_small_budget():
+    result = dr.quantile(model(), 1e-7, max_evaluations=3000, rng=0)
+    low, high = result.interval(confidence=0.9999)
+    assert result.method == "cross-entropy"
+    assert low <= 2 * stats.norm.isf(1e-7) <= high
+
+
+def test_a_larger_budget_brings_the_judge_back(tmp_path):
+    first = dr.estimate(model(), **SMALL, out=tmp_path)
+    assert "Too few evaluations" in first.warnings[0]
+    more = dr.estimate(model(), **SMALL | {"max_evaluations": 100_000}, out=tmp_path)
+    assert not more.warnings
+    assert abs(more.log_probability - stats.norm.logsf(5.5)) < 4 * more.relative_error
+
+
+def test_an_interrupt_at_any_call_changes_no_bit(tmp_path):
+    counter = on_call(0, None)
+    expected = dr.estimate(model(counter), **SMALL)
+    for call in range(counter.calls - 20, counter.calls, 2):
+        hook, out = on_call(call, lambda: signal.raise_signal(signal.SIGINT)), tmp_path / str(call)
+        with pytest.raises(KeyboardInterrupt):
+            dr.estimate(model(hook), **SMALL, out=out)
+        assert_same(dr.estimate(model(), **SMALL, out=out), expected)
