@@ -1,14 +1,18 @@
 """Scaling on Ray: two workers against one, busy actors, and the coordinator's memory and cost.
 
-These are wall-clock figures, so run them on a quiet machine. They take under four minutes.
+These are wall-clock figures, so run them on a quiet machine. They take about ten minutes.
+Name any of ``scaling``, ``memory``, ``saturation`` and ``busy`` to run only those.
 """
 
 import copy
+import operator
+import sys
 import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +20,20 @@ import psutil
 from scipy import stats
 
 import distrare as dr
+from distrare.methods.protocol import LONGEST_BLOCK, Block
+from distrare.model.target import Target
+from distrare.runtime.cluster import shipping
+from distrare.runtime.cluster.dispatch import CALLS_A_SECOND, Dispatcher
+from distrare.runtime.cluster.driver import order_for
 from distrare.runtime.cluster.embedded import embedded
+from distrare.runtime.cluster.pool import Pool
 from distrare.runtime.coordinator import Coordinator
 from distrare.runtime.launch import run_of
 from distrare.runtime.worker import Worker
-from distrare.verbs.options import planned
+from distrare.verbs.solve import planned
 from examples.bridge_grid import model as GRID
 
-JOB_SECONDS = 60
+JOB_SECONDS = 150
 ACTORS = 16
 SLEEP = 0.02
 ON_GRID = {"above": 6, "method": "splitting", "rng": 1}
@@ -31,17 +41,14 @@ ON_GRID = {"above": 6, "method": "splitting", "rng": 1}
 
 @dataclass
 class Moment:
-    seconds: float
     evaluations: int
-    workers: int
     cpu: float
     memory: int
 
 
 def watched(model, each=lambda status: None, **options):
-    """Run on the cluster; give the result, the seconds taken, and the coordinator along the way."""
-    began, moments = time.monotonic(), []
-    others = set(coordinators())
+    """Run on the cluster; give the result, and the coordinator along the way."""
+    moments, others = [], set(coordinators())
     run = dr.submit(dr.estimate, model, name="benchmark", **options)
     [coordinator] = set(coordinators()) - others
     while (status := run.status()).state == "running":
@@ -50,9 +57,9 @@ def watched(model, each=lambda status: None, **options):
             used = sum(coordinator.cpu_times()[:2]), coordinator.memory_info().rss
         except psutil.NoSuchProcess:
             break
-        moments.append(Moment(time.monotonic() - began, status.evaluations, status.workers, *used))
+        moments.append(Moment(status.evaluations, *used))
         time.sleep(0.2)
-    return run.result(), time.monotonic() - began, moments
+    return run.result(), moments
 
 
 def coordinators():
@@ -82,31 +89,31 @@ def typical_block(model, **options):
     return blocks[np.searchsorted(totals, totals[-1] / 2)]
 
 
-def scaling(evaluations, seconds):
-    budget = int(JOB_SECONDS * evaluations / seconds)
-    print(f"| Workers, {budget:,} evaluations of the 3x10 grid | Whole call | Speed-up ", end="")
-    print("| After the actors' start | Speed-up |\n|---|---|---|---|---|")
-    times = {}
-    for workers in (1, 2):
-        _, whole, moments = watched(GRID, **ON_GRID, max_evaluations=budget, workers=workers)
-        working = whole - max(moment.seconds for moment in moments if not moment.evaluations)
-        times[workers] = whole, working
-        print(f"| {workers} | {whole:.1f} s | {times[1][0] / whole:.2f} ", end="")
-        print(f"| {working:.1f} s | {times[1][1] / working:.2f} |")
-
-
-def plain_job(_):
-    dr.estimate(GRID, **ON_GRID, max_evaluations=100_000)
+def seconds_for(budget, workers=None):
     began = time.monotonic()
-    dr.estimate(GRID, **ON_GRID, max_evaluations=3_000_000)
+    dr.estimate(GRID, **ON_GRID, max_evaluations=budget, workers=workers)
     return time.monotonic() - began
 
 
-def machine_limit():
+def scaling(budget):
+    """Whole calls on a running Ray. One that does next to nothing gives the actors' start."""
+    print(f"| Workers, {budget:,} evaluations of the 3x10 grid | Whole call | Speed-up ", end="")
+    print("| Without the actors' start | Speed-up |\n|---|---|---|---|---|")
+    times = {}
+    for workers in (1, 2):
+        start, whole = (seconds_for(size, workers) for size in (1000, budget))
+        times[workers] = whole, whole - start
+        print(f"| {workers} | {whole:.1f} s | {times[1][0] / whole:.2f} ", end="")
+        print(f"| {whole - start:.1f} s | {times[1][1] / (whole - start):.2f} |")
+
+
+def machine_limit(budget):
     """What two cores give this job when nothing is shared and nothing is coordinated."""
     with ProcessPoolExecutor(2) as pool:
-        alone, together = (np.mean([*pool.map(plain_job, range(count))]) for count in (1, 2))
-    print(f"Two separate processes do {2 * alone / together:.2f} times the work of one.\n")
+        [*pool.map(seconds_for, [100_000] * 2)]
+        times = [np.mean([*pool.map(seconds_for, [budget] * count)]) for count in (1, 2) * 3]
+    ratio = 2 * sum(times[::2]) / sum(times[1::2])
+    print(f"Two separate processes do {ratio:.2f} times the work of one.\n")
 
 
 def busy():
@@ -125,17 +132,13 @@ def busy():
 
         model = dr.Model(stats.norm(np.zeros(4)), score, vectorized=False)
         options = {"above": 9, "max_evaluations": 30_000, "rng": 1, "workers": ACTORS}
-        result, _, moments = watched(model, open_when_all_are_ready, **options)
+        # Otherwise all the actors would compile the kernels at once.
+        dr.estimate(dr.Model(model.inputs, np.sum, vectorized=False), **options | {"workers": 1})
+        result, _ = watched(model, open_when_all_are_ready, **options)
         seconds = time.monotonic() - float(gate.read_text())
     share = result.evaluations * SLEEP / (ACTORS * seconds)
     print("| Actors, a score that sleeps 20 ms | Evaluations | Time | Busy |\n|---|---|---|---|")
     print(f"| {ACTORS} | {result.evaluations:,} | {seconds:.1f} s | {share:.1%} |")
-    return cost_between(next(moment for moment in moments if moment.evaluations), moments[-2])
-
-
-def cost_between(first, last):
-    """The coordinator's CPU seconds for an evaluation, with all its threads and calls."""
-    return (last.cpu - first.cpu) / (last.evaluations - first.evaluations)
 
 
 def memory():
@@ -143,52 +146,67 @@ def memory():
     print("| Samples | Coordinator's peak memory |\n|---|---|")
     for samples in (10**6, 10**8):
         options = {"above": 6, "method": "monte-carlo", "max_evaluations": samples, "workers": 2}
-        moments = watched(model, **options)[2]
+        moments = watched(model, **options)[1]
         print(f"| {samples:,} | {max(moment.memory for moment in moments) / 2**20:.0f} MiB |")
 
 
-def cost_of_evaluation(model, **options):
-    """The coordinator's cost in a run of blocks too quick to let it idle."""
-    moments = watched(model, **options, max_time=7, workers=2)[2]
-    return cost_between(moments[-16], moments[-2])
+def cost_of_block(model, **options):
+    """The coordinator's CPU seconds, in all its threads, among blocks too quick to let it idle."""
+    evaluations, _ = typical_block(model, **options, max_evaluations=100_000)
+    first, *_, last, _ = watched(model, **options, max_time=15, workers=2)[1][-40:]
+    return evaluations * (last.cpu - first.cpu) / (last.evaluations - first.evaluations)
 
 
-def costs(grid_seconds):
+def cost_of_call(calls=2000):
+    """The CPU seconds that a call to a worker takes in its caller, whatever the batch holds."""
+    problem, method, checked = planned(dr.estimate, [GRID], ON_GRID)
+    order = order_for(run_of(problem, method, checked, None), 1)
+    dispatcher = Dispatcher(Pool(shipping.setting({}, same_files=True) | order), 0)
+    dispatcher.start(lambda: None)
+    began = time.process_time()
+    for call in range(calls):
+        [*dispatcher.map([Block((call,), operator.is_)], lambda: None)]
+    dispatcher.pool.close()
+    return (time.process_time() - began) / calls
+
+
+def saturation(wave_seconds):
     """Small populations cost the coordinator as much as large ones: a summary has one size."""
-    small, grid = ON_GRID | {"method": dr.Splitting(population=150)}, copy.copy(GRID)
-    grid.block_size = 80
-    block = typical_block(grid, **small, rel_error=0.05)[0] * cost_of_evaluation(grid, **small)
-    single = dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
-    sample = cost_of_evaluation(single, above=4, method="monte-carlo", rng=1)
-    return [
-        ("A block of populations of the 3x10 grid", grid_seconds, block),
-        ("An evaluation of a 20 ms simulator, in full batches", SLEEP, sample),
-    ]
-
-
-def saturation(rows):
-    print("| Work | On a worker | In the coordinator | Saturates at |\n|---|---|---|---|")
-    for name, seconds, cost in rows:
-        print(f"| {name} | {seconds * 1e3:.0f} ms | {cost * 1e6:.0f} µs ", end="")
-        print(f"| {seconds / cost:,.0f} workers |")
+    grid, single = copy.copy(GRID), dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
+    grid.block_size = 63
+    waves = cost_of_block(grid, **ON_GRID | {"method": dr.Splitting(population=300)})
+    samples = cost_of_block(single, above=4, method="monte-carlo", rng=1)
+    call, batch = cost_of_call(), Target(single).batch
+    free = 1 - CALLS_A_SECOND * call
+    print(f"A call costs {call * 1e3:.1f} ms, so a large pool leaves {free:.0%} of a core.\n")
+    print("| Block | On a worker | In the coordinator | Saturates at |\n|---|---|---|---|")
+    for name, seconds, cost in [
+        ("The 3x10 grid, early in a run", wave_seconds, waves),
+        ("The 3x10 grid, at full length", LONGEST_BLOCK * wave_seconds, waves),
+        (f"{batch} evaluations of a 20 ms simulator", batch * SLEEP, samples),
+        (f"{batch} evaluations of a 1 s simulator", batch * 1.0, samples),
+    ]:
+        print(f"| {name} | {seconds * 1e3:,.0f} ms | {cost * 1e6:.0f} µs ", end="")
+        print(f"| {free * seconds / cost:,.0f} workers |")
 
 
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
+    parts = sys.argv[1:] or ["scaling", "memory", "saturation", "busy"]
     evaluations, seconds = typical_block(GRID, **ON_GRID, rel_error=0.03)
-    machine_limit()
-    with embedded(2, 1):
-        scaling(evaluations, seconds)
-        print()
-        memory()
-        rows = costs(seconds)
-    print()
-    with embedded(ACTORS, 1):
-        cost = busy()
-    print()
-    rows.append(("The same on the 16 actors, about a block a call", SLEEP, cost))
-    rows.append(("An evaluation of a 1 s simulator, at that cost", 1.0, cost))
-    saturation(rows)
+    budget = int(JOB_SECONDS * evaluations / seconds)
+    if "scaling" in parts:
+        machine_limit(budget // 15)
+    for name, workers, part in [
+        ("scaling", 2, partial(scaling, budget)),
+        ("memory", 2, memory),
+        ("saturation", 2, partial(saturation, seconds)),
+        ("busy", ACTORS, busy),
+    ]:
+        if name in parts:
+            with embedded(workers, 1):
+                part()
+            print(flush=True)
 
 
 if __name__ == "__main__":

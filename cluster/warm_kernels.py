@@ -22,6 +22,10 @@ for method in ("splitting", "cross-entropy"):
     ]:
         dr.estimate(model, above=level, method=method, **small)
 
+dr.estimate(dr.problems.single_queue(stats.expon(), stats.expon(scale=0.5)), above=12, **small)
+dr.estimate(dr.problems.queueing_network(1, [2, 3]), above=15, **small)
+dr.count(dr.Model(dr.Bits(20), lambda x: x.sum(axis=1)), above=19, **small)
+dr.minimize(dr.Model(dr.Bits(20), lambda x: x.sum(axis=1)), method="cross-entropy", **small)
 dr.count(dr.problems.permutation_sum(8), above=200, **small)
 dr.count(dr.problems.cnf([[i, -i - 1] for i in range(1, 20)]), **small)
 dr.maximize(dr.problems.max_cut(matrix), **small)

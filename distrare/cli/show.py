@@ -28,7 +28,7 @@ def report(out: str, output: str | None) -> None:
 
     result = distrare.load(out)
     name = out.rstrip("/").rpartition("/")[2].partition("?")[0]
-    content = page(result, f"{result.kind.capitalize()}: {name}").encode()
+    content = page(result, f"{result._kind.capitalize()}: {name}").encode()
     try:
         if output:
             Path(output).write_bytes(content)

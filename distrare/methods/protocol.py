@@ -29,7 +29,8 @@ from distrare.results.base import Result
 State = TypeVar("State")
 Task = Callable[[Any, Context], Any]
 
-_BLOCKS_OF_A_LENGTH, _LONGEST = 64, 16
+LONGEST_BLOCK = 16  # pieces
+_BLOCKS_OF_A_LENGTH = 64
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,11 @@ def lengthening(total: int, size: int, first: int, cheap: bool) -> Iterator[tupl
     The coordinator pays by the block. So where the score is `cheap`, a run's later blocks hold
     several pieces of `size`, and a long run can keep more workers busy.
     """
+    longest = LONGEST_BLOCK if cheap else 1
     for order in itertools.count(first):
         if total <= 0:
             return
-        share = min(total, size * min(1 + order // _BLOCKS_OF_A_LENGTH, _LONGEST if cheap else 1))
+        share = min(total, size * min(1 + order // _BLOCKS_OF_A_LENGTH, longest))
         yield order, share
         total -= share
 

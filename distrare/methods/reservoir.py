@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
+from distrare.compiled import kernel, seed_from, uniform
 
 _ROWS = 1000
 _NUMBERS = 2**20
@@ -25,11 +26,16 @@ def capacity(dimension: int) -> int:
 
 @dataclass(frozen=True)
 class Offer:
-    """Rows of equal weight that stand for `count` samples with a total weight."""
+    """Rows of equal weight that stand for `count` samples with a total weight.
+
+    The rows are shuffled, and the `seed` picks their slots: a stream of the coordinator's own
+    would cost it as much as all the rest of a block.
+    """
 
     rows: Array
     log_weight: float
     count: int
+    seed: int = 0
 
     @classmethod
     def of(cls, rows: Array, log_weights: Floats, order: int, rng: np.random.Generator) -> "Offer":
@@ -39,7 +45,8 @@ class Offer:
         most = capacity(rows.shape[1])
         quota = min(most, len(rows), 2 * most // (order + 1) + 16)
         chosen = systematic(np.exp(log_weights - log_weights.max()), quota, rng)
-        return cls(rows[chosen], float(np.logaddexp.reduce(log_weights)), len(rows))
+        log_weight = float(np.logaddexp.reduce(log_weights))
+        return cls(rows[rng.permutation(chosen)], log_weight, len(rows), int(seed_from(rng)))
 
     @classmethod
     def merged(cls, offers: list["Offer"], order: int, rng: np.random.Generator) -> "Offer":
@@ -64,7 +71,7 @@ class Reservoir:
     log_weight: float = -math.inf
     count: int = 0
 
-    def add(self, offer: Offer, rng: np.random.Generator) -> None:
+    def add(self, offer: Offer) -> None:
         if not offer.count:
             return
         if self.slots is None:
@@ -73,9 +80,19 @@ class Reservoir:
         self.log_weight = float(np.logaddexp(self.log_weight, offer.log_weight))
         self.count += offer.count
         share = math.exp(offer.log_weight - self.log_weight)
-        taken = np.flatnonzero(rng.random(len(self.slots)) < share)
-        self.slots[taken] = offer.rows[np.resize(rng.permutation(len(offer.rows)), len(taken))]
+        if len(taken := _taken(np.uint64(offer.seed), len(self.slots), share)):
+            self.slots[taken] = offer.rows.take(np.arange(len(taken)), axis=0, mode="wrap")
 
     @property
     def rows(self) -> Array | None:
         return None if self.slots is None else self.slots[: self.count]
+
+
+@kernel
+def _taken(state: np.uint64, slots: int, share: float) -> Integers:
+    taken, count = np.empty(slots, np.int64), 0
+    for slot in range(slots):
+        state, u = uniform(state)
+        taken[count] = slot
+        count += u < share
+    return taken[:count]

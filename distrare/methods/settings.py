@@ -12,7 +12,7 @@ from distrare.model.protocols import Family
 MAX_POPULATION = 10**9
 
 
-class _Settings:
+class BaseSettings:
     def _check(self, name: str, check: Any, *limits: float) -> None:
         if (value := getattr(self, name)) is not None:
             object.__setattr__(self, name, check(name, value, *limits))
@@ -29,7 +29,7 @@ class _Settings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Levels(_Settings):
+class _Levels(BaseSettings):
     population: int | None = None
     rarity: float | None = None
     levels: Sequence[float] | None = None
@@ -79,7 +79,7 @@ class HolmesDiaconisRoss(_Levels):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrossEntropy(_Settings):
+class CrossEntropy(BaseSettings):
     """The cross-entropy method (de Boer et al. 2005).
 
     Parameters

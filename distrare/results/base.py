@@ -50,7 +50,7 @@ class Result:
     """
 
     # The subclass's name in a stored run.
-    kind: ClassVar[str]
+    _kind: ClassVar[str]
 
     status: Status
     method: str

@@ -20,7 +20,7 @@ class CountResult(ProbabilityResult):
         Points of the event, each about as likely as any other. Rows may repeat.
     """
 
-    kind = "count"
+    _kind = "count"
 
     log_size: float
 

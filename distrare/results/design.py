@@ -34,7 +34,7 @@ class DesignResult(Result):
         and a column ``measures.<name>`` for each measure.
     """
 
-    kind = "design"
+    _kind = "design"
 
     x: dict[str, float]
     fun: float

@@ -27,7 +27,7 @@ class OptimumResult(Result):
         What the model gave for drawing `x`, or None; see `SearchModel`.
     """
 
-    kind = "optimum"
+    _kind = "optimum"
 
     x: Any
     fun: float

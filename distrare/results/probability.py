@@ -34,7 +34,7 @@ class ProbabilityResult(Result):
         The event: the score is at least `level` for the ``"upper"`` tail, at most for ``"lower"``.
     """
 
-    kind = "probability"
+    _kind = "probability"
 
     log_probability: float
     relative_error: float

@@ -29,7 +29,7 @@ class QuantileResult(Result):
         The question.
     """
 
-    kind = "quantile"
+    _kind = "quantile"
 
     value: float
     relative_error: float

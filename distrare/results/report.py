@@ -79,7 +79,7 @@ def _picture(result: Result) -> str:
     figure.savefig(image, format="png", dpi=170)
     data = base64.b64encode(image.getvalue()).decode()
     width = round(figure.get_figwidth() * 85)
-    return f'<img alt="The {result.kind}" width="{width}" src="data:image/png;base64,{data}">'
+    return f'<img alt="The {result._kind}" width="{width}" src="data:image/png;base64,{data}">'
 
 
 def _history(result: Result) -> str:

@@ -40,7 +40,7 @@ class SensitivityResult(Result):
         percentage change in the measure for a change of 1% in the parameter.
     """
 
-    kind = "sensitivity"
+    _kind = "sensitivity"
 
     at: dict[str, float]
     value: float

@@ -53,7 +53,7 @@ def to_tables(result: Result) -> dict[str, pa.Table]:
     # What the result derives is stored too, for readers without distrare.
     derived = {name: _plain(value)[0] for name, value in result._json().items() if name not in row}
     columns = {name: [value] for name, value in (derived | row).items()}
-    metadata = {"kind": result.kind, "layouts": json.dumps(layouts)}
+    metadata = {"kind": result._kind, "layouts": json.dumps(layouts)}
     tables["result"] = pa.table(columns, metadata=metadata)
     return {name: _versioned(table) for name, table in tables.items()}
 

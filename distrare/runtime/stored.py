@@ -2,6 +2,7 @@
 
 import json
 import os
+from typing import Any
 
 import pyarrow as pa
 
@@ -11,7 +12,7 @@ from distrare.results.tables import from_tables, to_tables
 from distrare.runtime.folder import CHECKSUM, Folder
 
 
-def load(out: str | os.PathLike[str]) -> Result:
+def load(out: str | os.PathLike[str]) -> Any:
     """The result stored in a run folder.
 
     Parameters

@@ -1,17 +1,16 @@
 """Counting."""
 
-import dataclasses
-from typing import Any, Unpack, cast
+from typing import Unpack, cast
 
 from distrare.errors import InputError
-from distrare.methods.estimation.findings import Findings
-from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.estimation.questions import HowMany
 from distrare.model.finite import log_size
 from distrare.model.model import Model
 from distrare.model.target import Target
 from distrare.results.count import CountResult
 from distrare.verbs.estimate import Choice, estimator
-from distrare.verbs.options import Keywords, checked, side, solve
+from distrare.verbs.options import Keywords, checked, side
+from distrare.verbs.solve import solve
 
 
 def count(
@@ -63,18 +62,3 @@ def count(
         raise InputError("A noisy score defines no set of points to count. Use estimate.")
     chosen = estimator(target, HowMany(target.sign * level, size), method)
     return cast(CountResult, solve(target, chosen, checked("count", keywords)))
-
-
-@dataclasses.dataclass(frozen=True)
-class HowMany(AtLevel):
-    """How many points have a score of at least `level`?"""
-
-    log_size: float
-
-    def identity(self) -> dict[str, Any]:
-        return super().identity() | {"verb": "count"}
-
-    def _result(self, target: Target, found: Findings, **common: Any) -> CountResult:
-        share = super()._result(target, found, **common)
-        fields = {field.name: getattr(share, field.name) for field in dataclasses.fields(share)}
-        return CountResult(log_size=self.log_size, **fields)

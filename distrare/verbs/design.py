@@ -14,8 +14,8 @@ from distrare.methods.parametric.settings import SamplePath, StochasticApproxima
 from distrare.methods.parametric.stencil import Range
 from distrare.model.measures import ByName, Expectation, Measure, Probability
 from distrare.results.design import DesignResult
-from distrare.verbs.options import Keywords, checked, named, solve
-from distrare.verbs.sensitivity import by_name
+from distrare.verbs.options import Keywords, by_name, checked, named
+from distrare.verbs.solve import solve
 
 _METHODS: dict[str, SamplePath | StochasticApproximation] = {
     "auto": SamplePath(),

@@ -20,7 +20,8 @@ from distrare.model.process import Process
 from distrare.model.target import Target
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
-from distrare.verbs.options import Keywords, checked, named, side, solve
+from distrare.verbs.options import Keywords, checked, named, side
+from distrare.verbs.solve import solve
 
 Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss
 

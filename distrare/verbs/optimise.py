@@ -17,7 +17,8 @@ from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 from distrare.moves.searching import search_of
 from distrare.results.optimum import OptimumResult
-from distrare.verbs.options import Keywords, checked, named, solve
+from distrare.verbs.options import Keywords, checked, named
+from distrare.verbs.solve import solve
 
 Choice: TypeAlias = str | Splitting | CrossEntropy
 

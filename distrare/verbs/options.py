@@ -1,20 +1,17 @@
-"""The keywords that every verb takes, and the one way from a verb to the runtime."""
+"""The keywords that every verb takes, and the checks that verbs share."""
 
 import math
 import numbers
 import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
 from distrare.checks import between, number, whole_number
 from distrare.errors import InputError
-from distrare.methods.protocol import Goal, Method, Problem
-from distrare.results.base import Result
-from distrare.runtime.launch import Options, launch
+from distrare.methods.protocol import Goal
+from distrare.runtime.launch import Options
 
 Seed: TypeAlias = (
     int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator
@@ -23,12 +20,7 @@ T = TypeVar("T")
 
 DEFAULT_REL_ERROR = 0.05
 _LEAST_BUDGET = 10
-
-_planning = ContextVar("planning", default=False)
-
-
-class _Planned(BaseException):
-    """Carries the arguments of `solve` out of a verb."""
+_MOST_PARAMETERS = 200
 
 
 class Keywords(TypedDict, total=False):
@@ -95,33 +87,12 @@ def named(method: object, choices: Mapping[str, T], settings: Sequence[type] = (
     raise InputError(f"method must be one of {', '.join(allowed)}; not {method!r}.")
 
 
-def solve(problem: Problem, method: Method[Any], options: Options) -> Any:
-    """Run, and raise the result's warnings at the line that called the verb."""
-    if _planning.get():
-        raise _Planned(problem, method, options)
-    result = launch(problem, method, options)
-    warn_about(result, stacklevel=3)
-    return result
-
-
-def warn_about(result: Result, stacklevel: int) -> None:
-    for warning in result.warnings:
-        warnings.warn(warning, RuntimeWarning, stacklevel=stacklevel + 1)
-
-
-def planned(
-    verb: Callable[..., Any], args: Sequence[Any], keywords: Mapping[str, Any]
-) -> tuple[Problem, Method[Any], Options]:
-    """What a call of a verb would run. The verb checks its arguments and stops at `solve`."""
-    if getattr(verb, "__module__", "").startswith(f"{__package__}."):
-        token = _planning.set(True)
-        try:
-            verb(*args, **keywords)
-        except _Planned as plan:
-            return plan.args
-        finally:
-            _planning.reset(token)
-    raise InputError(f"verb must be one of distrare's, such as dr.estimate, not {verb!r:.80}.")
+def by_name(label: str, given: object, least: int = 1) -> dict[str, object]:
+    """Check that an argument is a dict with names for keys."""
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(f"{label} must be a dict with names for keys, not {given!r:.80}.")
+    whole_number(f"The number of entries in {label}", len(given), least, _MOST_PARAMETERS)
+    return dict(given)
 
 
 def _entropy(rng: Any) -> int:

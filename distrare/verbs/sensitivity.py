@@ -4,16 +4,15 @@ import math
 from collections.abc import Mapping
 from typing import Unpack, cast
 
-from distrare.checks import between, whole_number
+from distrare.checks import between
 from distrare.errors import InputError
 from distrare.methods.parametric.problem import Measures
 from distrare.methods.parametric.sensitivity import NAME, Sensitivity
 from distrare.methods.parametric.settings import GRADIENTS, Gradient
 from distrare.model.measures import Expectation, Measure, Probability
 from distrare.results.sensitivity import SensitivityResult
-from distrare.verbs.options import Keywords, checked, named, solve
-
-_MOST_PARAMETERS = 200
+from distrare.verbs.options import Keywords, by_name, checked, named
+from distrare.verbs.solve import solve
 
 
 def sensitivity(
@@ -65,11 +64,3 @@ def sensitivity(
     problem = Measures({NAME: measure}, point)
     problem.model(NAME, point)
     return cast(SensitivityResult, solve(problem, Sensitivity(problem, estimator), options))
-
-
-def by_name(label: str, given: object, least: int = 1) -> dict[str, object]:
-    """Check that an argument is a dict with names for keys."""
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError(f"{label} must be a dict with names for keys, not {given!r:.80}.")
-    whole_number(f"The number of entries in {label}", len(given), least, _MOST_PARAMETERS)
-    return dict(given)

@@ -14,7 +14,7 @@ from distrare.runtime.cluster.service import News
 from distrare.runtime.launch import run_of
 from distrare.runtime.placement import EMBEDDED, where
 from distrare.runtime.progress import display, line
-from distrare.verbs.options import planned, warn_about
+from distrare.verbs.solve import planned, warn_about
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,12 +1,12 @@
 """The public names, signatures and options, which no release may take away."""
 
-import dataclasses
 import inspect
 from pathlib import Path
 
 import distrare as dr
 from distrare.cli import main
 from distrare.verbs.options import Keywords
+from distrare.verbs.submit import Handle, RunStatus
 
 
 def signature(function):
@@ -18,12 +18,9 @@ def signature(function):
 
 
 def members(name, kind):
-    fields = (
-        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    )
-    for member in sorted(
-        {*dir(kind), *fields} - {*dir(str), *dir(Exception)} | {"count"} & {*dir(kind)}
-    ):
+    fields = getattr(kind, "__dataclass_fields__", {})
+    inherited = {*dir(str)} if issubclass(kind, str) else {*dir(Exception)}
+    for member in sorted({*dir(kind), *fields} - inherited):
         if not member.startswith("_"):
             value = getattr(kind, member, None)
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
@@ -40,6 +37,7 @@ def surface():
             )
             if is_class:
                 yield from members(name, value)
+    yield from (*members("Handle", Handle), *members("RunStatus", RunStatus))
     yield from (f"every verb: {keyword}=" for keyword in Keywords.__annotations__)
     for name, command in sorted(main.commands.items()):
         yield from (f"distrare {name} {flag}" for option in command.params for flag in option.opts)

@@ -44,6 +44,6 @@ def test_a_reservoir_draws_by_weight_across_blocks():
     rng, reservoir = np.random.default_rng(0), Reservoir()
     for order in range(10):
         rows = np.full((2000, 1), order)
-        reservoir.add(Offer.of(rows, np.full(2000, np.log(order + 1) - 900), order, rng), rng)
+        reservoir.add(Offer.of(rows, np.full(2000, np.log(order + 1) - 900), order, rng))
     counts = np.bincount(reservoir.rows[:, 0])
     assert stats.chisquare(counts, np.arange(1, 11) / 55 * counts.sum()).pvalue > 1e-3

@@ -12,7 +12,7 @@ from distrare.runtime.cluster.shipping import pack
 from distrare.runtime.coordinator import Coordinator, Stopped
 from distrare.runtime.launch import run_of
 from distrare.runtime.worker import Worker
-from distrare.verbs.options import planned
+from distrare.verbs.solve import planned
 from tests.runtime.models import assert_same, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -146,8 +146,7 @@ class Automatic(Estimator[AutoState]):
         yield from state.lean.run(importer, engine.scope(3), climbs.history)
         state.importance = state.lean.adopt(importer)
         state.choice = "cross-entropy" if state.importance else "splitting"
-        fared = "fared well" if state.importance else "did not settle"
-        state.reason = f"the budget is too small to compare methods, and trial draws {fared}"
+        state.reason = "the budget is too small to compare methods"
         yield
 
     def _failed(self, state: AutoState) -> bool:

@@ -134,7 +134,7 @@ class Importer:
             )
             for tally, offer in engine.map(blocks):
                 phase.tally += tally
-                state.reservoir.add(offer, engine.rng(state.blocks))
+                state.reservoir.add(offer)
                 state.blocks += 1
                 if phase.tally.count == state.planned or not engine.remaining:
                     history.append(self.row(state, engine, "importance sampling"))

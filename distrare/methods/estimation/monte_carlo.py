@@ -53,7 +53,7 @@ class MonteCarlo(Estimator[MonteCarloState]):
             blocks = (Block((i,), partial(_draw, size, level, i)) for i, size in sizes)
             for size, scores, offer in engine.map(blocks):
                 self._add(state, size, scores)
-                state.reservoir.add(offer, engine.rng(state.blocks))
+                state.reservoir.add(offer)
                 state.blocks += 1
                 if state.trials == state.planned or not engine.remaining:
                     state.history.append(self._row(state, engine))

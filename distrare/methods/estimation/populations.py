@@ -147,7 +147,7 @@ class Populations:
                 for i, size in lengthening(self._due(engine), together, self.waves, target.cheap)
             )
             for summary in engine.map(blocks):
-                self._add(summary, engine)
+                self._add(summary)
                 yield
             return
         most = min(max(_SPREAD_NUMBERS // (chains * model.dimension), 1), _WIDEST_WAVE)
@@ -162,17 +162,17 @@ class Populations:
                 wave.advance(stage, Brood.joined([*engine.map(blocks_)]))
                 yield
             rng = engine.rng(self.waves, len(ladder.stages))
-            self._add(wave.summary(ladder, self.waves, target, rng), engine)
+            self._add(wave.summary(ladder, self.waves, target, rng))
             self.wave = None
             yield
 
     def _due(self, engine: Engine) -> int:
         return int(min(self.planned - self.tally.count, engine.remaining / self.ladder.cost))
 
-    def _add(self, summary: Summary, engine: Engine) -> None:
+    def _add(self, summary: Summary) -> None:
         self.tally += summary.tally
         self.died += summary.died
-        self.reservoir.add(summary.offer, engine.rng(self.waves))
+        self.reservoir.add(summary.offer)
         self.waves += 1
 
 

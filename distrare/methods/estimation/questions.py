@@ -1,8 +1,8 @@
-"""The two questions about a tail: the probability at a level, and the level at a probability."""
+"""The questions about a tail: its size at a level, and its level at a probability."""
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from distrare.methods.reservoir import capacity
 from distrare.model.context import Context, Usage
 from distrare.model.target import Target
 from distrare.results.base import Result, Status
+from distrare.results.count import CountResult
 from distrare.results.intervals import crossing
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
@@ -114,6 +115,21 @@ class AtLevel(Question):
             _binomial=found.binomial,
             **common,
         )
+
+
+@dataclass(frozen=True)
+class HowMany(AtLevel):
+    """How many points have a score of at least `level`?"""
+
+    log_size: float
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {"verb": "count"}
+
+    def _result(self, target: Target, found: Findings, **common: Any) -> CountResult:
+        share = super()._result(target, found, **common)
+        known = {field.name: getattr(share, field.name) for field in fields(share)}
+        return CountResult(log_size=self.log_size, **known)
 
 
 @dataclass(frozen=True)

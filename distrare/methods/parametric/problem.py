@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from distrare.arrays import Floats
-from distrare.methods.regenerative.levels import Cycles
+from distrare.methods.regenerative.problem import Cycles
 from distrare.model.context import Context, Witness
 from distrare.model.jumps import JumpProcess
 from distrare.model.measures import Measure, Probability

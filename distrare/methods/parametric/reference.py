@@ -15,7 +15,8 @@ from distrare.methods.estimation.populations import Ladder
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.parametric.problem import Measures, Point, view_of
 from distrare.methods.protocol import Engine
-from distrare.methods.regenerative.levels import Ascent, Cycles
+from distrare.methods.regenerative.levels import Ascent
+from distrare.methods.regenerative.problem import Cycles
 from distrare.model.target import Target
 
 _COMMON = math.log(0.02)  # a probability that needs no change of measure

@@ -23,7 +23,7 @@ from distrare.methods.moments import Terms
 from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.reference import Reference
 from distrare.methods.regenerative.cycles import CycleSample
-from distrare.methods.regenerative.levels import Cycles, seed_of
+from distrare.methods.regenerative.problem import Cycles, seed_of
 from distrare.model.context import Context, Usage
 from distrare.model.densities import Ratios
 from distrare.model.paths import Switch

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias, get_args
 
 from distrare.checks import between, number, whole_number
 from distrare.errors import InputError
-from distrare.methods.settings import _Settings
+from distrare.methods.settings import BaseSettings
 
 Gradient: TypeAlias = Literal[
     "auto", "score-function", "pathwise", "hybrid", "push-out", "differences"
@@ -15,7 +15,7 @@ GRADIENTS: tuple[str, ...] = get_args(Gradient)
 
 
 @dataclass(frozen=True, kw_only=True)
-class DesignSettings(_Settings):
+class DesignSettings(BaseSettings):
     gradient: Gradient = "auto"
 
     def __post_init__(self) -> None:

@@ -15,39 +15,15 @@ import numpy as np
 from distrare.arrays import Floats
 from distrare.methods.estimation.findings import Row
 from distrare.methods.protocol import Block, Engine
-from distrare.model.context import Context, Witness
+from distrare.methods.regenerative.problem import Cycles, seed_of
+from distrare.model.context import Context
 from distrare.model.paths import MOST_STEPS, Switch
-from distrare.model.process import Process
 
 _FIRST, _USUAL, _LARGEST = 200, 2000, 128_000
 _FEWEST = 100
 _MOST_ROUNDS = 300
 _BLOCK_STEPS = 2**17
 _CANDIDATES = 24
-
-
-@dataclass(frozen=True)
-class Cycles:
-    """A process as the methods see it: the score is negated where `sign` is -1."""
-
-    process: Process
-    sign: float = 1.0
-
-    def identity(self) -> dict[str, object]:
-        return {"process": repr(self.process), "tail": "upper" if self.sign > 0 else "lower"}
-
-    def probe(self, context: Context) -> Floats:
-        paths = self.process._simulate(8, Switch(), seed_of(context), context)
-        sums = [paths.scores, paths.durations, paths.draws.reshape(len(paths.scores), -1).sum(1)]
-        return np.concatenate([np.add.reduceat(part, paths.ends[:-1]) for part in sums])
-
-    def rescore(self, witness: Witness, context: Context) -> float:
-        """Cycles report no witness: the probe alone shows a changed process."""
-        return witness.score
-
-
-def seed_of(context: Context) -> int:
-    return int(context.rng.integers(2**63))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from distrare.methods.estimation.questions import AtLevel, AtProbability, Questi
 from distrare.methods.moments import Moments, joined
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.methods.regenerative.cycles import CycleSample
-from distrare.methods.regenerative.levels import Ascent, Cycles, seed_of, thinned
+from distrare.methods.regenerative.levels import Ascent, thinned
+from distrare.methods.regenerative.problem import Cycles, seed_of
 from distrare.methods.tally import next_round
 from distrare.model.context import Context
 from distrare.model.measures import checked_kind

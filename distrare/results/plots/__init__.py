@@ -21,5 +21,5 @@ _PICTURES = {
 def draw(result: Any, figure: Figure) -> Figure:
     """Fill an empty figure with the picture of a result."""
     figure.set_layout_engine("constrained")
-    _PICTURES[result.kind](result, figure)
+    _PICTURES[result._kind](result, figure)
     return figure

@@ -26,7 +26,7 @@ from distrare.runtime.worker import Poll
 _TICK_SECONDS = 0.1
 _SHORTEST_BATCH = 0.005  # below this, a call costs more than the work in it
 _USUAL_BATCH = 0.5
-_BATCH_PER_WORKER = 0.004  # batches lengthen with the pool, so that the rate of calls is bounded
+CALLS_A_SECOND = 100  # batches lengthen with the pool, so that it makes no more than these
 _MOST_IN_BATCH = 1024
 _BATCHES_AHEAD = 8
 _MOST_BLOCKS_HELD = 2**17
@@ -108,7 +108,7 @@ class _Round:
 
     @property
     def batch_seconds(self) -> float:
-        return max(_USUAL_BATCH, _BATCH_PER_WORKER * self.workers)
+        return max(_USUAL_BATCH, self.workers / CALLS_A_SECOND)
 
     def _fitting(self, seconds: float) -> int:
         return int(min(max(seconds / self.dispatcher.block_seconds, 1), _MOST_IN_BATCH))
