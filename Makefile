@@ -10,7 +10,7 @@ run: $(VENV)/.package
 		--workers -1 --progress --out runs/bridge-grid
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

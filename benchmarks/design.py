@@ -15,6 +15,7 @@ import distrare as dr
 from benchmarks import systems
 from benchmarks.reference import total
 
+NEAR = 0.02  # how close to the optimum finite differences must come
 PENALTIES = {0.8: 19.44, 0.7: 383.1, 0.6: 1e4, 0.5: 5e5, 0.4: 5.5e7, 0.3: 2.3e10}
 
 
@@ -120,7 +121,11 @@ def frugality():
         spent.append(estimate.evaluations)
         return (math.log(1e-9) - estimate.log_probability) / 10
 
-    # Forward differences with one seed throughout, cut off after four iterations: both favour it.
+    def stop_when_near(means):
+        if np.abs(means / best - 1).max() < NEAR:
+            raise StopIteration
+
+    # Forward differences with one seed throughout, stopped by knowing the answer: both favour it.
     peer = optimize.minimize(
         lambda means: (1 / means).sum(),
         np.ones(10),
@@ -128,7 +133,8 @@ def frugality():
         method="SLSQP",
         bounds=[(0.4, 1.6)] * 10,
         constraints={"type": "ineq", "fun": margin},
-        options={"eps": 0.03, "ftol": 1e-3, "maxiter": 4},
+        callback=stop_when_near,
+        options={"eps": 0.03, "ftol": 1e-3, "maxiter": 12},
     )
     print("| Method | Evaluations | Worst parameter off by |\n|---|---|---|")
     for name, count, x in (

@@ -17,6 +17,7 @@ os.environ.update(
     RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
+    RAY_worker_niceness="0",  # or the tests that run beside them would starve the actors
     RAY_AUTH_TOKEN=secrets.token_hex(32),
     AWS_EC2_METADATA_DISABLED="true",
     AWS_DEFAULT_REGION="us-east-1",
@@ -24,6 +25,14 @@ os.environ.update(
     AWS_SECRET_ACCESS_KEY="testing",
     no_proxy="127.0.0.1,localhost,::1",
 )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests that start Ray share one process, so that only one cluster runs at a time."""
+    for item in items:
+        if item.path.parent.name == "cluster":
+            item.add_marker(pytest.mark.xdist_group("ray"))
 
 
 @pytest.fixture(scope="session")

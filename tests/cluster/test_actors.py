@@ -5,9 +5,11 @@ import signal
 import time
 from functools import partial
 
+import numpy as np
 import pytest
 
 import distrare as dr
+from benchmarks import systems
 from tests.cluster.waiting import until
 from tests.runtime.models import EVENT, INPUTS, METHODS, assert_same, first_to, model, on_call
 
@@ -81,6 +83,24 @@ def test_a_submitted_run_can_be_cancelled_and_resumed_under_its_name(tmp_path, s
     assert_same(dr.load(s3), result)
     with pytest.raises(dr.InputError, match=r"no run named 'other'; its runs are: .*'held'"):
         dr.attach("other")
+
+
+TOUR = dr.problems.travelling_salesman(points=np.random.default_rng(0).random((30, 2)))
+QUEUE = dr.Expectation(systems.mm1)
+
+
+@pytest.mark.parametrize(
+    ("verb", "args", "options"),
+    [
+        (dr.minimize, [TOUR], {}),
+        (dr.sensitivity, [QUEUE, {"rate": 2.0}], {}),
+        (dr.design, [], systems.DESIGNS["slowest server"][0]),
+    ],
+    ids=["minimize", "sensitivity", "design"],
+)
+def test_other_verbs_give_the_same_bits_when_submitted(verb, args, options):
+    run = dr.submit(verb, *args, **options, name=verb.__name__, workers=2, rng=1)
+    assert_same(run.result(), here(verb, *args, **options, rng=1))
 
 
 def test_another_address_is_not_silently_ignored():

@@ -64,9 +64,3 @@ def test_the_commands_read_instance_files(tmp_path):
     count = json.loads(command("count", tmp_path / "either.cnf", "--json", "--seed", 0).stdout)
     assert abs(count["count"] / 6 - 1) < 4 * count["relative_error"]
     assert command("minimize", tmp_path / "missing.tsp").exit_code == 2
-
-
-def test_ray_gives_the_answer_of_one_process():
-    model = dr.problems.travelling_salesman(points=np.random.default_rng(0).random((30, 2)))
-    here, there = (dr.minimize(model, rng=0, workers=workers) for workers in (None, 2))
-    assert (there.x.tolist(), there.history) == (here.x.tolist(), here.history)

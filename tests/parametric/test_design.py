@@ -101,12 +101,6 @@ def test_an_interrupted_design_resumes_to_the_same_bits(tmp_path, monkeypatch, m
         assert result.interval("p") == whole.interval("p")
 
 
-def test_ray_workers_give_the_same_bits():
-    arguments = SLOWEST | {"rng": 1}
-    here, there = dr.design(**arguments), dr.design(**arguments, workers=2)
-    assert (there.x, there.fun, there.evaluations) == (here.x, here.fun, here.evaluations)
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
