@@ -57,3 +57,10 @@ def test_an_interrupt_at_any_call_changes_no_bit(tmp_path):
         with pytest.raises(KeyboardInterrupt):
             dr.estimate(model(hook), **SMALL, out=out)
         assert_same(dr.estimate(model(), **SMALL, out=out), expected)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_trial_that_misses_the_event_does_not_count_against_the_next_proposal():
+    """In 100 dimensions the first trial can miss, and yet show the score's direction."""
+    results = [CASES["linear"].estimate(max_evaluations=10_000, rng=seed) for seed in range(20)]
+    assert {result.method for result in results} == {"cross-entropy"}

@@ -202,6 +202,8 @@ class Automatic(Estimator[AutoState]):
 
         # A prediction is only as good as the rough probability, so a poor trial also counts.
         tried = float(importance.phases[-1].tally.relative_variance[0]) / _REFIT_GAIN
+        if tried == math.inf:  # it never met the event, and says nothing of the refitted proposal
+            tried = 0.0
         family, expected = None, max(predicted(phase), tried)
         if self.natural and expected > _GOOD_ENOUGH:
             tilted = self._fitted("natural", importance, pool, check)
