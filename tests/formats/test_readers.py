@@ -153,7 +153,11 @@ def test_a_bad_file_gets_its_name_line_and_cause(name, old, new, message, read):
 
 @pytest.mark.parametrize(
     ("contents", "message"),
-    [(b"", "empty"), (gzip.compress(b"1 2 3", mtime=0)[:-5], "cut short"), (b"PK\3\4\0\0x", "not text")],
+    [
+        (b"", "empty"),
+        (gzip.compress(b"1 2 3", mtime=0)[:-5], "cut short"),
+        (b"PK\3\4\0\0x", "not text"),
+    ],
 )
 def test_what_is_not_text_is_refused(contents, message, read):
     with pytest.raises(dr.InputError, match=message):
