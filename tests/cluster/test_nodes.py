@@ -18,6 +18,9 @@ def cluster(ray_home, monkeypatch):
     folder, private = ray_home
     for name, value in private.items():
         monkeypatch.setenv(name, value)
+    # Whatever its own folder, a cluster writes its address to the default one, which must exist.
+    (folder / "ray").mkdir(exist_ok=True)
+    monkeypatch.setenv("RAY_TMPDIR", str(folder))
     # By default Ray takes many seconds to call a node dead.
     prompt = {"health_check_period_ms": 500, "health_check_failure_threshold": 3}
     options = {"num_cpus": 0, "include_dashboard": False, "_system_config": prompt}
