@@ -25,7 +25,8 @@ from distrare.runtime.worker import Poll
 
 _TICK_SECONDS = 0.1
 _SHORTEST_BATCH = 0.005  # below this, a call costs more than the work in it
-_USUAL_BATCH = 0.5
+_USUAL_BATCH = 1.0
+_OVERTIME = 0.05  # a worker that is later than this hands back the rest of its batch
 CALLS_A_SECOND = 100  # batches lengthen with the pool, so that it makes no more than these
 _MOST_IN_BATCH = 1024
 _BATCHES_AHEAD = 8
@@ -124,10 +125,10 @@ class _Round:
         if self.reserved:
             for member in [member for member in idle if member in self.reserved]:
                 self._send(member, self.reserved.pop(member))
+        # The end of a round is shared evenly, so that a short round takes one call a worker.
+        fair = math.ceil(len(self.waiting) / self.workers)
+        share = min(size, max(fair, self._fitting(_SHORTEST_BATCH)))
         while idle and self.waiting:
-            # Batches shrink toward the end of a round, so that the workers finish together.
-            fair = math.ceil(len(self.waiting) / (2 * self.workers))
-            share = min(size, max(fair, self._fitting(_SHORTEST_BATCH)))
             if slots := self._take(share):
                 self._send(idle[-1], slots)
             self._read(size)
@@ -165,7 +166,8 @@ class _Round:
         for slot in slots:
             slot.running += 1
         blocks = dumps([slot.block for slot in slots])
-        arguments = (blocks, dispatcher.entropy, dispatcher.releases, 2 * self.batch_seconds)
+        seconds = min(len(slots) * dispatcher.block_seconds, self.batch_seconds) + _OVERTIME
+        arguments = (blocks, dispatcher.entropy, dispatcher.releases, seconds)
         self.pool.call(
             member, arguments, partial(self._receive, member, batch, dispatcher.releases)
         )
