@@ -1,6 +1,7 @@
 """Running blocks."""
 
 import functools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
@@ -53,6 +54,12 @@ class Worker:
 
     def release(self) -> None:
         self.kept.clear()
+
+
+def wake_numba() -> None:
+    """Numba sets itself up at its first call. In a new actor, keep that out of the rounds."""
+    if compiled := sys.modules.get("distrare.compiled"):
+        compiled.normals(stream(0, ()), 1, 1)
 
 
 def one_blas_thread() -> Any:

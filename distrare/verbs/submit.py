@@ -70,6 +70,7 @@ class Handle:
         deadline = time.monotonic() + limit
 
         def news(seconds: float) -> News:
+            seconds = min(seconds, max(deadline - time.monotonic(), 0))
             latest = submitted.news(self.name, self._address, seconds)
             if latest.outcome is None and time.monotonic() > deadline:
                 raise TimeoutError(f"The run {self.name!r} is still going after {limit:g} s.")

@@ -1,16 +1,14 @@
 """The worker actor's side: running a batch of blocks."""
 
 import pickle
-import sys
 import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from distrare.methods.protocol import stream
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.shipping import portable, unpack
-from distrare.runtime.worker import Worker, one_blas_thread
+from distrare.runtime.worker import Worker, one_blas_thread, wake_numba
 
 
 @dataclass
@@ -30,9 +28,7 @@ class BatchWorker:
         self.worker: Worker | None = None
         self.releases = 0
         one_blas_thread()  # for the life of the process
-        # Numba sets itself up at its first call. Doing so now keeps that out of a round.
-        if compiled := sys.modules.get("distrare.compiled"):
-            compiled.normals(stream(0, ()), 1, 1)
+        wake_numba()
 
     def run(self, batch: bytes, entropy: int, releases: int, seconds: float) -> bytes:
         """Run blocks for about `seconds` at most; the coordinator hands out the rest again."""

@@ -27,6 +27,7 @@ from distrare.runtime.signals import Signals
 from distrare.runtime.worker import Poll
 
 _NEWS_SECONDS = 0.2
+_QUIET_SECONDS = 1.0  # with no bar to draw, asking often only takes CPU from the workers
 _RAY_NAMES = {"cpus": "CPU", "gpus": "GPU"}
 
 
@@ -109,7 +110,7 @@ def ask(actor: Any, seconds: float) -> News:
 def follow(news: Callable[[float], News], report: Report | None) -> Result:
     """Show a run's progress until it ends, and give its result or raise its error."""
     told = False
-    while (latest := news(_NEWS_SECONDS)).outcome is None:
+    while (latest := news(_NEWS_SECONDS if report else _QUIET_SECONDS)).outcome is None:
         if latest.notice and not told:
             print(f"{latest.notice} Waiting.", file=sys.stderr)
         told = latest.notice is not None

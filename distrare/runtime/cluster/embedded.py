@@ -67,6 +67,8 @@ def embedded(workers: int | None, cpus: float) -> Iterator[dict[str, str | None]
                     include_dashboard=False,
                     logging_level=logging.ERROR,
                     _temp_dir=folder,
+                    # Nobody reads them, and on a small machine they take from the workers.
+                    _system_config={"enable_metrics_collection": False},
                 )
             except Exception as error:  # Ray raises the bare class when its start times out
                 raise RunError(

@@ -3,6 +3,7 @@
 Nothing here may import from distrare: this code runs before the package can be found.
 """
 
+import gc
 import hashlib
 import importlib
 import importlib.util
@@ -47,11 +48,17 @@ class Host:
                 os.environ[variable] = value
         # Numba would otherwise start a thread for each of the node's cores in every actor.
         os.environ.setdefault("NUMBA_NUM_THREADS", os.environ.get("OMP_NUM_THREADS", "1"))
-        _install(setting["digest"], setting["package"])
         sys.path += [path for path in setting["paths"] if path not in sys.path]
+        _install(setting["digest"], setting["package"])
         if setting["directory"] and os.path.isdir(setting["directory"]):
             os.chdir(setting["directory"])
-        self.guest = getattr(importlib.import_module(module), name)(setting)
+        # What the imports make lives as long as the process; collecting among it stalls rounds.
+        gc.disable()
+        try:
+            self.guest = getattr(importlib.import_module(module), name)(setting)
+        finally:
+            gc.freeze()
+            gc.enable()
 
     def call(self, method: str, *arguments: Any) -> Any:
         return getattr(self.guest, method)(*arguments)

@@ -15,6 +15,7 @@ from distrare.runtime.cluster.dispatch import Dispatcher
 from distrare.runtime.cluster.pool import Pool
 from distrare.runtime.cluster.shipping import portable, unpack
 from distrare.runtime.coordinator import Coordinator, Stopped
+from distrare.runtime.worker import wake_numba
 
 NAMESPACE = "distrare"
 
@@ -65,6 +66,7 @@ class Service:
     def _run(self) -> None:
         ending: dict[str, Any]
         try:
+            wake_numba()
             result = self.coordinator.run(Dispatcher(self.pool, self.coordinator.entropy))
             ending = {
                 "state": "finished",
