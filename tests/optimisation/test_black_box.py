@@ -176,3 +176,13 @@ def test_an_endless_slope_is_no_optimum_but_the_end_of_a_support_is():
     assert dr.minimize(model, rng=0).fun == pytest.approx(0, abs=1e-9)
     with pytest.warns(RuntimeWarning, match="x0 ran to the far end"):
         assert dr.maximize(model, rng=0).status == "unreliable"
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_named_inputs_keep_their_names_when_no_point_has_a_score(tmp_path):
+    inputs = {"width": dr.Box([0.0], [1.0]), "order": dr.Permutations(3)}
+    model = dr.Model(inputs, lambda width, order: np.full(len(order), np.nan), on_error="safe")
+    dr.minimize(model, max_evaluations=500, rng=0, out=tmp_path)
+    x = dr.load(tmp_path).x
+    assert (list(x), x["order"].shape) == (["width", "order"], (3,))
+    assert np.isnan(x["order"]).all()

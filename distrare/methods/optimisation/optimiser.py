@@ -150,6 +150,8 @@ class Optimiser(ABC, Generic[State]):
     def _shown(self, x: Array | None) -> Array | dict[str, Any]:
         inputs = self.target.inputs
         if x is None:
-            return np.full(inputs.dimension, np.nan)
-        named = {name: rows[0] for name, rows in inputs.by_name(x[None]).items()}
+            x = np.full(inputs.dimension, np.nan)
+            named = {each.name: np.full(each.shape, np.nan) for each in inputs.arguments}
+        else:
+            named = {name: rows[0] for name, rows in inputs.by_name(x[None]).items()}
         return {name: v if v.ndim else v.item() for name, v in named.items()} or x.copy()
