@@ -24,12 +24,15 @@ from distrare.results.sensitivity import SensitivityResult
 
 FORMAT_VERSION = 1
 _TYPES: dict[str, type[Result]] = {
-    "probability": ProbabilityResult,
-    "quantile": QuantileResult,
-    "count": CountResult,
-    "optimum": OptimumResult,
-    "sensitivity": SensitivityResult,
-    "design": DesignResult,
+    result._kind: result
+    for result in (
+        ProbabilityResult,
+        QuantileResult,
+        CountResult,
+        OptimumResult,
+        SensitivityResult,
+        DesignResult,
+    )
 }
 
 
