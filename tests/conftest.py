@@ -1,5 +1,6 @@
 """Keeps every Ray and S3 client that a test starts on loopback, and out of the user's home."""
 
+import gc
 import logging
 import os
 import secrets
@@ -11,6 +12,10 @@ pytest.register_assert_rewrite("tests.runtime.models")
 
 for name in [name for name in os.environ if name.startswith(("RAY_", "AWS_"))]:
     del os.environ[name]
+
+# The tests start some hundred processes, and each would compile the package's source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+gc.set_threshold(50_000)  # Numba's compiler makes a great many objects
 
 # Ray reads these when it is imported, so they cannot wait for a fixture.
 os.environ.update(

@@ -54,7 +54,9 @@ def head(ray_home):
     options = (
         f"--head --block --num-cpus=5 --num-gpus=1 --temp-dir={folder} --port={gcs} "
         f"--dashboard-port={dashboard} --ray-client-server-port={client} "
-        f"--dashboard-agent-listen-port={agent} --min-worker-port=0 --max-worker-port=0"
+        f"--dashboard-agent-listen-port={agent} --min-worker-port=0 --max-worker-port=0 "
+        # Logs and metrics that nobody reads would take a tenth of a core.
+        '--include-log-monitor=false --system-config={"enable_metrics_collection":false}'
     )
     log = folder / "head.log"
     with log.open("w") as output:
