@@ -81,7 +81,17 @@ def test_screening_finds_the_bottlenecks(name, rates, objective):
     settings = dr.CrossEntropy(screening=0.1, objective=objective)
     result = CASES[name].estimate(method=settings, max_evaluations=500_000, rng=0)
     assert result.details["bottlenecks"] == np.flatnonzero(rates == 1).tolist()
+    assert result.method == "cross-entropy"
     assert result.warnings or abs(CASES[name].errors_off(result)) < 4
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_mode_that_the_pilot_often_loses_is_never_missed_in_silence():
+    """One pilot in six follows the score to the mode that holds 1%, as one normal always does."""
+    case, settings = CASES["RP110"], dr.CrossEntropy(family="normal")
+    for seed in range(20):
+        result = case.estimate(method=settings, max_evaluations=150_000, rng=seed)
+        assert result.warnings or abs(case.errors_off(result)) < 4
 
 
 class CommonScale:

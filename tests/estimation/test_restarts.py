@@ -29,6 +29,7 @@ def restarting(run):
         (dr.Splitting(population=20), 8000),
         ("cross-entropy", 15_000),
         (dr.CrossEntropy(screening=0.1), 30_000),
+        (dr.CrossEntropy(single_level=True), 30_000),
         ("monte-carlo", 30_000),
     ],
 )

@@ -9,7 +9,7 @@ A method's cost is its squared relative error times the evaluations that it took
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from distrare.errors import InputError
@@ -31,7 +31,6 @@ _GOOD_ENOUGH = 10  # a relative variance that needs no second trial
 _HARDLY_BETTER = 3  # and one that no further fit would improve
 _REFIT_GAIN = 3  # the most that fitting to a trial is trusted to lower its variance
 _ADVANTAGE = 3  # predicted variances run low, so importance sampling must win clearly
-_JUDGE_VARIANCE = 0.05  # a climb misses a mode of share s with probability about exp(-2s / this)
 
 
 @dataclass
@@ -87,7 +86,7 @@ class Automatic(Estimator[AutoState]):
             yield from self.splitting.run(state.splitting, engine.scope(0))
 
     def choose(self, state: AutoState, engine: Engine) -> Iterator[None]:
-        """Gather evidence until `state.choice` is made, or the pilot cannot arrive.
+        """After a black box's pilot, gather evidence until `state.choice` is made, if it arrived.
 
         For ``"cross-entropy"``, the proposal is that of the last phase of `state.importance`, and
         of `state.family`: a mixture where that is None and the model has no family of its own.
@@ -100,7 +99,6 @@ class Automatic(Estimator[AutoState]):
             state.choice = "splitting"
             return
         climbs = state.splitting
-        yield from self.splitting.pilot(climbs, engine.scope(0))
         pilot = climbs.climbs[0]
         if not pilot.reached:
             state.reason = "the pilot did not reach the level"
@@ -108,7 +106,7 @@ class Automatic(Estimator[AutoState]):
             state.choice, state.reason = "splitting", "the event is not rare"
         while pilot.reached and not state.choice:
             if len(climbs.climbs) == state.fitted:
-                self.splitting.add_climb(climbs, self._judge_cost(state, engine))
+                self.splitting.add_climb(climbs, self.splitting.judge_cost(climbs, engine))
             yield from self.splitting.finish_climb(climbs, engine.scope(0))
             judged = len(climbs.climbs) > state.fitted and climbs.climbs[-1].reached
             if not judged or engine.remaining < 200:
@@ -134,15 +132,17 @@ class Automatic(Estimator[AutoState]):
         pilot = climbs.climbs[0]
         if not pilot.reached or _is_common(pilot):
             return
-        if self._judge_cost(state, engine) >= _SMALLEST_JUDGE * self.splitting.unit_cost(pilot):
+        size = self.splitting.judge_cost(climbs, engine) / self.splitting.unit_cost(pilot)
+        if size >= _SMALLEST_JUDGE:
             if state.lean:
                 state.lean = state.importance = state.choice = None
                 state.fitted = len(climbs.climbs)
             return
         if state.choice or len(climbs.climbs) > 1:
             return
-        check = importer.points(pilot)
-        state.lean = state.lean or Lean(self.splitting.importance(climbs), check, check)
+        if not state.lean:
+            check = importer.points(pilot)
+            state.lean = Lean(self.splitting.importance(climbs), check, check)
         yield from state.lean.run(importer, engine.scope(3), climbs.history)
         state.importance = state.lean.adopt(importer)
         state.choice = "cross-entropy" if state.importance else "splitting"
@@ -153,15 +153,6 @@ class Automatic(Estimator[AutoState]):
         found = self.findings(state)
         return bool(found.doubts) or self.question.error(found.curve) > 0.5
 
-    def _judge_cost(self, state: AutoState, engine: Engine) -> float:
-        """Enough to find any mode that matters, where the budget and common sense allow."""
-        model, best = self.target.model, state.splitting.best
-        unit, cost = self.splitting.unit_cost(best), _cost(state.splitting)
-        least = unit * (6000 if self.target.cheap else 1000)
-        # In a plane the proposal's defensive parts see every direction for themselves.
-        most = max(2e6, cost / 0.4) if model.dimension > 2 else max(2e5, best.cost)
-        return min(max(least, cost / _JUDGE_VARIANCE), most, engine.remaining / 5)
-
     def _attempt(self, state: AutoState, engine: Engine) -> None:
         """One step: try a proposal on a few draws, or pass judgement on what the trials taught."""
         importer, climbs = self.importer(), state.splitting
@@ -169,7 +160,7 @@ class Automatic(Estimator[AutoState]):
         pool = state.pool or importer.points(climbs.climbs[0])
         importance = state.importance or self.splitting.importance(climbs)
         phase = importer.phase(importance, importer.sampler.fit(pool), check)
-        promising = _GOOD_ENOUGH < phase.predicted(importance.log_probability) < 30 * _cost(climbs)
+        promising = _GOOD_ENOUGH < phase.predicted(importance.log_probability) < 30 * climbs.cost
         if state.trials < 1 + promising:
             count = int(min(self._trial_size, engine.remaining / 8))
             state.pool = pool + importer.trial(
@@ -189,7 +180,7 @@ class Automatic(Estimator[AutoState]):
         check: Points,
         engine: Engine,
     ) -> None:
-        log_probability, cost = importance.log_probability, _cost(state.splitting)
+        log_probability, cost = importance.log_probability, state.splitting.cost
         draws = min(engine.remaining, cost / (engine.goal.rel_error or 0.01) ** 2 / _ADVANTAGE)
 
         def predicted(candidate: Phase) -> float:
@@ -253,17 +244,13 @@ class Automatic(Estimator[AutoState]):
         """`pool` and `check` are as the default family has them, and `drawn` as this one does."""
         importer = self.importer(family)
         if family:
-            pool, check = (replace(p, z=self.target.inputs.from_normal(p.z)) for p in (pool, check))
+            pool, check = importer.own(pool), importer.own(check)
         proposal = importer.sampler.fit(pool + drawn if drawn else pool)
         return importer.phase(importance, proposal, check)
 
 
 def _is_common(pilot: Climb) -> bool:
     return len(pilot.rungs) == 1 and pilot.rungs[0].fraction > 0.02
-
-
-def _cost(splitting: SplittingState) -> float:
-    return splitting.best.variance * splitting.best.cost
 
 
 def _compared(sampling: float, splitting: float) -> str:

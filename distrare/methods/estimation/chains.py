@@ -108,11 +108,12 @@ def grow(
     kept = np.empty((len(chains) * stage.length, states.shape[1]), states.dtype)
     parts, count, accepted, stuck = [], 0, 0, 0
     for position in range(stage.length):
-        if position and stage.floor is None:
-            states, scores = walker.draw(len(chains), context)
-        elif position and stage.floor is not None:
-            for _ in range(stage.moves):
-                accepted += walker.step(states, scores, stage.floor, stage.step, context)
+        if position:
+            if stage.floor is None:
+                states, scores = walker.draw(len(chains), context)
+            else:
+                for _ in range(stage.moves):
+                    accepted += walker.step(states, scores, stage.floor, stage.step, context)
         passed = (scores >= bar).nonzero()[0]
         states.take(passed, axis=0, out=kept[count : count + len(passed)], mode="clip")
         count += len(passed)

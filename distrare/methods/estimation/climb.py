@@ -5,7 +5,7 @@ climb is an estimate in its own right, with an error from its ancestry.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -23,7 +23,7 @@ from distrare.methods.estimation.obstacles import (
     receding,
 )
 from distrare.methods.estimation.questions import AtLevel, Question
-from distrare.methods.protocol import Engine
+from distrare.methods.protocol import Block, Engine
 from distrare.methods.quantiles import Top
 from distrare.model.target import Target
 from distrare.moves import walker_for
@@ -32,6 +32,7 @@ SMALLEST = 40  # the least population worth a level
 _FEW_SURVIVORS = 8
 _CONVINCING = 100
 _RETRY_GROWTH = 4
+_SENT_WHOLE = 2**16  # numbers; sending so few costs less than asking many small blocks twice
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Climb:
     states: Array = field(default_factory=lambda: np.empty((0, 0)))
     scores: Floats = field(default_factory=lambda: np.empty(0))
     ancestry: Ancestry = field(default_factory=Ancestry)
+    binomial: float = 0.0  # the variance that independent samples would give; none is less
     step: float = 1.0
     retries: int = 0
     tried: int = 0
@@ -174,8 +176,7 @@ class Climber:
         share = self.question.last_share(climb.log_probability, climb.variance)
         wanted = max(self.rarity * min(stage.size, climb.size), 1)
         rank = math.ceil(max(wanted, share * stage.size))
-        kept = [replace(block, summarise=partial(_top, rank)) for block in blocks(-math.inf)]
-        top = Top.merged(engine.map(kept), rank)
+        top, above = self._scored([*blocks(-math.inf)], stage, rank, engine)
         # On a plateau it is enough to have looked where many samples should have passed.
         shown = share * stage.size >= (min(wanted, _CONVINCING) if climb.retries else wanted)
         last = self.question.last_level(top, rank, shown)
@@ -184,11 +185,25 @@ class Climber:
             # A tie would carry the climb past the quantile, so the level below it is the last.
             level = last = float(top.scores[-1])
         bar = math.nan if level is None else level
-        brood = Brood.joined([*engine.map(block.again(partial(_above, bar)) for block in kept)])
+        brood = above(bar)
         engine.release()
         if isinstance(self.question, AtLevel) and bar >= self.question.level:
             return self.question.level, True, brood
         return level, last is not None, brood
+
+    def _scored(
+        self, blocks: list[Block], stage: Stage, rank: int, engine: Engine
+    ) -> tuple[Top, Callable[[float], Brood]]:
+        """The top scores of a level's blocks, and a way to fetch the states that pass a bar."""
+        if not self.target.cheap and stage.size * self.target.model.dimension <= _SENT_WHOLE:
+            whole = Brood.joined([*engine.map(blocks)])
+            return Top.of(whole.scores, rank), whole.above
+        kept = [replace(block, summarise=partial(_top, rank)) for block in blocks]
+
+        def above(bar: float) -> Brood:
+            return Brood.joined([*engine.map(block.again(partial(_above, bar)) for block in kept)])
+
+        return Top.merged(engine.map(kept), rank), above
 
     def _rising(self, top: Top, rank: int, stage: Stage) -> float | None:
         """A level that leaves some of the population behind; None on a plateau."""
@@ -211,14 +226,14 @@ class Climber:
 
     def _settle(self, climb: Climb, stage: Stage, level: float, brood: Brood) -> None:
         fraction = len(brood.scores) / stage.size
+        climb.binomial += (1 - fraction) / (fraction * stage.size)
         rung = Rung(
             level,
             stage,
             fraction,
             brood.stuck / stage.chains,
             climb.log_probability + math.log(fraction),
-            # No less than independent samples would give.
-            max(climb.ancestry.variance(), _binomial_variance(climb.rungs, stage, fraction)),
+            max(climb.ancestry.variance(), climb.binomial),
             climb.ancestry.degrees_of_freedom,
         )
         # A quantile's last level may be the floor itself.
@@ -227,11 +242,6 @@ class Climber:
         ]
         climb.states, climb.scores = brood.states, brood.scores
         climb.retries = climb.tried = 0
-
-
-def _binomial_variance(rungs: list[Rung], stage: Stage, fraction: float) -> float:
-    counts = [(rung.fraction, rung.stage.size) for rung in rungs] + [(fraction, stage.size)]
-    return sum((1 - share) / (share * size) for share, size in counts)
 
 
 def _top(rank: int, target: Target, brood: Brood) -> Top:

@@ -1,7 +1,7 @@
 """Multilevel cross-entropy importance sampling (Rubinstein and Kroese, section 8.2).
 
-A small splitting run goes first. Its samples from the event check the proposal that the levels
-end with, and for a quantile it says which level to aim at.
+A small splitting run goes first, and for a quantile says which level to aim at. Its samples from
+the event, and those of a larger climb, check the proposal that the levels end with.
 """
 
 import math
@@ -14,6 +14,8 @@ import numpy as np
 from distrare.arrays import Array
 from distrare.errors import InputError
 from distrare.families.mixture import Mixture
+from distrare.families.points import Points
+from distrare.methods.estimation.climb import Rung
 from distrare.methods.estimation.elites import Iteration
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings, Row
@@ -21,17 +23,26 @@ from distrare.methods.estimation.importance import Importance, Importer
 from distrare.methods.estimation.samplers import Members, Sampler, sampler_for
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
 from distrare.methods.protocol import Engine
+from distrare.methods.reservoir import systematic
 from distrare.methods.settings import CrossEntropy
 from distrare.model.target import Target
 
 _SCREENINGS = 9
 _PATIENCE = 5
+_RARITY = 0.1
+_NARROWING, _MOST_NARROWINGS = 3, 4
+_LARGEST = 200_000
+_FEWEST_ELITE = 50  # that narrowing leaves
 _CLIMBING = 0.7  # the broad share of a mixture on the way up, where narrow parts would stall
 
 
 @dataclass
 class CrossEntropyState:
-    """`free` marks the statistics that screening has left to be tilted."""
+    """`free` marks the statistics that screening has left to be tilted.
+
+    The elite's share has been cut `narrowings` times, each after a level that hardly rose. The
+    climbs of `check` from the place `judges` on were run only to judge the proposal.
+    """
 
     check: SplittingState = field(default_factory=SplittingState)
     proposal: Any = None
@@ -40,7 +51,9 @@ class CrossEntropyState:
     level: float = -math.inf
     iterations: int = 0
     setbacks: int = 0
+    narrowings: int = 0
     arrivals: int = 0
+    judges: int | None = None
     importance: Importance | None = None
 
 
@@ -79,7 +92,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 if not self._screen(state, engine.scope(1, state.screenings)):
                     return
                 yield
-            if self.settings.single_level:
+            if self.settings.single_level and not state.arrivals:
                 yield from self._single_level(state, climbing)
             while state.arrivals < 2 and not self._stalled(state):
                 if not self._iterate(state, engine.scope(2, state.iterations)):
@@ -87,11 +100,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 yield
             if not state.arrivals:
                 return
-            state.importance = self.splitting.importance(check)
-            judge = self.importer.points(check.climbs[0])
-            state.importance.phases.append(
-                self.importer.phase(state.importance, state.proposal, judge)
-            )
+            yield from self._judge(state, climbing)
         yield from self.importer.run(state.importance, engine.scope(3), check.history)
 
     def findings(self, state: CrossEntropyState) -> Findings:
@@ -112,6 +121,36 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 found.details["bottlenecks"] = np.unique(owners[state.free]).tolist()
         return found
 
+    def _judge(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
+        """Start importance sampling, with samples that can show what the proposal misses."""
+        check, splitting, importer = state.check, self.splitting, self.importer
+        if state.judges is None:
+            state.judges = len(check.climbs)
+            splitting.add_climb(check, splitting.judge_cost(check, engine))
+        yield from splitting.finish_climb(check, engine)
+        judges = [importer.points(climb) for climb in check.climbs[state.judges :] if climb.reached]
+        points = sum(judges, importer.points(check.climbs[0]))
+        if afield := self._far_afield(check, len(points), engine.scope(5)):
+            points += importer.own(afield)
+        state.importance = splitting.importance(check)
+        state.importance.phases.append(importer.phase(state.importance, state.proposal, points))
+
+    def _far_afield(self, check: SplittingState, most: int, engine: Engine) -> Points | None:
+        """Samples from the event by way of a mixture, for a family that lacks its defensive parts.
+
+        They reach parts of the event that the score does not lead a climb to.
+        """
+        count = int(min(4000 if self.target.cheap else 500, engine.remaining / 8))
+        if count < 2 or not isinstance(self.sampler, Members):
+            return None
+        mixtures = replace(self.importer, sampler=sampler_for(self.target, "mixture"))
+        known, trial = mixtures.points(check.best), self.splitting.importance(check)
+        phase = mixtures.phase(trial, mixtures.sampler.fit(known), known)
+        drawn = mixtures.trial(trial, phase, count, engine)
+        # Draws that account for little of the probability get as little say.
+        say = int(most * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0)))
+        return drawn[systematic(drawn.weights, say, engine.rng())] if say else None
+
     def _stalled(self, state: CrossEntropyState) -> bool:
         return state.setbacks >= _PATIENCE or state.iterations > 20 + 3 * len(
             state.check.best.rungs
@@ -121,10 +160,11 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         """An iteration that leaves room for `ahead` more, and for the estimate itself."""
         model = self.target.model
         usual = min(max(2000, 100 * model.dimension), 50_000) // (1 if self.target.cheap else 4)
-        count = self.settings.population or int(min(usual, max(engine.remaining / ahead / 2, 100)))
+        growth, affordable = _NARROWING**state.narrowings, max(engine.remaining / ahead / 2, 100)
+        count = self.settings.population or int(min(growth * usual, _LARGEST, affordable))
         if count > engine.remaining:
             return None
-        rarity = self.settings.rarity or 0.1
+        rarity = self.settings.rarity or min(max(_RARITY / growth, _FEWEST_ELITE / count), _RARITY)
         return Iteration(self.sampler, state.proposal, count, rarity, self.target, engine)
 
     def _screen(self, state: CrossEntropyState, engine: Engine) -> bool:
@@ -169,6 +209,8 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         state.proposal, log_weight = self._updated(state, iteration, level, arrived)
         engine.release()
         state.setbacks = 0 if level > state.level or arrived else state.setbacks + 1
+        if not (arrived or self.settings.rarity) and _creeps(rungs, state.level, level):
+            state.narrowings = min(state.narrowings + 1, _MOST_NARROWINGS)
         state.level = max(level, state.level)
         state.iterations, state.arrivals = state.iterations + 1, state.arrivals + arrived
         count, log_tail = iteration.count, log_weight - math.log(iteration.count)
@@ -192,6 +234,17 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             means = iteration.least_variance(level, means, state.free)
         step = (self.settings.smoothing or 1.0) * (means - state.proposal)
         return state.proposal + step, sums.log_weight
+
+
+def _creeps(rungs: list[Rung], old: float, new: float) -> bool:
+    """Whether the tail has not even halved from one level to the next, as the pilot saw it.
+
+    The levels settle where the family's best member passes them no more often than the elite's
+    share. Only a smaller share gets further.
+    """
+    levels, logs = [rung.level for rung in rungs], [rung.log_probability for rung in rungs]
+    before, after = np.interp([old, new], levels, logs, left=0.0)
+    return bool(before - after < math.log(2))
 
 
 def _sampler(target: Target, settings: CrossEntropy) -> Sampler:

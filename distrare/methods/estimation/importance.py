@@ -8,7 +8,7 @@ variance of one draw.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -95,9 +95,14 @@ class Importer:
     def points(self, climb: Climb) -> Points:
         """A climb's samples from the event, in the sampler's space."""
         kept = slice(None, None, math.ceil(len(climb.scores) / _EVENT_POINTS))
-        z = climb.states[kept]
-        states = z if self.sampler.standard else self.target.inputs.from_normal(z)
-        return Points.related(states, climb.scores[kept], climb.ancestry.lines[kept, 0])
+        lines = climb.ancestry.lines[kept, 0]
+        return self.own(Points.related(climb.states[kept], climb.scores[kept], lines))
+
+    def own(self, points: Points) -> Points:
+        """Points of standard normal space, in the sampler's."""
+        if self.sampler.standard:
+            return points
+        return replace(points, z=self.target.inputs.from_normal(points.z))
 
     def phase(self, state: Importance, proposal: Any, check: Points) -> Phase:
         empty = Tally.of(np.empty((0, len(state.marks))))

@@ -7,6 +7,8 @@ if they agree with the pilot. Nothing independent shows what it misses, and the 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 from distrare.methods.estimation.findings import Row
@@ -16,6 +18,7 @@ from distrare.methods.protocol import Engine
 _LEAST_BUDGET = 300
 _MOST_TRIALS = 6
 _SHARE = 0.1  # of what is left, for each trial
+_TRIAL_SIZES = (100, 2000)
 _BROAD = 0.6  # a fit to so few samples leans more on its broad parts
 _USABLE, _AMPLE = 10, 40  # effective samples behind a fit
 
@@ -31,7 +34,7 @@ class Lean:
     def run(self, importer: Importer, engine: Engine, history: list[Row]) -> Iterator[None]:
         """Draw the trials."""
         while not self._settled and engine.remaining >= _LEAST_BUDGET:
-            count = int(min(max(_SHARE * engine.remaining, 100), 2000))
+            count = int(np.clip(_SHARE * engine.remaining, *_TRIAL_SIZES))
             self.pool += importer.trial(self.importance, self._fitted(importer), count, engine)
             history.append(importer.row(self.importance, engine, "trial"))
             yield

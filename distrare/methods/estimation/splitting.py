@@ -33,6 +33,7 @@ _RARITY = 0.2
 _FIRST_ROUND = 32
 _FEWEST_POPULATIONS = 12
 _LARGEST = 200_000
+_JUDGE_VARIANCE = 0.05  # a climb misses a mode of share s with probability about exp(-2s / this)
 
 
 @dataclass
@@ -51,6 +52,11 @@ class SplittingState:
     def best(self) -> Climb:
         """The largest of the climbs that arrived."""
         return max((climb for climb in self.climbs if climb.reached), key=lambda c: c.cost)
+
+    @property
+    def cost(self) -> float:
+        """The squared relative error of a climb, times its evaluations."""
+        return self.best.variance * self.best.cost
 
 
 @dataclass(frozen=True)
@@ -129,6 +135,15 @@ class SplittingEstimator(Estimator[SplittingState]):
         """Evaluations for each member of a population, with a little to spare."""
         return 1.03 * sum(rung.stage.cost / rung.stage.size for rung in pilot.rungs) + 0.1
 
+    def judge_cost(self, state: SplittingState, engine: Engine) -> float:
+        """Evaluations for a climb that finds any mode that matters, as far as is affordable."""
+        least = self.unit_cost(state.best) * (6000 if self.target.cheap else 1000)
+        most = max(2e6, state.cost / 0.4)
+        if self.target.model.dimension <= 2:
+            # In a plane a proposal's defensive parts see every direction for themselves.
+            most = max(2e5, state.best.cost)
+        return min(max(least, state.cost / _JUDGE_VARIANCE), most, engine.remaining / 5)
+
     def importance(self, state: SplittingState) -> Importance:
         """The start of importance sampling at the last level, with the climbs' estimate of it."""
         climbs = [climb for climb in state.climbs if climb.reached]
@@ -194,7 +209,7 @@ class SplittingEstimator(Estimator[SplittingState]):
     def _ladder(self, state: SplittingState, engine: Engine) -> Ladder | None:
         """Populations large enough for their number of levels, if enough of them are affordable."""
         best = state.best
-        even = best.variance * best.cost / self.unit_cost(best)  # the size with a variance of 1
+        even = state.cost / self.unit_cost(best)  # the size with a variance of 1
         ample = max(1000 if self.target.cheap else 250, min(2 * even, _LARGEST))
         affordable = engine.remaining / self.unit_cost(best)
         size = self.settings.population or min(ample, max(affordable / _FIRST_ROUND, 2 * even, 200))

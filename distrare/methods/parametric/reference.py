@@ -139,7 +139,7 @@ def _populations(automatic: Automatic, state: AutoState, remaining: float) -> Re
     floors = sum(rung.log_probability > best.log_probability + _MARGIN for rung in best.rungs)
     if not floors:
         return nominal
-    ample = max(500 if nominal.slow else 2000, min(2 * best.variance * best.cost / unit, 100_000))
+    ample = max(500 if nominal.slow else 2000, min(2 * state.splitting.cost / unit, 100_000))
     size = int(min(ample, max(remaining / unit / 40, 200)))
     rungs = best.rungs[: floors + 1]
     ladder = Ladder.of(rungs, np.empty(0), size, automatic.splitting.climber.rarity)
