@@ -5,7 +5,7 @@ the event, and those of a larger climb, check the proposal that the levels end w
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -100,7 +100,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 yield
             if not state.arrivals:
                 return
-            yield from self._judge(state, climbing)
+            state.importance = yield from self._judged(state, climbing)
         yield from self.importer.run(state.importance, engine.scope(3), check.history)
 
     def findings(self, state: CrossEntropyState) -> Findings:
@@ -121,8 +121,10 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 found.details["bottlenecks"] = np.unique(owners[state.free]).tolist()
         return found
 
-    def _judge(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
-        """Start importance sampling, with samples that can show what the proposal misses."""
+    def _judged(
+        self, state: CrossEntropyState, engine: Engine
+    ) -> Generator[None, None, Importance]:
+        """The start of importance sampling, with samples that can show what the proposal misses."""
         check, splitting, importer = state.check, self.splitting, self.importer
         if state.judges is None:
             state.judges = len(check.climbs)
@@ -132,8 +134,9 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         points = sum(judges, importer.points(check.climbs[0]))
         if afield := self._far_afield(check, len(points), engine.scope(5)):
             points += importer.own(afield)
-        state.importance = splitting.importance(check)
-        state.importance.phases.append(importer.phase(state.importance, state.proposal, points))
+        importance = splitting.importance(check)
+        importance.phases.append(importer.phase(importance, state.proposal, points))
+        return importance
 
     def _far_afield(self, check: SplittingState, most: int, engine: Engine) -> Points | None:
         """Samples from the event by way of a mixture, for a family that lacks its defensive parts.
