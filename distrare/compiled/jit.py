@@ -7,8 +7,13 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Not all of fastmath: scores may be infinite, and tables mark their gaps with NaN.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Not all of fastmath: scores may be infinite, and tables mark their gaps with NaN.
+    "fastmath": {"contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: F) -> F:
@@ -20,5 +25,5 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Compile into each calling kernel."""
-    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+    """Compile into each calling kernel. LLVM inlines it, which compiles faster than Numba's way."""
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))

@@ -125,16 +125,12 @@ def _sweep(
     return scores
 
 
-@kernel
-def _weibull(least: float, scale: float, shape: float | None, excess: float) -> float:
-    if shape is None:
-        return least + scale * excess
-    return float(scale * ((least / scale) ** shape + excess) ** (1 / shape))
-
-
 @inline
 def _beyond(
     state: np.uint64, least: float, scale: float, shape: float | None
 ) -> tuple[np.uint64, float]:
     state, excess = exponential(state)
-    return state, _weibull(max(least, 0.0), scale, shape, excess)
+    least = max(least, 0.0)
+    if shape is None:
+        return state, least + scale * excess
+    return state, float(scale * ((least / scale) ** shape + excess) ** (1 / shape))
