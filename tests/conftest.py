@@ -15,6 +15,7 @@ for name in [name for name in os.environ if name.startswith(("RAY_", "AWS_"))]:
 
 # The tests start some hundred processes, and each would compile the package's source again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"  # idle threads would spin on the other test's core
 gc.set_threshold(50_000)  # Numba's compiler makes a great many objects
 
 # Ray reads these when it is imported, so they cannot wait for a fixture.
@@ -23,6 +24,7 @@ os.environ.update(
     RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
+    REPORTER_UPDATE_INTERVAL_MS="600000",  # each node's agent would survey every process
     RAY_worker_niceness="0",  # or the tests that run beside them would starve the actors
     RAY_AUTH_TOKEN=secrets.token_hex(32),
     AWS_EC2_METADATA_DISABLED="true",

@@ -67,6 +67,7 @@ def test_the_example_notebook_survives_a_restart_of_its_kernel(head, tmp_path):
         # The notebook's score calls a module beside it, which the cluster does not have.
         for cell in cells:
             cell.source = cell.source.replace("x.sum(axis=1)", "only_here.total(x)")
+            cell.source = cell.source.replace("workers=2", "workers=1")  # each would compile
         cells[0].source += "\nimport only_here"
         notebook.cells = cells
         client = nbclient.NotebookClient(notebook, shutdown_kernel="immediate")

@@ -23,7 +23,8 @@ def cluster(ray_home, monkeypatch):
     monkeypatch.setenv("RAY_TMPDIR", str(folder))
     # By default Ray takes many seconds to call a node dead.
     prompt = {"health_check_period_ms": 500, "health_check_failure_threshold": 3}
-    options = {"num_cpus": 0, "include_dashboard": False, "_system_config": prompt}
+    config = prompt | {"enable_metrics_collection": False}
+    options = {"num_cpus": 0, "include_dashboard": False, "_system_config": config}
     started = Cluster(initialize_head=True, head_node_args=options | {"temp_dir": f"{folder}/n"})
     yield started
     ray.shutdown()
