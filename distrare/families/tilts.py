@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.model.laws import Law
@@ -99,7 +100,7 @@ class _Beta:
             return _beta_means(np.exp(np.clip(logs, -20, 20))) - wanted
 
         start = np.log([self.a, self.b])
-        logs = [optimize.root(miss, start, args=(wanted,), method="lm").x for wanted in means]
+        logs = [scipy.optimize.root(miss, start, args=(wanted,), method="lm").x for wanted in means]
         return np.asarray(np.exp(np.clip(logs, -20, 20)))
 
 

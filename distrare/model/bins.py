@@ -8,7 +8,8 @@ is the exponential change of measure, which is the best one for a light-tailed r
 import math
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import exponential, kernel, normal, uniform
@@ -55,7 +56,7 @@ def _fitted(x: Floats, counts: Floats) -> Floats:
         value = logs.max() + math.log(masses.sum()) + slopes @ slopes / total
         return value, features @ masses / masses.sum() + 2 * slopes / total
 
-    best = optimize.minimize(loss, np.zeros(3), jac=True, method="BFGS")
+    best = scipy.optimize.minimize(loss, np.zeros(3), jac=True, method="BFGS")
     if -2 * total * best.fun < _SIGNIFICANT:
         return np.ones_like(NOMINAL)
     masses = special.softmax(np.log(NOMINAL) + best.x @ features)

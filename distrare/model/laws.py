@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # it loads `stats` on first use, which spares a model of spaces a second
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from distrare.arrays import Floats
 from distrare.errors import InputError
@@ -29,13 +29,13 @@ class Law:
 
     @property
     def classic(self) -> bool:
-        return isinstance(self.source, stats.rv_continuous | stats.rv_discrete)
+        return isinstance(self.source, scipy.stats.rv_continuous | scipy.stats.rv_discrete)
 
     @property
     def name(self) -> str | None:
         """The name in `scipy.stats`, for SciPy's own classic families only."""
         name = getattr(self.source, "name", "")
-        return name if self.classic and getattr(stats, name, None) is self.source else None
+        return name if self.classic and getattr(scipy.stats, name, None) is self.source else None
 
     @property
     def discrete(self) -> bool:
@@ -82,16 +82,16 @@ class Marginal:
 
 def marginals_of(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ...]]:
     """Split a distribution, or a constant, into scalar inputs. Also returns their shape."""
-    if isinstance(source, stats.rv_continuous | stats.rv_discrete):
+    if Law(source).classic:
         if source.numargs or Law(source).name:
             raise InputError(
                 f"{label} is the family {source.name}, not a distribution. "
                 f"Call it with its parameters, as in {source.name}({source.shapes or ''})."
             )
         return _classic(source, (), {}, label)
-    if isinstance(getattr(source, "dist", None), stats.rv_continuous | stats.rv_discrete):
+    if Law(getattr(source, "dist", None)).classic:
         return _classic(source.dist, source.args, source.kwds, label)
-    if isinstance(source, type) or source is stats.multivariate_normal:
+    if isinstance(source, type) or source is scipy.stats.multivariate_normal:
         name = getattr(source, "__name__", "multivariate_normal")
         raise InputError(
             f"{label} is the family {name}, not a distribution. "
@@ -112,7 +112,7 @@ def _classic(
     family: Any, args: tuple[Any, ...], kwds: dict[str, Any], label: str
 ) -> tuple[list[Marginal], tuple[int, ...]]:
     # Freezing copies the family. Going back to SciPy's own lets equal laws share one table.
-    original = getattr(stats, family.name, None)
+    original = getattr(scipy.stats, family.name, None)
     if type(original) is type(family):
         family = original
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -153,12 +153,12 @@ def _newer(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ...]]:
             f"{label} has invalid parameters, which SciPy has replaced by NaN: {source!r}. "
             "See its SciPy page for their ranges."
         )
-    if isinstance(source, stats.Normal):
-        return _classic(stats.norm, (source.mean(), source.standard_deviation()), {}, label)
-    if isinstance(source, stats.Uniform):
-        return _classic(stats.uniform, (low, source.support()[1] - low), {}, label)
-    if isinstance(source, stats.Binomial):
-        return _classic(stats.binom, (source.n, source.p), {}, label)
+    if isinstance(source, scipy.stats.Normal):
+        return _classic(scipy.stats.norm, (source.mean(), source.standard_deviation()), {}, label)
+    if isinstance(source, scipy.stats.Uniform):
+        return _classic(scipy.stats.uniform, (low, source.support()[1] - low), {}, label)
+    if isinstance(source, scipy.stats.Binomial):
+        return _classic(scipy.stats.binom, (source.n, source.p), {}, label)
     return [Marginal(Law(source, entry=entry)) for entry in np.ndindex(low.shape)], low.shape
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import integrate, special
+import scipy
+from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.model.laws import Law
@@ -93,7 +94,7 @@ class _Tail:
             return np.nan_to_num(values, nan=-1e300, neginf=-1e300)
 
         reach = np.inf if np.isinf(self.end) else 1.0
-        area = integrate.tanhsinh(integrand, 0.0, reach, args=(x, unit), log=True, maxlevel=6)
+        area = scipy.integrate.tanhsinh(integrand, 0.0, reach, args=(x, unit), log=True, maxlevel=6)
         return np.asarray(np.real(area.integral) + np.log(unit))
 
     def _bisect(self, logarithm: Callable[[Floats], Floats], log_tail: Floats) -> Floats:

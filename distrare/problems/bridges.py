@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from distrare.arrays import Floats
 from distrare.checks import between
@@ -40,7 +41,8 @@ def bridge_grid(rates: ArrayLike, *, shape: float = 1.0) -> Model:
         place = np.argwhere(bad)[0].tolist()
         raise InputError(f"rates must be positive, but rates{place} is {rates[*place]:g}.")
     grid = _Grid(1 / rates.ravel(), len(rates), shape)
-    edges = stats.expon(0, grid.scales) if shape == 1 else stats.weibull_min(shape, 0, grid.scales)
+    family = scipy.stats.expon if shape == 1 else partial(scipy.stats.weibull_min, shape)
+    edges = family(0, grid.scales)
     return Model(edges, grid.score, move=grid, block_size=max(2**18 // rates.size, 256))
 
 

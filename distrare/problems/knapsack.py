@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import below, exponential, inline, kernel, seed_from
@@ -97,7 +97,7 @@ class _Repacking:
     def on(cls, profits: Floats, weights: Floats, capacities: Floats) -> "_Repacking":
         unit = np.maximum(weights.max(axis=0), capacities) + 1e-300
         gains, loads = profits / (profits.max() or 1.0), weights / unit
-        relaxed = optimize.linprog(-gains, loads.T, capacities / unit, bounds=(0, 1))
+        relaxed = scipy.optimize.linprog(-gains, loads.T, capacities / unit, bounds=(0, 1))
         prices = np.abs(relaxed.ineqlin.marginals) if relaxed.success else np.ones(len(unit))
         order = np.argsort(-gains / (loads @ (prices + 1e-9) + 1e-200), kind="stable")
         return cls(order, profits[order], weights[order], capacities)

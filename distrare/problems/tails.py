@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from distrare.arrays import Floats
 from distrare.checks import between, whole_number
@@ -21,7 +21,7 @@ def two_tailed_sum(n: int, ratio: float = 1.0) -> Model:
     """
     n = whole_number("n", n, 1, MAX_DIMENSION)
     tails = _TwoTails(between("ratio", ratio, 0, math.inf))
-    return Model([stats.norm()] * n, tails.score, move=tails)
+    return Model([scipy.stats.norm()] * n, tails.score, move=tails)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ import pytest
 
 import distrare as dr
 from benchmarks import systems
+from tests.cluster.light import BOX, model
 from tests.cluster.waiting import until
-from tests.runtime.models import EVENT, INPUTS, METHODS, assert_same, first_to, model, on_call
+from tests.runtime.models import EVENT, METHODS, assert_same, first_to, on_call
 
 pytestmark = pytest.mark.usefixtures("connected")
 
@@ -50,14 +51,14 @@ def test_workers_killed_in_mid_round_change_no_bit(method, tmp_path):
 
 def test_an_error_reads_the_same_from_a_worker():
     def score(x):
-        if x.max() > 3:
+        if x.max() > 0.999:
             raise LookupError("off the table")
         return x.sum(axis=1)
 
     messages = []
     for verb in (partial(here, dr.estimate), partial(dr.estimate, workers=2)):
         with pytest.raises(dr.ScoreError, match=r'raise LookupError\("off the table"\)') as caught:
-            verb(dr.Model(INPUTS, score, block_size=64), **EVENT)
+            verb(dr.Model(BOX, score, block_size=64), above=3.99, rng=7)
         messages.append(str(caught.value))
     assert messages[0] == messages[1]
 

@@ -16,9 +16,10 @@ import yaml
 from scipy import stats
 
 import distrare as dr
+from tests.cluster.light import model
 from tests.cluster.manifests import built, tool
 from tests.cluster.waiting import until
-from tests.runtime.models import EVENT, METHODS, ROOT, assert_same, model, python_environment
+from tests.runtime.models import EVENT, METHODS, ROOT, assert_same, python_environment
 
 
 def test_the_rayjobs_entry_point_runs_as_a_job_and_again(head, s3, s3_server, tmp_path):
@@ -88,12 +89,12 @@ def test_a_plain_call_over_ray_client_gives_the_same_bits_and_disconnects(head, 
     assert_same(dr.load(tmp_path), result)
 
 
-DRIVER = """
+DRIVER = f"""
 import sys, time
 import distrare as dr
-from tests.runtime.models import EVENT, model
+from tests.cluster.light import model
 slow = model(lambda: time.sleep(0.3))
-dr.estimate(slow, **EVENT, method=sys.argv[1], address=sys.argv[2], out=sys.argv[3], workers=1)
+dr.estimate(slow, **{EVENT}, method=sys.argv[1], address=sys.argv[2], out=sys.argv[3], workers=1)
 """
 
 

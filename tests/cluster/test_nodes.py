@@ -9,8 +9,9 @@ import ray
 from ray.cluster_utils import Cluster
 
 import distrare as dr
+from tests.cluster.light import model
 from tests.cluster.waiting import until
-from tests.runtime.models import EVENT, METHODS, assert_same, model, on_call
+from tests.runtime.models import EVENT, METHODS, assert_same, on_call
 
 
 @pytest.fixture
