@@ -1,6 +1,6 @@
 """Scaling on Ray: two workers against one, busy actors, and the coordinator's memory and cost.
 
-These are wall-clock figures, so run them on a quiet machine. They take about ten minutes.
+These are wall-clock figures, so run them on a quiet machine. They take about twenty minutes.
 Name any of ``scaling``, ``memory``, ``saturation`` and ``busy`` to run only those.
 """
 
@@ -99,12 +99,13 @@ def scaling(budget):
     """Whole calls on a running Ray. One that does next to nothing gives the actors' start."""
     print(f"| Workers, {budget:,} evaluations of the 3x10 grid | Whole call | Speed-up ", end="")
     print("| Without the actors' start | Speed-up |\n|---|---|---|---|---|")
-    times = {}
-    for workers in (1, 2):
+    times = {1: np.zeros(2), 2: np.zeros(2)}
+    for workers in (1, 2, 2, 1):  # this order cancels a drift in the machine's speed
         start, whole = (seconds_for(size, workers) for size in (1000, budget))
-        times[workers] = whole, whole - start
-        print(f"| {workers} | {whole:.1f} s | {times[1][0] / whole:.2f} ", end="")
-        print(f"| {whole - start:.1f} s | {times[1][1] / (whole - start):.2f} |")
+        times[workers] += whole / 2, (whole - start) / 2
+    for workers, seconds in times.items():
+        cells = zip(seconds, times[1] / seconds, strict=True)
+        print(f"| {workers} |", *(f"{taken:.1f} s | {ratio:.2f} |" for taken, ratio in cells))
 
 
 def machine_limit(budget):
@@ -204,9 +205,11 @@ def main():
         ("busy", ACTORS, busy),
     ]:
         if name in parts:
+            psutil.cpu_times_percent()
             with embedded(workers, 1):
                 part()
-            print(flush=True)
+            stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+            print(f"\nThe machine's host withheld {stolen}% of its CPU time.\n", flush=True)
 
 
 if __name__ == "__main__":
