@@ -170,3 +170,16 @@ def test_a_way_that_the_score_hides_loosens_the_bound():
     with pytest.warns(RuntimeWarning, match="far-flung|closing in"):
         result = dr.estimate(model, above=1.02, rng=0)
     assert result.interval()[1] > stats.norm.sf(5.02)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("law", [stats.norm(), stats.poisson(2)], ids=["smooth", "ties"])
+def test_a_level_is_the_same_whether_its_states_stay_on_the_workers_or_not(law, monkeypatch):
+    def answer():
+        model = dr.Model([law] * 3, total, block_size=8)
+        result = dr.quantile(model, 1e-4, method="splitting", max_evaluations=3000, rng=0)
+        return result.history.to_pylist(), result.interval()
+
+    sent = answer()
+    monkeypatch.setattr("distrare.methods.estimation.climb._SENT_WHOLE", 0)
+    assert repr(answer()) == repr(sent)
