@@ -12,7 +12,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     # Not all of fastmath: scores may be infinite, and tables mark their gaps with NaN.
     "fastmath": {"contract", "nsz"},
-    "no_cfunc_wrapper": True,
+    "no_cfunc_wrapper": True,  # no kernel is called through a C pointer, so skip compiling one
 }
 
 

@@ -87,7 +87,7 @@ class CrossEntropy(BaseSettings):
     population : int, optional
         Samples in each iteration.
     rarity : float, optional
-        The share of them that are elite.
+        The share of them that are elite. By default an estimate lowers it where its levels creep.
     smoothing : float, optional
         The weight of the new parameters against the old, up to 1.
     family : {"mixture", "normal", "transform", "natural"} or Family, optional

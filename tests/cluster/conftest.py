@@ -55,7 +55,7 @@ def head(ray_home):
         f"--head --block --num-cpus=5 --num-gpus=1 --temp-dir={folder} --port={gcs} "
         f"--dashboard-port={dashboard} --ray-client-server-port={client} "
         f"--dashboard-agent-listen-port={agent} --min-worker-port=0 --max-worker-port=0 "
-        # Logs and metrics that nobody reads would take a tenth of a core.
+        # Logs and metrics that nobody reads would take CPU from the actors.
         '--include-log-monitor=false --system-config={"enable_metrics_collection":false}'
     )
     log = folder / "head.log"
