@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pickle
 import signal
 import time
 from functools import partial
@@ -48,6 +49,32 @@ def test_blocks_are_read_lazily_kept_where_they_ran_and_redone_if_a_worker_hangs
     assert again == first
     assert [value for _, value in redone] == [value for _, value in first]
     assert first[0][0] not in {pid for pid, _ in redone}
+
+
+def test_a_short_round_is_shared_evenly_and_a_late_worker_hands_back_the_rest(tmp_path):
+    def task(i, problem, context):
+        with (tmp_path / "ran").open("a") as ran:
+            print(i, file=ran)
+        time.sleep(0.3 if i == 0 else 0)
+        return i
+
+    def script(engine):
+        wait_for_workers(engine, 2)
+        dispatcher, sent = engine.runner._executor, []
+        dispatcher.block_seconds, call = 0.01, dispatcher.pool.call
+
+        def watched(member, arguments, then):
+            sent.append([block.key[-1] for block in pickle.loads(arguments[0])])
+            call(member, arguments, then)
+
+        dispatcher.pool.call = watched
+        return list(engine.map(Block((i,), partial(task, i)) for i in range(10))), sent
+
+    summaries, sent = play(script, 2)
+    assert summaries == list(range(10))
+    assert sent[:2] == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
+    assert set(itertools.chain(*sent[2:])) >= {1, 2, 3, 4}
+    assert sorted(map(int, (tmp_path / "ran").read_text().split())) == summaries
 
 
 def test_a_block_that_always_kills_its_worker_is_named():
