@@ -14,5 +14,5 @@ def main() -> None:
     """Estimate, count and optimise where events are too rare for plain Monte Carlo.
 
     MODEL is file.py (its `model`), file.py:name, package.module:name, or an instance file.
-    Exit status: 0 done, 1 the run failed, 2 bad usage or input.
+    Exit status: 0 done, 1 the run failed, 2 bad usage or input, 130 interrupted.
     """

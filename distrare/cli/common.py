@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -43,6 +44,8 @@ class Group(click.Group):
             failure = click.ClickException("\n".join(map(printable, str(error).split("\n"))))
             failure.exit_code = 2 if isinstance(error, InputError) else 1  # type: ignore[misc]
             raise failure from None
+        except KeyboardInterrupt:
+            raise SystemExit(128 + signal.SIGINT) from None
 
 
 def run_options(command: F) -> F:
@@ -67,13 +70,18 @@ def run_verb(
     **options: Any,
 ) -> None:
     """Call a verb on the model that the command line names, and print its result."""
+    from distrare.runtime.folder import shown
+    from distrare.runtime.journal import NOT_STORED
+
     with _output_to_stderr(), warnings.catch_warnings():
         # The result prints its own warnings.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
         result = verb(load_model(model, file_format, problem), **options)
     print_result(result, as_json)
+    if any(warning.startswith(NOT_STORED) for warning in result.warnings):
+        raise RunError(f"{NOT_STORED}.")  # so that a job is retried, and not taken for done
     if options["out"] and not as_json:
-        click.echo(f"Stored in {printable(options['out'])}", err=True)
+        click.echo(f"Stored in {printable(shown(options['out']))}", err=True)
 
 
 def print_result(result: Any, as_json: bool) -> None:
@@ -85,7 +93,7 @@ def print_result(result: Any, as_json: bool) -> None:
 @contextlib.contextmanager
 def _output_to_stderr() -> Iterator[None]:
     """Keep standard output for the result, whatever the model or its programs print."""
-    stdout = sys.stdout
+    stdout, is_real = sys.stdout, sys.stdout is sys.__stdout__
     stdout.flush()
     original = os.dup(1)
     os.dup2(2, 1)
@@ -94,5 +102,9 @@ def _output_to_stderr() -> Iterator[None]:
             yield
     finally:
         stdout.flush()
-        os.dup2(original, 1)
-        os.close(original)
+        if is_real:
+            # Compiled code empties its buffers only at exit, so descriptor 1 stays diverted.
+            sys.stdout = os.fdopen(original, "w", encoding=stdout.encoding, errors=stdout.errors)
+        else:
+            os.dup2(original, 1)
+            os.close(original)

@@ -1,11 +1,11 @@
 """Finding the model that the command line names."""
 
-import importlib
+import importlib.util
 import os
-import runpy
 import sys
 import traceback
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import distrare
@@ -37,7 +37,7 @@ def _namespace(source: str) -> dict[str, Any]:
     # As when Python runs a script or a module, its neighbours can be imported.
     sys.path.insert(0, str(Path(source).resolve().parent) if is_file else os.getcwd())
     try:
-        return runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+        return vars(_imported(Path(source)) if is_file else importlib.import_module(source))
     except InputError:
         raise
     except Exception as error:
@@ -47,3 +47,19 @@ def _namespace(source: str) -> dict[str, Any]:
         where = f", line {lines[-1]}" if lines else ""
         cause = "".join(traceback.format_exception_only(error)).strip()
         raise InputError(f"Cannot load {source}{where}: {cause}") from None
+
+
+def _imported(path: Path) -> ModuleType:
+    """A file as the module that ``import`` would make of it, which Numba's cache must find."""
+    import cloudpickle
+
+    name = path.stem.replace(".", "_")
+    if name in sys.modules or name in sys.stdlib_module_names:
+        name += "_as_model"
+    spec = importlib.util.spec_from_file_location(name, path.resolve())
+    assert spec is not None
+    assert spec.loader is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # no other process should run the file again
+    return module

@@ -60,7 +60,7 @@ def read(
         raise InputError(f"path must be the name of a file, not {path!r:.80}.")
     if format is not None and str(format).lower() not in {*_SINGLE, *_SEVERAL}:
         raise InputError(f"format must be one of {_NAMES}; not {format!r}.")
-    source = Source.open(Path(path))
+    source = Source.open(Path(os.path.expanduser(path)))
     choice = None if problem is None else str(problem).strip()
     if known := format or _marked(source):
         return _read(source, known.lower(), choice)

@@ -58,7 +58,8 @@ class Splitting(_Levels):
     levels : sequence of float, optional
         The levels on the way to the event, in order. By default they are found.
     moves : int, optional
-        Markov moves between the states that a chain keeps; 1 for estimates.
+        Markov moves between the states that a chain keeps. For estimates it is 2 with the
+        black-box move, 3 on a finite space, and 1 with a model's own move.
     patience : int, optional
         For optimisers: how many iterations without progress count as stalled.
     """

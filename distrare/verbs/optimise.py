@@ -75,6 +75,11 @@ def maximize(
 
 def optimiser(target: Target, method: Choice) -> Optimiser[Any]:
     """The optimiser that a verb's `method` argument asks for."""
+    if all(marginal and not marginal.law for marginal in target.inputs.marginals):
+        raise InputError(
+            "Every input is a constant, so there is nothing to choose. Bounds are given as "
+            "Box(lower, upper), not as pairs."
+        )
     if isinstance(method, Splitting):
         _only(method, {"moves"}, "an optimiser")
         return SplittingOptimiser(target, method)

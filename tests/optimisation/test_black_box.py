@@ -186,3 +186,11 @@ def test_named_inputs_keep_their_names_when_no_point_has_a_score(tmp_path):
     x = dr.load(tmp_path).x
     assert (list(x), x["order"].shape) == (["width", "order"], (3,))
     assert np.isnan(x["order"]).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "hint"), [(dr.Model([(0, 1), (2, 5)], np.sum), "Box"), ("cities.csv", "read")]
+)
+def test_habits_from_other_tools_get_a_hint(model, hint):
+    with pytest.raises(dr.InputError, match=hint):
+        dr.minimize(model)
