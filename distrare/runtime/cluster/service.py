@@ -77,13 +77,15 @@ class Service:
             ending = {"state": "cancelled", "outcome": RunError(str(stopped))}
         except BaseException as error:
             ending = {"state": "failed", "outcome": portable(error)}
-        self.pool.close()
         evaluations = self.coordinator.evaluations
         last = replace(self.latest, evaluations=evaluations, workers=0, notice=None, **ending)
-        if name := self.setting["name"]:
-            # The cluster keeps the ending, so that a finished run holds no process.
-            internal_kv._internal_kv_put(name, dumps(last), namespace=NAMESPACE)
-        self.latest = last
-        self.ended.set()
+        try:
+            self.pool.close()
+            if name := self.setting["name"]:
+                # The cluster keeps the ending, so that a finished run holds no process.
+                internal_kv._internal_kv_put(name, dumps(last), namespace=NAMESPACE)
+        finally:  # if that fails, this actor stays to give the ending
+            self.latest = last
+            self.ended.set()
         if name:
             ray.kill(self.actor)

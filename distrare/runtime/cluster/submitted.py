@@ -83,4 +83,10 @@ def _actor(name: str) -> Any:
 def _ending(name: str) -> News | None:
     """An empty entry stands for a run that has begun."""
     stored = internal_kv._internal_kv_get(name, namespace=NAMESPACE)
-    return pickle.loads(stored) if stored else None
+    try:
+        return pickle.loads(stored) if stored else None
+    except Exception as error:
+        raise RunError(
+            f"The result of the run {name!r} cannot be read here: {error!r}. Attach with the "
+            "release that submitted it, or load its out."
+        ) from None
