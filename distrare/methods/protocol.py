@@ -172,8 +172,8 @@ class Problem(Protocol):
     def probe(self, context: Context) -> Floats:
         """A few evaluations that fail early on a bad model and differ for a changed one."""
 
-    def rescore(self, witness: Witness, context: Context) -> float:
-        """Score again a sample that a block reported in its usage."""
+    def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
+        """Score again a sample that a block reported in its usage, under this name."""
 
 
 class Method(Protocol[State]):

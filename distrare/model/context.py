@@ -10,25 +10,36 @@ from distrare.arrays import Array
 
 @dataclass
 class Witness:
-    """A scored sample. Scoring it again shows whether a model has changed."""
+    """A scored sample. Scoring it again shows whether a model has changed.
+
+    For a process, `x` has the draws of a cycle up to its peak. For a measure, `at` is the point.
+    """
 
     x: Array
     score: float
+    at: dict[str, float] | None = None
 
 
 @dataclass
 class Usage:
-    """Evaluations made, how many of them failed, and the highest-scoring sample among them."""
+    """Evaluations made, how many of them failed, and the highest-scoring sample among them.
+
+    Where there are several measures, each has a witness under its name.
+    """
 
     evaluations: int = 0
     failures: int = 0
-    witness: Witness | None = None
+    witnesses: dict[str | None, Witness] = field(default_factory=dict)
 
     def add(self, other: "Usage") -> None:
         self.evaluations += other.evaluations
         self.failures += other.failures
-        if other.witness and (self.witness is None or other.witness.score > self.witness.score):
-            self.witness = other.witness
+        for name, witness in other.witnesses.items():
+            self.see(witness, name)
+
+    def see(self, witness: Witness | None, name: str | None = None) -> None:
+        if witness and (name not in self.witnesses or witness.score > self.witnesses[name].score):
+            self.witnesses = self.witnesses | {name: witness}  # a checkpoint shares the old one
 
 
 @dataclass

@@ -10,7 +10,7 @@ from distrare.checks import whole_number
 from distrare.compiled import kernel, uniform
 from distrare.errors import InputError
 from distrare.model.bins import DEFENSIVE
-from distrare.model.context import Context
+from distrare.model.context import Context, Witness
 from distrare.model.paths import MOST_STEPS, Paths, Switch, endless
 from distrare.model.process import Process
 
@@ -37,11 +37,19 @@ class JumpProcess(Process):
         self._table, self._holding, self._costs, self._row = table, holding, costs, start
         self._moves = np.empty((0, 2), np.int64) if moves is None else moves
         self._max_steps = whole_number("max_steps", max_steps, 1, MOST_STEPS)
+        self._stamp: dict[str, str] = {}
 
     def __repr__(self) -> str:
         if len(self._moves):
             return f"<Process of {len(self._costs)} queue{'s' * (len(self._costs) > 1)}>"
         return f"<Process of {len(self._table)} states>"
+
+    def _identity(self) -> dict[str, Any]:
+        return self._stamp
+
+    def _witness(self, paths: Paths, sign: float) -> Witness | None:
+        """The digest of its data shows any change."""
+        return None
 
     def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
         streams = np.random.PCG64(seed).random_raw((2, count))

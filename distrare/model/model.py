@@ -79,10 +79,10 @@ class Model:
         self._inputs = Inputs(inputs, copula)
         if noisy and any(argument.name == "rng" for argument in self._inputs.arguments):
             raise InputError("A noisy score takes the keyword 'rng', so no input may be named so.")
-        self.inputs = inputs
+        self._given = inputs
+        self._stamp: dict[str, str] = {}  # a built-in model's digest of its data
         self.score = score
         self.vectorized = bool(vectorized)
-        self.copula = copula
         self.noisy = bool(noisy)
         self.on_error = on_error
         self.move = move
@@ -96,6 +96,16 @@ class Model:
                 raise InputError("time_limit is for one evaluation, so it needs vectorized=False.")
         self.time_limit = time_limit
         self.resources = _checked_resources({} if resources is None else resources)
+
+    @property
+    def inputs(self) -> Any:
+        """The inputs as they were given. For others, make another model."""
+        return self._given
+
+    @property
+    def copula(self) -> GaussianCopula | None:
+        """The copula as it was given."""
+        return self._inputs.copula
 
     @property
     def dimension(self) -> int:

@@ -11,7 +11,7 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
 from distrare.errors import InputError, ScoreError
 from distrare.model import bins
-from distrare.model.context import Context
+from distrare.model.context import Context, Witness
 from distrare.model.densities import Ratios, compare
 from distrare.model.inputs import Inputs
 from distrare.model.paths import MOST_STEPS, Paths, Switch, endless
@@ -86,6 +86,20 @@ class Process:
     def __repr__(self) -> str:
         width = self._inputs.dimension
         return f"<Process of {width} input{'s' * (width > 1)} a step>"
+
+    def _identity(self) -> dict[str, Any]:
+        return {"inputs of a step": self._inputs.dimension}
+
+    def _witness(self, paths: Paths, sign: float) -> Witness | None:
+        """The way to the highest oriented score."""
+        peak = int((sign * paths.scores).argmax())
+        first = paths.ends[np.searchsorted(paths.ends, peak, "right") - 1]
+        return Witness(paths.draws[first : peak + 1].copy(), float(sign * paths.scores[peak]))
+
+    def _replay(self, draws: Array) -> float:
+        """The score after a cycle's first steps; infinite if it ends sooner."""
+        _, scores, _, used, _ = self._advance(self._start[None].copy(), draws[None], Switch())
+        return float(scores[0, -1]) if used[0] == len(draws) else np.inf
 
     def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
         """Run cycles. Each has streams of its own, so one seed gives common random numbers."""

@@ -1,5 +1,6 @@
 """A model as the methods see it: higher scores are always the ones sought."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +28,9 @@ class Target:
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
-            raise InputError(f"Expected a Model(inputs, score), not {self.model!r:.80}.")
+            is_path = isinstance(self.model, str | os.PathLike)
+            hint = " read(path) gives the model of an instance file." * is_path
+            raise InputError(f"Expected a Model(inputs, score), not {self.model!r:.80}.{hint}")
 
     @property
     def inputs(self) -> Inputs:
@@ -72,13 +75,18 @@ class Target:
             failed = np.isnan(scores)
             usage.failures = int(failed.sum())
             scores[failed] = -np.inf
-        if len(x) and not self.model.noisy and np.isfinite(scores[best := scores.argmax()]):
-            usage.witness = Witness(x[best].copy(), float(scores[best]))
+        usage.see(self.witness(x, scores))
         high = (self.model.on_error == "event") != self.reversed_event
         if usage.failures and high and not self.optimising:
             scores[failed] = np.inf
         context.usage.add(usage)
         return scores
+
+    def witness(self, x: Array, scores: Floats) -> Witness | None:
+        """The row with the highest score, if scoring it again should give the same."""
+        if len(x) and not self.model.noisy and np.isfinite(scores[best := scores.argmax()]):
+            return Witness(x[best].copy(), float(scores[best]))
+        return None
 
     def identity(self) -> dict[str, Any]:
         """What must not change between a run and its continuation."""
@@ -92,7 +100,7 @@ class Target:
             "block_size": model.block_size,
             "own move": model.move is not None,
             "own family": model.family is not None,
-        }
+        } | model._stamp
 
     def probe(self, context: Context) -> Floats:
         """Three samples and their scores: a quick first check, and the model's fingerprint."""
@@ -101,5 +109,5 @@ class Target:
         wide = self.inputs.from_normal(2 * normals(context.rng, 8, self.model.dimension))
         return np.concatenate([self.score(x, context), x.mean(axis=0), wide.mean(axis=0)])
 
-    def rescore(self, witness: Witness, context: Context) -> float:
+    def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
         return float(self.score(witness.x[None], context)[0])

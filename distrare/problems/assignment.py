@@ -12,7 +12,7 @@ from distrare.errors import InputError
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Permutations
-from distrare.problems.instance_data import rows, square
+from distrare.problems.instance_data import rows, square, stamped
 
 MAX_FACILITIES = 500
 
@@ -32,7 +32,8 @@ def quadratic_assignment(flows: ArrayLike, distances: ArrayLike) -> SearchModel:
     if len(first) != len(second):
         raise InputError(f"flows has {len(first)} rows, but distances has {len(second)}.")
     search = _TabuSearch(first, second)
-    return SearchModel(Permutations(len(first)), partial(_cost, first, second), search=search)
+    model = SearchModel(Permutations(len(first)), partial(_cost, first, second), search=search)
+    return stamped(model, first, second)
 
 
 def _cost(flows: Floats, distances: Floats, x: Array) -> Floats:

@@ -11,7 +11,7 @@ from distrare.compiled import below, inline, kernel, seed_from, uniform
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Choices
-from distrare.problems.instance_data import numbers, rows, within
+from distrare.problems.instance_data import numbers, rows, stamped, within
 
 MAX_POINTS = 100_000
 MAX_CLUSTERS = 1000
@@ -34,7 +34,9 @@ def clustering(points: ArrayLike, clusters: int) -> SearchModel:
     data = numbers("points", points, 2)
     k = whole_number("clusters", clusters, 1, min(len(data), MAX_CLUSTERS))
     own = _Clusters(data - data.mean(axis=0), k)
-    return SearchModel(Choices(len(data), k), own.loss, search=own, picture="clusters", points=data)
+    labels = Choices(len(data), k)
+    model = SearchModel(labels, own.loss, search=own, picture="clusters", points=data)
+    return stamped(model, data, k)
 
 
 @dataclass(frozen=True)

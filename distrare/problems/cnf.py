@@ -13,7 +13,7 @@ from distrare.errors import InputError
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Bits
-from distrare.problems.instance_data import rows
+from distrare.problems.instance_data import rows, stamped
 
 MAX_VARIABLES = 100_000
 MAX_CLAUSES = 1_000_000
@@ -52,7 +52,9 @@ def cnf(clauses: Iterable[Iterable[int]], variables: int | None = None) -> Searc
     order = np.argsort(slots, kind="stable")
     starts = np.searchsorted(slots[order], np.arange(2 * n + 1)).astype(np.uint64)
     formula = _Formula(starts, owners[order].astype(np.uint32), len(open_), len(sets) - len(open_))
-    return SearchModel(Bits(n), formula.satisfied, move=formula, event=Bound(len(sets), above=True))
+    every = Bound(len(sets), above=True)
+    model = SearchModel(Bits(n), formula.satisfied, move=formula, event=every)
+    return stamped(model, [literal for clause in sets for literal in (*sorted(clause), 0)])
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,33 @@
 """Checks for the data and the points of the built-in models. Kernels check no bounds."""
 
+import hashlib
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distrare.arrays import Floats, Integers
 from distrare.errors import InputError
+from distrare.model.jumps import JumpProcess
+from distrare.model.model import Model
+
+Built = TypeVar("Built", bound=Model | JumpProcess)
 
 _LARGEST = 1e100  # sums of products of such numbers stay finite
+
+
+def stamped(model: Built, *data: ArrayLike) -> Built:
+    """The model with a digest of its data, so that a stored run notices any edit to them.
+
+    Stored runs hold the digest: give the data as the user did, and never in another way.
+    """
+    digest = hashlib.sha256()
+    for part in data:
+        array = np.ascontiguousarray(part, "<f8")
+        digest.update(repr(array.shape).encode())
+        digest.update(array.ravel().data)
+    model._stamp = {"data": digest.hexdigest()[:16]}
+    return model
 
 
 def floats(name: str, given: ArrayLike) -> Floats:

@@ -13,7 +13,7 @@ from distrare.errors import InputError
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Bits
-from distrare.problems.instance_data import numbers, rows, within
+from distrare.problems.instance_data import numbers, rows, stamped, within
 
 MAX_ITEMS = 10_000
 MAX_CONSTRAINTS = 1000
@@ -52,12 +52,13 @@ def knapsack(profits: ArrayLike, weights: ArrayLike, capacities: ArrayLike) -> S
                 f"A knapsack's {name} must not be negative, but one is {data.min():g}."
             )
     by_item = np.ascontiguousarray(loads.T)
-    return SearchModel(
+    model = SearchModel(
         Bits(len(gains)),
         partial(_profit, gains, by_item, limits * (1 + _ROUNDING)),
         search=_Repacking.on(gains, by_item, limits * (1 + _ROUNDING / 2)),
         feasible=Bound(0.0, above=True),
     )
+    return stamped(model, gains, loads, limits)
 
 
 def _profit(profits: Floats, weights: Floats, capacities: Floats, x: Array) -> Floats:

@@ -8,7 +8,7 @@ from distrare.checks import whole_number
 from distrare.errors import InputError
 from distrare.model.jumps import JumpProcess
 from distrare.model.process import Process
-from distrare.problems.instance_data import finite
+from distrare.problems.instance_data import finite, stamped
 
 _MOST_STATES = 2000
 
@@ -52,4 +52,5 @@ def markov_chain(
         )
     prices = np.arange(size) if costs is None else costs
     prices = finite("costs", prices, (size, size), (size,), signed=True) + np.zeros_like(table)
-    return JumpProcess(table / sums[:, None], np.ones(size), prices, start, None, max_steps)
+    chain = JumpProcess(table / sums[:, None], np.ones(size), prices, start, None, max_steps)
+    return stamped(chain, table, prices, start)

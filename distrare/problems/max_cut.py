@@ -15,7 +15,7 @@ from distrare.errors import InputError
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Bits, Choices, Partitions
-from distrare.problems.instance_data import numbers, rows
+from distrare.problems.instance_data import numbers, rows, stamped
 
 MAX_NODES = 100_000
 MAX_PARTS = 256
@@ -64,7 +64,7 @@ def max_cut(
         parts = whole_number("The number of sizes", len(inputs.sizes), 2, MAX_PARTS)
     edges = graph.indptr.astype(np.int64), graph.indices.astype(np.uint32), graph.data
     cuts = _Cuts(*edges, parts, sizes is not None)
-    return SearchModel(inputs, cuts.weight, search=cuts)
+    return stamped(SearchModel(inputs, cuts.weight, search=cuts), *edges, parts)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from distrare.checks import whole_number
 from distrare.errors import InputError
 from distrare.model.jumps import JumpProcess
 from distrare.model.process import Process
-from distrare.problems.instance_data import finite
+from distrare.problems.instance_data import finite, stamped
 
 _MOST_QUEUES = 12
 
@@ -58,7 +58,8 @@ def queueing_network(
     if queue is not None:
         costs = np.eye(size)[whole_number("queue", queue, 0, size - 1)]
     moves = np.ascontiguousarray(moves)
-    return JumpProcess(table / total[:, None], 1 / total, costs, 0, moves, max_steps)
+    network = JumpProcess(table / total[:, None], 1 / total, costs, 0, moves, max_steps)
+    return stamped(network, outside, rates, routes, costs)
 
 
 def _check_stable(outside: Floats, rates: Floats, routes: Floats) -> None:

@@ -13,7 +13,7 @@ from distrare.compiled import kernel, seed_from, uniform
 from distrare.errors import InputError
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Choices
-from distrare.problems.instance_data import numbers, rows, within
+from distrare.problems.instance_data import numbers, rows, stamped, within
 
 MAX_STATES = 2500
 _STEPS = ((-1, 0), (0, 1), (1, 0), (0, -1))
@@ -69,7 +69,8 @@ def policy_search(
     starts = np.searchsorted(pairs, np.arange(n * actions + 1))
     tables = starts, targets.copy(), law.reshape(-1, n)[pairs, targets], prices
     process = _Process(tables, start, goal, float(noise), horizon)
-    return SearchModel(Choices(n, actions), process.cost, episodes=process, block_size=256)
+    model = SearchModel(Choices(n, actions), process.cost, episodes=process, block_size=256)
+    return stamped(model, law, prices, [start, goal, noise, horizon])
 
 
 def maze(walls: ArrayLike = 20, *, rng: Any = 0) -> SearchModel:

@@ -13,7 +13,7 @@ from distrare.errors import InputError
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
 from distrare.model.spaces import Tours
-from distrare.problems.instance_data import numbers, rows, square, within
+from distrare.problems.instance_data import numbers, rows, square, stamped, within
 from distrare.problems.three_opt import improve_tours
 
 MAX_CITIES = 5000
@@ -49,13 +49,14 @@ def travelling_salesman(
     if points is not None and len(points) != len(matrix):
         raise InputError(f"There are {len(points)} points, but distances for {len(matrix)} cities.")
     np.fill_diagonal(matrix, 0.0)
-    return SearchModel(
+    model = SearchModel(
         Tours(len(matrix)),
         partial(_length, matrix),
         search=_TourSearch.on(matrix),
         picture=None if points is None else "tour",
         points=points,
     )
+    return stamped(model, matrix if points is None or distances is not None else points)
 
 
 def _length(distances: Floats, x: Array) -> Floats:

@@ -32,6 +32,9 @@ def page(result: Result, title: str) -> str:
     answer = [(label, text) for label, text in result._lines() if label != "warning"]
     warnings = "".join(f'<p class="warning">{_text(warning)}</p>' for warning in result.warnings)
     repeat = [("rng", result.entropy), *result.settings.items()]
+    how = "Call the verb on the same model with these settings."
+    if "earlier stopping" in result.settings:
+        how += " The run was continued: first use each earlier stopping rule, all with one out."
     return f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -47,7 +50,7 @@ def page(result: Result, title: str) -> str:
 <h2>Picture</h2>
 {_picture(result)}
 <h2>To repeat the run</h2>
-<p>Call the verb on the same model with these settings.</p>
+<p>{how}</p>
 {_pairs(repeat)}
 {_history(result)}
 </html>
@@ -62,6 +65,8 @@ def _text(value: Any) -> str:
 
 def _pairs(pairs: list[tuple[str, Any]]) -> str:
     def spelled(value: Any) -> str:
+        if isinstance(value, list):
+            return "; then ".join(map(spelled, value))
         if not isinstance(value, dict):
             return str(value)
         return ", ".join(

@@ -22,7 +22,6 @@ from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
 from distrare.results.sensitivity import SensitivityResult
 
-FORMAT_VERSION = 1
 _TYPES: dict[str, type[Result]] = {
     result._kind: result
     for result in (
@@ -34,6 +33,15 @@ _TYPES: dict[str, type[Result]] = {
         DesignResult,
     )
 }
+TABLES = sorted(
+    {"result"}
+    | {
+        field.name
+        for result in _TYPES.values()
+        for field in dataclasses.fields(result)
+        if field.type is pa.Table or field.name.endswith("samples")
+    }
+)
 
 
 def to_tables(result: Result) -> dict[str, pa.Table]:
@@ -49,7 +57,7 @@ def to_tables(result: Result) -> dict[str, pa.Table]:
             tables[name], layouts[name] = pa.table(list(value.T), names=result.names), "columns"
         elif name in ("details", "settings"):
             row[name], layouts[name] = json.dumps(value), "json"
-        elif name == "entropy":  # 128 bits
+        elif name == "entropy":  # it may have more than 64 bits
             row[name], layouts[name] = str(value), "integer"
         else:
             row[name], layouts[name] = _plain(value)
@@ -58,19 +66,13 @@ def to_tables(result: Result) -> dict[str, pa.Table]:
     columns = {name: [value] for name, value in (derived | row).items()}
     metadata = {"kind": result._kind, "layouts": json.dumps(layouts)}
     tables["result"] = pa.table(columns, metadata=metadata)
-    return {name: _versioned(table) for name, table in tables.items()}
+    return tables
 
 
 def from_tables(read: Callable[[str], pa.Table]) -> Result:
     """Rebuild a result from a function that gives its tables by name."""
     table = read("result")
     metadata = table.schema.metadata or {}
-    version = int(metadata[b"distrare_format"])
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"The run has format version {version}, and this distrare reads up to "
-            f"{FORMAT_VERSION}. Upgrade distrare to open it."
-        )
     if (kind := metadata[b"kind"].decode()) not in _TYPES:
         raise InputError(f"The run holds a result of the unknown kind {kind!r}. Upgrade distrare.")
     row = table.to_pylist()[0]
@@ -99,11 +101,6 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _versioned(table: pa.Table) -> pa.Table:
-    metadata = (table.schema.metadata or {}) | {b"distrare_format": str(FORMAT_VERSION)}
-    return table.replace_schema_metadata(metadata)
 
 
 def _plain(value: Any) -> tuple[Any, Any]:

@@ -5,17 +5,15 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from distrare.arrays import Floats
-from distrare.methods.protocol import Block, Engine, Problem, Progress
-from distrare.model.context import Context, Usage, Witness
+from distrare.methods.protocol import Block, Engine, Progress
+from distrare.model.context import Usage
 from distrare.results.base import Result
 from distrare.runtime.folder import TakenOver
-from distrare.runtime.journal import Checkpoint, Journal, Run
+from distrare.runtime.journal import Checkpoint, Journal, Run, rules
+from distrare.runtime.recognition import PROBE, Stored
 from distrare.runtime.worker import Executor, one_blas_thread
 
 Report = Callable[[Progress, int], None]
@@ -47,6 +45,8 @@ class Coordinator:
         self.checkpoint = self.journal.checkpoint if self.journal else Checkpoint.first(run)
         self.entropy = self.checkpoint.entropy
         self.usage = dataclasses.replace(self.checkpoint.usage)
+        # The work behind a stored result, which only a call that gets further may replace.
+        self._published = self.checkpoint.spent if self.journal and self.journal.published else None
         self.stopping = False
         self.waiting = False  # inside the executor, where the state is whole
         self._unsaved = False
@@ -61,6 +61,10 @@ class Coordinator:
     @property
     def evaluations(self) -> int:
         return self.usage.evaluations
+
+    @property
+    def _has_news(self) -> bool:
+        return self._published is None or self.evaluations > self._published.evaluations
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
         for summary, usage in self._outcomes(blocks):
@@ -83,37 +87,55 @@ class Coordinator:
                 raise replaced.args[0] from None
             spent = checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
+        earlier = [rules(goal) for goal in checkpoint.earlier]
         result = dataclasses.replace(
             result,
             evaluations=spent.evaluations,
             failed_evaluations=spent.failures,
             entropy=self.entropy,
-            settings=self.settings,
+            settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
-        return self.journal.finish(result) if self.journal else result
+        return self.journal.finish(result) if self.journal and self._has_news else result
 
     def _advance(self) -> None:
         checkpoint = self.checkpoint
         self._executor.start(self._poll)
         if self.journal and checkpoint.fingerprint is not None:
-            self._check_model(self.journal)
+            self._check_model(self.journal, checkpoint.fingerprint)
         if self.finished:
             return
-        checkpoint.finished = checkpoint.spent = None
-        self._began = time.monotonic() - checkpoint.seconds
+        checkpoint.earlier += [checkpoint.finished] if checkpoint.finished else []
+        checkpoint.finished = None
+        self._began, held = time.monotonic() - checkpoint.seconds, self.evaluations
         with contextlib.suppress(_TimeIsUp):
             if checkpoint.fingerprint is None:
-                [checkpoint.fingerprint] = self.map([Block((2,), _probe)])
+                [checkpoint.fingerprint] = self.map([PROBE])
                 self._commit()
             for _ in self.method.run(checkpoint.state, Engine(self, self.goal)):
                 self._commit()
             checkpoint.usage = self.usage
+            if self.evaluations > held:
+                self._published = None
         checkpoint.seconds = time.monotonic() - self._began
-        checkpoint.finished, checkpoint.spent = self.goal, self.usage
+        checkpoint.finished = self.goal
+        if self._has_news:
+            # An optimiser's best point may be from a round that an earlier call cut short.
+            before, checkpoint.spent = checkpoint.spent or Usage(), dataclasses.replace(self.usage)
+            checkpoint.spent.add(Usage(witnesses=before.witnesses))
 
-    def _check_model(self, journal: Journal) -> None:
-        blocks = [Block((2,), _probe), Block((3,), partial(_rescore, self.usage.witness))]
-        journal.check_model(*(summary for summary, _ in self._outcomes(blocks)))
+    def _check_model(self, journal: Journal, fingerprint: Floats) -> None:
+        """These evaluations are not counted."""
+        stored, summaries, now = Stored(fingerprint, self.usage), [], Usage()
+        for summary, usage in self._outcomes(stored.blocks()):
+            summaries.append(summary)
+            now.add(usage)
+        if not stored.matches(summaries[0], summaries[1:], now):
+            raise journal.refusal(
+                "a run of a different model: the inputs or the score no longer give the stored "
+                "values (a score with draws of its own needs noisy=True, and must use its rng)"
+            )
+        if not self.finished:
+            stored.check_working(now)
 
     def _outcomes(self, blocks: Iterable[Block]) -> Iterator[tuple[Any, Usage]]:
         outcomes = self._executor.map(blocks, self._poll)
@@ -137,7 +159,7 @@ class Coordinator:
         """The state now holds all the work counted so far."""
         if self.journal:
             self.checkpoint.usage = dataclasses.replace(self.usage)
-            self._unsaved = True
+            self._unsaved = self._has_news
         self._attend()
 
     def _poll(self) -> None:
@@ -179,16 +201,3 @@ class Coordinator:
         if failure := self.journal.failure:
             return f"The run was stopped, and its latest work not saved in {where}: {failure}"
         return f"The run was stopped and saved in {where}. {again}"
-
-
-def _probe(problem: Problem, context: Context) -> Floats:
-    values = np.asarray(problem.probe(context), dtype=float)
-    # A simulator that fails now and then is still the same model.
-    return np.where(np.isinf(values), np.nan, values) if context.usage.failures else values
-
-
-def _rescore(witness: Witness | None, problem: Problem, context: Context) -> float:
-    if witness is None:
-        return math.nan
-    score = problem.rescore(witness, context)
-    return math.nan if context.usage.failures else score

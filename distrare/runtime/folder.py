@@ -10,14 +10,15 @@ import hashlib
 import os
 import re
 import uuid
+from collections.abc import Iterable
 from urllib.parse import parse_qs, urlsplit
 
 import pyarrow as pa
 from pyarrow import fs
 
 from distrare.errors import InputError, RunError
-from distrare.results.tables import FORMAT_VERSION
 
+FORMAT_VERSION = 1
 CHECKSUM = b"distrare_sha256"
 _BLANK = b"distrare checksum placeholder".ljust(64, b"#")
 _STAGED = ".staged-"
@@ -77,6 +78,14 @@ class Folder:
         if not intact:
             raise self.damaged(name, "its contents do not match its checksum")
         return reader.read_all()
+
+    def present(self, names: Iterable[str]) -> list[str]:
+        """The files of those among these tables that exist."""
+        try:
+            found = self._files.get_file_info([f"{self._path}/{name}.arrow" for name in names])
+        except OSError as error:
+            raise InputError(f"Cannot read {self.name}: {error}") from None
+        return [entry.base_name for entry in found if entry.is_file]
 
     def damaged(self, name: str, cause: str) -> InputError:
         remedy = "delete it and repeat the call that made it, which writes it again"

@@ -10,22 +10,30 @@ import time
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 import distrare
 from distrare.arrays import Floats
 from distrare.errors import InputError
 from distrare.methods.protocol import Goal, Method, Problem
 from distrare.model.context import Usage
 from distrare.results.base import Result
+from distrare.results.tables import TABLES
 from distrare.runtime.codec import decode, encode
 from distrare.runtime.folder import CHECKSUM, Folder
+from distrare.runtime.recognition import agree
 from distrare.runtime.stored import publish, published_from
 
+NOT_STORED = "The result could not be stored"
+
+_ENTROPY_BITS = 53  # every reader of JSON keeps this many
 _LEAST_INTERVAL = 1.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
 _version = functools.cache(importlib.metadata.version)
+
+
+def rules(goal: Goal) -> dict[str, float]:
+    """The stopping rules that were given."""
+    return {name: rule for name, rule in asdict(goal).items() if rule}
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,7 @@ class Run:
         settings = {
             "question": self.method.identity(),
             "model": self.problem.identity(),
-            "stopping": {name: rule for name, rule in asdict(self.goal).items() if rule},
+            "stopping": rules(self.goal),
             "versions": versions | {name: _version(name) for name in ("numpy", "scipy", "numba")},
         }
         return dict(json.loads(json.dumps(settings, default=lambda value: value.tolist())))
@@ -52,7 +60,11 @@ class Run:
 
 @dataclass
 class Checkpoint:
-    """`usage` is the work that `state` holds; `spent` also counts a round that time cut short."""
+    """`usage` is the work that `state` holds.
+
+    `spent` is the work behind the last result, which also counts a round that time cut short.
+    `earlier` has the goals at which the run ended before it was continued.
+    """
 
     entropy: int
     state: Any
@@ -61,12 +73,12 @@ class Checkpoint:
     seconds: float = 0.0
     finished: Goal | None = None
     spent: Usage | None = None
+    earlier: list[Goal] = field(default_factory=list)
 
     @classmethod
     def first(cls, run: Run) -> "Checkpoint":
-        return cls(
-            secrets.randbits(128) if run.entropy is None else run.entropy, run.method.start()
-        )
+        entropy = secrets.randbits(_ENTROPY_BITS) if run.entropy is None else run.entropy
+        return cls(entropy, run.method.start())
 
 
 class Journal:
@@ -77,13 +89,14 @@ class Journal:
         settings = run.settings()
         self._identity = {part: settings[part] for part in ("model", "question")}
         self._checksum = ""
+        # These are written after the checkpoint, so they are looked for before it.
+        tables = self.folder.present(TABLES)
         stored = self._read(run.entropy)
-        published = published_from(self.folder)
-        if stored is None and published:
-            raise self.refusal("a result without its checkpoint.arrow, which load can read")
+        if stored is None and tables:
+            raise self.refusal(f"{', '.join(tables)}, but no checkpoint.arrow to go on from")
         self.checkpoint = stored or Checkpoint.first(run)
-        self.complete = self.checkpoint.finished == run.goal and published == self._checksum
-        if not self.complete:
+        self.published = published_from(self.folder) == self._checksum
+        if not (self.published and self.checkpoint.finished == run.goal):
             self.folder.check_writable()
         self.failure: OSError | None = None
         self._claimed = False
@@ -98,21 +111,6 @@ class Journal:
             f"{self.folder.name} holds {holds}. Nothing was changed. Give another out, or delete "
             "the folder to start again."
         )
-
-    def check_model(self, fingerprint: Floats, witness_score: float) -> None:
-        """Refuse a model that scores the stored samples differently. NaN is a failed evaluation."""
-        stored, witness = self.checkpoint.fingerprint, self.checkpoint.usage.witness
-        assert stored is not None
-        same = _agree(stored, fingerprint)
-        if same and witness and not math.isnan(witness_score):
-            # It was scored among others and is now alone, which may round differently.
-            scale = np.abs(stored[np.isfinite(stored)]).max(initial=0.0)
-            same = math.isclose(witness.score, witness_score, rel_tol=1e-6, abs_tol=1e-12 * scale)
-        if not same:
-            raise self.refusal(
-                "a run of a different model: the inputs or the score no longer give the stored "
-                "values (a score with draws of its own needs noisy=True, and must use its rng)"
-            )
 
     def save(self) -> None:
         """Write the checkpoint. If storage fails, the run goes on and `failure` says why."""
@@ -134,8 +132,6 @@ class Journal:
 
     def finish(self, result: Result) -> Result:
         """Store the result, or add a warning to it if that cannot be done."""
-        if self.complete:
-            return result
         self.save()
         try:
             if self.failure:
@@ -143,7 +139,7 @@ class Journal:
             publish(self.folder, result, self._checksum)
         except OSError as error:
             warning = (
-                f"The result could not be stored in {self.folder.name}: {error}. Keep the one "
+                f"{NOT_STORED} in {self.folder.name}: {error}. Keep the one "
                 "returned, or mend the storage and repeat the call to go on from its checkpoint."
             )
             return replace(result, warnings=[*result.warnings, warning])
@@ -171,18 +167,11 @@ class Journal:
                 f"a run with a different seed: rng={stored.entropy}, not {entropy} (leave rng out "
                 "to take the stored one)"
             )
-        both = fingerprint is not None and stored.fingerprint is not None
-        if both and not _agree(stored.fingerprint, fingerprint):
+        known = stored.fingerprint
+        if fingerprint is not None and known is not None and not agree(known, fingerprint):
             raise self.refusal("a run of a different model")
         self._checksum = table.schema.metadata[CHECKSUM].decode()
         return stored
-
-
-def _agree(stored: Any, found: Any) -> bool:
-    if stored.shape != found.shape:
-        return False
-    close = np.isclose(stored, found, rtol=1e-9, atol=0)
-    return bool((close | np.isnan(stored) | np.isnan(found)).all())
 
 
 def _changes(stored: dict[str, Any], given: dict[str, Any]) -> str:

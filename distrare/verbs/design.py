@@ -11,7 +11,7 @@ from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.program import Limit, Program
 from distrare.methods.parametric.sample_path import SamplePathDesign
 from distrare.methods.parametric.settings import SamplePath, StochasticApproximation
-from distrare.methods.parametric.stencil import Range
+from distrare.methods.parametric.stencil import Range, nudged
 from distrare.model.measures import ByName, Expectation, Measure, Probability
 from distrare.results.design import DesignResult
 from distrare.verbs.options import Keywords, by_name, checked, named
@@ -99,7 +99,8 @@ def design(
     if not isinstance(method, SamplePath | StochasticApproximation):
         method = named(method, _METHODS, [SamplePath, StochasticApproximation])
     options = checked("design", keywords, rel_error=None)
-    problem, program = Measures(simulated, point), Program(goal, formulas, free, allowed, logs)
+    problem = Measures(simulated, point, nudged(point, free))
+    program = Program(goal, formulas, free, allowed, logs)
     for name in simulated:
         try:
             problem.model(name, point)

@@ -9,6 +9,7 @@ from distrare.errors import InputError
 from distrare.methods.parametric.problem import Measures
 from distrare.methods.parametric.sensitivity import NAME, Sensitivity
 from distrare.methods.parametric.settings import GRADIENTS, Gradient
+from distrare.methods.parametric.stencil import Range, nudged
 from distrare.model.measures import Expectation, Measure, Probability
 from distrare.results.sensitivity import SensitivityResult
 from distrare.verbs.options import Keywords, by_name, checked, named
@@ -61,6 +62,6 @@ def sensitivity(
         function.check(point)
     estimator = named(method, {name: name for name in GRADIENTS})
     options = checked("sensitivity", keywords)
-    problem = Measures({NAME: measure}, point)
+    problem = Measures({NAME: measure}, point, nudged(point, dict.fromkeys(point, Range())))
     problem.model(NAME, point)
     return cast(SensitivityResult, solve(problem, Sensitivity(problem, estimator), options))

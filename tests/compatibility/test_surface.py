@@ -1,12 +1,15 @@
 """The public names, signatures and options, which no release may take away."""
 
 import inspect
+import json
 from pathlib import Path
 
 import distrare as dr
 from distrare.cli import main
+from distrare.results.tables import to_json
 from distrare.verbs.options import Keywords
 from distrare.verbs.submit import Handle, RunStatus
+from tests.compatibility.calls import RUNS
 
 
 def signature(function):
@@ -26,6 +29,10 @@ def members(name, kind):
             yield f"{name}.{member}{signature(value) if inspect.isfunction(value) else ''}"
 
 
+def flags(command):
+    return [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
+
+
 def surface():
     for prefix, module in (("dr", dr), ("dr.problems", dr.problems)):
         for name in sorted(set(module.__all__) - {"problems"}):
@@ -40,7 +47,12 @@ def surface():
     yield from (*members("Handle", Handle), *members("RunStatus", RunStatus))
     yield from (f"every verb: {keyword}=" for keyword in Keywords.__annotations__)
     for name, command in sorted(main.commands.items()):
-        yield from (f"distrare {name} {flag}" for option in command.params for flag in option.opts)
+        yield from (f"distrare {name} {flag}" for flag in flags(command))
+    yield from (f"distrare {flag}" for flag in flags(main))
+    yield from (f"status: {status}" for status in dr.Status)
+    for run in sorted(RUNS.glob("format-1/*")):
+        keys = json.loads(to_json(dr.load(run / "finished")))
+        yield f"JSON of {run.name}: {', '.join(keys)}"
 
 
 def test_the_public_surface_is_the_one_that_was_promised():

@@ -118,8 +118,26 @@ def test_tables_of_two_results_are_not_mixed(finished, out):
 
 def test_a_result_without_its_checkpoint_is_kept(finished, out):
     (out / "checkpoint.arrow").unlink()
-    assert refused(out, "without its checkpoint")
+    assert refused(out, "no checkpoint.arrow")
     assert_same(dr.load(out), finished[1])
+
+
+def test_tables_of_the_users_own_are_not_overwritten(tmp_path):
+    (tmp_path / "samples.arrow").write_bytes(b"field data")
+    assert refused(tmp_path, "samples.arrow, but no checkpoint")
+
+
+def test_a_lower_level_is_recorded_as_it_was_given(tmp_path):
+    assert dr.estimate(model(), below=-1, out=tmp_path).settings["question"]["level"] == -1
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("goal", [{"max_evaluations": 1000}, {"rel_error": 0.5}])
+def test_a_call_that_asks_for_less_leaves_the_run_as_it_is(finished, out, goal):
+    before = contents(out)
+    again = dr.estimate(model(), above=9.0, method="splitting", out=out, **goal)
+    assert again.probability == finished[1].probability
+    assert contents(out) == before
 
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):

@@ -5,12 +5,13 @@ import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import distrare as dr
-from distrare.runtime import journal
+from distrare.runtime import coordinator, journal
 from tests.runtime.models import EVENT, METHODS, assert_same, model, on_call, python_environment
 
 
@@ -115,6 +116,7 @@ def test_a_tighter_goal_continues_the_run(tmp_path):
     # Three samples of the fingerprint and the best so far are scored again, and not counted.
     assert sum(counted) == second.evaluations - first.evaluations + 4
     assert_same(dr.load(tmp_path), second)
+    assert second.settings["earlier stopping"] == [{"rel_error": EVENT["rel_error"]}]
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -123,6 +125,23 @@ def test_max_time_counts_over_the_whole_run(tmp_path):
     first = dr.estimate(model(), **call, max_time=0.3)
     assert_same(dr.estimate(model(), **call, max_time=0.3), first)
     assert dr.estimate(model(), **call, max_time=0.2).evaluations <= first.evaluations
+
+
+def test_an_optimum_from_a_round_that_time_cut_short_is_never_lost(tmp_path, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: len(scores))
+    monkeypatch.setattr(coordinator, "time", clock)
+    scores = []
+
+    def score(x):
+        scores.append(x @ x)
+        return scores[-1]
+
+    slow = dr.Model(dr.Box([-5] * 4, 5), score, vectorized=False)
+    call = {"method": dr.CrossEntropy(population=100), "rng": 2, "out": tmp_path}
+    first = dr.minimize(slow, max_time=80, **call)
+    for goal in ({"max_time": 90}, {"max_evaluations": 20}):
+        assert dr.minimize(slow, **goal, **call).fun <= first.fun
+        assert dr.load(tmp_path).fun <= first.fun
 
 
 def test_the_newest_writer_takes_over_and_the_older_one_stops(tmp_path, monkeypatch):

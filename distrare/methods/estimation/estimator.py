@@ -38,7 +38,7 @@ class Estimator(ABC, Generic[State]):
     def _settings(self) -> dict[str, Any]: ...
 
     def identity(self) -> dict[str, Any]:
-        return self.question.identity() | self._settings()
+        return self.question.identity(self.target.sign) | self._settings()
 
     def error(self, state: State) -> float:
         found = self.findings(state)

@@ -30,7 +30,8 @@ class Question(ABC):
     """Tells an estimator how far to go, where to measure, and what its findings mean."""
 
     @abstractmethod
-    def identity(self) -> dict[str, Any]: ...
+    def identity(self, sign: float) -> dict[str, Any]:
+        """The question in the user's terms, where methods see the score times `sign`."""
 
     @abstractmethod
     def last_share(self, log_probability: float, variance: float) -> float:
@@ -83,8 +84,8 @@ class AtLevel(Question):
 
     level: float
 
-    def identity(self) -> dict[str, Any]:
-        return {"verb": "estimate", "level": self.level + 0.0}
+    def identity(self, sign: float) -> dict[str, Any]:
+        return {"verb": "estimate", "level": sign * self.level + 0.0}
 
     def last_share(self, log_probability: float, variance: float) -> float:
         return 0.0
@@ -123,8 +124,8 @@ class HowMany(AtLevel):
 
     log_size: float
 
-    def identity(self) -> dict[str, Any]:
-        return super().identity() | {"verb": "count"}
+    def identity(self, sign: float) -> dict[str, Any]:
+        return super().identity(sign) | {"verb": "count"}
 
     def _result(self, target: Target, found: Findings, **common: Any) -> CountResult:
         share = super()._result(target, found, **common)
@@ -143,7 +144,7 @@ class AtProbability(Question):
     def log_probability(self) -> float:
         return math.log(min(self.probability, 1 - self.probability))
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self, sign: float) -> dict[str, Any]:
         return {"verb": "quantile", "probability": self.probability, "tail": self.tail}
 
     def last_share(self, log_probability: float, variance: float) -> float:

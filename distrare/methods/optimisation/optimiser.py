@@ -84,8 +84,8 @@ class Optimiser(ABC, Generic[State]):
         record, model = state.record, self.target.model
         x, score = record.x, record.score
         # An iteration that was cut short may have met a better point.
-        if usage.witness and usage.witness.score > score:
-            x, score = usage.witness.x, usage.witness.score
+        if (witness := usage.witnesses.get(None)) and witness.score > score:
+            x, score = witness.x, witness.score
         if x is None or usage.failures == usage.evaluations:
             x, score = None, math.nan
         status, warnings = self._verdict(record, score, goal, usage)

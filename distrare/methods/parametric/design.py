@@ -24,7 +24,7 @@ from distrare.methods.parametric.precision import MEASURE_ERROR, SEARCH_SHARE, P
 from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.program import LEAST_LOG, Program
 from distrare.methods.parametric.settings import DesignSettings
-from distrare.methods.parametric.stencil import Expansion
+from distrare.methods.parametric.stencil import Expansion, nudged
 from distrare.methods.parametric.study import Study, fineness
 from distrare.methods.protocol import Engine, Goal, Progress
 from distrare.model.context import Usage
@@ -78,15 +78,18 @@ class Design(ABC, Generic[Settings]):
 
     def identity(self) -> dict[str, Any]:
         program, start, outputs = self.program, self.problem.start, []
-        for value in (0.5, 2.0):  # the user's formulas need not exist at these
-            with contextlib.suppress(InputError):
-                values = {n: -value if n in program.logs else value for n in self.problem.measures}
-                outputs += [f"{output:.9g}" for output in program.outputs(start, values)]
+        for value, at in ((0.5, start), (2.0, nudged(start, program.ranges, 1.0))):
+            sizes = {
+                n: value * math.sqrt(k) for k, n in enumerate(sorted(self.problem.measures), 1)
+            }
+            with contextlib.suppress(InputError):  # the user's formulas need not exist there
+                values = {n: -size if n in program.logs else size for n, size in sizes.items()}
+                outputs += [f"{output:.9g}" for output in program.outputs(at, values)]
         return self.settings._identity() | {
             "verb": "design",
             "start": start,
             "bounds": {name: [r.low, r.high] for name, r in program.ranges.items()},
-            "limits": {name: f"{k.low} to {k.high}" for name, k in program.limits.items()},
+            "limits": {name: program.spelled(name) for name in program.limits},
             "objective": outputs,
         }
 

@@ -21,10 +21,11 @@ _MOST_MODELS = 1024
 
 @dataclass
 class Measures:
-    """Measures by name. `start` is a point at which every system can be built."""
+    """Measures by name. Every system can be built at `start`; `beside` is a point close to it."""
 
     measures: dict[str, Measure]
     start: Point
+    beside: Point
     _built: dict[Any, Model | Process] = field(default_factory=dict, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,13 +68,27 @@ class Measures:
         }
 
     def probe(self, context: Context) -> Floats:
-        parts = [self.view(name, self.start).probe(context) for name in self.measures]
-        levels = [event._level(self.start) for event in map(self.event, self.measures) if event]
-        return np.concatenate([*parts, levels])
+        """Two systems can agree at a round start and differ in how they depend on it."""
+        parts: list[Any] = []
+        for name in self.measures:
+            at = self.beside if self._exists(name, self.beside) else self.start
+            event = self.event(name)
+            parts += [self.view(name, at).probe(context), [event._level(at)] if event else []]
+        return np.concatenate(parts)
 
-    def rescore(self, witness: Witness, context: Context) -> float:
-        """A witness does not say which point it is from: the probe alone shows a change."""
-        return witness.score
+    def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
+        if name is None or witness.at is None:  # it does not say which system scored it
+            return witness.score
+        return float(self.view(name, witness.at).rescore(None, witness, context))
+
+    def _exists(self, name: str, at: Point) -> bool:
+        try:
+            self.model(name, at)
+            if event := self.event(name):
+                event._level(at)
+        except Exception:  # the user's own; the derivatives will report it where it matters
+            return False
+        return True
 
 
 def view_of(name: str, at: Point, problem: Measures) -> Any:

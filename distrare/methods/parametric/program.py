@@ -77,6 +77,11 @@ class Program:
         limited = [max(values[n], LEAST_LOG) if n in self.logs else known[n] for n in self.limits]
         return np.array([_number(self.objective, known), *limited])
 
+    def spelled(self, name: str) -> str:
+        """A measure's limits in the user's terms."""
+        ends = self.limits[name].low, self.limits[name].high
+        return " to ".join(f"{math.exp(end) if name in self.logs else end:.12g}" for end in ends)
+
     def excess(self, outputs: Floats) -> Floats:
         """How far beyond each limit the outputs are; negative inside it."""
         pairs = zip(self.limits.values(), outputs[1:], strict=True)

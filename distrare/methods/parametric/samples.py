@@ -24,7 +24,7 @@ from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.reference import Reference
 from distrare.methods.regenerative.cycles import CycleSample
 from distrare.methods.regenerative.problem import Cycles, seed_of
-from distrare.model.context import Context, Usage
+from distrare.model.context import Context
 from distrare.model.densities import Ratios
 from distrare.model.paths import Switch
 from distrare.model.target import Target
@@ -86,7 +86,19 @@ class Plan:
         return 0 if self.estimator == "score-function" else self.reference.rescoring
 
     def draw(self, count: int, problem: Measures, context: Context) -> Sample:
-        view, seed, reference = problem.view(self.name, self.at), seed_of(context), self.reference
+        view, witness = problem.view(self.name, self.at), None
+        sample = self._sample(view, count, problem, context)
+        if sample.cycles:
+            witness = view.process._witness(sample.cycles.paths, view.sign)
+        elif sample.rows:
+            witness = view.witness(sample.rows.x, sample.rows.scores)
+        context.usage.see(witness and replace(witness, at=self.at), self.name)
+        return sample
+
+    def _sample(
+        self, view: Target | Cycles, count: int, problem: Measures, context: Context
+    ) -> Sample:
+        seed, reference = seed_of(context), self.reference
         if isinstance(view, Cycles):
             return Sample(count, seed, cycles=self._cycles(self.at, count, seed, problem, context))
         if reference.ladder:
@@ -176,10 +188,7 @@ class Plan:
 def scored(target: Target, x: Array, seed: int, context: Context) -> Floats:
     """Scores whose own noise, if they have any, is common to all parameters."""
     rng = np.random.default_rng(seed) if target.model.noisy else context.rng
-    inner = Context(rng, Usage(), context.poll)
-    scores = target.score(x, inner)
-    context.usage.add(replace(inner.usage, witness=None))
-    return scores
+    return target.score(x, replace(context, rng=rng))
 
 
 def _passed(scores: Floats, level: float, reach: float) -> Array:

@@ -40,6 +40,15 @@ class Range:
         return (step, 2 * step) if value - step < self.low else (step, -step)
 
 
+def nudged(at: Point, ranges: dict[str, Range], share: float = 1e-4) -> Point:
+    """A point up to `share` of their scales away, with no two parameters moved alike."""
+    moved = dict(at)
+    for k, (name, ends) in enumerate(sorted(ranges.items(), key=lambda item: item[0])):
+        step = share * ends.scale(at[name]) / (1 + math.sqrt(k + 1))
+        moved[name] += ends.offsets(at[name], step)[0]
+    return moved
+
+
 @dataclass(frozen=True)
 class Expansion:
     """A measure, or its logarithm, to second order. `covariance` is of the value and gradient."""

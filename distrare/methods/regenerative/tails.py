@@ -171,4 +171,5 @@ def process_run(
 
 def _tails(size: int, switch: Switch, marks: Floats, cycles: Cycles, context: Context) -> Moments:
     sample = CycleSample.draw(cycles.process, size, switch, seed_of(context), context)
+    context.usage.see(cycles.process._witness(sample.paths, cycles.sign))
     return Moments.of(sample.tails(marks))
