@@ -43,6 +43,13 @@ class Law:
         bases = {base.__name__ for base in type(self.source).__mro__}
         return bool(bases & {"rv_discrete", "DiscreteDistribution"})
 
+    @property
+    def lacks_upper_tail(self) -> bool:
+        """Whether SciPy takes a discrete law's tail as 1 - cdf, which fails below 1e-16."""
+        kind, base = type(self.source), scipy.stats.rv_discrete
+        inherited = (getattr(kind, n, None) is getattr(base, n) for n in ("_sf", "_logsf"))
+        return self.classic and all(inherited)
+
     @functools.cached_property
     def support(self) -> tuple[float, float]:
         low, high = self.source.support(*self.shapes)
@@ -89,6 +96,8 @@ def marginals_of(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ..
                 f"Call it with its parameters, as in {source.name}({source.shapes or ''})."
             )
         return _classic(source, (), {}, label)
+    if type(getattr(source, "dist", None)) is type(scipy.stats.poisson_binom):
+        return _classic(_tabled(source, label), (), {}, label)
     if Law(getattr(source, "dist", None)).classic:
         return _classic(source.dist, source.args, source.kwds, label)
     if isinstance(source, type) or source is scipy.stats.multivariate_normal:
@@ -143,6 +152,15 @@ def _classic(
         for row in np.column_stack([*shapes, loc, scale]).tolist()
     ]
     return marginals, arrays[0].shape
+
+
+def _tabled(source: Any, label: str) -> Any:
+    """A finite law by its values, for a family whose one parameter is a vector."""
+    low, high = source.support()
+    if np.ndim(low) or np.isnan(low):
+        raise InputError(f"{label}, {source.dist.name}, needs one vector of probabilities.")
+    values = np.arange(low, high + 1)
+    return scipy.stats.rv_discrete(values=(values, source.pmf(values)))
 
 
 def _newer(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ...]]:

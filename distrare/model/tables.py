@@ -10,7 +10,7 @@ from scipy import special
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
 from distrare.model.laws import Law
-from distrare.model.tails import quantile_at
+from distrare.model.tails import quantile_at, summed_tail
 
 _REACH = 72  # standard deviations; beyond the smallest probability that a run will follow
 _PER_UNIT = 8
@@ -118,11 +118,17 @@ class DiscreteTable:
         else:
             values, upper = np.empty_like(z), z > 0
             log_tail = special.log_ndtr(-np.abs(z))
-            values[upper] = self._search(lambda k: self.law.call("logsf", k), log_tail[upper], 1)
+            values[upper] = self._search(self._log_tail, log_tail[upper], 1)
             values[~upper] = self._search(
                 lambda k: self.law.call("logcdf", k - 1), log_tail[~upper], -1
             )
         x[:, columns] = loc + scale * values
+
+    @functools.cached_property
+    def _log_tail(self) -> Callable[[Floats], Floats]:
+        if self.law.lacks_upper_tail and self.law.support[1] == np.inf:
+            return summed_tail(self.law, self.median)
+        return functools.partial(self.law.call, "logsf")
 
     def _values(self) -> Floats | None:
         if hasattr(self.law.source, "xk"):

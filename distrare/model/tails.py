@@ -1,4 +1,4 @@
-"""The exact quantile of a continuous law at a standard normal's rank, far into both tails.
+"""The exact quantile of a law at a standard normal's rank, far into both tails.
 
 SciPy's inverse functions fail silently in the tails of many families, so every value is checked
 against the logarithm of the tail probability and solved for again where the check fails.
@@ -13,6 +13,8 @@ from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.model.laws import Law
+
+_SUMMED = 2**16
 
 
 def exponential_at(z: Floats) -> Floats:
@@ -47,6 +49,26 @@ def quantile_at(law: Law, z: Floats) -> Floats:
             if side.any():
                 x[side] = _Tail(law, upper).inverse(special.log_ndtr(-np.abs(z[side])))
         return x
+
+
+def summed_tail(law: Law, median: float) -> Callable[[Floats], Floats]:
+    """The logarithm of a discrete law's tail above values from its median on, from the mass alone.
+
+    Near values are summed. Beyond them the mass is a power law between the points of a fine grid.
+    """
+    far = np.round(np.geomspace(_SUMMED, 2.0**53, 25_000))
+    near_mass, far_mass = (law.log_density(median + k) for k in (np.arange(1, _SUMMED + 1), far))
+    heights = np.nan_to_num(far_mass, nan=-1e300, neginf=-1e300) + np.log(far)
+    falls, widths = -np.diff(heights), np.diff(np.log(far))
+    areas = np.maximum(heights[:-1], heights[1:]) + np.log(widths * special.exprel(-np.abs(falls)))
+    rest = heights[-1] - np.log(max(falls[-100:].sum() / widths[-100:].sum(), 1e-3))
+    far_tails = np.logaddexp.accumulate(np.append(areas, rest)[::-1])[::-1]
+    # An integral from a value takes in half of that value's own mass.
+    far_tails += np.log1p(-np.exp(np.minimum(heights - np.log(far) - far_tails, 0.0)) / 2)
+    near_tails = np.logaddexp.accumulate(np.append(near_mass, far_tails[0])[::-1])[::-1]
+    logs = np.log1p(np.concatenate([np.arange(_SUMMED), far]))
+    tails = np.maximum(np.concatenate([near_tails[:-1], far_tails]), -1e300)
+    return lambda k: np.interp(np.log1p(np.maximum(k - median, 0)), logs, tails)
 
 
 class _Tail:

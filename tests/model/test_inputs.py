@@ -82,6 +82,18 @@ def test_a_discrete_value_is_the_one_whose_step_holds_the_rank(law):
     assert (law.sf(x) + law.pmf(x) >= tail).all()
 
 
+@pytest.mark.parametrize(("power", "z"), [(2, 1.0), (2, 5.0), (3, 7.0), (6, 9.0), (6, 12.0)])
+def test_a_discrete_power_law_is_exact_where_scipys_tail_is_not(power, z):
+    [[k]] = Inputs(stats.zipf(power)).from_normal(np.array([[z]]))
+    beyond, onward = special.zeta(power, [k + 1.0, k]) / special.zeta(power)
+    assert beyond * (1 - 1e-8) <= stats.norm.sf(z) <= onward * (1 + 1e-8)
+
+
+def test_a_law_with_a_vector_for_its_parameter_is_one_input():
+    law, z = stats.poisson_binom([0.1, 0.2, 0.3]), np.linspace(-3, 3, 25)
+    assert np.array_equal(Inputs(law).from_normal(z[:, None])[:, 0], law.ppf(stats.norm.cdf(z)))
+
+
 def test_the_newer_kind_of_distribution_matches_the_classic_one():
     gamma = stats.make_distribution(stats.gamma)
     newer = [stats.Normal(mu=[1, 2], sigma=3), stats.Uniform(a=2, b=5), gamma(a=np.array([2.0, 3]))]
