@@ -40,3 +40,32 @@ def crossing(levels: Floats, log_tail: Floats, log_probability: float) -> float:
     else:
         share = (log_tail[i - 1] - log_probability) / (log_tail[i - 1] - log_tail[i])
     return low + float(share) * (high - low)
+
+
+def outermost_crossing(
+    levels: Floats, log_tail: Floats, reach: Floats, log_probability: float, side: int
+) -> float:
+    """Where the lower (`side` -1) or upper edge of a curve's band crosses a probability.
+
+    Between two levels the curve is not known. It may bend as the pieces on either side suggest,
+    or have atoms like those at its ends, and the crossing is the outermost of these.
+    """
+    edge = log_tail + side * reach
+    if side < 0:  # a level is below the quantile if any higher one is
+        edge = np.maximum.accumulate(edge[::-1])[::-1]
+    plain, i = crossing(levels, edge, log_probability), int((edge <= log_probability).argmax())
+    if not math.isfinite(plain):
+        return plain
+    with np.errstate(all="ignore"):
+        drops, atoms = -np.diff(log_tail), levels[1:] == np.nextafter(levels[:-1], np.inf)
+        if atoms[i - 1]:
+            return plain
+        slopes, pieces = drops / np.diff(levels), np.flatnonzero(~atoms)
+        place, beside = int(np.searchsorted(pieces, i - 1)), slice(max(i - 2, 0), i + 1)
+        sizes = drops[beside][atoms[beside]]
+        shifted = log_probability - side * sizes[np.isfinite(sizes)].max(initial=0.0)
+        found = [plain, crossing(levels[i - 1 : i + 1], edge[i - 1 : i + 1], shifted)]
+        for end, other in ((i - 1, place - 1), (i, place + 1)):
+            if 0 <= other < len(pieces):
+                found.append(levels[end] + (edge[end] - log_probability) / slopes[pieces[other]])
+    return float(np.clip(side * np.nanmax(side * np.array(found)), levels[i - 1], levels[i]))

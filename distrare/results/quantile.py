@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from distrare.results.base import Result
-from distrare.results.intervals import critical, crossing
+from distrare.results.intervals import critical, outermost_crossing
 from distrare.results.text import digits_for, percent
 
 
@@ -43,7 +43,9 @@ class QuantileResult(Result):
         sign = 1.0 if (self.tail == "upper") == (self.probability <= 0.5) else -1.0
         target = math.log(min(self.probability, 1 - self.probability))
         reach = critical(confidence, freedom) * np.where(np.isfinite(log_tail), error, 0.0)
-        near, far = (crossing(sign * levels, log_tail + side * reach, target) for side in (-1, 1))
+        near, far = (
+            outermost_crossing(sign * levels, log_tail, reach, target, side) for side in (-1, 1)
+        )
         if near == math.inf:
             near = float(np.max(sign * levels, initial=-math.inf))
         if far == -math.inf:

@@ -81,3 +81,18 @@ def test_failures_stay_on_the_side_of_the_tail_asked_for(probability):
 
     model = dr.Model([stats.uniform()] * 2, score, on_error="event")
     assert_covers(dr.quantile(model, probability, rng=0), (1 - probability) / 0.9)
+
+
+@pytest.mark.parametrize(
+    ("law", "score", "probability", "truth"),
+    [
+        (stats.norm(), lambda x: x + 10 * (x > 4), stats.norm.sf(4.003), 14.003),
+        (stats.norm(), lambda x: np.floor(300 * x), 1e-6, 1426),
+        (stats.pareto(0.05), lambda x: x, 1e-6, 1e120),
+    ],
+    ids=["a jump", "a fine lattice", "a sharp bend"],
+)
+def test_the_interval_allows_for_what_lies_between_the_levels(law, score, probability, truth):
+    result = dr.quantile(dr.Model(law, score), probability, rel_error=0.003, rng=0)
+    low, high = result.interval(confidence=0.9999)
+    assert low <= truth <= high
