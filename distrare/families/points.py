@@ -1,6 +1,6 @@
 """Weighted samples from an event, as a mixture is fitted to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,10 @@ class Points:
         _, group, sizes = np.unique(group, return_inverse=True, return_counts=True)
         worth = min(4 * len(z) ** 2 / float(sizes @ sizes), len(z))
         return cls(z, scores, np.full(len(z), worth / len(z)), group)
+
+    def worth_at_least(self, worth: float) -> "Points":
+        """The same points, weighing enough to be heard in a fit."""
+        return replace(self, weights=self.weights * max(worth / float(self.weights.sum()), 1.0))
 
     def __len__(self) -> int:
         return len(self.z)

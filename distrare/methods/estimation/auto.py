@@ -17,15 +17,15 @@ from distrare.families.points import Points
 from distrare.methods.estimation.climb import SMALLEST, Climb
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings
-from distrare.methods.estimation.importance import Importance, Importer, Phase
+from distrare.methods.estimation.importance import Importance, Importer, Phase, heed_contradiction
 from distrare.methods.estimation.lean import Lean
 from distrare.methods.estimation.samplers import sampler_for
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
 from distrare.methods.protocol import Engine
-from distrare.moves import walker_for
-from distrare.moves.crank_nicolson import CrankNicolson
+from distrare.methods.reservoir import systematic
 
 _MOST_JUDGES = 3
+_MOST_TRIALS = 4
 _SMALLEST_JUDGE = 80
 _GOOD_ENOUGH = 10  # a relative variance that needs no second trial
 _HARDLY_BETTER = 3  # and one that no further fit would improve
@@ -71,7 +71,7 @@ class Automatic(Estimator[AutoState]):
         return AutoState()
 
     def run(self, state: AutoState, engine: Engine) -> Iterator[None]:
-        if self._is_black_box:
+        if self.splitting.is_black_box:
             yield from self.splitting.pilot(state.splitting, engine.scope(0), SMALLEST)
             yield from self._choose_leanly(state, engine)
         yield from self.choose(state, engine)
@@ -93,7 +93,7 @@ class Automatic(Estimator[AutoState]):
         """
         if state.choice:
             return
-        if not self._is_black_box:
+        if not self.splitting.is_black_box:
             own = "the model has a move of its own"
             state.reason = own if self.target.model.move else "the inputs are a finite space"
             state.choice = "splitting"
@@ -116,15 +116,14 @@ class Automatic(Estimator[AutoState]):
             yield
 
     def findings(self, state: AutoState) -> Findings:
-        found = self.splitting.findings(state.splitting)
+        found = self.splitting.unchecked(state.splitting)
         if state.choice == "cross-entropy" and state.importance:
             found = self.importer().complete(found, state.importance)
+        found = self.splitting.checked(state.splitting, found)
+        if found.method == "splitting" and found.reached and not found.doubts:
+            heed_contradiction(found)
         found.details["reason"] = state.reason
         return found
-
-    @property
-    def _is_black_box(self) -> bool:
-        return isinstance(walker_for(self.target), CrankNicolson)
 
     def _choose_leanly(self, state: AutoState, engine: Engine) -> Iterator[None]:
         """Choose without a judge if none is affordable; think again when a larger budget comes."""
@@ -141,7 +140,7 @@ class Automatic(Estimator[AutoState]):
         if state.choice or len(climbs.climbs) > 1:
             return
         if not state.lean:
-            check = importer.points(pilot)
+            check = importer.points(pilot, climbs.shortcuts)
             state.lean = Lean(self.splitting.importance(climbs), check, check)
         yield from state.lean.run(importer, engine.scope(3), climbs.history)
         state.importance = state.lean.adopt(importer)
@@ -157,15 +156,16 @@ class Automatic(Estimator[AutoState]):
         """One step: try a proposal on a few draws, or pass judgement on what the trials taught."""
         importer, climbs = self.importer(), state.splitting
         check = importer.points(climbs.climbs[-1])
-        pool = state.pool or importer.points(climbs.climbs[0])
+        pool = state.pool or importer.points(climbs.climbs[0], climbs.shortcuts)
         importance = state.importance or self.splitting.importance(climbs)
         phase = importer.phase(importance, importer.sampler.fit(pool), check)
         promising = _GOOD_ENOUGH < phase.predicted(importance.log_probability) < 30 * climbs.cost
-        if state.trials < 1 + promising:
+        if state.trials < (_MOST_TRIALS if importance.surprising else 1 + promising):
             count = int(min(self._trial_size, engine.remaining / 8))
-            state.pool = pool + importer.trial(
-                importance, phase, count, engine.scope(1, state.fitted)
-            )
+            drawn = importer.trial(importance, phase, count, engine.scope(1, state.fitted))
+            if importance.surprising:  # the next trial goes where these few draws were
+                drawn = drawn.worth_at_least(float(pool.weights.sum()) / 2)
+            state.pool = pool + drawn
             state.importance, state.trials = importance, state.trials + 1
             climbs.history.append(importer.row(importance, engine, "trial"))
         else:
@@ -195,15 +195,17 @@ class Automatic(Estimator[AutoState]):
         tried = float(importance.phases[-1].tally.relative_variance[0]) / _REFIT_GAIN
         if tried == math.inf:  # it never met the event, and says nothing of the refitted proposal
             tried = 0.0
-        family, expected = None, max(predicted(phase), tried)
+        family, expected, seen = None, max(predicted(phase), tried), check
         if self.natural and expected > _GOOD_ENOUGH:
-            tilted = self._fitted("natural", importance, pool, check)
-            # A mixture has defensive parts and this family has none, so it must win clearly.
-            if predicted(tilted) < expected / _ADVANTAGE:
-                family, phase = "natural", tilted
+            # A mixture has defensive parts and this family has none. So it must also cover what
+            # they have found, and must win clearly.
+            afield = check + pool[systematic(pool.weights, len(check), engine.rng(state.fitted))]
+            tilted = self._fitted("natural", importance, pool, afield)
+            if predicted(tilted) < expected / _ADVANTAGE and wins(tilted):
+                family, phase, seen = "natural", tilted, afield
         wider = phase
         if predicted(phase) > _GOOD_ENOUGH or not wins(phase):
-            wider = self._fitted(family, importance, pool + check, check)
+            wider = self._fitted(family, importance, pool + check, seen)
         reason = _compared(predicted(phase), cost)
         if wins(phase):
             phase = min(wider, phase, key=predicted)
@@ -213,7 +215,7 @@ class Automatic(Estimator[AutoState]):
                 importer, scope = self.importer(family), engine.scope(1, state.fitted)
                 drawn = importer.trial(importance, phase, count, scope)
                 state.splitting.history.append(importer.row(importance, engine, "trial"))
-                phase = self._fitted(family, importance, pool + check, check, drawn)
+                phase = self._fitted(family, importance, pool + check, seen, drawn)
             importance.phases.append(phase)
             state.choice, state.family, state.pool = "cross-entropy", family, None
         elif wins(wider) and state.fitted < _MOST_JUDGES:

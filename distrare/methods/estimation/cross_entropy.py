@@ -104,9 +104,10 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         yield from self.importer.run(state.importance, engine.scope(3), check.history)
 
     def findings(self, state: CrossEntropyState) -> Findings:
-        found = self.splitting.findings(state.check)
+        found = self.splitting.unchecked(state.check)
         if state.importance:
             found = self.importer.complete(found, state.importance)
+        found = self.splitting.checked(state.check, found)
         if found.reached and found.method == "splitting":
             stalled = state.importance or self._stalled(state)
             cause = "could not reach the event" if stalled else "ran out of budget"

@@ -47,6 +47,11 @@ class Curve:
     def rows(self) -> Floats:
         return np.column_stack(list(vars(self).values()))
 
+    def at(self, level: float) -> tuple[float, float]:
+        """The logarithm of the tail and its error, at one of the levels."""
+        i = min(int(np.searchsorted(self.level, level)), len(self.level) - 1)
+        return float(self.log_probability[i]), float(self.relative_error[i])
+
     def after(self, earlier: "Curve") -> "Curve":
         """This curve, continued downward by a rougher one where the two agree in order."""
         lower = earlier.level < self.level[0]

@@ -20,17 +20,19 @@ from distrare.methods.estimation.climb import Climb
 from distrare.methods.estimation.findings import Curve, Findings, Row
 from distrare.methods.estimation.questions import Question
 from distrare.methods.estimation.samplers import Draws, Sampler
+from distrare.methods.estimation.shortcuts import Shortcut, with_shortcuts
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.methods.reservoir import Offer, Reservoir
 from distrare.methods.tally import Tally, next_round
 from distrare.model.context import Context
 from distrare.model.target import Target
-from distrare.results.text import percent
+from distrare.results.text import from_log, percent
 
 _EVENT_POINTS = 1500
 _SETTLED = (600, 80)  # effective draws and degrees of freedom that a run goes on for
 _TRUSTED = (25, 5)  # and the fewest that it reports without a warning
 _THIN = 0.8  # an error of splitting at which it often loses a whole mode
+_BEYOND_CHANCE = math.log(5)
 _REMEDY = "Use method='auto' or 'splitting', or allow more evaluations."
 
 
@@ -77,6 +79,14 @@ class Importance:
         return Curve.of(self.marks, self.drawn[-1].tally)
 
     @property
+    def surprising(self) -> bool:
+        """Whether the latest draws hint at far more than splitting found, but do not measure it."""
+        if not self.drawn:
+            return False
+        log_probability, error = self.curve().at(self.marks[0])
+        return log_probability - self.rough > 1 + 2 * self.error and error > 0.2
+
+    @property
     def log_probability(self) -> float:
         """The better of the two estimates at the first mark."""
         if self.drawn and (curve := self.curve()).relative_error[0] < min(self.error, 0.2):
@@ -92,11 +102,12 @@ class Importer:
     question: Question
     sampler: Sampler
 
-    def points(self, climb: Climb) -> Points:
-        """A climb's samples from the event, in the sampler's space."""
+    def points(self, climb: Climb, shortcuts: list[Shortcut] | None = None) -> Points:
+        """A climb's samples from the event, and those of other parts, in the sampler's space."""
         kept = slice(None, None, math.ceil(len(climb.scores) / _EVENT_POINTS))
         lines = climb.ancestry.lines[kept, 0]
-        return self.own(Points.related(climb.states[kept], climb.scores[kept], lines))
+        points = Points.related(climb.states[kept], climb.scores[kept], lines)
+        return self.own(with_shortcuts(points, climb, shortcuts or []))
 
     def own(self, points: Points) -> Points:
         """Points of standard normal space, in the sampler's."""
@@ -205,6 +216,30 @@ class Importer:
                     more = 0
         state.planned = count + more
         return state.planned
+
+
+def heed_contradiction(found: Findings) -> None:
+    """Warn if splitting's answer is below that of the importance sampling that was given up.
+
+    Bad weights make an estimate too low far more often than too high. And where a proposal that
+    suited a climb's samples has huge weights, they come from where no climb went.
+    """
+    rows = [row for row in found.history if row.stage in ("trial", "importance sampling")]
+    if not rows:
+        return
+    row = rows[-1]
+    log_probability, error = found.curve.at(row.level)
+    excess = row.log_probability - log_probability - 4 * error
+    measured = row.relative_error < 0.25 and excess > -math.log1p(-4 * row.relative_error)
+    warning = (
+        f"Importance sampling gave {from_log(row.log_probability, 2)}, well above splitting. The "
+        "event may have a part that the score does not lead toward. Give each way to fail a "
+        "comparable margin, or estimate them one by one."
+    )
+    if measured or excess > _BEYOND_CHANCE:
+        found.doubts.append(warning)
+    elif excess > 0 and row.stage != "trial":
+        found.cautions.append(warning)
 
 
 def _block(

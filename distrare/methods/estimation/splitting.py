@@ -23,11 +23,13 @@ from distrare.methods.estimation.obstacles import STUCK, chains_do_not_move
 from distrare.methods.estimation.populations import Ladder, Populations
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.scouting import MISLED, finds_a_way
+from distrare.methods.estimation.shortcuts import Shortcut, doubts_about, find_shortcuts
 from distrare.methods.protocol import Engine
 from distrare.methods.reservoir import capacity
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
 from distrare.methods.tally import next_round
 from distrare.moves import walker_for
+from distrare.moves.crank_nicolson import CrankNicolson
 
 _RARITY = 0.2
 _FIRST_ROUND = 32
@@ -44,6 +46,7 @@ class SplittingState:
     restarts: int = 0
     spent_budget: int | None = None  # the budget whose remainder has gone to a last climb
     misled: bool | None = None  # whether the event lies off the way that a stopped pilot took
+    shortcuts: list[Shortcut] | None = None
     populations: Populations | None = None
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)
@@ -73,6 +76,10 @@ class SplittingEstimator(Estimator[SplittingState]):
     def climber(self) -> Climber:
         moves = self.settings.moves or walker_for(self.target).moves
         return Climber(self.target, self.question, self.settings.rarity or _RARITY, moves)
+
+    @property
+    def is_black_box(self) -> bool:
+        return isinstance(walker_for(self.target), CrankNicolson)
 
     def start(self) -> SplittingState:
         return SplittingState()
@@ -116,8 +123,18 @@ class SplittingEstimator(Estimator[SplittingState]):
             cheap = growth * pilot.cost < engine.remaining / 4
             gone_on = state.restarts or state.climbs[1:] or state.populations
             if gone_on or not (pilot.reached and rough and cheap):
-                return
+                break
             state.climbs, state.restarts = [Climb(min(growth * pilot.size, _LARGEST))], 1
+        if pilot.reached and state.shortcuts is None and len(pilot.rungs) > 1 and self.is_black_box:
+            state.shortcuts = find_shortcuts(self.target, pilot, engine.scope(6))
+            yield
+
+    def checked(self, state: SplittingState, found: Findings) -> Findings:
+        """The findings of any method that began with this pilot, checked against its shortcuts."""
+        if state.shortcuts:
+            level = state.climbs[0].rungs[-1].level
+            found.doubts += doubts_about(self.target, state.shortcuts, level, found)
+        return found
 
     def add_climb(self, state: SplittingState, cost: float) -> None:
         """Start another climb on the pilot's levels that takes about `cost` evaluations."""
@@ -155,6 +172,9 @@ class SplittingEstimator(Estimator[SplittingState]):
         return len(state.climbs[0].rungs) == 1 and isinstance(self.question, AtLevel)
 
     def findings(self, state: SplittingState) -> Findings:
+        return self.checked(state, self.unchecked(state))
+
+    def unchecked(self, state: SplittingState) -> Findings:
         found = Findings("splitting", state.history)
         if not state.climbs:
             return found

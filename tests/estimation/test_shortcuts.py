@@ -1,0 +1,80 @@
+"""Ways to fail that the score does not lead toward."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import distrare as dr
+from distrare.methods.estimation import splitting
+from distrare.methods.estimation.findings import Curve, Findings, Row
+from distrare.methods.estimation.importance import heed_contradiction
+from tests.helpers import assert_near
+
+NORMAL, FAULT = stats.norm(), stats.bernoulli
+HIDDEN = {
+    "a rare fault": (
+        dr.Model([NORMAL, FAULT(1e-7)], lambda x: x[:, 0] + 20 * x[:, 1]),
+        NORMAL.sf(6) + 1e-7,
+    ),
+    "a fault beside a sum, with a third of the risk": (
+        dr.Model(
+            [stats.expon()] * 10 + [FAULT(2e-9)], lambda x: x[:, :10].sum(1) - 34 + 99 * x[:, 10]
+        ),
+        stats.gamma(10).sf(40) + 2e-9,
+    ),
+    "two faults together": (
+        dr.Model([NORMAL, FAULT(1e-3), FAULT(1e-4)], lambda x: x[:, 0] + 20 * x[:, 1] * x[:, 2]),
+        NORMAL.sf(6) + 1e-7,
+    ),
+    "a crash in a lower tail": (
+        dr.Model([NORMAL] * 5, lambda x: np.where(x[:, 4] < -5, np.nan, x[:, 0]), on_error="event"),
+        NORMAL.sf(6) + NORMAL.sf(5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_the_automatic_method_takes_in_a_hidden_part(name):
+    model, truth = HIDDEN[name]
+    for seed in range(2):
+        assert_near(dr.estimate(model, above=6, rng=seed), truth)
+
+
+def test_splitting_names_the_part_that_it_misses():
+    with pytest.warns(RuntimeWarning, match="misses a part of the event, where x1 >= 1"):
+        result = dr.estimate(
+            HIDDEN["a rare fault"][0], above=6, method="splitting", rel_error=0.2, rng=0
+        )
+    assert result.status == "unreliable"
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_what_only_a_trial_has_found_is_not_dropped(monkeypatch):
+    monkeypatch.setattr(splitting, "find_shortcuts", lambda *_: [])
+    model, truth = HIDDEN["a rare fault"]
+    for seed in range(3):
+        assert_near(dr.estimate(model, above=6, rng=seed), truth)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_quantile_that_a_hidden_part_decides_is_right_or_warns():
+    result = dr.quantile(HIDDEN["a rare fault"][0], 1e-8, rng=0)
+    low, high = result.interval(confidence=0.9999)
+    assert result.warnings or low <= 20 + NORMAL.isf(0.1) <= high
+
+
+@pytest.mark.parametrize(
+    ("stage", "ratio", "error", "doubts", "cautions"),
+    [
+        ("trial", 3, 0.8, 0, 0),
+        ("trial", 3, 0.1, 1, 0),
+        ("trial", 30, 1.0, 1, 0),
+        ("importance sampling", 1.1, 0.3, 0, 0),
+        ("importance sampling", 2, 0.5, 0, 1),
+    ],
+)
+def test_splitting_is_doubted_where_weighted_draws_gave_more(stage, ratio, error, doubts, cautions):
+    history = [Row(stage, 1000, 1000, 6.0, np.log(ratio * 1e-9), error)]
+    found = Findings("splitting", history, Curve.from_rows([6.0, np.log(1e-9), 0.05, 30]))
+    heed_contradiction(found)
+    assert (len(found.doubts), len(found.cautions)) == (doubts, cautions)
