@@ -220,6 +220,18 @@ OWN = {
         Z.sf(10 / math.sqrt(4.25)),
         noisy=True,
     ),
+    "hidden fault": above(
+        [stats.expon()] * 10 + [stats.bernoulli(2e-9)],
+        lambda x: total(x[:, :10]) + 40 * x[:, 10],
+        40,
+        stats.gamma(10).sf(40) + 2e-9,
+    ),
+    "hidden pair": above(
+        [Z, stats.bernoulli(1e-3), stats.bernoulli(1e-5)],
+        lambda x: x[:, 0] + 20 * x[:, 1] * x[:, 2],
+        6,
+        Z.sf(6) + 1e-8,
+    ),
     "Student": above(stats.t(4), total, 300, stats.t(4).sf(300)),
     "common": above([Z] * 3, total, 1, Z.sf(1 / math.sqrt(3))),
 }

@@ -183,3 +183,10 @@ def test_a_level_is_the_same_whether_its_states_stay_on_the_workers_or_not(law, 
     sent = answer()
     monkeypatch.setattr("distrare.methods.estimation.climb._SENT_WHOLE", 0)
     assert repr(answer()) == repr(sent)
+
+
+def test_noise_that_carries_much_of_the_event_is_reported():
+    model = dr.Model(stats.norm(), lambda x, rng: x[:, 0] + rng.normal(size=len(x)), noisy=True)
+    with pytest.warns(RuntimeWarning) as caught:
+        dr.estimate(model, above=6.5, method="cross-entropy", max_evaluations=400_000, rng=0)
+    assert any("own noise" in str(warning.message) for warning in caught)

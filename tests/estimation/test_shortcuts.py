@@ -16,16 +16,6 @@ HIDDEN = {
         dr.Model([NORMAL, FAULT(1e-7)], lambda x: x[:, 0] + 20 * x[:, 1]),
         NORMAL.sf(6) + 1e-7,
     ),
-    "a fault beside a sum, with a third of the risk": (
-        dr.Model(
-            [stats.expon()] * 10 + [FAULT(2e-9)], lambda x: x[:, :10].sum(1) - 34 + 99 * x[:, 10]
-        ),
-        stats.gamma(10).sf(40) + 2e-9,
-    ),
-    "two faults together": (
-        dr.Model([NORMAL, FAULT(1e-3), FAULT(1e-4)], lambda x: x[:, 0] + 20 * x[:, 1] * x[:, 2]),
-        NORMAL.sf(6) + 1e-7,
-    ),
     "a crash in a lower tail": (
         dr.Model([NORMAL] * 5, lambda x: np.where(x[:, 4] < -5, np.nan, x[:, 0]), on_error="event"),
         NORMAL.sf(6) + NORMAL.sf(5),

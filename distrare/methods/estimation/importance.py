@@ -33,6 +33,7 @@ _SETTLED = (600, 80)  # effective draws and degrees of freedom that a run goes o
 _TRUSTED = (25, 5)  # and the fewest that it reports without a warning
 _THIN = 0.8  # an error of splitting at which it often loses a whole mode
 _BEYOND_CHANCE = math.log(5)
+_LUCK = 500  # a relative variance that, with a noisy score, comes from rare lucky noise
 _REMEDY = "Use method='auto' or 'splitting', or allow more evaluations."
 
 
@@ -173,6 +174,11 @@ class Importer:
                     "Too few evaluations went into exploring the event to rule out a separate "
                     "part of it, which would make the estimate too low. If it may have several, "
                     "allow more."
+                )
+            if self.target.model.noisy and state.phases[-1].tally.relative_variance[0] > _LUCK:
+                found.cautions.append(
+                    "The score's own noise seems to play a large part in the event. That tends to "
+                    "make the estimate low and its interval too narrow. Make those draws inputs."
                 )
         return found
 
