@@ -29,7 +29,8 @@ class Moments:
 
     Estimates at nearby parameters differ in their last digits, which the differences keep.
     `mass`, `energy` and `peak` are the sum of the magnitudes, the sum of the squares and the
-    largest magnitude of each row of the top.
+    largest magnitude of each row of the top. `third` and `fourth` go on from `scatter` to higher
+    powers, for the top alone.
     """
 
     count: int
@@ -39,6 +40,8 @@ class Moments:
     mass: Floats
     energy: Floats
     peak: Floats
+    third: Floats
+    fourth: Floats
 
     @classmethod
     def of(cls, terms: Terms) -> "Moments":
@@ -51,7 +54,10 @@ class Moments:
         size = np.abs(top)
         sums = (size.sum(axis=1), np.einsum("ij,ij->i", top, top), size.max(axis=1))
         shift = terms.shift if sums[0].any() else -math.inf
-        return cls(top.shape[1], shift, mean, rows @ rows.T, *sums)
+        centred = rows[: len(top)]
+        squares = np.square(centred, out=size)
+        higher = (np.einsum("ij,ij->i", squares, other) for other in (centred, squares))
+        return cls(top.shape[1], shift, mean, rows @ rows.T, *sums, *higher)
 
     def __add__(self, other: "Moments") -> "Moments":
         shift, count = max(self.shift, other.shift), self.count + other.count
@@ -59,7 +65,17 @@ class Moments:
         gap = b.mean - a.mean
         scatter = a.scatter + b.scatter + np.outer(gap, gap) * (a.count * b.count / count)
         sizes = (a.mass + b.mass, a.energy + b.energy, np.maximum(a.peak, b.peak))
-        return Moments(count, shift, a.mean + gap * (b.count / count), scatter, *sizes)
+        mean = a.mean + gap * (b.count / count)
+        with np.errstate(over="ignore", invalid="ignore"):  # weights far outside a trust region
+            higher = a._higher_about(mean) + b._higher_about(mean)
+        return Moments(count, shift, mean, scatter, *sizes, *higher)
+
+    def _higher_about(self, centre: Floats) -> Floats:
+        size = len(self.mass)
+        gap, second = (self.mean - centre)[:size], np.diag(self.scatter)[:size]
+        third = self.third + gap * (3 * second + self.count * gap**2)
+        fourth = self.fourth + gap * (4 * self.third + gap * (6 * second + self.count * gap**2))
+        return np.array([third, fourth])
 
     def _shifted(self, shift: float) -> "Moments":
         if shift == self.shift:
@@ -68,7 +84,9 @@ class Moments:
         scale = np.where(np.arange(len(self.mean)) < len(self.mass), factor, 1.0)
         sizes = (self.mass * factor, self.energy * factor**2, self.peak * factor)
         scatter = self.scatter * np.outer(scale, scale)
-        return Moments(self.count, shift, self.mean * scale, scatter, *sizes)
+        with np.errstate(invalid="ignore"):
+            higher = (self.third * factor**3, self.fourth * factor**4)
+        return Moments(self.count, shift, self.mean * scale, scatter, *sizes, *higher)
 
     @property
     def effective(self) -> Floats:
@@ -98,7 +116,16 @@ class Moments:
                 values, slopes = scale * top, (scale, -scale * top / bottom)
             jacobian = np.hstack([slopes[0][:, None] * to_top, slopes[1][:, None] * to_bottom])
             if combine is not None:
-                values, jacobian = combine @ values, combine @ jacobian
+                # Rows that agree to many digits are combined as their changes from the first.
+                rise = to_top[:, 1:] @ self.mean[1:size]
+                growth = to_bottom[:, 1:] @ self.mean[size + 1 :]
+                if log:
+                    changes = np.log1p(np.maximum(rise / top[0], -1)) - np.log1p(growth / bottom[0])
+                else:
+                    changes = scale * (rise - growth * top[0] / bottom[0])
+                total = combine.sum(axis=1)
+                total[np.abs(total) < 1e-9 * np.abs(combine).sum(axis=1)] = 0.0
+                values, jacobian = total * values[0] + combine @ changes, combine @ jacobian
             covariance = jacobian @ self.scatter @ jacobian.T / (self.count * (self.count - 1))
         covariance[np.diag_indices_from(covariance)] = np.where(
             np.isfinite(values), np.maximum(np.diag(covariance), 0.0), np.inf

@@ -1,5 +1,6 @@
 """How the inputs of one system differ between two values of its parameters."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError
 from distrare.model.inputs import Inputs
-from distrare.model.laws import Marginal
+from distrare.model.laws import Law, Marginal
+
+_END_ATOMS = 4
 
 
 def compare(base: Inputs, other: Inputs) -> tuple[Array, Array]:
@@ -23,7 +26,7 @@ def compare(base: Inputs, other: Inputs) -> tuple[Array, Array]:
         )
     pairs = list(zip(base.marginals, other.marginals, strict=True))
     changed = np.array([a != b for a, b in pairs])
-    irregular = np.array([a != b and _support(a) != _support(b) for a, b in pairs])
+    irregular = np.array([a != b and _outgrows(a, b) for a, b in pairs])
     dependent = np.array([a is None for a, _ in pairs]) | bool(base.copula or other.copula)
     if dependent.any():
         z = np.sin(np.arange(1.0, 1 + 8 * base.dimension)).reshape(8, -1)
@@ -65,6 +68,33 @@ class Ratios:
                 standard = np.rint(standard)
             self.known[j, marginal] = marginal.law.log_density(standard) - math.log(marginal.scale)
         return self.known[j, marginal]
+
+
+def atoms(law: Law) -> Floats:
+    """A discrete law's listed values, or else those at the finite ends of its support."""
+    if hasattr(law.source, "xk"):
+        return np.asarray(law.source.xk, float)
+    (low, high), steps = law.support, np.arange(_END_ATOMS)
+    values = np.unique([low + steps, high - steps])
+    return np.asarray(values[np.isfinite(values) & (low <= values) & (values <= high)])
+
+
+def _outgrows(base: Marginal | None, other: Marginal | None) -> bool:
+    """SciPy's support may hold values that cannot occur, such as 1 for ``bernoulli(0)``."""
+    if _support(base) != _support(other):
+        return True
+    if not (base and base.law and base.law.discrete and other and other.law):
+        return False
+    return bool(_impossible(base.law) - _impossible(other.law))
+
+
+@functools.lru_cache(maxsize=4096)
+def _impossible(law: Law) -> frozenset[float]:
+    values = atoms(law)
+    logs = law.log_density(values)
+    if not (hasattr(law.source, "xk") or (logs > -1e-12).any()):
+        return frozenset()  # an end of a wide support may only have underflowed
+    return frozenset(values[logs == -np.inf].tolist())
 
 
 def _support(marginal: Marginal | None) -> tuple[object, ...]:

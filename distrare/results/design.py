@@ -56,26 +56,32 @@ class DesignResult(Result):
                 )
             centre, error = known[name], self.errors[name]
         reach = float(critical(confidence, math.inf)) * error
-        if name in self._probabilities and centre > 0:
-            factor = math.exp(min(reach / centre, 700))
-            return centre / factor, min(centre * factor, 1.0)
+        if name in self._probabilities and 0 < centre < 1:  # symmetric in the log odds
+            factor = math.exp(min(reach / centre / (1 - centre), 700))
+            low, high = (centre / (centre + (1 - centre) * f) for f in (factor, 1 / factor))
+            return low, high
         return centre - reach, centre + reach
 
     def _answer(self) -> list[tuple[str, str]]:
         def shown(value: float, error: float) -> str:
-            return f"{value:.5g}" + (f" ± {error:.2g}" if error > 0 else "")
+            return _spelled(value, 5) + (f" ± {error:.2g}" if error > 0 else "")
 
         lines = [("design", "none")]
         if "nearest" not in self.details:
             lines = [(name, shown(value, self.errors[name])) for name, value in self.x.items()]
             lines.append(("objective", shown(self.fun, self.fun_error)))
         for name, value in self.measures.items():
-            limits = (
-                " (limits {:g} to {:g})".format(*self.limits[name]) if name in self.limits else ""
-            )
+            ends = [_spelled(end, 6) for end in self.limits.get(name, [])]
+            limits = f" (limits {' to '.join(ends)})" if ends else ""
             lines.append((name, shown(value, self.errors[name]) + limits))
         return lines
 
     def _json(self) -> dict[str, Any]:
         names = ("x", "fun", "fun_error", "measures", "errors", "limits")
         return {name: getattr(self, name) for name in names} | super()._json()
+
+
+def _spelled(value: float, digits: int) -> str:
+    """With enough digits to tell a reliability from 1."""
+    nines = int(-math.log10(1 - value)) if 0.999 < value < 1 else 0
+    return f"{value:.{min(digits + nines, 16)}g}"

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack, cast
 
+from scipy import special
+
 from distrare.checks import number
 from distrare.errors import InputError
 from distrare.methods.parametric.approximation import ApproximationDesign
@@ -136,7 +138,7 @@ def _limit(name: str, low: float, high: float, is_probability: bool) -> Limit:
             f"The limits of {name!r}, {low:g} to {high:g}, leave no probability strictly between 0 "
             "and 1. Simulation cannot show that one is exactly 0 or 1."
         )
-    return Limit(math.log(low) if low > 0 else -math.inf, math.log(high) if high < 1 else math.inf)
+    return Limit(float(special.logit(max(low, 0))), float(special.logit(min(high, 1))))
 
 
 def _start(ranges: dict[str, Range], given: dict[str, object]) -> Point:

@@ -104,7 +104,7 @@ class ApproximationDesign(Design[StochasticApproximation]):
                 pass
             if drawn[name].count < drawn[name].planned:
                 return False
-        models = {name: usable(study.expansion(self.problem)) for name, study in drawn.items()}
+        models = {name: usable(study.model(self.problem)) for name, study in drawn.items()}
         damping = (
             (1 + settings.stability) / (walk.steps + 1 + settings.stability)
         ) ** settings.decay
@@ -116,7 +116,7 @@ class ApproximationDesign(Design[StochasticApproximation]):
             for name, study in drawn.items():
                 pooled = walk.pooled.setdefault(name, study)
                 if pooled is not study and study.axes:
-                    pooled.add(study.axes, study.crossed)
+                    pooled.add(study)
         to = program.point(walk.at, here + damping * (program.vector(aim) - here))
         walk.at = self._inset(self._buildable(walk.at, to))
         walk.steps, walk.taken = walk.steps + 1, walk.taken + 1

@@ -5,10 +5,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
-from scipy import special
 
 from distrare.arrays import Floats
 from distrare.errors import InputError
@@ -19,12 +18,13 @@ from distrare.methods.parametric.optimum import (
     linear,
     usable,
 )
-from distrare.methods.parametric.outcome import Outcome, design_result
+from distrare.methods.parametric.outcome import Outcome, design_result, surprises
 from distrare.methods.parametric.precision import MEASURE_ERROR, SEARCH_SHARE, Precision
 from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.program import LEAST_LOG, Program
 from distrare.methods.parametric.settings import DesignSettings
-from distrare.methods.parametric.stencil import Expansion, nudged
+from distrare.methods.parametric.stencil import Expansion, Range, index_of, nudged
+from distrare.methods.parametric.steps import widest
 from distrare.methods.parametric.study import Study, fineness
 from distrare.methods.protocol import Engine, Goal, Progress
 from distrare.model.context import Usage
@@ -35,6 +35,9 @@ Settings = TypeVar("Settings", bound=DesignSettings)
 _MOST_MOVES = 80
 _INSET = 1e-3  # a law at the very end of its parameter's range may be degenerate
 _FAR = 1.0  # a change in a reliability index that is not worth searching a sample for
+_MOST_ZOOMS = 6  # for each parameter
+_TOO_COARSE = 30  # how many times the system's own length a scale may be, near 0
+_ZOOM = 100
 _OTHER_STARTS = (0.9, 0.1, 0.999, 0.001)
 
 
@@ -43,7 +46,8 @@ class DesignState(Outcome):
     """`radius` is the half-width of the box around the centre, in the parameters' scales.
 
     `heading` is the last move, `informed` the last centre at which no probability was stuck at 1,
-    and `sizes` the units to start a study with.
+    and `sizes` the units to start a study with. `zoomed` has the ranges whose scale has been made
+    finer, and `zooms` how often.
     """
 
     radius: Floats = field(default_factory=lambda: np.empty(0))
@@ -55,6 +59,8 @@ class DesignState(Outcome):
     drawing: bool = False
     sizes: dict[str, int] = field(default_factory=dict)
     walk: Any = None
+    zoomed: dict[str, Range] = field(default_factory=dict)
+    zooms: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -103,22 +109,40 @@ class Design(ABC, Generic[Settings]):
         goal = engine.goal
         limit = goal.max_evaluations and int(goal.max_evaluations * SEARCH_SHARE)
         search = engine.scope(0, goal=replace(goal, max_evaluations=limit))
+        while True:
+            yield from self._settle(state, search, goal)
+            precision = self._scaled(state).precision
+            state.precise = precision.is_met(state, goal)
+            yield from precision.check(state, engine.scope(1))
+            if not (state.precise and search.remaining and surprises(self.problem, state)):
+                return
+            # The models did not hold as far as the design, so the scales were too coarse.
+            if not self._scaled(state)._zoom_toward(state, state.design):
+                return
+            yield
+
+    def _settle(self, state: DesignState, search: Engine, goal: Goal) -> Iterator[None]:
         request = Request({}, self.settings.gradient, True, fineness(goal))
-        while state.drawing or not self.precision.is_met(state, goal):
+        while state.drawing or not self._scaled(state).precision.is_met(state, goal):
             if state.moves >= _MOST_MOVES:
                 state.lost = True
                 break
-            before = (search.evaluations, state.keys, state.answer)
+            before, scaled = (search.evaluations, state.keys, state.answer), self._scaled(state)
             for study in state.studies.values():
-                yield from study.prepare(self.problem, request, search, self._least(state, study))
+                if not study.plan:
+                    study.interest = self.precision.interest(study.name, state.searching)
+                yield from study.prepare(self.problem, request, search)
             if not all(study.plan for study in state.studies.values()):
                 break
-            yield from self._advance(state, search)
+            if not scaled._zoom_to_system(state, request.fineness):
+                yield from scaled._advance(state, search)
+            if state.answer:
+                self._scaled(state)._zoom_to_system(state, request.fineness)
+            if state.answer and sum(study.narrow(search) for study in state.studies.values()):
+                self._scaled(state)._centre(state, state.design, state.studies)
             yield
             if before[:2] == (search.evaluations, state.keys) and before[2] is state.answer:
                 break
-        state.precise = self.precision.is_met(state, goal)
-        yield from self.precision.check(state, engine.scope(1))
 
     def progress(self, state: DesignState, goal: Goal) -> Progress:
         stage = "checking" if state.checks else "refining" if state.answer else "searching"
@@ -127,20 +151,59 @@ class Design(ABC, Generic[Settings]):
 
     def result(self, state: DesignState, goal: Goal, usage: Usage) -> DesignResult:
         wanted = goal.rel_error or MEASURE_ERROR
-        return design_result(self.name, self.problem, self.program, state, wanted)
+        return design_result(self.name, self.problem, self._scaled(state).program, state, wanted)
+
+    def _scaled(self, state: DesignState) -> Self:
+        """This method, with the scales that the search has come to."""
+        ranges = self.program.ranges | state.zoomed
+        return replace(self, program=replace(self.program, ranges=ranges))
+
+    def _zoom_to_system(self, state: DesignState, fineness: float) -> bool:
+        """Take finer scales where the steps show that the system's own length is far shorter.
+
+        Near 0 a scale is only a guess from the bounds. Elsewhere it serves until the search slows.
+        """
+        finer = {}
+        for name, limits in self.program.ranges.items():
+            lengths = [
+                study.plan.steps[name] / widest(study.plan.estimator) / fineness
+                for study in state.studies.values()
+                if study.plan and study.plan.steps and name in study.plan.steps
+            ]
+            value, length = state.centre[name], min(lengths, default=math.inf)
+            guessed = not limits.anchor and abs(value) < limits.scale(value)
+            if guessed and max(length * _TOO_COARSE, 3 * abs(value)) < limits.scale(value):
+                finer[name] = replace(limits, floor=length)
+            elif not state.searching and length < _INSET * limits.scale(value):
+                finer[name] = replace(limits, anchor=value, floor=_TOO_COARSE * length)
+        return self._zoom(state, finer, state.centre)
+
+    def _zoom_toward(self, state: DesignState, to: Point) -> bool:
+        """Take finer scales for the parameters in which a point differs from the centre."""
+        finer = {
+            name: replace(limits, anchor=to[name], floor=limits.scale(to[name]) / _ZOOM)
+            for name, limits in self.program.ranges.items()
+            if to[name] != state.centre[name]
+        }
+        return self._zoom(state, finer, to)
+
+    def _zoom(self, state: DesignState, finer: dict[str, Range], at: Point) -> bool:
+        finer = {name: r for name, r in finer.items() if state.zooms.get(name, 0) < _MOST_ZOOMS}
+        if finer:
+            state.zoomed = state.zoomed | finer
+            state.zooms = state.zooms | {name: state.zooms.get(name, 0) + 1 for name in finer}
+            state.radius, state.heading = np.maximum(state.radius, 0.5), 0 * state.heading
+            state.searching, state.drawing, state.sizes, state.walk = True, False, {}, None
+            self._scaled(state)._centre(state, at, {})
+        return bool(finer)
 
     def _models(self, state: DesignState) -> Models:
-        return {name: usable(s.expansion(self.problem)) for name, s in state.studies.items()}
+        return {name: usable(s.model(self.problem)) for name, s in state.studies.items()}
 
     def _box(self, state: DesignState) -> Floats:
         centre = self.program.vector(state.centre)
         reach = state.radius * self.program.scales(state.centre)
         return np.asarray(np.clip([centre - reach, centre + reach], *self.program.ends))
-
-    def _least(self, state: DesignState, study: Study) -> float:
-        """A probability far below its limit only has to show the way, at first."""
-        limit = self.program.limits.get(study.name)
-        return limit.high - 15 if limit and state.searching else -math.inf
 
     def _inset(self, at: Point) -> Point:
         program = self.program
@@ -214,7 +277,12 @@ class Design(ABC, Generic[Settings]):
             if all(_index_change(model, to) < _FAR for model in models.values()):
                 return False
         self._record(state, "travel", models, evaluations)
-        self._move(state, to, models)
+        wanted, granted = (
+            program.vector(p) - program.vector(centre) for p in (to, self._inset(to))
+        )
+        blocked = not blind and (np.abs(granted) <= np.abs(wanted) / 10).all()
+        if not (blocked and self._zoom_toward(state, to)):  # the inset is in the way
+            self._move(state, to, models)
         return True
 
     def _record(self, state: DesignState, stage: str, models: Models, evaluations: int) -> None:
@@ -247,7 +315,6 @@ class Design(ABC, Generic[Settings]):
 
 
 def _index_change(model: Expansion, at: Point) -> float:
-    if not model.log or not LEAST_LOG < model.value < 0:
+    if not model.log or not abs(model.value) < -LEAST_LOG:
         return 0.0
-    there = min(model.linear(at), -1e-12)
-    return float(abs(special.ndtri_exp(there) - special.ndtri_exp(model.value)))
+    return abs(index_of(model.linear(at)) - index_of(model.value))

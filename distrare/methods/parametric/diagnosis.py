@@ -2,52 +2,72 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError
-from distrare.methods.moments import Moments
+from distrare.methods.parametric.balance import Balance
+from distrare.methods.parametric.outliers import units_needed
 from distrare.methods.parametric.problem import Measures, Point
+from distrare.methods.parametric.rare_outcomes import RareOutcome, rare_outcomes
 from distrare.methods.parametric.samples import Plan, Rows, Sample, scored
-from distrare.methods.parametric.stencil import Range
+from distrare.methods.parametric.stencil import Range, Stencil
+from distrare.methods.parametric.steps import SURE_TRIES, WIDE, StepSearch
 from distrare.model.context import Context
 from distrare.model.densities import compare
 from distrare.model.paths import Switch
 
 T = TypeVar("T")
 
-_WIDE = 0.05  # of a parameter's scale
-_TRIES = 5
 _GRID = 8
-# Each estimator's largest step, as a share of the scale, and the change that a step aims for.
-_STEPS = {"score-function": (1e-3, 3e-3), "differences": (_WIDE, 0.25)}
-_SMOOTH_STEP = (0.01, 0.03)
+_NEARER = 13  # tries at a point where the system exists, each 8 times nearer
 # The most evaluations that a diagnosis takes for each parameter: for each row, and besides.
-COST_OF_A_ROW, COST_BESIDES = 3 * _TRIES + _GRID, 9 * _GRID
+_COST_OF_STEP, _COST_AFTER = 3 * SURE_TRIES, 4
+COST_OF_A_ROW, COST_BESIDES = _COST_OF_STEP + _COST_AFTER + _GRID, 9 * _GRID
 
 
 @dataclass(frozen=True)
 class Request:
-    """What is wanted of a plan. `fineness` shrinks steps whose bias a small error would show."""
+    """What is wanted of a plan. `fineness` shrinks steps whose bias a small error would show.
+
+    `outcomes` are rare ones that another study has found, for a plan with no diagnosis of its own.
+    """
 
     ranges: dict[str, Range]
     estimator: str = "auto"
     prefer_pathwise: bool = False
     fineness: float = 1.0
+    outcomes: list[RareOutcome] = field(default_factory=list)
 
 
-def diagnose(plan: Plan, request: Request, rows: int, problem: Measures, context: Context) -> Plan:
-    """Complete a plan with its estimator and its steps."""
+def diagnose(
+    plan: Plan, request: Request, rows: int, budget: float, problem: Measures, context: Context
+) -> Plan:
+    """Complete a plan with its estimator and its steps, in at most `budget` evaluations."""
     sample = plan.draw(rows, problem, context)
     if sample.rows and plan.reference.ladder:
         thinned = sample.rows.every(math.ceil(len(sample.rows.x) / rows) or 1)
         sample = Sample(len(thinned.x), sample.seed, thinned)
     pilot = _Pilot(plan, request, sample, problem, context)
     plan = pilot.for_model(sample.rows) if sample.rows else pilot.for_process()
-    return replace(plan, steps={name: pilot.step(plan, name) for name in request.ranges})
+    search, steps, flaws = StepSearch(plan, sample, request.fineness, problem, context), {}, []
+    each, size = rows * (2 if plan.reference.tilt is not None else 1), len(request.ranges)
+    for k, (name, limits) in enumerate(request.ranges.items(), 1):
+        reserved = each * ((size - k) * _COST_OF_STEP + size * _COST_AFTER)
+        steps[name], found = search.step(name, limits, budget - reserved)
+        flaws += [_no_step(name, plan.at[name])] * (not found)
+    return pilot.cautious(replace(plan, steps=steps, flaws=tuple(flaws)), rows)
+
+
+def _no_step(name: str, value: float) -> str:
+    return (
+        f"No step in {name} was small enough: the measure jumps at {name}={value:g}, or changes "
+        "too fast there for the digits or the budget. Compare estimates on either side, or give "
+        f"{name} a unit in which a change of 1 is moderate."
+    )
 
 
 @dataclass(frozen=True)
@@ -61,7 +81,7 @@ class _Pilot:
     def for_process(self) -> Plan:
         plan, problem = self.plan, self.problem
         base, switch = problem.view(plan.name, plan.at).process, plan.switch(plan.at, problem)
-        level = switch.level if switch else 0.0
+        level = self._level(plan.at)
 
         def in_law_only(at: Point) -> bool:
             other, count = problem.view(plan.name, at).process, math.ceil(self.sample.count / 4)
@@ -76,13 +96,16 @@ class _Pilot:
 
     def for_model(self, rows: Rows) -> Plan:
         plan, event = self.plan, self.problem.event(self.plan.name)
-        inputs = self.problem.view(plan.name, plan.at).inputs
+        inputs = plan.view(plan.at, self.problem).inputs
         discrete = np.array([bool(m and m.law and m.law.discrete) for m in inputs.marginals])
         changed, irregular = np.zeros((2, inputs.dimension), bool)
         faults, idle, steps = {}, [], {}
+        outcomes: set[RareOutcome] = set()
         for name in self.request.ranges:
             steps[name], (own, moving, structural) = self._nearby(name, self._entry)
             changed, irregular = changed | own, irregular | moving
+            beside = plan.view(plan.at | {name: plan.at[name] + steps[name]}, self.problem).inputs
+            outcomes.update(rare_outcomes(inputs, beside, own & discrete & ~moving))
             if moving.any():
                 cause = "moves the support, or the joint law, of input"
                 faults["score-function"] = f"{name} {cause} {inputs.names[moving.argmax()]}"
@@ -95,11 +118,13 @@ class _Pilot:
                 f"{faults['score-function']}. Leave the family out of the model."
             )
         regular, lumpy = changed & ~irregular, changed & discrete & ~irregular
+        plan = replace(plan, outcomes=sorted(o for o in outcomes if regular[o[0]]))
+        seldom = np.isin(np.arange(inputs.dimension), [j for j, _ in plan.outcomes])
         held = {
             "pathwise": np.zeros_like(changed),
             "hybrid": regular if self.request.estimator == "hybrid" else lumpy,
             "push-out": ~irregular,
-            "differences": ~irregular if rows.z is None else np.zeros_like(changed),
+            "differences": ~irregular if rows.z is None else seldom,
         }
         reach = self._reach(rows) if event else 0.0
         if event:
@@ -128,42 +153,36 @@ class _Pilot:
             plan, estimator=estimator, held=held.get(estimator), reach=reach, idle=tuple(idle)
         )
 
-    def step(self, plan: Plan, name: str) -> float:
-        """The largest step that changes the estimate by no more than its estimator aims for."""
-        largest, aim = _STEPS.get(plan.estimator, _SMOOTH_STEP)
-        limits, value = self.request.ranges[name], plan.at[name]
-        step = largest * self.request.fineness * limits.scale(value)
-        for left in reversed(range(_TRIES)):
-            points = [plan.at | {name: value + offset} for offset in limits.offsets(value, step)]
-            try:
-                change = self._change(plan, points) / (aim * self.request.fineness)
-            except InputError:
-                if not left:
-                    raise
-                change = math.inf
-            if not change > 1.5:
-                break
-            step /= min(change, 8)
-        return step
+    def cautious(self, plan: Plan, rows: int) -> Plan:
+        """Note what a sample on this plan may miss or get wrong."""
+        problem, sample, names = self.problem, self.sample, self.request.ranges
+        points = Stencil.around(plan.at, plan.steps or {}, names).points(False)
+        beside = dict(zip(names, points[1::2], strict=True))
+        if not plan.rescoring or (plan.held is not None and plan.held.any()):
+            watched = (n for n in names if Balance.of(plan, sample, beside[n], problem).suspect)
+            plan = replace(plan, watched=tuple(watched))
+        if sample.rows and not problem.event(plan.name):
+            return replace(plan, least=units_needed(plan, points, rows, problem, self.context))
+        if plan.reference.ladder and plan.rescoring and plan.view(plan.at, problem).model.noisy:
+            flaws = [
+                f"The effect of {name} depends on the score's own noise, which splitting cannot "
+                "repeat. Make the score's own random draws inputs of the model."
+                for name in names
+                if self._meets_noise(plan, beside[name])
+            ]
+            return replace(plan, flaws=(*plan.flaws, *flaws))
+        return plan
 
-    def _change(self, plan: Plan, points: list[Point]) -> float:
-        """How far the points move the estimate: against itself, or against the score's spread."""
-        terms = plan.terms(self.sample, [plan.at, *points], self.problem, self.context)
-        event, top = self.problem.event(plan.name), terms.top
-        with np.errstate(all="ignore"):
-            if plan.estimator != "differences":
-                size = np.abs(top[1]).mean() if event or not plan.rescoring else top[1].std()
-                return float(np.abs(top[2] - top[1]).mean() / size) if size else 0.0
-            values = Moments.of(terms).estimates(bool(event))[0]
-            change = float(np.abs(values[2:] - values[1]).max())
-            if event:
-                return change
-            spread = (
-                self.sample.cycles.paths.scores.std() / 5
-                if self.sample.cycles
-                else top[1].std() / 2
-            )
-            return float(change / spread) if spread else 0.0
+    def _meets_noise(self, plan: Plan, at: Point) -> bool:
+        """Whether the change in the scores, on the way to a point, differs with their noise."""
+        views = [plan.view(point, self.problem) for point in (plan.at, at)]
+        samples = [replace(self.sample, seed=self.sample.seed + k) for k in range(2)]
+        scores = np.array(
+            [[plan.carried(s, view, self.context) for s in samples] for view in views]
+        )
+        scores = scores[..., np.isfinite(scores).all(axis=(0, 1))]
+        one, other = scores[1] - scores[0]
+        return bool(np.abs(one - other).sum() > 0.01 * np.abs(one).sum())
 
     def _chosen(self, order: list[str], faults: dict[str, str]) -> str:
         wanted = self.request.estimator
@@ -175,14 +194,13 @@ class _Pilot:
         return next(name for name in order if name not in faults) if wanted == "auto" else wanted
 
     def _level(self, at: Point) -> float:
-        event = self.problem.event(self.plan.name)
-        return event._level(at) if event else 0.0
+        return self.plan.level(at, self.problem)
 
     def _nearby(self, name: str, look: Callable[[Point], T]) -> tuple[float, T]:
         """Look at the widest step at which the system exists. Returns that step too."""
         limits, value = self.request.ranges[name], self.plan.at[name]
-        step = _WIDE * limits.scale(value)
-        for _ in range(_TRIES - 1):
+        step = WIDE * limits.scale(value)
+        for _ in range(_NEARER):
             offset = limits.offsets(value, step)[0]
             try:
                 return offset, look(self.plan.at | {name: value + offset})
@@ -194,7 +212,7 @@ class _Pilot:
         """The inputs that change, those that change irregularly, and whether the score does."""
         rows, plan = self.sample.rows, self.plan
         assert rows is not None
-        base, target = (self.problem.view(plan.name, point) for point in (plan.at, at))
+        base, target = (plan.view(point, self.problem) for point in (plan.at, at))
         changed, irregular = compare(base.inputs, target.inputs)
         if irregular.any() or self._level(at) != self._level(plan.at):
             return changed, irregular, True
@@ -242,7 +260,7 @@ class _Pilot:
         scores = []
         for value in grid.tolist():
             at = plan.at | {name: value}
-            target = self.problem.view(plan.name, at)
+            target = plan.view(at, self.problem)
             x = plan.moved(rows, target)
             scores.append(scored(target, x, self.sample.seed, self.context) - self._level(at))
         values = np.nan_to_num(scores, posinf=1e300, neginf=-1e300)

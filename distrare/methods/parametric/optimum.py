@@ -7,7 +7,7 @@ import numpy as np
 
 from distrare.arrays import Floats
 from distrare.methods.parametric.problem import Point
-from distrare.methods.parametric.program import LEAST_LOG, Program, StandIn
+from distrare.methods.parametric.program import Program, StandIn, finite
 from distrare.methods.parametric.stencil import Expansion
 
 Models = dict[str, Expansion]
@@ -34,7 +34,9 @@ class Optimum:
 def usable(found: Expansion) -> Expansion:
     """A model with numbers everywhere: flat where the sample says nothing."""
     if not np.isfinite([found.value, *found.gradient, *found.covariance.flat]).all():
-        return Expansion.flat(found.at, found.log, max(found.value, LEAST_LOG))
+        return Expansion.flat(
+            found.at, found.log, finite(found.value) if found.log else found.value
+        )
     known = np.isfinite(found.hessian) & np.isfinite(found.hessian_error)
     hessian, error = (np.where(known, part, 0.0) for part in (found.hessian, found.hessian_error))
     # Curvature that is all noise would bend a limit, or make an optimum, where there is none.

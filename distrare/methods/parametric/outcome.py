@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy import special
 
+from distrare.arrays import Floats
 from distrare.errors import InputError
 from distrare.methods.parametric.optimum import Optimum, output_errors, quadratic
 from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.program import Program
 from distrare.methods.parametric.stencil import Expansion
-from distrare.methods.parametric.study import Study
+from distrare.methods.parametric.study import ALWAYS, Study
 from distrare.results.base import Status
 from distrare.results.design import DesignResult
 from distrare.results.text import percent
 
 _REFUTED = 4.0  # standard errors by which the check must miss a limit
+_SURPRISE = 4.5  # and by which it must differ from what the search expected
 _MORE = "Allow more evaluations or time."
 _SLICE_POINTS = 21
 
@@ -50,12 +53,32 @@ def relative_error(found: Expansion) -> float:
     return found.error / abs(found.value) if found.value else math.inf
 
 
+def surprises(problem: Measures, state: Outcome) -> list[str]:
+    """The measures whose check is not what their models foretold, on the way from the centre."""
+    answer, names = state.answer, []
+    for name, check in state.checks.items() if answer and answer.at != state.centre else ():
+        assert answer is not None
+        study, model, found = state.studies[name], answer.models[name], check.model(problem)
+        if not (check.at == answer.at and check.sound and study.sound and model.names):
+            continue
+        step, expected = model.step(answer.at), model.quadratic(answer.at)
+        weights, curved = np.append(1.0, step), np.abs(step) @ model.hessian_error @ np.abs(step)
+        error = math.sqrt(weights @ model.covariance @ weights + found.error**2 + curved**2 / 4)
+        steps = np.array([abs(study.stencil.offsets[n][0]) for n in model.names])
+        small = steps @ (np.abs(model.gradient) + np.abs(model.hessian) @ steps) / 100
+        bend = abs(step @ model.hessian @ step)  # the next term may be a fair share of this one
+        slack = small + bend / 10 + (0.01 if model.log else 1e-9 * abs(expected))
+        if _SURPRISE * error + slack < abs(found.value - expected) < math.inf:
+            names.append(name)
+    return names
+
+
 def design_result(
     method: str, problem: Measures, program: Program, state: Outcome, rel_error: float
 ) -> DesignResult:
     at, answer = state.design, state.answer
     checked = {
-        name: check.expansion(problem)
+        name: check.model(problem)
         for name, check in state.checks.items()
         if check.at == at and (check.count > 1 or check.obstacle)
     }
@@ -78,7 +101,9 @@ def design_result(
         fun_error = _fun_error(program, at, values, spreads, answer)
         missed = _missed(program, at, values, spreads, answer, measures)
     errors |= dict.fromkeys(program.formulas, math.nan)
-    errors |= {n: e * measures[n] if n in program.logs else e for n, e in spreads.items()}
+    for name, spread in spreads.items():
+        slope = special.expit(values[name]) * special.expit(-values[name])
+        errors[name] = float(spread * slope) if name in program.logs else spread
     status, warnings = _verdict(problem, state, complete, missed, checked, rel_error)
     details: dict[str, Any] = {
         "estimators": {n: s.plan.estimator for n, s in state.studies.items() if s.plan}
@@ -98,7 +123,7 @@ def design_result(
         measures=measures,
         errors=errors,
         limits={
-            name: [math.exp(end) if name in program.logs else end for end in (k.low, k.high)]
+            name: [program.plain(name, end) for end in (k.low, k.high)]
             for name, k in program.limits.items()
         },
         slices=_slices(program, answer),
@@ -128,17 +153,34 @@ def _missed(
         for name, spread in spreads.items()
     }
     outputs = program.outputs(at, values)
-    allowed = (
-        _REFUTED * output_errors(program, at, values, both)[1:] + 1e-6 * np.abs(outputs[1:]) + 1e-12
-    )
+    allowed = _REFUTED * output_errors(program, at, values, both)[1:]
+    allowed += _rounding(program, at, values, answer)[1:]
     if answer:  # an average of iterates may rest a little off a limit, as its errors say
         expected = program.excess(program.outputs(at, quadratic(answer.models)(at)))
         allowed = allowed + np.maximum(expected, 0.0) if answer.feasible else 0 * allowed
     return [
-        f"{name} is {measures[name]:.4g}"
+        f"{name} is {_shown(measures[name])}"
         for name, beyond in zip(program.limits, program.excess(outputs) > allowed, strict=True)
         if beyond
     ]
+
+
+def _rounding(program: Program, at: Point, values: Point, answer: Optimum | None) -> Floats:
+    """How far each output may be off with no noise: as far as a tiny move would take it."""
+    outputs = program.outputs(at, values)
+    if not answer:
+        return 1e-6 * np.abs(outputs)
+    stand_in, slack = quadratic(answer.models), 1e-14 * np.abs(outputs)
+    here = program.outputs(at, stand_in(at))
+    for name, limits in program.ranges.items():
+        near = at | {name: at[name] + limits.offsets(at[name], 1e-6 * limits.scale(at[name]))[0]}
+        with contextlib.suppress(InputError):  # a formula may end at the design
+            slack += 10 * np.abs(program.outputs(near, stand_in(near)) - here)
+    return slack
+
+
+def _shown(value: float) -> str:
+    return f"1 - {1 - value:.4g}" if 0.999 < value < 1 else f"{value:.4g}"
 
 
 def _verdict(
@@ -150,16 +192,24 @@ def _verdict(
     rel_error: float,
 ) -> tuple[Status, list[str]]:
     misses = " and ".join(missed) or "they hold only within the noise"
-    if state.answer and not state.answer.feasible:
+    doubts = [
+        f"{name}: {doubt}"
+        for name, study in state.studies.items()
+        if study.plan and not study.plan.reference.rough
+        for doubt in study.blind_spots(problem)
+    ]
+    doubts += [
+        f"{name}: An independent run at x does not find what the search expected there. Narrow "
+        "the bounds around x, and keep them off any value at which the system degenerates."
+        for name in surprises(problem, state)
+    ]
+    if state.answer and not state.answer.feasible and not doubts:
         return Status.INFEASIBLE, [
             f"No design was found that meets the limits: at the nearest, in details['nearest'], "
             f"{misses}. Widen the bounds or the limits, or give another start."
         ]
-    doubts = [
-        f"{name}: {doubt}"
-        for name in checked
-        for doubt in dict.fromkeys(state.checks[name].doubts(problem))
-    ]
+    own = [f"{name}: {doubt}" for name in checked for doubt in state.checks[name].doubts(problem)]
+    doubts += [doubt for doubt in own if doubt not in doubts]
     if missed:
         doubts.append(
             f"The design does not meet its limits: an independent run finds that {misses}."
@@ -170,14 +220,16 @@ def _verdict(
             "optimum not unique. For a whole-number level, use quantile."
         )
     warnings = [
-        f"{name}: {check.obstacle} It is taken to be 0."
+        f"{name}: {ALWAYS if check.complement else check.obstacle} "
+        f"It is taken to be {check.complement:d}."
         for name, check in state.checks.items()
         if check.obstacle
     ]
     rough = [
         f"{name} at {percent(error)}"
-        for name, found in checked.items()
-        if rel_error < (error := relative_error(found)) and (found.log or error < 0.25)
+        for name in checked
+        if rel_error < (error := relative_error(found := state.checks[name].expansion(problem)))
+        and (found.log or error < 0.25)
     ]
     short = not (state.precise and complete) or bool(rough)
     if not state.answer and not state.lost:

@@ -1,5 +1,6 @@
 """What the workers hold: the measures, and the models that they have built from them."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -53,13 +54,19 @@ class Measures:
         measure = self.measures[name]
         return measure if isinstance(measure, Probability) else None
 
-    def view(self, name: str, at: Point) -> Any:
-        """One measure's system at one point, as the estimators see it."""
+    def view(self, name: str, at: Point, complement: bool = False) -> Any:
+        """One measure's system at one point, as the estimators see it or its event's complement."""
         model, event = self.model(name, at), self.event(name)
-        sign = event._sign if event else 1.0
+        sign = (event._sign if event else 1.0) * (-1 if complement else 1)
         if isinstance(model, Process):
             return Cycles(model, sign)
-        return Target(model, sign > 0, black_box=True)
+        return Target(model, sign > 0, reversed_event=complement, black_box=True)
+
+    def level(self, name: str, at: Point, complement: bool = False) -> float:
+        """What the view's oriented score must reach. A tie is in the event, not its complement."""
+        event = self.event(name)
+        level = event._level(at) if event else 0.0
+        return math.nextafter(-level, math.inf) if complement else level
 
     def identity(self) -> dict[str, Any]:
         return {
@@ -71,7 +78,7 @@ class Measures:
         """Two systems can agree at a round start and differ in how they depend on it."""
         parts: list[Any] = []
         for name in self.measures:
-            at = self.beside if self._exists(name, self.beside) else self.start
+            at = self.beside if self.exists(name, self.beside) else self.start
             event = self.event(name)
             parts += [self.view(name, at).probe(context), [event._level(at)] if event else []]
         return np.concatenate(parts)
@@ -81,7 +88,8 @@ class Measures:
             return witness.score
         return float(self.view(name, witness.at).rescore(None, witness, context))
 
-    def _exists(self, name: str, at: Point) -> bool:
+    def exists(self, name: str, at: Point) -> bool:
+        """Whether a measure's system can be built at a point."""
         try:
             self.model(name, at)
             if event := self.event(name):
@@ -91,5 +99,5 @@ class Measures:
         return True
 
 
-def view_of(name: str, at: Point, problem: Measures) -> Any:
-    return problem.view(name, at)
+def view_of(name: str, at: Point, complement: bool, problem: Measures) -> Any:
+    return problem.view(name, at, complement)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from distrare.arrays import Floats
 from distrare.errors import InputError
@@ -15,10 +15,10 @@ from distrare.methods.parametric.problem import Point
 from distrare.methods.parametric.stencil import Range
 from distrare.model.measures import ByName
 
-# Maps a point to the value of each simulated measure there; for a probability, to its logarithm.
+# Maps a point to the value of each simulated measure there; for a probability, to its log odds.
 StandIn: TypeAlias = Callable[[Point], Point]
 
-LEAST_LOG = -5000.0  # stands for a probability of 0, where the optimiser needs a number
+LEAST_LOG = -5000.0  # log odds that stand for 0, or negated for 1, where a number is needed
 _SLOPE_STEP = 1e-6
 _SHRINKS = 12
 _SLACK = 1e-4  # of a limit's own unit; less is the optimiser's rounding
@@ -26,7 +26,7 @@ _SLACK = 1e-4  # of a limit's own unit; less is the optimiser's rounding
 
 @dataclass(frozen=True)
 class Limit:
-    """The ends of a measure's allowed values; for a probability, their logarithms."""
+    """The ends of a measure's allowed values; for a probability, their log odds."""
 
     low: float
     high: float
@@ -64,9 +64,13 @@ class Program:
     def ends(self) -> Floats:
         return np.array([(limits.low, limits.high) for limits in self.ranges.values()]).T
 
+    def plain(self, name: str, value: float) -> float:
+        """A measure's value or limit, out of log odds where it is a probability."""
+        return math.exp(special.log_expit(value)) if name in self.logs else value
+
     def natural(self, at: Point, values: Point) -> Point:
         """The parameters and every measure, as the user's functions take them."""
-        known = at | {n: math.exp(min(v, 0.0)) if n in self.logs else v for n, v in values.items()}
+        known = at | {name: self.plain(name, value) for name, value in values.items()}
         for name, formula in self.formulas.items():
             known[name] = _number(formula, known)
         return known
@@ -74,13 +78,13 @@ class Program:
     def outputs(self, at: Point, values: Point) -> Floats:
         """The objective, and then the value that each limit is on."""
         known = self.natural(at, values)
-        limited = [max(values[n], LEAST_LOG) if n in self.logs else known[n] for n in self.limits]
+        limited = [finite(values[n]) if n in self.logs else known[n] for n in self.limits]
         return np.array([_number(self.objective, known), *limited])
 
     def spelled(self, name: str) -> str:
         """A measure's limits in the user's terms."""
         ends = self.limits[name].low, self.limits[name].high
-        return " to ".join(f"{math.exp(end) if name in self.logs else end:.12g}" for end in ends)
+        return " to ".join(f"{self.plain(name, end):.12g}" for end in ends)
 
     def excess(self, outputs: Floats) -> Floats:
         """How far beyond each limit the outputs are; negative inside it."""
@@ -218,6 +222,10 @@ class _Search:
                 function, start, method="SLSQP", bounds=self.bounds, options=self.options, **more
             )
         return np.asarray(found.x) if np.isfinite(found.x).all() else start
+
+
+def finite(log_odds: float) -> float:
+    return min(max(log_odds, LEAST_LOG), -LEAST_LOG)
 
 
 def _number(function: ByName, known: Point) -> float:

@@ -14,12 +14,15 @@ from distrare.methods.estimation.auto import Automatic, AutoState
 from distrare.methods.estimation.populations import Ladder
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.parametric.problem import Measures, Point, view_of
-from distrare.methods.protocol import Engine
+from distrare.methods.protocol import Block, Engine
 from distrare.methods.regenerative.levels import Ascent
-from distrare.methods.regenerative.problem import Cycles
+from distrare.methods.regenerative.problem import Cycles, seed_of
+from distrare.model.context import Context
+from distrare.model.paths import Switch
 from distrare.model.target import Target
 
 _COMMON = math.log(0.02)  # a probability that needs no change of measure
+_NEARLY_SURE = 0.98
 _BLOCKS_OF_SAMPLES, _BLOCKS_OF_CYCLES = 4000, 400
 _MARGIN = 2.0  # how much likelier than the event a population's last floor is, as a logarithm
 
@@ -32,6 +35,7 @@ class Reference:
     tail. Drawing one takes `cost` evaluations, and scoring it again takes `rescoring`. A `rough`
     proposal was not validated, and only shows the way. With an `obstacle` there is none.
     `effort` is the evaluations to spend, unasked, on an error that may never come down.
+    With `complement`, the samples are of the event's complement, which is the rare side.
     """
 
     block_size: int = 1
@@ -45,6 +49,11 @@ class Reference:
     effort: float = 0.0
     rough: bool = False
     obstacle: str | None = None
+    complement: bool = False
+
+    @property
+    def nominal(self) -> bool:
+        return self.proposal is None and self.ladder is None and self.tilt is None
 
     @property
     def first(self) -> int:
@@ -57,6 +66,18 @@ class Reference:
         return 12 if self.ladder else 50 if self.slow else 150
 
 
+@dataclass(frozen=True)
+class Interest:
+    """Below these logarithms, a probability and its complement need only a rough reference.
+
+    Without `near_one`, it does not matter how near to 1 the probability is.
+    """
+
+    least: float = -math.inf
+    least_complement: float = -math.inf
+    near_one: bool = True
+
+
 @dataclass
 class Learning:
     """`reference` stays None until it is learned, which the budget may not allow."""
@@ -64,25 +85,40 @@ class Learning:
     auto: AutoState | None = None
     ascent: Ascent = field(default_factory=Ascent)
     reference: Reference | None = None
+    complement: bool = False
 
     def run(
-        self, problem: Measures, name: str, at: Point, engine: Engine, least: float = -math.inf
+        self, problem: Measures, name: str, at: Point, engine: Engine, interest: Interest
     ) -> Iterator[None]:
-        """A probability whose logarithm is below `least` gets a rough reference."""
+        """Start on the event, and start again on its complement if that is the rare side."""
         if self.reference:
             return
-        view, event = problem.view(name, at), problem.event(name)
-        engine = engine.scope(view=partial(view_of, name, at))
+        if not self.complement:
+            yield from self._side(problem, name, at, engine, interest)
+        if self.complement:
+            interest = Interest(interest.least_complement, near_one=False)
+            yield from self._side(problem, name, at, engine.scope(9), interest)
+        if self.reference:
+            self.reference = replace(self.reference, complement=self.complement)
+            self.auto, self.ascent = None, Ascent()
+
+    def _side(
+        self, problem: Measures, name: str, at: Point, engine: Engine, interest: Interest
+    ) -> Iterator[None]:
+        view, event = problem.view(name, at, self.complement), problem.event(name)
+        level = problem.level(name, at, self.complement)
+        engine = engine.scope(view=partial(view_of, name, at, self.complement))
         if isinstance(view, Cycles) and event:
-            yield from self._tilt(view, event._level(at), event._kind != "overflow", engine)
+            yield from self._tilt(view, level, event._kind != "overflow", engine, interest)
         elif isinstance(view, Cycles):
             yield from self._cycles(engine)
         elif event:
-            yield from self._proposal(view, event._level(at), engine, least)
+            yield from self._proposal(view, level, engine, interest)
         else:
             self.reference = _nominal(view)
-        if self.reference:
-            self.auto, self.ascent = None, Ascent()
+
+    def _turn(self) -> None:
+        self.auto, self.ascent, self.complement = None, Ascent(), True
 
     def _cycles(self, engine: Engine) -> Iterator[None]:
         """A mean needs no tilt, only the length of a cycle to size its blocks by."""
@@ -91,10 +127,18 @@ class Learning:
             size = self.ascent.block_size
             self.reference = Reference(size, effort=_BLOCKS_OF_CYCLES * size)
 
-    def _tilt(self, view: Cycles, level: float, steady: bool, engine: Engine) -> Iterator[None]:
+    def _tilt(
+        self, view: Cycles, level: float, steady: bool, engine: Engine, interest: Interest
+    ) -> Iterator[None]:
         ascent = self.ascent
         yield from ascent.run(engine, level)
         if ascent.reached:
+            count = int(min(ascent.block_size, 1000, engine.remaining / 8))
+            if steady and interest.near_one and count and ascent.log_probability > _COMMON:
+                (share,) = engine.scope(8).map([Block((0,), partial(_share_of_time, count, level))])
+                if share > _NEARLY_SURE:
+                    self._turn()
+                    return
             size, cost = ascent.block_size, 1 + steady
             effort = _BLOCKS_OF_CYCLES * size * cost
             self.reference = Reference(size, cost, cost, tilt=ascent.tilt, effort=effort)
@@ -102,7 +146,7 @@ class Learning:
             self.reference = Reference(obstacle=ascent.obstacle(view.sign))
 
     def _proposal(
-        self, target: Target, level: float, engine: Engine, least: float
+        self, target: Target, level: float, engine: Engine, interest: Interest
     ) -> Iterator[None]:
         automatic = Automatic(target, AtLevel(level))
         state = self.auto = self.auto or automatic.start()
@@ -112,10 +156,13 @@ class Learning:
         if not pilot.reached:
             self.reference = build(obstacle=pilot.obstacle) if pilot.obstacle else None
             return
+        if interest.near_one and pilot.log_probability > math.log(_NEARLY_SURE):
+            self._turn()
+            return
         if pilot.log_probability > _COMMON:
             self.reference = build()
             return
-        if pilot.log_probability > least:
+        if pilot.log_probability > interest.least:
             yield from automatic.choose(state, engine)
         if state.choice == "cross-entropy" and state.importance:
             proposal = state.importance.phases[-1].proposal
@@ -125,6 +172,12 @@ class Learning:
         else:
             mixture = fit_mixture(automatic.importer("mixture").points(pilot))
             self.reference = build(proposal=mixture, family="mixture", rough=True)
+
+
+def _share_of_time(count: int, level: float, cycles: Cycles, context: Context) -> float:
+    paths = cycles.process._simulate(count, Switch(), seed_of(context), context)
+    inside = paths.durations @ (cycles.sign * paths.scores >= level)
+    return float(inside / (paths.durations.sum() or 1.0))
 
 
 def _nominal(target: Target) -> Reference:
@@ -144,6 +197,6 @@ def _populations(automatic: Automatic, state: AutoState, remaining: float) -> Re
     rungs = best.rungs[: floors + 1]
     ladder = Ladder.of(rungs, np.empty(0), size, automatic.splitting.climber.rarity)
     effort = max(nominal.effort, 256 * ladder.cost)
-    return Reference(
-        1, ladder.cost, ladder.stages[-1].size, nominal.slow, ladder=ladder, effort=effort
-    )
+    last = ladder.stages[-1].size
+    cost = ladder.cost + last * automatic.target.model.noisy  # the centre is scored again too
+    return Reference(1, cost, last, nominal.slow, ladder=ladder, effort=effort)

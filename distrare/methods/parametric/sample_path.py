@@ -18,7 +18,7 @@ from distrare.methods.moments import Moments
 from distrare.methods.parametric.design import Design, DesignState
 from distrare.methods.parametric.optimum import Models, optimum, quadratic
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.program import LEAST_LOG, StandIn
+from distrare.methods.parametric.program import StandIn, finite
 from distrare.methods.parametric.samples import Plan, Sample
 from distrare.methods.parametric.settings import SamplePath
 from distrare.methods.parametric.study import Study
@@ -96,7 +96,9 @@ class SamplePathDesign(Design[SamplePath]):
         if inside:
             found = optimum(program, models, solution.at, solution.feasible, self._box(state))
             if self._is_near(state, found):
-                state.answer = found
+                # No sample is drawn within the inset, so nothing says where in it an optimum is.
+                unseen = program.vector(found.at) - program.vector(self._inset(found.at))
+                state.answer = replace(found, errors=np.hypot(found.errors, unseen / 2))
                 self._record(state, "refine", models, engine.evaluations)
                 return
         state.answer = None
@@ -161,8 +163,10 @@ class _Counterpart:
     def _estimates(self, study: Study, points: list[Point]) -> list[float]:
         log = self.models[study.name].log
         values = self._moments(study, points).estimates(log)[0][1:]
-        least = self.models[study.name].value - 100 if log else 0.0
-        return [value if math.isfinite(value) else max(least, LEAST_LOG) for value in values]
+        if not log:
+            return [value if math.isfinite(value) else 0.0 for value in values]
+        least = study.expansion(self.design.problem).value - 100
+        return [finite(study.odds(value if math.isfinite(value) else least)) for value in values]
 
     def _moments(self, study: Study, points: list[Point]) -> Moments:
         plan, engine = study.plan, self.engine

@@ -10,7 +10,9 @@ Every gradient estimator is a way to carry a sample to other parameters (Spall, 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from distrare.methods.estimation.populations import Ladder, Wave
 from distrare.methods.estimation.samplers import sampler_for
 from distrare.methods.moments import Terms
 from distrare.methods.parametric.problem import Measures, Point
+from distrare.methods.parametric.rare_outcomes import RareOutcome, forced, possible
 from distrare.methods.parametric.reference import Reference
 from distrare.methods.regenerative.cycles import CycleSample
 from distrare.methods.regenerative.problem import Cycles, seed_of
@@ -68,7 +71,9 @@ class Plan:
     """How to sample the measure `name` at `at`, and how to carry the sample elsewhere.
 
     `steps` are those of the derivatives in each parameter; `reach` is the half-width of the level's
-    density; `idle` names the parameters that changed nothing in the pilot.
+    density; `idle` names the parameters that changed nothing in the pilot, `watched` those that may
+    move probability to outcomes that are seldom drawn, and `outcomes` has the ones that are known.
+    `least` is the fewest units that will meet the outliers. `flaws` are what no sample can mend.
     """
 
     name: str
@@ -79,6 +84,16 @@ class Plan:
     reach: float = 0.0
     steps: Point | None = None
     idle: tuple[str, ...] = ()
+    watched: tuple[str, ...] = ()
+    outcomes: list[RareOutcome] = field(default_factory=list)
+    least: int = 0
+    flaws: tuple[str, ...] = ()
+
+    def view(self, at: Point, problem: Measures) -> Any:
+        return problem.view(self.name, at, self.reference.complement)
+
+    def level(self, at: Point, problem: Measures) -> float:
+        return problem.level(self.name, at, self.reference.complement)
 
     @property
     def rescoring(self) -> int:
@@ -86,12 +101,13 @@ class Plan:
         return 0 if self.estimator == "score-function" else self.reference.rescoring
 
     def draw(self, count: int, problem: Measures, context: Context) -> Sample:
+        sample = self._sample(self.view(self.at, problem), count, problem, context)
         view, witness = problem.view(self.name, self.at), None
-        sample = self._sample(view, count, problem, context)
         if sample.cycles:
             witness = view.process._witness(sample.cycles.paths, view.sign)
         elif sample.rows:
-            witness = view.witness(sample.rows.x, sample.rows.scores)
+            sign = -1 if self.reference.complement else 1
+            witness = view.witness(sample.rows.x, sign * sample.rows.scores)
         context.usage.see(witness and replace(witness, at=self.at), self.name)
         return sample
 
@@ -103,29 +119,43 @@ class Plan:
             return Sample(count, seed, cycles=self._cycles(self.at, count, seed, problem, context))
         if reference.ladder:
             return Sample(1, seed, _population(reference.ladder, view, context))
-        z: Floats | None
+        inputs, rng = view.inputs, context.rng
         if reference.proposal is None:
-            z, log_weights = normals(context.rng, count, view.model.dimension), np.zeros(count)
-            x = view.inputs.from_normal(z)
+            points, standard, log_ratio = normals(rng, count, inputs.dimension), True, None
         else:
             sampler = sampler_for(view, reference.family)
-            points = sampler.sample(reference.proposal, count, context.rng)
-            z, x = points if sampler.standard else None, sampler.inputs(points, view)
-            log_weights = sampler.log_ratio(reference.proposal, points)
+            points, standard = sampler.sample(reference.proposal, count, rng), sampler.standard
+            log_ratio = partial(sampler.log_ratio, reference.proposal)
+        outcomes = possible(self.outcomes, inputs)
+        if outcomes and (standard or reference.family == "natural"):
+            points, x, log_weights = forced(outcomes, inputs, points, standard, log_ratio, rng)
+        else:
+            x = inputs.from_normal(points) if standard else points
+            log_weights = log_ratio(points) if log_ratio else np.zeros(count)
+        z = points if standard else None
         return Sample(count, seed, Rows(z, x, scored(view, x, seed, context), log_weights))
 
     def switch(self, at: Point, problem: Measures) -> Switch | None:
         event = problem.event(self.name)
         if event is None:
             return None
-        return Switch(self.reference.tilt, event._level(at), event._sign, event._kind != "overflow")
+        sign = -event._sign if self.reference.complement else event._sign
+        return Switch(self.reference.tilt, self.level(at, problem), sign, event._kind != "overflow")
 
     def terms(
-        self, sample: Sample, points: list[Point], problem: Measures, context: Context
+        self,
+        sample: Sample,
+        points: list[Point],
+        problem: Measures,
+        context: Context,
+        narrow: int = 0,
     ) -> Terms:
-        """A row for the plain estimate at `at`, and then one for each of the points."""
+        """A row for the plain estimate at `at`, and then one for each of the points.
+
+        For push-out, the first `narrow` points come again at the end, with half the reach.
+        """
         if sample.rows:
-            return self._of_rows(sample, sample.rows, points, problem, context)
+            return self._of_rows(sample, points, narrow, problem, context)
         assert sample.cycles is not None
         base = problem.view(self.name, self.at).process
         if not self.rescoring:
@@ -157,23 +187,38 @@ class Plan:
         process = problem.view(self.name, at).process
         return CycleSample.draw(process, count, self.switch(at, problem), seed, context)
 
+    def carried(self, sample: Sample, target: Target, context: Context) -> Floats:
+        """The scores of a sample's rows at other parameters."""
+        assert sample.rows is not None
+        return scored(target, self.moved(sample.rows, target), sample.seed, context)
+
     def _of_rows(
-        self, sample: Sample, rows: Rows, points: list[Point], problem: Measures, context: Context
+        self, sample: Sample, points: list[Point], narrow: int, problem: Measures, context: Context
     ) -> Terms:
-        event, reference = problem.event(self.name), self.reference
-        nominal = reference.proposal is None and reference.ladder is None
-        ratios = Ratios(problem.view(self.name, self.at).inputs, rows.x)
-        values, logs = np.empty((2, len(points) + 1, len(rows.x)))
+        event, rows, base = problem.event(self.name), sample.rows, self.view(self.at, problem)
+        assert rows is not None
+        ratios, own_noise = Ratios(base.inputs, rows.x), np.zeros(1)
+        if self.rescoring and self.reference.ladder and base.model.noisy:
+            # A chain's noise is part of why it survived, and no seed repeats it. So it is kept.
+            with np.errstate(invalid="ignore"):
+                own_noise = rows.scores - self.carried(sample, base, context)
+            own_noise[~np.isfinite(own_noise)] = 0.0
+        values, logs = np.empty((2, 1 + len(points) + narrow, len(rows.x)))
         for k, at in enumerate([self.at, *points]):
-            scores, logs[k] = rows.scores, rows.log_weights
+            scores, logs[k], level = rows.scores, rows.log_weights, self.level(at, problem)
             if at != self.at:
-                target = problem.view(self.name, at)
+                target = self.view(at, problem)
                 if self.held is None or self.held.any():
                     logs[k] += ratios.log(target.inputs, self.held)
                 if self.rescoring:
-                    scores = scored(target, self.moved(rows, target), sample.seed, context)
-            values[k] = _passed(scores, event._level(at), self.reach * (k > 0)) if event else scores
-        if nominal:  # dividing by the weights takes the mean score out of the variance
+                    scores = self.carried(sample, target, context) + own_noise
+            values[k] = _passed(scores, level, self.reach * (k > 0)) if event else scores
+            if 0 < k <= narrow:
+                values[len(points) + k] = _passed(scores, level, self.reach / 2)
+                logs[len(points) + k] = logs[k]
+        if (
+            self.reference.nominal
+        ):  # dividing by the weights takes the mean score out of the variance
             weights = (
                 np.exp(np.minimum(logs, _LARGEST_LOG)) if logs.any() else np.ones_like(logs[:1])
             )

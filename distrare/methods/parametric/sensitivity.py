@@ -12,7 +12,7 @@ from distrare.arrays import Floats
 from distrare.methods.parametric.diagnosis import Request
 from distrare.methods.parametric.problem import Measures
 from distrare.methods.parametric.stencil import Expansion, Range
-from distrare.methods.parametric.study import Study, fineness
+from distrare.methods.parametric.study import ALWAYS, Study, fineness
 from distrare.methods.parametric.surface import Surface
 from distrare.methods.protocol import Engine, Goal, Progress
 from distrare.methods.tally import next_round, share_done
@@ -22,6 +22,7 @@ from distrare.results.sensitivity import SensitivityResult
 from distrare.results.text import percent
 
 NAME = "the measure"
+_EDGE = 1e-13  # of a parameter's scale
 _HISTORY = pa.schema(
     {"evaluations": pa.int64(), "samples": pa.int64(), "value": "f8", "relative_error": "f8"}
 )
@@ -47,7 +48,16 @@ class Sensitivity:
 
     def start(self) -> SensitivityState:
         at = self.problem.start
-        return SensitivityState(Study(NAME, at, (0,), dict.fromkeys(at, Range()), kept=[]))
+        return SensitivityState(Study(NAME, at, (0,), {n: self._range(n) for n in at}, kept=[]))
+
+    def _range(self, name: str) -> Range:
+        """At the edge of where the system exists, the derivative is from the other side."""
+        at = self.problem.start
+        value, step = at[name], _EDGE * Range().scale(at[name])
+        below, above = (self.problem.exists(NAME, at | {name: value + s}) for s in (-step, step))
+        if below == above:
+            return Range()
+        return Range(high=value) if below else Range(low=value)
 
     def run(self, state: SensitivityState, engine: Engine) -> Iterator[None]:
         study = state.study
@@ -56,7 +66,8 @@ class Sensitivity:
         while study.plan and not study.obstacle:
             if study.planned <= study.count:
                 self._record(state, engine)
-                study.planned = study.count + self._more(study, engine.goal)
+                if not study.narrow(engine):
+                    study.planned = study.count + self._more(study, engine.goal)
             before = study.count
             yield from study.extend(engine)
             if study.count == before:
@@ -65,15 +76,19 @@ class Sensitivity:
 
     def _record(self, state: SensitivityState, engine: Engine) -> None:
         study = state.study
-        if study.count > (state.history[-1]["samples"] if state.history else 1):
+        if study.count > 1 and study.count != (state.history and state.history[-1]["samples"]):
             found = study.expansion(self.problem)
-            row = (engine.evaluations, study.count, _natural(found)[0], _error(found))
+            value = _natural(found)[0]
+            value = 1 - value if study.complement else value
+            row = (engine.evaluations, study.count, value, _error(found))
             state.history.append(dict(zip(_HISTORY.names, row, strict=True)))
 
     def _more(self, study: Study, goal: Goal) -> int:
         assert study.plan is not None
         if not study.count:
             return study.plan.reference.first
+        if study.flaws(self.problem):
+            return 0
         error = _error(study.expansion(self.problem))
         more = next_round(study.count, error, goal) if study.sound else 3 * study.count
         if goal.max_evaluations or goal.max_time or (study.sound and error < 0.25):
@@ -104,6 +119,11 @@ class Sensitivity:
             hessian = value * (hessian + np.outer(slopes, slopes))
             leaks = np.outer(np.abs(slopes), noise[1:])
             spread = value * (spread + leaks + leaks.T) + np.abs(hessian) * noise[0]
+        log_value, relative = found.value, 1.0
+        if study.complement:
+            relative = -value / (1 - value) if value < 1 else math.nan
+            log_value = math.log1p(-value) if value < 1 else -math.inf
+            value, gradient, hessian = 1 - value, -gradient, -hessian
         status, warnings = self._verdict(study, found, goal)
         return SensitivityResult(
             status=status,
@@ -119,14 +139,16 @@ class Sensitivity:
             hessian=hessian,
             hessian_error=spread,
             relative_error=_error(found),
-            ranking=_ranking(found, gradient, errors[1:]),
-            details={"log_value": found.value} if found.log and surface else {},
-            _degrees_of_freedom=float(study.axes.effective[0]) if study.axes else 1.0,
+            ranking=_ranking(found, gradient, errors[1:], relative),
+            details={"log_value": log_value} if found.log and surface else {},
+            _degrees_of_freedom=study.effective,
             _surface=surface,
         )
 
     def _verdict(self, study: Study, found: Expansion, goal: Goal) -> tuple[Status, list[str]]:
         more, error = "Allow more evaluations or time.", _error(found)
+        if study.obstacle and study.complement:
+            return Status.LEVEL_NOT_REACHED, [f"{ALWAYS} There is no estimate."]
         if study.obstacle:
             return Status.LEVEL_NOT_REACHED, [f"{study.obstacle} There is no estimate."]
         if study.count < 2 or not study.plan:
@@ -135,11 +157,12 @@ class Sensitivity:
             ]
         if doubts := study.doubts(self.problem):
             return Status.UNRELIABLE, doubts
+        rounding = 1e-14 * (1.0 if found.log else abs(found.value))
         warnings = [
             f"No sample changed with {name}, so its derivative is given as 0. If the score is a "
             "whole number, or the parameter matters only rarely, compare estimates further apart."
             for name, slope in zip(found.names, found.gradient, strict=True)
-            if abs(slope) * study.stencil.offsets[name][0] < 1e-14
+            if abs(slope * study.stencil.offsets[name][0]) <= rounding
             and study.plan.estimator == "differences"
         ]
         if goal.rel_error is not None and error <= goal.rel_error:
@@ -175,10 +198,11 @@ def _error(found: Expansion) -> float:
     return noise / norm if norm else math.inf if noise else 0.0
 
 
-def _ranking(found: Expansion, gradient: Floats, errors: Floats) -> pa.Table:
+def _ranking(found: Expansion, gradient: Floats, errors: Floats, relative: float) -> pa.Table:
+    """`relative` turns a relative change in a complement into one in the probability."""
     at = np.array(list(found.at.values()))
     with np.errstate(all="ignore"):
-        unit = at if found.log else at / found.value
+        unit = at * relative if found.log else at / found.value
         spread = np.sqrt(np.diag(found.covariance)[1:])
         columns = {
             "parameter": found.names,

@@ -8,7 +8,7 @@ its logarithm, which is nearly quadratic where the probability itself spans orde
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -18,23 +18,36 @@ from distrare.methods.moments import Moments
 from distrare.methods.parametric.problem import Point
 
 _MOST_CROSSED = 20  # parameters; beyond it the Hessian has its diagonal only
+_SURE = -1e-12  # the logarithm of a probability that is 1 but for rounding
 
 
 @dataclass(frozen=True)
 class Range:
-    """A parameter's bounds, which no step leaves."""
+    """A parameter's bounds, which no step leaves.
+
+    Its scale is its distance from the `anchor`, and at least the `floor`. That starts as a tenth of
+    bounds that hold 0; a design zooms in where its system is far finer.
+    """
 
     low: float = -math.inf
     high: float = math.inf
+    anchor: float = 0.0
+    floor: float | None = None
 
     def scale(self, value: float) -> float:
         """A change in the parameter that would be large."""
         width = self.high - self.low
         if width == math.inf:
             return abs(value) or 1.0
-        return min(width, max(abs(value), width / 10 if self.low <= 0 <= self.high else 0.0))
+        usual = width / 10 if self.low <= 0 <= self.high else 0.0
+        return min(width, max(abs(value - self.anchor), self.floor or usual))
+
+    def size(self, value: float) -> float:
+        """What a relative error in the parameter is a share of."""
+        return max(self.scale(value), min(abs(value), self.high - self.low))
 
     def offsets(self, value: float, step: float) -> tuple[float, float]:
+        step = (value + step) - value or step  # as the sum will round it
         if value + step > self.high:
             return -step, -2 * step
         return (step, 2 * step) if value - step < self.low else (step, -step)
@@ -51,7 +64,10 @@ def nudged(at: Point, ranges: dict[str, Range], share: float = 1e-4) -> Point:
 
 @dataclass(frozen=True)
 class Expansion:
-    """A measure, or its logarithm, to second order. `covariance` is of the value and gradient."""
+    """A measure to second order. `covariance` is of the value and gradient.
+
+    With `log` it is a probability's logarithm, or for a design the logarithm of its odds.
+    """
 
     at: Point
     names: list[str]
@@ -79,13 +95,50 @@ class Expansion:
         return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
 
     def linear(self, at: Point) -> float:
-        """For a probability, linear in the reliability index, which carries much further."""
+        """For log odds, linear in the reliability index, which carries much further."""
         change = float(self.gradient @ self.step(at))
-        if not self.log or not change or self.value >= 0:
+        if not self.log or not change:
             return self.value + change
-        index = special.ndtri_exp(self.value)
-        slope = math.exp(self.value + index**2 / 2) * math.sqrt(2 * math.pi)
-        return float(special.log_ndtr(index + slope * change))
+        here = index_of(self.value)
+        both = special.log_expit(self.value) + special.log_expit(-self.value)
+        there = here + change * math.exp(both + here**2 / 2) * math.sqrt(2 * math.pi)
+        return float(special.log_ndtr(there) - special.log_ndtr(-there))
+
+    def odds(self, complement: bool) -> "Expansion":
+        """From the logarithm of a probability, or of its complement, to the event's log odds.
+
+        Those are nearly quadratic at both ends, so a limit near 1 is as easy as one near 0.
+        """
+        sign = -1.0 if complement else 1.0
+        if self.value > _SURE:
+            return Expansion.flat(self.at, True, sign * math.inf)
+        if not math.isfinite(self.value):
+            return replace(self, value=sign * self.value)
+        slope = -1 / math.expm1(self.value)
+        bend = slope * (slope - 1)
+        jacobian = slope * np.eye(len(self.covariance))
+        jacobian[1:, 0] = bend * self.gradient
+        with np.errstate(invalid="ignore"):
+            return replace(
+                self,
+                value=sign * odds_of(self.value),
+                gradient=sign * slope * self.gradient,
+                hessian=sign
+                * (slope * self.hessian + bend * np.outer(self.gradient, self.gradient)),
+                covariance=jacobian @ self.covariance @ jacobian.T,
+                hessian_error=slope * self.hessian_error,
+            )
+
+
+def odds_of(log_probability: float) -> float:
+    """The logarithm of the odds, for an estimate that may have strayed past 1."""
+    log_probability = min(log_probability, _SURE)
+    return log_probability - math.log(-math.expm1(log_probability))
+
+
+def index_of(log_odds: float) -> float:
+    """The normal quantile of a probability."""
+    return math.copysign(special.ndtri_exp(special.log_expit(-abs(log_odds))), log_odds)
 
 
 @dataclass(frozen=True)
@@ -113,6 +166,10 @@ class Stencil:
             for side in (0, 1)
         ]
 
+    def slopes(self) -> Floats:
+        """The gradient's weights on the centre and the points along the parameters."""
+        return self._weights[0][:, 1 : 2 + 2 * len(self.offsets)]
+
     def expansion(self, log: bool, axes: Moments, crossed: Moments | None) -> Expansion:
         """From moments whose rows are the plain estimate and then the points."""
         size = len(self.offsets)
@@ -128,6 +185,9 @@ class Stencil:
             i, j = np.transpose(self.pairs)
             hessian[i, j] = hessian[j, i] = values
             error[i, j] = error[j, i] = np.sqrt(np.diag(spread))
+        # Every unit may be rounded alike, which their spread does not show.
+        steps = np.array([abs(offsets[0]) for offsets in self.offsets.values()])
+        error += np.finfo(float).eps * (1.0 if log else abs(own[0])) / np.outer(steps, steps)
         names = list(self.offsets)
         return Expansion(self.at, names, log, float(own[0]), own[1:], hessian, covariance, error)
 

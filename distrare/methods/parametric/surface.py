@@ -42,4 +42,7 @@ class Surface:
         if plan.reference.ladder and plan.rescoring:  # it has no samples from below its floor
             inside &= all(abs(at[n] - plan.at[n]) <= 3 * h for n, h in (plan.steps or {}).items())
         value = self.value + there - here
-        return (math.exp(min(value, 0.0)) if log else value), inside
+        if log:
+            value = min(value, 0.0)
+            value = -math.expm1(value) if plan.reference.complement else math.exp(value)
+        return value, inside
