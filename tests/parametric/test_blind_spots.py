@@ -1,6 +1,7 @@
 """Systems on which a first sample misleads: the answer is right, or the result says why not."""
 
 import math
+import time
 
 import numpy as np
 import pytest
@@ -187,6 +188,19 @@ def test_a_limit_may_be_a_reliability():
     assert_optimum(result, "margin", NORMAL.isf(1e-6))
     low, high = result.interval("safe", confidence=0.9999)
     assert 1 - 2e-6 < low < NORMAL.cdf(result.x["margin"]) < high < 1 - 5e-7
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("readings", range(14, 28, 3))
+def test_a_run_resumes_across_its_turn_to_the_complement(tmp_path, monkeypatch, readings):
+    short = dr.Probability(lambda rate: dr.problems.queueing_network(1, rate), below=19)
+    arguments = {"measure": short, "at": {"rate": 2}, "rel_error": 0.05, "rng": 1}
+    whole, ticks = dr.sensitivity(**arguments), iter(range(10**9))
+    with monkeypatch.context() as patch:  # a clock that counts its readings
+        patch.setattr(time, "monotonic", lambda: next(ticks))
+        dr.sensitivity(**arguments, out=tmp_path, max_time=readings)
+    resumed = dr.sensitivity(**arguments, out=tmp_path)
+    assert (resumed.gradient, resumed.evaluations) == (whole.gradient, whole.evaluations)
 
 
 def test_a_sure_event_ends_the_run_with_a_reason():

@@ -133,15 +133,17 @@ class Learning:
         ascent = self.ascent
         yield from ascent.run(engine, level)
         if ascent.reached:
-            count = int(min(ascent.block_size, 1000, engine.remaining / 8))
+            count, share = int(min(ascent.block_size, 1000, engine.remaining / 8)), 0.0
             if steady and interest.near_one and count and ascent.log_probability > _COMMON:
                 (share,) = engine.scope(8).map([Block((0,), partial(_share_of_time, count, level))])
-                if share > _NEARLY_SURE:
-                    self._turn()
-                    return
             size, cost = ascent.block_size, 1 + steady
             effort = _BLOCKS_OF_CYCLES * size * cost
-            self.reference = Reference(size, cost, cost, tilt=ascent.tilt, effort=effort)
+            if share > _NEARLY_SURE:
+                self._turn()
+            else:
+                tilted = Reference(size, cost, cost, tilt=ascent.tilt, effort=effort)
+                self.reference = replace(tilted, complement=self.complement)
+            yield
         elif ascent.stalled:
             self.reference = Reference(obstacle=ascent.obstacle(view.sign))
 
