@@ -292,3 +292,17 @@ def test_longer_diagnoses_keep_to_a_budget(budget):
         (dr.Probability(lambda: dr.Model(stats.poisson(3), total), above=lambda g: g), {"g": 4}),
     ):
         assert dr.sensitivity(measure, at, max_evaluations=budget, rng=1).evaluations <= budget
+
+
+HIDDEN = dr.Probability(lambda mean: faulty(1e-7, mean), above=6)
+
+
+def test_a_fault_that_the_score_does_not_lead_to_counts_in_a_gradients_value():
+    result = dr.sensitivity(HIDDEN, {"mean": 0.0}, rng=0)
+    assert abs(result.value - NORMAL.sf(6) - 1e-7) < 4 * result.value_error
+    assert abs(result.gradient["mean"] - NORMAL.pdf(6)) < 4 * result.gradient_error["mean"]
+
+
+def test_splitting_names_a_fault_that_it_cannot_reach(splitting):
+    with pytest.warns(RuntimeWarning, match="misses a part of the event, where x0 >= 1"):
+        assert dr.sensitivity(HIDDEN, {"mean": 0.0}, rng=0).status == "unreliable"

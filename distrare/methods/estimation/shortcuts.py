@@ -156,7 +156,7 @@ class _Search:
     def _draw(self, key: int, ways: Integers, depths: Floats) -> tuple[Array, Points]:
         """A draw along each way at each depth: which are in the event, and those draws."""
         each, deep = np.repeat(ways, len(depths), axis=0), np.tile(depths, len(ways))
-        size = self.target.batch
+        size = self.target.model.block_size
         blocks = (
             Block((key, i), partial(_look, each[i : i + size], deep[i : i + size], self.level))
             for i in range(0, len(each), size)

@@ -36,6 +36,7 @@ class Reference:
     proposal was not validated, and only shows the way. With an `obstacle` there is none.
     `effort` is the evaluations to spend, unasked, on an error that may never come down.
     With `complement`, the samples are of the event's complement, which is the rare side.
+    `doubts` are those that splitting's own estimate would carry.
     """
 
     block_size: int = 1
@@ -50,6 +51,7 @@ class Reference:
     rough: bool = False
     obstacle: str | None = None
     complement: bool = False
+    doubts: tuple[str, ...] = ()
 
     @property
     def nominal(self) -> bool:
@@ -170,7 +172,10 @@ class Learning:
             proposal = state.importance.phases[-1].proposal
             self.reference = build(proposal=proposal, family=state.family)
         elif state.choice:
-            self.reference = _populations(automatic, state, engine.remaining)
+            doubts = tuple(automatic.findings(state).doubts)
+            self.reference = replace(
+                _populations(automatic, state, engine.remaining), doubts=doubts
+            )
         else:
             mixture = fit_mixture(automatic.importer("mixture").points(pilot))
             self.reference = build(proposal=mixture, family="mixture", rough=True)

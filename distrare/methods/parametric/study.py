@@ -246,7 +246,8 @@ class Study:
 
     def flaws(self, problem: Measures) -> list[str]:
         """The doubts that more samples would not lift."""
-        flaws, event = [*self.plan.flaws] if self.plan else [], problem.event(self.name)
+        flaws = [*self.plan.reference.doubts, *self.plan.flaws] if self.plan else []
+        event = problem.event(self.name)
         if event and event._kind == "overflow" and self.interest.near_one and self.count > 1:
             found = self.expansion(problem)
             if -found.value <= 3 * found.error < 0.01:
