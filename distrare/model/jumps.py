@@ -5,44 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import Array, Floats
 from distrare.checks import whole_number
-from distrare.compiled import kernel, uniform
+from distrare.compiled import inline
 from distrare.errors import InputError
-from distrare.model.bins import DEFENSIVE
 from distrare.model.context import Context, Witness
-from distrare.model.paths import MOST_STEPS, Paths, Switch, endless
+from distrare.model.paths import MOST_STEPS, Paths, Switch, endless, overfull
 from distrare.model.process import Process
-
-_PRIOR_VISITS = 20  # a row with fewer visits than this mostly takes the tilt common to all rows
 
 
 class JumpProcess(Process):
     """`table` has the probability of each event in each row, and `holding` each row's mean time.
 
-    In a chain the event is the next row, and the score is its entry of `costs`. In a network each
-    event moves a customer between the two queues of its entry of `moves`, with -1 for outside; the
-    row is the set of busy queues, as bits; and the score is the sum of `costs` over the customers.
+    `layout` is whatever else decides where the events lead, and what they score.
     """
 
     def __init__(
-        self,
-        table: Floats,
-        holding: Floats,
-        costs: Floats,
-        start: int,
-        moves: Integers | None,
-        max_steps: int,
+        self, table: Floats, holding: Floats, layout: tuple[Any, ...], max_steps: int
     ) -> None:
-        self._table, self._holding, self._costs, self._row = table, holding, costs, start
-        self._moves = np.empty((0, 2), np.int64) if moves is None else moves
+        self._table, self._holding, self._layout = table, holding, layout
         self._max_steps = whole_number("max_steps", max_steps, 1, MOST_STEPS)
         self._stamp: dict[str, str] = {}
-
-    def __repr__(self) -> str:
-        if len(self._moves):
-            return f"<Process of {len(self._costs)} queue{'s' * (len(self._costs) > 1)}>"
-        return f"<Process of {len(self._table)} states>"
 
     def _identity(self) -> dict[str, Any]:
         return self._stamp
@@ -51,55 +34,34 @@ class JumpProcess(Process):
         """The digest of its data shows any change."""
         return None
 
-    def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
-        streams = np.random.PCG64(seed).random_raw((2, count))
-        tilted = self._table * (1.0 if switch.tilt is None else switch.tilt)
-        tilted /= tilted.sum(axis=1, keepdims=True)
-        with np.errstate(all="ignore"):
-            log_tilt = np.log(self._table / tilted).ravel()
-        sums = np.cumsum([tilted, self._table], axis=2)
-        sums /= sums[..., -1:]
-        rule = (self._row, float(switch.sign), float(switch.level), switch.finish, self._max_steps)
+    def _walked(self, walk: Callable[..., int], count: int, context: Context) -> Paths:
+        """The cycles of ``walk(max_steps, ends, cells, scores)``, with no weights yet.
+
+        It returns 0, or where it ran out of steps or room, the length of the longest cycle.
+        """
         ends, room = np.zeros(count + 1, np.int64), 2**19
         while True:
             context.poll()
-            out: tuple[Array, Array, Array] = (
-                np.empty(room, np.int32),
-                np.empty(room),
-                np.empty(room),
-            )
-            longest = _walk(
-                sums, log_tilt, self._costs.ravel(), self._moves, streams, *rule, ends, *out
-            )
+            cells, scores = np.empty(room, np.int32), np.empty(room)
+            longest = walk(self._max_steps, ends, cells, scores)
             if not longest:
                 break
-            if longest >= self._max_steps or room > 2 * MOST_STEPS:
+            if longest >= self._max_steps:
                 raise endless(longest)
+            if room > 2 * MOST_STEPS:
+                raise overfull(count, longest)
             room *= 4
-        cells, scores, log_ratios = (array[: ends[-1]].copy() for array in out)
+        cells, scores = cells[: ends[-1]].copy(), scores[: ends[-1]].copy()
         context.usage.evaluations += count
-        return Paths(ends, scores, log_ratios, cells, cells[:, None], self._durations(cells))
+        ratios = np.zeros(len(cells))
+        return Paths(ends, scores, ratios, cells, cells[:, None], self._durations(cells))
 
     def _durations(self, cells: Array) -> Floats:
         # A step leads to the row of the next, since every cycle ends where the next one starts.
         return np.asarray(self._holding[np.roll(cells, -1) // self._table.shape[1]])
 
-    def _tilts_by_state(self) -> bool:
-        return not len(self._moves)
-
     def _tilt_shape(self) -> tuple[int, ...]:
         return self._table.shape
-
-    def _fitted(self, counts: Floats) -> Floats:
-        table, visits = self._table, counts.sum(axis=1, keepdims=True)
-        common = np.ones(table.shape[1])
-        for _ in range(20 if len(self._moves) else 1):  # one factor for each event's rate
-            prior = table * common / (table @ common)[:, None]
-            if len(self._moves):
-                common = common * (counts.sum(axis=0) + 1) / ((visits * prior).sum(axis=0) + 1)
-        fitted = (counts + _PRIOR_VISITS * prior) / (visits + _PRIOR_VISITS)
-        tilt = np.divide(fitted, table, out=np.ones_like(table), where=table > 0)
-        return np.asarray((1 - DEFENSIVE) * tilt + DEFENSIVE)
 
     def _reweigher(self, paths: Paths) -> Callable[[Any], tuple[Floats, Floats]]:
         def reweigh(other: JumpProcess) -> tuple[Floats, Floats]:
@@ -121,67 +83,26 @@ class JumpProcess(Process):
 
     def _same_steps(self, other: "JumpProcess") -> bool:
         return (
-            self._row == other._row
-            and np.array_equal(self._moves, other._moves)
-            and np.array_equal(self._costs, other._costs)
+            type(self) is type(other)
+            and all(map(np.array_equal, self._layout, other._layout))
             and np.array_equal(self._table > 0, other._table > 0)
         )
 
 
-@kernel
-def _walk(
-    sums: Floats,
-    log_tilt: Floats,
-    costs: Floats,
-    moves: Integers,
-    streams: Array,
-    start: int,
-    sign: float,
-    level: float,
-    finish: bool,
-    max_steps: int,
-    ends: Integers,
-    cells: Array,
-    scores: Floats,
-    log_ratios: Floats,
-) -> int:
-    """Returns 0, or where it ran out of steps or room, the length of the longest cycle."""
-    events, t, longest = sums.shape[2], 0, 1
-    queues = np.zeros(len(costs) if len(moves) else 0, np.int64)
-    for i in range(len(ends) - 1):
-        state, row, phase = streams[0, i], start, 0
-        queues[:] = 0
-        while True:
-            longest = max(longest, t - int(ends[i]))
-            if t == len(cells) or longest >= max_steps:
-                return longest
-            state, u = uniform(state)
-            event, last = 0, events - 1
-            while event < last:
-                middle = (event + last) >> 1
-                if sums[phase, row, middle] <= u:
-                    event = middle + 1
-                else:
-                    last = middle
-            cell = row * events + event
-            if len(moves):
-                if moves[event, 0] >= 0:
-                    queues[moves[event, 0]] -= 1
-                if moves[event, 1] >= 0:
-                    queues[moves[event, 1]] += 1
-                row, score = 0, 0.0
-                for j in range(len(queues)):
-                    row |= int(queues[j] > 0) << j
-                    score += costs[j] * queues[j]
-            else:
-                row, score = event, costs[cell]
-            cells[t], scores[t], log_ratios[t] = cell, score, 0.0 if phase else log_tilt[cell]
-            t += 1
-            if row == start:
-                break
-            if not phase and sign * score >= level:
-                if not finish:
-                    break
-                state, phase = streams[1, i], 1
-        ends[i + 1] = t
-    return 0
+def cumulative(weights: Floats) -> Floats:
+    """The distribution function of each row, for `event_at`."""
+    sums = np.cumsum(weights, axis=-1)
+    return np.asarray(sums / sums[..., -1:])
+
+
+@inline
+def event_at(sums: Floats, row: int, u: float) -> int:
+    """The event that a uniform number picks in a row."""
+    event, last = 0, sums.shape[1] - 1
+    while event < last:
+        middle = (event + last) >> 1
+        if sums[row, middle] <= u:
+            event = middle + 1
+        else:
+            last = middle
+    return event

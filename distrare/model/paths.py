@@ -17,12 +17,14 @@ class Switch:
     """How to run a cycle: tilted until ``sign * score >= level``, then nominal if `finish`.
 
     `tilt` multiplies the probability of each cell of the process; None leaves them alone.
+    `marks` are all the levels that will be measured, where `level` is only the highest.
     """
 
     tilt: Floats | None = None
     level: float = math.inf
     sign: float = 1.0
     finish: bool = True
+    marks: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,23 @@ class Paths:
         """The cycle of each step."""
         return np.repeat(np.arange(len(self.ends) - 1), np.diff(self.ends))
 
-    def log_weights(self, change: Floats | float = 0.0) -> Floats:
-        """The likelihood ratio of its cycle up to each step, with `change` added at every step."""
-        return _running_sum(self.ends, self.log_ratios + change)
+    def log_weights(self) -> Floats:
+        """The likelihood ratio of its cycle up to each step."""
+        return self.running_sum(self.log_ratios)
+
+    def running_sum(self, values: Floats) -> Floats:
+        """The sum of a value for each step, from the start of its cycle."""
+        return _running_sum(self.ends, values.astype(float))
 
     def earlier_peaks(self, sign: float) -> Floats:
         """The highest oriented score before each step, within its cycle."""
         return _earlier_peaks(self.ends, sign * self.scores)
+
+    def until(self, switch: Switch) -> "Paths":
+        """Each cycle up to its first passage of the level."""
+        kept = self.earlier_peaks(switch.sign) < switch.level
+        columns = (self.scores, self.log_ratios, self.draws, self.cells, self.durations)
+        return Paths(np.append(0, np.cumsum(kept))[self.ends], *(c[kept] for c in columns))
 
 
 def endless(steps: int) -> InputError:
@@ -59,6 +71,15 @@ def endless(steps: int) -> InputError:
     return InputError(
         f"A cycle did not end within {steps:,} steps: the process is unstable, or never comes back "
         "to its start. Check its load and what counts as a regeneration, or raise max_steps."
+    )
+
+
+def overfull(cycles: int, steps: int) -> InputError:
+    """The error for cycles that together have too many steps to hold."""
+    return InputError(
+        f"{cycles:,} cycles filled the memory allowed for them, the longest with {steps:,} steps: "
+        "the process is unstable, or seldom comes back to its start. Check its load and what "
+        "counts as a regeneration, or make a long stay one step with a duration."
     )
 
 

@@ -14,7 +14,7 @@ from distrare.model import bins
 from distrare.model.context import Context, Witness
 from distrare.model.densities import Ratios, compare
 from distrare.model.inputs import Inputs
-from distrare.model.paths import MOST_STEPS, Paths, Switch, endless
+from distrare.model.paths import MOST_STEPS, Paths, Switch, endless, overfull
 
 _LONGEST_CHUNK = 256
 _MOST_INPUTS = 1000
@@ -126,18 +126,19 @@ class Process:
     ) -> tuple[Integers, Array]:
         """Run cycles in growing chunks of steps. Returns those that the level stopped."""
         width, steps, taken, total = self._inputs.dimension, 1, 0, 0
-        stopped = [(ids[:0], state[:0])]
-        log_tilt = None if switch.tilt is None else np.log(switch.tilt).ravel()
+        count, stopped = len(ids), [(ids[:0], state[:0])]
         while len(ids):
             context.poll()
-            if taken >= self._max_steps or total * width > 2 * MOST_STEPS:
+            if taken >= self._max_steps:
                 raise endless(taken)
+            if total * width > 2 * MOST_STEPS:
+                raise overfull(count, taken)
             z, cells = bins.draw(streams, steps, width, switch.tilt)
             x = self._inputs.from_normal(z.reshape(-1, width))
             state, scores, durations, used, ended = self._advance(state, x.reshape(z.shape), switch)
             rows = np.flatnonzero(np.arange(steps) < used[:, None])
             cells = np.take(cells.reshape(-1, width), rows, axis=0)
-            ratios = np.zeros(len(rows)) if log_tilt is None else -log_tilt[cells] @ np.ones(width)
+            ratios = self._cell_ratios(cells, switch.tilt)
             columns = (scores.ravel()[rows], ratios, np.take(x, rows, axis=0), cells)
             chunks.append((np.repeat(ids, used), *columns, durations.ravel()[rows]))
             passed = switch.sign * scores[np.arange(len(ids)), used - 1] >= switch.level
@@ -196,6 +197,25 @@ class Process:
             raise ScoreError(f"The process's {name} gave NaN for the state {before}. Fix it there.")
         return value.reshape(shape)
 
+    def _cell_ratios(self, cells: Array, tilt: Floats | None) -> Floats:
+        """The log likelihood ratio of each tilted step."""
+        if tilt is None:
+            return np.zeros(len(cells))
+        return np.asarray(-np.log(tilt).ravel()[cells] @ np.ones(cells.shape[1]))
+
+    def _log_ratios(self, paths: Paths, switch: Switch) -> Floats:
+        """The `log_ratios` that whole cycles would have, had they been run with this switch."""
+        tilted = paths.earlier_peaks(switch.sign) < switch.level
+        return np.where(tilted, self._cell_ratios(paths.cells, switch.tilt), 0.0)
+
+    def _mean_length(self) -> float | None:
+        """The mean duration of a cycle, where it need not be simulated."""
+        return None
+
+    def _solved_tails(self, marks: Floats, sign: float) -> Floats | None:
+        """Steady-state tails from balance equations, if there are any, to check an estimate by."""
+        return None
+
     def _tilts_by_state(self) -> bool:
         """Whether a tilt knows nothing of states beyond the level that it was fitted to."""
         return False
@@ -203,7 +223,7 @@ class Process:
     def _tilt_shape(self) -> tuple[int, ...]:
         return self._inputs.dimension, len(bins.NOMINAL)
 
-    def _fitted(self, counts: Floats) -> Floats:
+    def _fitted(self, counts: Floats) -> Floats | None:
         """The cross-entropy tilt, from how often each cell came up on the way to a level."""
         return bins.fitted(self._inputs, counts)
 

@@ -1,16 +1,25 @@
 """Finite Markov chains with costs."""
 
+from dataclasses import replace
+from functools import cached_property, partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph, csr_array
 
+from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
+from distrare.compiled import kernel, uniform
 from distrare.errors import InputError
-from distrare.model.jumps import JumpProcess
+from distrare.model.bins import DEFENSIVE
+from distrare.model.context import Context
+from distrare.model.jumps import JumpProcess, cumulative, event_at
+from distrare.model.paths import Paths, Switch
 from distrare.model.process import Process
 from distrare.problems.instance_data import finite, stamped
 
 _MOST_STATES = 2000
+_PRIOR_VISITS = 20  # a state with fewer visits than this is hardly tilted
 
 
 def markov_chain(
@@ -52,5 +61,117 @@ def markov_chain(
         )
     prices = np.arange(size) if costs is None else costs
     prices = finite("costs", prices, (size, size), (size,), signed=True) + np.zeros_like(table)
-    chain = JumpProcess(table / sums[:, None], np.ones(size), prices, start, None, max_steps)
+    chain = _Chain(table / sums[:, None], prices, onward, max_steps)
     return stamped(chain, table, prices, start)
+
+
+class _Chain(JumpProcess):
+    """An event is the next state. `states` are those that a cycle can visit, the start first."""
+
+    def __init__(self, table: Floats, costs: Floats, states: Integers, max_steps: int) -> None:
+        self._costs, self._states, self._first = costs, states, int(states[0])
+        super().__init__(table, np.ones(len(table)), (self._first, costs), max_steps)
+
+    def __repr__(self) -> str:
+        return f"<Process of {len(self._table)} states>"
+
+    def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
+        streams = np.random.PCG64(seed).random_raw((2, count))
+        nominal = cumulative(self._table)
+        tilted = nominal if switch.tilt is None else cumulative(self._table * switch.tilt)
+        rule = (self._first, float(switch.sign), float(switch.level), switch.finish)
+        walk = partial(_walk, tilted, nominal, self._costs, streams, *rule)
+        paths = self._walked(walk, count, context)
+        if switch.tilt is None:
+            return paths
+        return replace(paths, log_ratios=self._log_ratios(paths, switch))
+
+    def _cell_ratios(self, cells: Array, tilt: Floats | None) -> Floats:
+        if tilt is None:
+            return np.zeros(len(cells))
+        # A tilt may have been fitted at other parameters, where its rows had other sums.
+        sums = (self._table * tilt).sum(axis=1, keepdims=True)
+        return np.asarray(np.log(sums / tilt).ravel()[cells[:, 0]])
+
+    def _tilts_by_state(self) -> bool:
+        return True
+
+    def _fitted(self, counts: Floats) -> Floats:
+        table, visits = self._table, counts.sum(axis=1, keepdims=True)
+        fitted = (counts + _PRIOR_VISITS * table) / (visits + _PRIOR_VISITS)
+        tilt = np.divide(fitted, table, out=np.ones_like(table), where=table > 0)
+        return np.asarray((1 - DEFENSIVE) * tilt + DEFENSIVE)
+
+    @cached_property
+    def _visits(self) -> Floats:
+        """The mean number of visits to each state in a cycle."""
+        visits = np.zeros(len(self._table))
+        visits[self._states] = _eliminated(self._table[np.ix_(self._states, self._states)])
+        if not np.isfinite(visits.sum()):
+            raise InputError(
+                f"The chain all but never returns to its start, {self._first}. Start it in a "
+                "state that is visited often."
+            )
+        return visits
+
+    def _mean_length(self) -> float:
+        return float(self._visits.sum())
+
+    def _solved_tails(self, marks: Floats, sign: float) -> Floats:
+        shares = self._visits[:, None] / self._mean_length() * self._table
+        passed = np.searchsorted(marks, sign * self._costs.ravel(), "right")
+        return np.cumsum(np.bincount(passed, shares.ravel(), len(marks) + 1)[:0:-1])[::-1]
+
+
+@kernel
+def _eliminated(table: Floats) -> Floats:
+    """Visits between two to state 0. With no subtraction, the rarest keep all their digits."""
+    for k in range(len(table) - 1, 0, -1):
+        onward = table[k, :k].copy()
+        leaving = max(onward.sum(), 1e-308)
+        for i in range(k):
+            if table[i, k]:
+                share = table[i, k] = table[i, k] / leaving
+                row = table[i]
+                for j in range(k):
+                    row[j] += share * onward[j]
+    visits = np.ones(len(table))
+    for k in range(1, len(table)):
+        visits[k] = (visits[:k] * table[:k, k]).sum()
+    return visits
+
+
+@kernel
+def _walk(
+    tilted: Floats,
+    nominal: Floats,
+    costs: Floats,
+    streams: Array,
+    start: int,
+    sign: float,
+    level: float,
+    finish: bool,
+    max_steps: int,
+    ends: Integers,
+    cells: Array,
+    scores: Floats,
+) -> int:
+    t, longest = 0, 1
+    for i in range(len(ends) - 1):
+        state, row, passed = streams[0, i], start, False
+        while True:
+            longest = max(longest, t - int(ends[i]))
+            if t == len(cells) or longest >= max_steps:
+                return longest
+            state, u = uniform(state)
+            event = event_at(nominal, row, u) if passed else event_at(tilted, row, u)
+            cells[t], scores[t] = row * len(costs) + event, costs[row, event]
+            row, t = event, t + 1
+            if row == start:
+                break
+            if not passed and sign * scores[t - 1] >= level:
+                if not finish:
+                    break
+                state, passed = streams[1, i], True
+        ends[i + 1] = t
+    return 0

@@ -13,7 +13,7 @@ from distrare.errors import InputError
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Curve, Findings, Row
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
-from distrare.methods.moments import Moments, joined
+from distrare.methods.moments import Moments, Terms, joined
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.methods.regenerative.cycles import CycleSample
 from distrare.methods.regenerative.levels import Ascent, thinned
@@ -25,21 +25,28 @@ from distrare.model.model import Model
 from distrare.model.paths import Switch
 from distrare.model.process import Process
 from distrare.model.target import Target
+from distrare.results.text import percent
 
 _FIRST_ROUND = 4000
 _ENOUGH = 200  # effective cycles, below which an error is not believed
 _MOST_UNEVEN = 10**6  # cycles to spend on reaching that many
+_MOST_MISS = 4.0  # errors between an estimate and the balance equations
+_ROUNDING = 1e-9  # a relative difference that means nothing
 _MARKS = 48
 _METHODS = ("auto", "cross-entropy")
 
 
 @dataclass
 class TailState:
+    """`lengths` are the moments of the denominator alone; `solved` has tails to check by."""
+
     ascent: Ascent = field(default_factory=Ascent)
     log_floor: float = 0.0
     surveys: int = 0
     marks: Floats | None = None
     moments: Moments | None = None
+    lengths: Moments | None = None
+    solved: Floats | None = None
     planned: int = 0
     blocks: int = 0
     history: list[Row] = field(default_factory=list)
@@ -64,7 +71,9 @@ class Switching(Estimator[TailState]):
             yield from state.ascent.run(engine.scope(0), self.question.level)
             state.marks = np.array([self.question.level]) if state.ascent.reached else None
         while state.marks is not None and (count := self._plan(state, engine)):
-            for moments in engine.map(self._blocks(state, state.marks, count, 1, state.blocks)):
+            blocks = self._blocks(state, state.marks, count, 1, state.blocks)
+            for moments, lengths, solved in engine.map(blocks):
+                state.lengths, state.solved = joined(state.lengths, lengths), solved
                 state.moments, state.blocks = joined(state.moments, moments), state.blocks + 1
                 if state.moments.count == state.planned or engine.remaining < self._cost:
                     state.history.append(self._row(state, state.moments, engine))
@@ -76,7 +85,7 @@ class Switching(Estimator[TailState]):
 
     def _blocks(self, state: TailState, marks: Floats, count: int, *key: int) -> Iterator[Block]:
         steady = self.kind != "overflow"
-        switch = Switch(state.ascent.tilt, float(marks[-1]), self.target.sign, steady)
+        switch = Switch(state.ascent.tilt, float(marks[-1]), self.target.sign, steady, marks)
         for i, size in enumerate(pieces(count, state.ascent.block_size), key[-1]):
             yield Block((*key[:-1], i), partial(_tails, size, switch, marks))
 
@@ -90,7 +99,8 @@ class Switching(Estimator[TailState]):
             if not len(ascent.scores) or count < 100:
                 return
             grid = thinned(ascent.scores, 2 * _MARKS)
-            parts = list(engine.map(self._blocks(state, grid, count, 2, state.surveys, 0)))
+            blocks = self._blocks(state, grid, count, 2, state.surveys, 0)
+            parts = [moments for moments, _, _ in engine.map(blocks)]
             logs = sum(parts[1:], parts[0]).estimates(True)[0] - log_probability
             state.surveys += 1
             if logs[-1] < -1 or ascent.stalled:
@@ -111,7 +121,9 @@ class Switching(Estimator[TailState]):
         done = state.moments.count if state.moments else 0
         if state.planned <= done:
             error, more = self.error(state), _FIRST_ROUND
-            if state.moments and (error == math.inf or self._uneven(state.moments)):
+            if state.moments and (
+                error == math.inf or self._uneven(state.moments) or self._lopsided(state)
+            ):
                 more = done if done < _MOST_UNEVEN else 0
             elif done:
                 more = next_round(done, error, engine.goal)
@@ -127,6 +139,16 @@ class Switching(Estimator[TailState]):
     def _uneven(self, moments: Moments) -> bool:
         k = self._place(moments)
         return bool(moments.effective[k] < _ENOUGH or moments.dominance[k] > 0.25)
+
+    def _lopsided(self, state: TailState) -> bool:
+        """Whether the mean length rests on few cycles, or one makes half of all the variance."""
+        if state.moments is None or state.lengths is None:
+            return False
+        lengths, k = state.lengths, self._place(state.moments)
+        variance = state.moments.estimates(True)[1][k, k]
+        excess = lengths.peak[0] / max(lengths.mass[0], 1e-300) - 1 / lengths.count
+        few = lengths.effective[0] < min(_ENOUGH, lengths.count / 2)
+        return bool(few or excess**2 > variance / 2 + _ROUNDING**2)
 
     def _row(self, state: TailState, moments: Moments, engine: Engine) -> Row:
         assert state.marks is not None
@@ -147,13 +169,33 @@ class Switching(Estimator[TailState]):
         logs, covariance = moments.estimates(True)
         found.curve = Curve(state.marks, logs, np.sqrt(np.diag(covariance)), moments.effective)
         found.reached = True
-        if self._uneven(moments):
-            found.doubts.append(
-                f"A few cycles dominate the estimate: {moments.count:,} of them weigh as much as "
-                f"{moments.effective[self._place(moments)]:.0f} equal ones. Heavy-tailed inputs "
-                "and queues with equal loads do that. Allow more evaluations, and compare seeds."
-            )
+        found.doubts.extend(self._doubts(state, moments, found.curve))
         return found
+
+    def _doubts(self, state: TailState, moments: Moments, curve: Curve) -> Iterator[str]:
+        k = self._place(moments)
+        if self._uneven(moments):
+            yield (
+                f"A few cycles dominate the estimate: {moments.count:,} of them weigh as much as "
+                f"{moments.effective[k]:.0f} equal ones. Heavy-tailed inputs and several routes "
+                "to the level do that. Allow more evaluations, and compare seeds."
+            )
+        elif state.lengths and self._lopsided(state):
+            yield (
+                f"A few long cycles dominate the mean length of a cycle: one of {moments.count:,} "
+                f"takes {percent(state.lengths.peak[0] / state.lengths.mass[0])} of the time. Rare "
+                "long stays and loads near 1 do that. Allow more evaluations, and compare seeds."
+            )
+        elif state.solved is not None and state.solved[k] > 1e-290:
+            solved = state.solved[k]
+            miss = abs(curve.log_probability[k] - math.log(solved))
+            if miss > _MOST_MISS * curve.relative_error[k] + _ROUNDING:
+                yield (
+                    f"The balance equations give {solved:.4g} for the tail at "
+                    f"{self.target.sign * curve.level[k]:g}, far from the estimate. The cycles "
+                    "have missed a state that is seldom entered and slowly left. Take that "
+                    "value, or ask for a much smaller rel_error."
+                )
 
 
 def process_run(
@@ -169,7 +211,13 @@ def process_run(
     return Cycles(process, target.sign), Switching(target, question, checked_kind(kind))
 
 
-def _tails(size: int, switch: Switch, marks: Floats, cycles: Cycles, context: Context) -> Moments:
-    sample = CycleSample.draw(cycles.process, size, switch, seed_of(context), context)
-    context.usage.see(cycles.process._witness(sample.paths, cycles.sign))
-    return Moments.of(sample.tails(marks))
+def _tails(
+    size: int, switch: Switch, marks: Floats, cycles: Cycles, context: Context
+) -> tuple[Moments, Moments, Floats | None]:
+    process = cycles.process
+    sample = CycleSample.draw(process, size, switch, seed_of(context), context)
+    context.usage.see(process._witness(sample.paths, cycles.sign))
+    terms = sample.tails(process, marks)
+    lengths = Terms(terms.bottom, np.ones_like(terms.bottom))
+    solved = process._solved_tails(marks, cycles.sign) if switch.finish else None
+    return Moments.of(terms), Moments.of(lengths), solved
