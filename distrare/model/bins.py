@@ -19,7 +19,7 @@ _REACH, _WIDTH = 8.0, 1 / 16
 _SIDE = int(_REACH / _WIDTH) + 1  # bins on each side of zero; the outermost has no end
 _HALF = -np.diff(special.ndtr(-np.append(np.arange(_SIDE) * _WIDTH, np.inf)))
 NOMINAL = np.concatenate([_HALF[::-1], _HALF])
-_MIDDLES = (np.arange(-_SIDE, _SIDE) + 0.5) * _WIDTH
+_EDGES = np.arange(-_SIDE, _SIDE + 1) * _WIDTH
 _GUIDE = np.arange(512) / 512  # where the search for a bin starts
 _SIGNIFICANT = 12.0  # twice the gain in log likelihood below which an input is left alone
 DEFENSIVE = 0.02  # the nominal share of every tilt; it bounds the likelihood ratio of a step
@@ -40,27 +40,34 @@ def draw(streams: Array, steps: int, width: int, tilt: Floats | None) -> tuple[F
 
 def fitted(inputs: Inputs, counts: Floats) -> Floats:
     """The tilt that makes these counts of each input's bins most likely."""
-    values = inputs.from_normal(np.repeat(_MIDDLES[:, None], inputs.dimension, axis=1))
+    values = inputs.from_normal(np.repeat(_EDGES[:, None], inputs.dimension, axis=1))
     return np.array([_fitted(x, row) for x, row in zip(values.T, counts, strict=True)])
 
 
 def _fitted(x: Floats, counts: Floats) -> Floats:
+    """A bin has the mean weight of its two edges, as a discrete input may jump between them."""
     total = counts.sum()
-    features = np.nan_to_num([x, _MIDDLES, _MIDDLES**2], posinf=1e100, neginf=-1e100)
-    features -= (features @ counts / total)[:, None]
-    features /= np.maximum(np.sqrt(features**2 @ (counts / total + NOMINAL)), 1e-100)[:, None]
+    seen, usual = (np.convolve(shares, [0.5, 0.5]) for shares in (counts / total, NOMINAL))
+    features = np.nan_to_num([x, _EDGES, _EDGES**2], posinf=1e100, neginf=-1e100)
+    features -= (features @ seen)[:, None]
+    features /= np.maximum(np.sqrt(features**2 @ (seen + usual)), 1e-100)[:, None]
+
+    def log_tilt(slopes: Floats) -> tuple[Floats, Floats]:
+        """Of each bin, and its derivatives but for a constant."""
+        edges = slopes @ features
+        logs = np.logaddexp(edges[:-1], edges[1:])
+        moves = features[:, :-1] + np.diff(features) * np.exp(edges[1:] - logs)
+        return logs - np.logaddexp.reduce(logs + np.log(NOMINAL)), moves
 
     def loss(slopes: Floats) -> tuple[float, Floats]:
-        logs = np.log(NOMINAL) + slopes @ features
-        masses = np.exp(logs - logs.max())
-        value = logs.max() + math.log(masses.sum()) + slopes @ slopes / total
-        return value, features @ masses / masses.sum() + 2 * slopes / total
+        logs, moves = log_tilt(slopes)
+        value = (slopes @ slopes - counts @ logs) / total
+        return value, moves @ (NOMINAL * np.exp(logs) - counts / total) + 2 * slopes / total
 
     best = scipy.optimize.minimize(loss, np.zeros(3), jac=True, method="BFGS")
     if -2 * total * best.fun < _SIGNIFICANT:
         return np.ones_like(NOMINAL)
-    masses = special.softmax(np.log(NOMINAL) + best.x @ features)
-    return np.asarray((1 - DEFENSIVE) * masses / NOMINAL + DEFENSIVE)
+    return np.asarray((1 - DEFENSIVE) * np.exp(log_tilt(best.x)[0]) + DEFENSIVE)
 
 
 @kernel

@@ -120,7 +120,8 @@ class _Chain(JumpProcess):
     def _solved_tails(self, marks: Floats, sign: float) -> Floats:
         shares = self._visits[:, None] / self._mean_length() * self._table
         passed = np.searchsorted(marks, sign * self._costs.ravel(), "right")
-        return np.cumsum(np.bincount(passed, shares.ravel(), len(marks) + 1)[:0:-1])[::-1]
+        between = np.bincount(passed, shares.ravel(), len(marks) + 1)
+        return np.cumsum(between[:0:-1], dtype=np.float64)[::-1]
 
 
 @kernel

@@ -128,6 +128,7 @@ def run(step, **options):
         (lambda: problems.markov_chain([[0.5, 0.5], [0, 1]]), "never end"),
         (lambda: problems.markov_chain([[0.5, 0.4], [0, 1]]), "Row 0"),
         (lambda: run(lambda s, x: s + x[:, 0], max_steps=500), "did not end within 500"),
+        (lambda: dr.estimate(problems.queueing_network(1, 2), above=1e9), "Lower the level"),
         (lambda: run(lambda s, x: 0.0), "row for each cycle"),
         (lambda: run(lambda s, x: s * np.nan), "NaN"),
         (lambda: run(np.add, start=[0, 0]), "needs a score"),
@@ -138,3 +139,18 @@ def run(step, **options):
 def test_bad_input_is_named(call, message):
     with pytest.raises((dr.InputError, dr.ScoreError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("module", "build"),
+    [
+        ("process", lambda: dr.Process(stats.expon(), lambda s, x: s + x[:, 0])),
+        ("jumps", lambda: problems.markov_chain([[0, 1], [1e-5, 1 - 1e-5]])),
+    ],
+)
+def test_a_full_memory_is_not_blamed_on_max_steps(module, build, monkeypatch):
+    process = build()
+    monkeypatch.setattr(f"distrare.model.{module}.MOST_STEPS", 1000)
+    with pytest.raises(dr.InputError, match="filled the memory") as caught:
+        dr.estimate(process, above=1e9, rng=1)
+    assert "max_steps" not in str(caught.value)

@@ -30,6 +30,8 @@ from distrare.results.text import percent
 _FIRST_ROUND = 4000
 _ENOUGH = 200  # effective cycles, below which an error is not believed
 _MOST_UNEVEN = 10**6  # cycles to spend on reaching that many
+_LONG_UNEVEN = 10**5  # cycles whose weights, if still uneven, have a heavy tail
+_PROOF = 16  # how many times as many must then stay even
 _MOST_MISS = 4.0  # errors between an estimate and the balance equations
 _ROUNDING = 1e-9  # a relative difference that means nothing
 _MARKS = 48
@@ -38,7 +40,10 @@ _METHODS = ("auto", "cross-entropy")
 
 @dataclass
 class TailState:
-    """`lengths` are the moments of the denominator alone; `solved` has tails to check by."""
+    """`lengths` are the moments of the denominator alone, and `solved` has tails to check by.
+
+    `last_uneven` is the count of cycles after the latest round that left the weights uneven.
+    """
 
     ascent: Ascent = field(default_factory=Ascent)
     log_floor: float = 0.0
@@ -47,6 +52,7 @@ class TailState:
     moments: Moments | None = None
     lengths: Moments | None = None
     solved: Floats | None = None
+    last_uneven: int = 0
     planned: int = 0
     blocks: int = 0
     history: list[Row] = field(default_factory=list)
@@ -77,6 +83,8 @@ class Switching(Estimator[TailState]):
                 state.moments, state.blocks = joined(state.moments, moments), state.blocks + 1
                 if state.moments.count == state.planned or engine.remaining < self._cost:
                     state.history.append(self._row(state, state.moments, engine))
+                    if self._uneven(state.moments):
+                        state.last_uneven = state.moments.count
                 yield
 
     @property
@@ -179,6 +187,13 @@ class Switching(Estimator[TailState]):
                 f"A few cycles dominate the estimate: {moments.count:,} of them weigh as much as "
                 f"{moments.effective[k]:.0f} equal ones. Heavy-tailed inputs and several routes "
                 "to the level do that. Allow more evaluations, and compare seeds."
+            )
+        elif state.last_uneven >= max(_LONG_UNEVEN, moments.count / _PROOF):
+            # Drawing until the weights look even favours samples that lack the largest.
+            yield (
+                f"A few cycles still dominated the first {state.last_uneven:,}, so larger weights "
+                "may be unseen and the estimate too low. Heavy-tailed inputs and several routes to "
+                "the level do that. Ask for a smaller rel_error, and compare seeds."
             )
         elif state.lengths and self._lopsided(state):
             yield (
