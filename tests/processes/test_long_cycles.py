@@ -39,7 +39,11 @@ def offline(rate=1e-5):
     return table
 
 
-@pytest.mark.parametrize("shape", [(5, 5, 1e5), (9, 6, 1e6)], ids=["in the event", "on the way"])
+@pytest.mark.parametrize(
+    "shape",
+    [(5, 5, 1e5), (5, 5, 1e9), (9, 6, 1e6)],
+    ids=["in the event", "nearly always", "on the way"],
+)
 def test_a_rare_long_stay_counts_in_the_length_of_a_cycle(shape):
     assert_agrees(dr.estimate(wear(*shape), above=shape[0], rng=1), share_at_top(*shape))
 

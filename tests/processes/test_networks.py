@@ -37,6 +37,7 @@ def tandem_overflow(arrival, first, second, level, room=60):
     [
         (feedback(), {"above": 15}, 0.25**15),
         (feedback(), {"below": 1.5}, 1 - 0.25**2),
+        (feedback(), {"below": 9}, 1 - 0.25**10),
         (network(1, [2, 4], queue=1), {"above": 10}, 4.0**-10),
         (network(1, [1.5, 3], queue=1), {"above": 14.5}, 3.0**-15),
         (network(1, [2, 2, 2]), {"above": 30}, stats.nbinom(3, 0.5).sf(29)),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distrare.arrays import Floats, Integers
+from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
 from distrare.methods.moments import Terms
 from distrare.model.context import Context
@@ -17,10 +17,10 @@ from distrare.model.process import Process
 class CycleSample:
     """Cycles for one measure: a mean, an overflow, or a steady-state tail.
 
-    For a steady-state tail a unit is a switched cycle and a `plain` one. The plain ones measure
-    the usual length of a cycle, which a tilt would disturb. The switched ones find the long stays
-    on the way to the level and beyond it, which are too rare for the others. So both are weighed
-    as draws from the sum of the two laws, and the `log_ratios` of both are those of the switch.
+    A steady-state tail takes its time above the level from switched cycles, and the length of a
+    cycle from those and as many `plain` ones. The plain ones measure the usual length, which a tilt
+    would disturb. The switched ones find the long stays on the way to the level and beyond it,
+    which are too rare for the others. The `log_ratios` of both are those of the switch.
     """
 
     paths: Paths
@@ -41,67 +41,70 @@ class CycleSample:
         plain = process._simulate(count, Switch(), seed + 1, context)
         return cls(paths, switch, replace(plain, log_ratios=process._log_ratios(plain, switch)))
 
-    @property
-    def _count(self) -> int:
-        return len(self.paths.ends) - 1
-
-    def _weighed(self) -> list[tuple[Paths, Floats]]:
-        """The cycles, with the log weight of each step."""
-        if self.plain is None:
-            return [(self.paths, self.paths.log_weights())]
-        return [(part, _against_both(part.log_weights())) for part in (self.paths, self.plain)]
-
     def terms(self, base: Process, others: list[Process]) -> Terms:
         """The measure under other laws (Rubinstein and Kroese, equation 7.76), a row for each."""
-        count, switch = self._count, self.switch
-        tops, bottoms = np.zeros((2, len(others), count))
-        shifts = np.full(len(others), 0.0 if self.is_mean else -1e300)
-        for paths, own in self._weighed():
-            owners, reweigh = paths.cycles, base._reweigher(paths)
-            steps = np.flatnonzero(switch.sign * paths.scores >= switch.level)
-            for k, (change, durations) in enumerate(map(reweigh, others)):
-                logs = own + paths.running_sum(change)
-                if switch.finish:
-                    times = np.exp(np.minimum(logs, 300)) * durations
-                    bottoms[k] += np.bincount(owners, times, count)
-                if self.is_mean:
-                    tops[k] = np.bincount(owners, times * paths.scores, count)
-                    continue
-                shift = logs[steps].max(initial=shifts[k])
-                weights = np.exp(logs[steps] - shift) * (durations[steps] if switch.finish else 1)
-                tops[k] *= math.exp(shifts[k] - shift)
-                tops[k] += np.bincount(owners[steps], weights, count)
-                shifts[k] = shift
+        paths, count = self.paths, len(self.paths.ends) - 1
+        passed = self.switch.sign * paths.scores >= self.switch.level
+        steps = slice(None) if self.is_mean else np.flatnonzero(passed)
+        owners, reweigh, own = paths.cycles[steps], base._reweigher(paths), paths.log_weights()
+        tops, shifts = [], []
+        bottoms: list[Array] = []
+        for other in others:
+            change, durations = reweigh(other)
+            logs = (own + paths.running_sum(change))[steps]
+            shifts.append(0.0 if self.is_mean else logs.max(initial=-1e300))
+            weights = np.exp(np.minimum(logs - shifts[-1], 300))
+            if self.switch.finish:
+                weights *= durations[steps]
+            if self.is_mean:
+                bottoms.append(np.bincount(owners, weights, count))
+                weights *= paths.scores
+            tops.append(np.bincount(owners, weights, count))
         if self.plain:
-            for k, other in enumerate(others):
-                bottoms[k] = other._mean_length() or bottoms[k]
-        tops *= np.exp(shifts - shifts.max())[:, None]
-        return Terms(tops, bottoms if switch.finish else np.ones((1, count)), float(shifts.max()))
+            bottoms = list(self._lengths(self.plain, base, others))
+        scales = np.exp(np.array(shifts) - max(shifts))[:, None]
+        return Terms(scales * tops, np.array(bottoms or [np.ones(count)]), float(max(shifts)))
 
     def tails(self, process: Process, marks: Floats) -> Terms:
         """The tail at rising levels up to that of the switch, a row for each."""
-        parts, sign = self._weighed(), self.switch.sign
-        passed = [np.flatnonzero(sign * paths.scores >= marks[0]) for paths, _ in parts]
-        both = list(zip(parts, passed, strict=True))
-        shift = max(float(logs[steps].max(initial=-math.inf)) for (_, logs), steps in both)
-        top, bottom = np.zeros((self._count, len(marks))), np.zeros(self._count)
-        length = process._mean_length() if self.plain else 1.0
-        for (paths, logs), steps in both:
-            weights = np.exp(logs[steps] - shift)
-            last = np.searchsorted(marks, sign * paths.scores[steps], "right")
-            if self.plain:
-                weights, first = weights * paths.durations[steps], np.zeros_like(last)
-            else:
-                first = np.searchsorted(marks, paths.earlier_peaks(sign)[steps], "right")
-            _spread(top, paths.cycles[steps], first, last, weights)
-            if length is None:
-                bottom += np.add.reduceat(np.exp(logs) * paths.durations, paths.ends[:-1])
-        return Terms(top.T, bottom[None] + (length or 0.0), shift)
+        paths, sign = self.paths, self.switch.sign
+        scores, logs = sign * paths.scores, paths.log_weights()
+        steps = np.flatnonzero(scores >= marks[0])
+        shift = float(logs[steps].max(initial=-math.inf))
+        weights, last = np.exp(logs[steps] - shift), np.searchsorted(marks, scores[steps], "right")
+        owners, count = paths.cycles[steps], len(paths.ends) - 1
+        if self.plain:
+            cells, times = owners * len(marks) + last - 1, weights * paths.durations[steps]
+            between = np.bincount(cells, times, count * len(marks)).reshape(count, -1)
+            top = np.cumsum(between[:, ::-1], axis=1, dtype=np.float64)[:, ::-1]
+            return Terms(top.T, self._lengths(self.plain, process, [process]), shift)
+        first = np.searchsorted(marks, paths.earlier_peaks(sign)[steps], "right")
+        top = np.zeros((count, len(marks)))
+        _spread(top, owners, first, last, weights)
+        return Terms(top.T, np.ones((1, count)), shift)
 
+    def _lengths(self, plain: Paths, base: Process, others: list[Process]) -> Floats:
+        """Terms of the mean length, a row for each law.
 
-def _against_both(logs: Floats) -> Floats:
-    """From the logarithm of ``p / q``, that of ``p / (p + q)``."""
-    return np.asarray(np.minimum(logs, 0.0) - np.log1p(np.exp(-np.abs(logs))))
+        A switched step counts with its likelihood ratio up to a half, and plain steps make up what
+        that cap leaves out. So no weight is large, and nothing rare is left to the plain cycles
+        that the switched ones find more often.
+        """
+        lengths = np.zeros((len(others), len(plain.ends) - 1))
+        if base._mean_length() is not None:
+            lengths += np.array([[other._mean_length()] for other in others], float)
+            return lengths
+        for paths in (self.paths, plain):
+            ratios = np.exp(np.minimum(paths.log_weights(), 300))
+            shares = 1 - 0.5 / ratios.clip(min=0.5) if paths is plain else ratios.clip(max=0.5)
+            reweigh = base._reweigher(paths) if others != [base] else None
+            for row, other in zip(lengths, others, strict=True):
+                times = paths.durations
+                if reweigh:
+                    change, durations = reweigh(other)
+                    times = durations * np.exp(np.minimum(paths.running_sum(change), 300))
+                row += np.add.reduceat(shares * times, paths.ends[:-1])
+        return lengths
 
 
 @kernel

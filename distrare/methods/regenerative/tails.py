@@ -153,7 +153,8 @@ class Switching(Estimator[TailState]):
         if state.moments is None or state.lengths is None:
             return False
         lengths, k = state.lengths, self._place(state.moments)
-        variance = state.moments.estimates(True)[1][k, k]
+        # Time above the level is in both parts of the ratio, so its variance may cancel.
+        variance = max(state.moments.estimates(True)[1][k, k], lengths.estimates(True)[1][0, 0])
         excess = lengths.peak[0] / max(lengths.mass[0], 1e-300) - 1 / lengths.count
         few = lengths.effective[0] < min(_ENOUGH, lengths.count / 2)
         return bool(few or excess**2 > variance / 2 + _ROUNDING**2)
