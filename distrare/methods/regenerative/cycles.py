@@ -1,7 +1,7 @@
 """The regenerative and switching estimators (Rubinstein 1997, equations 2.21 and 2.29)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,9 @@ class CycleSample:
     """Cycles for one measure: a mean, an overflow, or a steady-state tail.
 
     A steady-state tail takes its time above the level from switched cycles, and the length of a
-    cycle from as many `plain` ones, which a tilt would only disturb.
+    cycle from those and as many `plain` ones. The plain ones measure the usual length, which a tilt
+    would disturb. The switched ones find the long stays on the way to the level and beyond it,
+    which are too rare for the others. The `log_ratios` of both are those of the switch.
     """
 
     paths: Paths
@@ -34,20 +36,22 @@ class CycleSample:
         if switch is None:
             return cls(process._simulate(count, Switch(), seed, context), Switch(), is_mean=True)
         paths = process._simulate(count, switch, seed, context)
-        plain = process._simulate(count, Switch(), seed + 1, context) if switch.finish else None
-        return cls(paths, switch, plain)
+        if not switch.finish:
+            return cls(paths, switch)
+        plain = process._simulate(count, Switch(), seed + 1, context)
+        return cls(paths, switch, replace(plain, log_ratios=process._log_ratios(plain, switch)))
 
     def terms(self, base: Process, others: list[Process]) -> Terms:
         """The measure under other laws (Rubinstein and Kroese, equation 7.76), a row for each."""
         paths, count = self.paths, len(self.paths.ends) - 1
         passed = self.switch.sign * paths.scores >= self.switch.level
         steps = slice(None) if self.is_mean else np.flatnonzero(passed)
-        owners, reweigh = paths.cycles[steps], base._reweigher(paths)
+        owners, reweigh, own = paths.cycles[steps], base._reweigher(paths), paths.log_weights()
         tops, shifts = [], []
         bottoms: list[Array] = []
         for other in others:
             change, durations = reweigh(other)
-            logs = paths.log_weights(change)[steps]
+            logs = (own + paths.running_sum(change))[steps]
             shifts.append(0.0 if self.is_mean else logs.max(initial=-1e300))
             weights = np.exp(np.minimum(logs - shifts[-1], 300))
             if self.switch.finish:
@@ -57,29 +61,50 @@ class CycleSample:
                 weights *= paths.scores
             tops.append(np.bincount(owners, weights, count))
         if self.plain:
-            owners, reweigh = self.plain.cycles, base._reweigher(self.plain)
-            for change, durations in map(reweigh, others):
-                weights = np.exp(np.minimum(self.plain.log_weights(change), 300))
-                bottoms.append(np.bincount(owners, weights * durations, count))
+            bottoms = list(self._lengths(self.plain, base, others))
         scales = np.exp(np.array(shifts) - max(shifts))[:, None]
         return Terms(scales * tops, np.array(bottoms or [np.ones(count)]), float(max(shifts)))
 
-    def tails(self, marks: Floats) -> Terms:
+    def tails(self, process: Process, marks: Floats) -> Terms:
         """The tail at rising levels up to that of the switch, a row for each."""
         paths, sign = self.paths, self.switch.sign
         scores, logs = sign * paths.scores, paths.log_weights()
         steps = np.flatnonzero(scores >= marks[0])
         shift = float(logs[steps].max(initial=-math.inf))
         weights, last = np.exp(logs[steps] - shift), np.searchsorted(marks, scores[steps], "right")
-        top = np.zeros((len(paths.ends) - 1, len(marks)))
+        owners, count = paths.cycles[steps], len(paths.ends) - 1
         if self.plain:
-            weights, first = weights * paths.durations[steps], np.zeros_like(last)
-            bottom = np.add.reduceat(self.plain.durations, self.plain.ends[:-1])
-        else:
-            first = np.searchsorted(marks, paths.earlier_peaks(sign)[steps], "right")
-            bottom = np.ones(len(top))
-        _spread(top, paths.cycles[steps], first, last, weights)
-        return Terms(top.T, bottom[None], shift)
+            cells, times = owners * len(marks) + last - 1, weights * paths.durations[steps]
+            between = np.bincount(cells, times, count * len(marks)).reshape(count, -1)
+            top = np.cumsum(between[:, ::-1], axis=1, dtype=np.float64)[:, ::-1]
+            return Terms(top.T, self._lengths(self.plain, process, [process]), shift)
+        first = np.searchsorted(marks, paths.earlier_peaks(sign)[steps], "right")
+        top = np.zeros((count, len(marks)))
+        _spread(top, owners, first, last, weights)
+        return Terms(top.T, np.ones((1, count)), shift)
+
+    def _lengths(self, plain: Paths, base: Process, others: list[Process]) -> Floats:
+        """Terms of the mean length, a row for each law.
+
+        A switched step counts with its likelihood ratio up to a half, and plain steps make up what
+        that cap leaves out. So no weight is large, and nothing rare is left to the plain cycles
+        that the switched ones find more often.
+        """
+        lengths = np.zeros((len(others), len(plain.ends) - 1))
+        if base._mean_length() is not None:
+            lengths += np.array([[other._mean_length()] for other in others], float)
+            return lengths
+        for paths in (self.paths, plain):
+            ratios = np.exp(np.minimum(paths.log_weights(), 300))
+            shares = 1 - 0.5 / ratios.clip(min=0.5) if paths is plain else ratios.clip(max=0.5)
+            reweigh = base._reweigher(paths) if others != [base] else None
+            for row, other in zip(lengths, others, strict=True):
+                times = paths.durations
+                if reweigh:
+                    change, durations = reweigh(other)
+                    times = durations * np.exp(np.minimum(paths.running_sum(change), 300))
+                row += np.add.reduceat(shares * times, paths.ends[:-1])
+        return lengths
 
 
 @kernel
