@@ -24,6 +24,7 @@ for method in ("splitting", "cross-entropy"):
 
 dr.estimate(dr.problems.single_queue(stats.expon(), stats.expon(scale=0.5)), above=12, **small)
 dr.estimate(dr.problems.queueing_network(1, [2, 3]), above=15, **small)
+dr.estimate(dr.problems.markov_chain([[0.9, 0.1, 0], [0.9, 0, 0.1], [1, 0, 0]]), above=2, **small)
 dr.count(dr.Model(dr.Bits(20), lambda x: x.sum(axis=1)), above=19, **small)
 dr.minimize(dr.Model(dr.Bits(20), lambda x: x.sum(axis=1)), method="cross-entropy", **small)
 dr.count(dr.problems.permutation_sum(8), above=200, **small)

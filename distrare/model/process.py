@@ -212,6 +212,10 @@ class Process:
         """The mean duration of a cycle, where it need not be simulated."""
         return None
 
+    def _solved_mean(self) -> float | None:
+        """The steady-state mean from balance equations, if there are any, to check by."""
+        return None
+
     def _solved_tails(self, marks: Floats, sign: float) -> Floats | None:
         """Steady-state tails from balance equations, if there are any, to check an estimate by."""
         return None

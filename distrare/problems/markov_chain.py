@@ -117,6 +117,9 @@ class _Chain(JumpProcess):
     def _mean_length(self) -> float:
         return float(self._visits.sum())
 
+    def _solved_mean(self) -> float:
+        return float(self._visits @ (self._table * self._costs).sum(axis=1) / self._mean_length())
+
     def _solved_tails(self, marks: Floats, sign: float) -> Floats:
         shares = self._visits[:, None] / self._mean_length() * self._table
         passed = np.searchsorted(marks, sign * self._costs.ravel(), "right")

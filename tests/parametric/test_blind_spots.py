@@ -306,3 +306,13 @@ def test_a_fault_that_the_score_does_not_lead_to_counts_in_a_gradients_value():
 def test_splitting_names_a_fault_that_it_cannot_reach(splitting):
     with pytest.warns(RuntimeWarning, match="misses a part of the event, where x0 >= 1"):
         assert dr.sensitivity(HIDDEN, {"mean": 0.0}, rng=0).status == "unreliable"
+
+
+def test_a_chains_mean_is_checked_against_its_balance_equations():
+    def machine(wear):
+        moves = [[1 - wear, wear, 0], [1 - 1e-8, 0, 1e-8], [1, 0, 0]]
+        return dr.problems.markov_chain(moves, costs=[1, 2, 1e9])
+
+    with pytest.warns(RuntimeWarning, match="balance equations give a mean of 4.66667"):
+        result = dr.sensitivity(dr.Expectation(machine), {"wear": 0.5}, rng=0)
+    assert result.status == "unreliable"

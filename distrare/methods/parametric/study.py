@@ -18,6 +18,7 @@ from distrare.methods.parametric.samples import Plan, Sample
 from distrare.methods.parametric.stencil import Expansion, Range, Stencil, odds_of
 from distrare.methods.protocol import Block, Engine, Goal, pieces
 from distrare.model.context import Context
+from distrare.model.process import Process
 
 ALWAYS = (
     "No way out of the event was found, so its probability cannot be told from 1. Check that the "
@@ -232,7 +233,22 @@ class Study:
                 f"A few samples dominate the estimate: {self.count:,} of them weigh as much as "
                 f"{self.effective:.0f} equal ones. Allow more evaluations."
             ]
-        return self.blind_spots(problem)
+        return self.blind_spots(problem) or self._unbalanced(problem)
+
+    def _unbalanced(self, problem: Measures) -> list[str]:
+        """A chain's mean can be solved for, which shows a rare state that no cycle has met."""
+        system = problem.model(self.name, self.at)
+        if problem.event(self.name) or not isinstance(system, Process) or self.count < 2:
+            return []
+        solved, found = system._solved_mean(), self.expansion(problem)
+        if solved is None or abs(found.value - solved) <= _BIASED * found.error + 1e-9 * abs(
+            solved
+        ):
+            return []
+        return [
+            f"The balance equations give a mean of {solved:.6g}, far from the estimate. The cycles "
+            "have missed a rare state that is long or costly. Ask for a much smaller rel_error."
+        ]
 
     def blind_spots(self, problem: Measures) -> list[str]:
         """The doubts about the derivatives, which a check of the value alone would not raise."""
