@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,14 +11,11 @@ from distrare.errors import RunError
 from distrare.methods.moments import Moments, Terms, joined
 from distrare.methods.parametric.balance import Balance
 from distrare.methods.parametric.diagnosis import COST_BESIDES, COST_OF_A_ROW, Request, diagnose
-from distrare.methods.parametric.outliers import FEWEST_OUTLIERS, carriers
+from distrare.methods.parametric.evidence import Evidence
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.reference import Interest, Learning
 from distrare.methods.parametric.samples import Plan, Sample
-from distrare.methods.parametric.stencil import Expansion, Range, Stencil, odds_of
 from distrare.methods.protocol import Block, Engine, Goal, pieces
 from distrare.model.context import Context
-from distrare.model.process import Process
 
 ALWAYS = (
     "No way out of the event was found, so its probability cannot be told from 1. Check that the "
@@ -26,16 +23,14 @@ ALWAYS = (
 )
 
 _FEWEST_ROWS = 8
-_MOST_DOMINANCE = 0.25
 _KEPT_NUMBERS = 2**22
 _MOST_NARROWINGS = 5
-_KERNEL_BIAS = 0.01  # of the gradient; a smooth density leaves less
-_SUSPECT, _BIASED = 2.0, 4.0  # standard errors between the gradients of two reaches
+_SUSPECT = 2.0  # standard errors between the gradients of two reaches
 
 
 @dataclass(frozen=True)
 class Batch:
-    """What some units say. See `Study`."""
+    """What some units say. See `Evidence`."""
 
     axes: Moments
     crossed: Moments | None
@@ -44,45 +39,13 @@ class Batch:
 
 
 @dataclass
-class Study:
-    """`axes` has every unit. `crossed` has those that were carried to the Hessian's points too.
+class Study(Evidence):
+    """Gathers the evidence. The first samples are `kept` where a response surface is wanted."""
 
-    The first samples are `kept` where a response surface is wanted. `key` names the streams.
-    `reaches` has push-out's rows at two reaches, and `balances` is of the watched parameters.
-    """
-
-    name: str
-    at: Point
-    key: tuple[int, ...]
-    ranges: dict[str, Range] = field(default_factory=dict)
-    learning: Learning = field(default_factory=Learning)
-    plan: Plan | None = None
-    axes: Moments | None = None
-    crossed: Moments | None = None
-    reaches: Moments | None = None
-    balances: dict[str, Balance] = field(default_factory=dict)
-    interest: Interest = field(default_factory=Interest)
     narrowings: int = 0
     planned: int = 0
     blocks: int = 0
     kept: list[Sample] | None = None
-
-    @property
-    def count(self) -> int:
-        return self.axes.count if self.axes else 0
-
-    @property
-    def obstacle(self) -> str | None:
-        return self.plan.reference.obstacle if self.plan else None
-
-    @property
-    def complement(self) -> bool:
-        """Whether the estimates are of the event's complement."""
-        return self.learning.complement
-
-    @property
-    def stencil(self) -> Stencil:
-        return Stencil.around(self.at, (self.plan and self.plan.steps) or {}, self.ranges)
 
     @property
     def unit_cost(self) -> float:
@@ -95,32 +58,6 @@ class Study:
         """The most units to draw, unasked, for an error that may never come down."""
         assert self.plan is not None
         return int(self.plan.reference.effort / max(self.unit_cost, len(self.ranges) + 1))
-
-    @property
-    def sound(self) -> bool:
-        """Whether the sample is large enough for its errors to be believed."""
-        return self._even and not self._gaps()
-
-    @property
-    def _even(self) -> bool:
-        if not (self.plan and self.axes):
-            return False
-        if self.effective < self.plan.reference.enough:
-            return False
-        return bool(self.plan.reference.ladder or self.axes.dominance[self._row] <= _MOST_DOMINANCE)
-
-    @property
-    def _row(self) -> int:
-        """The plain estimate, unless a mean is 0 at the edge of its parameter's range."""
-        assert self.axes is not None
-        offsets = self.stencil.offsets.values()
-        at_edge = not self.axes.mass[0] and any(a * b > 0 for a, b in offsets)
-        return int(self.axes.mass.argmax()) if at_edge else 0
-
-    @property
-    def effective(self) -> float:
-        """How many equal units would weigh as much as the sample."""
-        return float(self.axes.effective[self._row]) if self.axes else 1.0
 
     def moved(self, at: Point, key: tuple[int, ...]) -> "Study":
         """A study at a point nearby, with the same reference and estimator."""
@@ -204,115 +141,6 @@ class Study:
             task = partial(_measured, plan, size, both[crossed], len(both[0]) + 1, early)
             blocks.append(Block((*self.key, 2, i), task))
         return blocks
-
-    def expansion(self, problem: Measures) -> Expansion:
-        log = problem.event(self.name) is not None
-        if self.axes is None:
-            return Expansion.flat(self.at, log, -math.inf if self.obstacle else math.nan)
-        return self.stencil.expansion(log, self.axes, self.crossed)
-
-    def model(self, problem: Measures) -> Expansion:
-        """The expansion for a design, which takes a probability as the event's log odds."""
-        found = self.expansion(problem)
-        return found.odds(self.complement) if found.log else found
-
-    def odds(self, log_probability: float) -> float:
-        """The event's log odds, from one of this study's estimates."""
-        return odds_of(log_probability) * (-1 if self.complement else 1)
-
-    def doubts(self, problem: Measures) -> list[str]:
-        if not (self.plan and self.axes):
-            return []
-        if not self.axes.mass[self._row]:
-            given = int(self.complement)
-            return [f"All {self.count:,} samples gave {given}, so there is no error to go by."]
-        if flaws := self.flaws(problem):
-            return flaws
-        if not self._even:
-            return [
-                f"A few samples dominate the estimate: {self.count:,} of them weigh as much as "
-                f"{self.effective:.0f} equal ones. Allow more evaluations."
-            ]
-        return self.blind_spots(problem) or self._unbalanced(problem)
-
-    def _unbalanced(self, problem: Measures) -> list[str]:
-        """A chain's mean can be solved for, which shows a rare state that no cycle has met."""
-        system = problem.model(self.name, self.at)
-        if problem.event(self.name) or not isinstance(system, Process) or self.count < 2:
-            return []
-        solved, found = system._solved_mean(), self.expansion(problem)
-        if solved is None or abs(found.value - solved) <= _BIASED * found.error + 1e-9 * abs(
-            solved
-        ):
-            return []
-        return [
-            f"The balance equations give a mean of {solved:.6g}, far from the estimate. The cycles "
-            "have missed a rare state that is long or costly. Ask for a much smaller rel_error."
-        ]
-
-    def blind_spots(self, problem: Measures) -> list[str]:
-        """The doubts about the derivatives, which a check of the value alone would not raise."""
-        doubts = self.flaws(problem) or self._gaps()
-        if self._bias() > _BIASED:
-            doubts.append(
-                "The score's density is not smooth at the level, which biases the push-out "
-                "estimator. Use 'differences'."
-            )
-        return doubts
-
-    def flaws(self, problem: Measures) -> list[str]:
-        """The doubts that more samples would not lift."""
-        flaws = [*self.plan.reference.doubts, *self.plan.flaws] if self.plan else []
-        event = problem.event(self.name)
-        if event and event._kind == "overflow" and self.interest.near_one and self.count > 1:
-            found = self.expansion(problem)
-            if -found.value <= 3 * found.error < 0.01:
-                flaws.append(
-                    "Nearly every cycle reaches the level, and those that do not are too rare to "
-                    "measure. State that failure as an event of its own."
-                )
-        return flaws
-
-    def _gaps(self) -> list[str]:
-        """What the sample has seen too little of."""
-        plan, axes = self.plan, self.axes
-        if not (plan and axes):
-            return []
-        gaps = [
-            f"{name} moves probability to an outcome that {self.count:,} samples seldom or never "
-            "met, so its derivative is unknown. Allow more evaluations, or study the system with "
-            "that outcome made likelier."
-            for name, balance in self.balances.items()
-            if balance.missed
-        ]
-        if gaps or plan.reference.ladder:
-            return gaps
-        fewest = FEWEST_OUTLIERS / (2 if plan.reference.slow else 1)
-        if self.count < plan.least or carriers(axes, plan.reference.nominal) < fewest:
-            return [
-                f"The score has rare jumps or outliers, and too few of the {self.count:,} samples "
-                "met them for the errors to hold. Allow more evaluations, or state the rare part "
-                "as a Probability of its own."
-            ]
-        return []
-
-    def _bias(self) -> float:
-        """By how many errors push-out's estimates change when its reach is halved or taken away."""
-        if not self.reaches or self.count < 2:
-            return 0.0
-        slopes = self.stencil.slopes()
-        wide = np.hstack([np.zeros((len(slopes), 1)), slopes, 0 * slopes])
-        change = wide - np.roll(wide, slopes.shape[1], axis=1)
-        gradient = self.reaches.estimates(True, wide)[0]
-        # A density that is off at the level scales the whole gradient, so one direction will do.
-        along = gradient * np.array([a * a for a, _ in self.stencil.offsets.values()])
-        rows = np.vstack([np.diff(np.eye(2, wide.shape[1]), axis=0), along @ change])
-        gaps, covariance = self.reaches.estimates(True, rows)
-        slack = np.array([0.003, _KERNEL_BIAS * along @ gradient])
-        with np.errstate(all="ignore"):
-            sizes = (np.abs(gaps) - slack) / np.sqrt(np.diag(covariance))
-        # The plain indicator is a second test of the same thing, so it must be the surer one.
-        return float(np.nan_to_num([sizes[0] * (sizes[0] > _BIASED), sizes[1]]).max())
 
     def _has_room(self) -> bool:
         if self.kept is None:
