@@ -220,6 +220,10 @@ class Process:
         """Steady-state tails from balance equations, if there are any, to check an estimate by."""
         return None
 
+    def _solved_tilt(self, level: float, sign: float) -> tuple[Floats, float] | None:
+        """A tilt toward a level and the logarithm of its overflow, where equations give them."""
+        return None
+
     def _tilts_by_state(self) -> bool:
         """Whether a tilt knows nothing of states beyond the level that it was fitted to."""
         return False

@@ -102,6 +102,20 @@ class _Chain(JumpProcess):
         tilt = np.divide(fitted, table, out=np.ones_like(table), where=table > 0)
         return np.asarray((1 - DEFENSIVE) * tilt + DEFENSIVE)
 
+    def _solved_tilt(self, level: float, sign: float) -> tuple[Floats, float] | None:
+        """Each transition is weighted by the chance of reaching the level after it."""
+        states, passes = self._states, sign * self._costs >= level
+        onward = (self._table * ~passes)[np.ix_(states, states)]
+        onward[:, 0] = 0.0  # the cycle ends there
+        chances, at_once = np.zeros(len(self._table)), (self._table * passes).sum(axis=1)[states]
+        chances[states] = np.linalg.solve(np.eye(len(states)) - onward, at_once).clip(min=0.0)
+        if not chances[self._first] > 0:
+            return None
+        after = np.where(passes, 1.0, chances * (np.arange(len(chances)) != self._first))
+        sums = (self._table * after).sum(axis=1, keepdims=True)
+        tilt = np.divide(after, sums, out=np.ones_like(after), where=sums > 1e-300)
+        return (1 - DEFENSIVE) * tilt + DEFENSIVE, float(np.log(chances[self._first]))
+
     @cached_property
     def _visits(self) -> Floats:
         """The mean number of visits to each state in a cycle."""

@@ -170,6 +170,9 @@ class _Network(JumpProcess):
     def _fitted(self, counts: Floats) -> None:
         """Anchors leave nothing to learn."""
 
+    def _solved_mean(self) -> float:
+        return float(self._costs @ (self._loads / (1 - self._loads)))
+
     def _solved_tails(self, marks: Floats, sign: float) -> Floats | None:
         fewest = np.maximum(np.ceil(marks) if sign > 0 else np.floor(-marks) + 1, 0)
         if not len(self._scored) or fewest.max() > self._max_steps:

@@ -313,6 +313,25 @@ def test_a_chains_mean_is_checked_against_its_balance_equations():
         moves = [[1 - wear, wear, 0], [1 - 1e-8, 0, 1e-8], [1, 0, 0]]
         return dr.problems.markov_chain(moves, costs=[1, 2, 1e9])
 
-    with pytest.warns(RuntimeWarning, match="balance equations give a mean of 4.66667"):
+    with pytest.warns(RuntimeWarning, match="balance equations contradict the value"):
         result = dr.sensitivity(dr.Expectation(machine), {"wear": 0.5}, rng=0)
+    assert result.status == "unreliable"
+
+
+def repairable(repair, fault):
+    moves = [[0.8 - fault, 0.2, fault], [0.9, 0.1, 0], [repair, 0, 1 - repair]]
+    return dr.problems.markov_chain(moves, costs=[0, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("system", "at", "method"),
+    [
+        (lambda repair: repairable(repair, 1e-6), {"repair": 1e-3}, "auto"),
+        (lambda fault: repairable(1e-3, fault), {"fault": 1e-6}, "differences"),
+    ],
+)
+def test_a_derivative_in_a_state_that_no_cycle_met_is_not_believed(system, at, method):
+    down = dr.Probability(system, above=1)
+    with pytest.warns(RuntimeWarning, match="balance equations contradict"):
+        result = dr.sensitivity(down, at, method=method, max_evaluations=60_000, rng=0)
     assert result.status == "unreliable"

@@ -8,6 +8,7 @@ from scipy import stats
 
 import distrare as dr
 from distrare.methods.regenerative import tails
+from tests.helpers import assert_near
 
 
 def assert_agrees(result, exact):
@@ -94,3 +95,12 @@ def test_weights_that_were_long_uneven_stay_in_doubt(monkeypatch):
     assert doubted.status == "unreliable"
     longer = dr.estimate(wear(5, 5, 1.0), above=5, rel_error=0.005, rng=1)
     assert_agrees(longer, share_at_top(5, 5, 1.0))
+
+
+@pytest.mark.parametrize("spares", [0, 2])
+def test_a_chain_whose_every_failure_is_too_rare_to_see(spares):
+    size, fail, repair = spares + 2, 1e-6, 0.5
+    moves = fail * np.eye(size, k=1) + repair * np.eye(size, k=-1)
+    chain = dr.problems.markov_chain(moves + np.diag(1 - moves.sum(axis=1)))
+    shares = (fail / repair) ** np.arange(size)
+    assert_near(dr.estimate(chain, above=size - 1, rng=0), shares[-1] / shares.sum())

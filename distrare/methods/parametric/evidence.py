@@ -12,11 +12,12 @@ from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.reference import Interest, Learning
 from distrare.methods.parametric.samples import Plan
 from distrare.methods.parametric.stencil import Expansion, Range, Stencil, odds_of
+from distrare.model.paths import Switch
 from distrare.model.process import Process
 
 _MOST_DOMINANCE = 0.25
 _KERNEL_BIAS = 0.01  # of the gradient; a smooth density leaves less
-_BIASED = 4.0  # standard errors
+_BIASED, _UNBALANCED = 4.0, 5.0  # standard errors
 
 
 @dataclass
@@ -110,26 +111,11 @@ class Evidence:
                 f"A few samples dominate the estimate: {self.count:,} of them weigh as much as "
                 f"{self.effective:.0f} equal ones. Allow more evaluations."
             ]
-        return self.blind_spots(problem) or self._unbalanced(problem)
-
-    def _unbalanced(self, problem: Measures) -> list[str]:
-        """A chain's mean can be solved for, which shows a rare state that no cycle has met."""
-        system = problem.model(self.name, self.at)
-        if problem.event(self.name) or not isinstance(system, Process) or self.count < 2:
-            return []
-        solved, found = system._solved_mean(), self.expansion(problem)
-        if solved is None or abs(found.value - solved) <= _BIASED * found.error + 1e-9 * abs(
-            solved
-        ):
-            return []
-        return [
-            f"The balance equations give a mean of {solved:.6g}, far from the estimate. The cycles "
-            "have missed a rare state that is long or costly. Ask for a much smaller rel_error."
-        ]
+        return self.blind_spots(problem)
 
     def blind_spots(self, problem: Measures) -> list[str]:
         """The doubts about the derivatives, which a check of the value alone would not raise."""
-        doubts = self.flaws(problem) or self._gaps()
+        doubts = self.flaws(problem) or self._gaps() or self._unbalanced(problem)
         if self._bias() > _BIASED:
             doubts.append(
                 "The score's density is not smooth at the level, which biases the push-out "
@@ -173,6 +159,29 @@ class Evidence:
             ]
         return []
 
+    def _unbalanced(self, problem: Measures) -> list[str]:
+        """A chain's or network's steady state can be solved for, which shows what cycles missed."""
+        if not (self.plan and self.count > 1):
+            return []
+        solved = []
+        for at in self.stencil.points(False):
+            system, switch = problem.model(self.name, at), self.plan.switch(at, problem)
+            if not isinstance(system, Process) or (value := _solved(system, switch)) is None:
+                return []
+            solved.append(value)
+        found, weights = self.expansion(problem), self.stencil.slopes()
+        weights = np.vstack([np.eye(1, len(solved)), weights])
+        misses = np.abs(np.append(found.value, found.gradient) - weights @ solved)
+        rounding = 1e-10 * np.abs(weights) @ (np.abs(solved) + found.log)
+        wrong = misses > _UNBALANCED * np.sqrt(np.diag(found.covariance)) + rounding
+        if not wrong.any():
+            return []
+        parts = np.array(["the value", *(f"the derivative in {name}" for name in found.names)])
+        return [
+            f"The balance equations contradict {' and '.join(parts[wrong])}. The cycles have "
+            "missed a rare state or transition. Ask for a much smaller rel_error."
+        ]
+
     def _bias(self) -> float:
         """By how many errors push-out's estimates change when its reach is halved or taken away."""
         if not self.reaches or self.count < 2:
@@ -190,3 +199,11 @@ class Evidence:
             sizes = (np.abs(gaps) - slack) / np.sqrt(np.diag(covariance))
         # The plain indicator is a second test of the same thing, so it must be the surer one.
         return float(np.nan_to_num([sizes[0] * (sizes[0] > _BIASED), sizes[1]]).max())
+
+
+def _solved(process: Process, switch: Switch | None) -> float | None:
+    """The mean, or the logarithm of the switch's steady-state tail, where equations give it."""
+    if switch is None:
+        return process._solved_mean()
+    tails = process._solved_tails(np.array([switch.level]), switch.sign) if switch.finish else None
+    return math.log(tails[0]) if tails is not None and tails[0] > 1e-290 else None

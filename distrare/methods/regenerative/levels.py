@@ -146,6 +146,8 @@ def _round(
             math.sqrt(max(1 / effective - 1 / size, 0.0)),
             thinned(np.append(seen, level), 4096),
         )
+    if solved := process._solved_tilt(goal, sign):  # the next step is too rare to be seen
+        return Passage(steps, lowest, goal, *solved)
     return Passage(steps, lowest)
 
 
