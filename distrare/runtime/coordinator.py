@@ -1,6 +1,5 @@
 """The one loop that serves every method, in this process or inside a Ray actor."""
 
-import contextlib
 import dataclasses
 import math
 import time
@@ -49,7 +48,7 @@ class Coordinator:
         self._published = self.checkpoint.spent if self.journal and self.journal.published else None
         self.stopping = False
         self.waiting = False  # inside the executor, where the state is whole
-        self._unsaved = False
+        self._unsaved = self._timed_out = False
         self._began: float | None = None
         self._reported = -math.inf
 
@@ -95,7 +94,9 @@ class Coordinator:
             entropy=self.entropy,
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
-        return self.journal.finish(result) if self.journal and self._has_news else result
+        if not (self.journal and self._has_news):
+            return result
+        return (self._timed_out and self.journal.hold(result)) or self.journal.finish(result)
 
     def _advance(self) -> None:
         checkpoint = self.checkpoint
@@ -107,7 +108,7 @@ class Coordinator:
         checkpoint.earlier += [checkpoint.finished] if checkpoint.finished else []
         checkpoint.finished = None
         self._began, held = time.monotonic() - checkpoint.seconds, self.evaluations
-        with contextlib.suppress(_TimeIsUp):
+        try:
             if checkpoint.fingerprint is None:
                 [checkpoint.fingerprint] = self.map([PROBE])
                 self._commit()
@@ -116,6 +117,8 @@ class Coordinator:
             checkpoint.usage = self.usage
             if self.evaluations > held:
                 self._published = None
+        except _TimeIsUp:
+            self._timed_out = True
         checkpoint.seconds = time.monotonic() - self._began
         checkpoint.finished = self.goal
         if self._has_news:

@@ -15,12 +15,12 @@ from distrare.arrays import Floats
 from distrare.errors import InputError
 from distrare.methods.protocol import Goal, Method, Problem
 from distrare.model.context import Usage
-from distrare.results.base import Result
+from distrare.results.base import Result, Status
 from distrare.results.tables import TABLES
 from distrare.runtime.codec import decode, encode
 from distrare.runtime.folder import CHECKSUM, Folder
 from distrare.runtime.recognition import agree
-from distrare.runtime.stored import publish, published_from
+from distrare.runtime.stored import publish, published_from, read_result
 
 NOT_STORED = "The result could not be stored"
 
@@ -129,6 +129,19 @@ class Journal:
             self.failure = error
         now = time.monotonic()
         self._due = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - began))
+
+    def hold(self, result: Result) -> Result | None:
+        """The stored result, if time ran out while a method that began again was far behind it."""
+        if not (self.checkpoint.earlier and published_from(self.folder)):
+            return None
+        stored: Result = read_result(self.folder)
+        before, now = (getattr(each, "relative_error", math.inf) for each in (stored, result))
+        if now <= 2 * before or (result.status == Status.UNRELIABLE and now < math.inf):
+            return None
+        self.checkpoint.finished = None
+        self.save()
+        warning = "Time ran out before the run improved on its earlier result, which this is."
+        return replace(stored, status=Status.OUT_OF_BUDGET, warnings=[*stored.warnings, warning])
 
     def finish(self, result: Result) -> Result:
         """Store the result, or add a warning to it if that cannot be done."""

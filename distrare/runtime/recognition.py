@@ -51,7 +51,8 @@ class Stored:
     def check_working(self, now: Usage) -> None:
         """A score that has broken down would spoil the run for good, with ``on_error`` set."""
         share = self.usage.failures / max(self.usage.evaluations, 1)
-        if now.failures == now.evaluations and share**now.failures < _UNLIKELY:
+        anew = max(now.failures - int(np.isnan(self.fingerprint).sum()), 0)
+        if now.failures == now.evaluations and share**anew < _UNLIKELY:
             raise RunError(
                 f"The score failed on all {now.failures} samples that check a stored run, in which "
                 f"{share:.0%} had failed. Nothing was changed. Mend the score and repeat the call."

@@ -32,7 +32,10 @@ def load(out: str | os.PathLike[str]) -> Any:
     """
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out must be a folder or a URI, not {out!r}.")
-    folder = Folder(os.fspath(out))
+    return read_result(Folder(os.fspath(out)))
+
+
+def read_result(folder: Folder) -> Result:
     again = "Repeat the call that started it, with the same out, to finish it."
     result = folder.read("result")
     if result is None:

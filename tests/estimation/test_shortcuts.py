@@ -40,7 +40,7 @@ def test_splitting_names_the_part_that_it_misses():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_what_only_a_trial_has_found_is_not_dropped(monkeypatch):
-    monkeypatch.setattr(splitting, "find_shortcuts", lambda *_: [])
+    monkeypatch.setattr(splitting, "find_shortcuts", lambda *_: ([], False))
     model, truth = HIDDEN["a rare fault"]
     for seed in range(3):
         assert_near(dr.estimate(model, above=6, rng=seed), truth)
@@ -68,3 +68,21 @@ def test_splitting_is_doubted_where_weighted_draws_gave_more(stage, ratio, error
     found = Findings("splitting", history, Curve.from_rows([6.0, np.log(1e-9), 0.05, 30]))
     heed_contradiction(found)
     assert (len(found.doubts), len(found.cautions)) == (doubts, cautions)
+
+
+STEP = dr.Model([NORMAL] * 3, lambda x: np.where(x[:, 1] > 4.9, 10.0, x[:, 0]))
+
+
+def test_a_part_is_weighed_against_the_probability_that_a_quantile_asks_for():
+    with pytest.warns(RuntimeWarning, match="misses a part"):
+        dr.quantile(STEP, 1e-6, method="splitting", max_evaluations=100_000, rng=0)
+    low, high = dr.quantile(STEP, 1e-6, rng=0).interval(confidence=0.9999)
+    assert low <= NORMAL.isf(1e-6 - NORMAL.sf(4.9)) <= high
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_larger_budget_looks_where_a_small_one_could_not(tmp_path):
+    model = dr.Model([NORMAL] * 20, lambda x: np.where(x[:, 1:3].min(axis=1) > 3, 10, x[:, 0]))
+    dr.estimate(model, above=4.75, max_evaluations=10_000, rng=0, out=tmp_path)
+    result = dr.estimate(model, above=4.75, out=tmp_path)
+    assert_near(result, NORMAL.sf(4.75) + NORMAL.sf(3) ** 2)

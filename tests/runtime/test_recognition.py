@@ -110,3 +110,12 @@ def test_a_mended_score_does_not_get_the_result_of_one_that_never_worked(tmp_pat
 def test_inputs_cannot_be_swapped_under_a_model():
     with pytest.raises(AttributeError):
         model().inputs = stats.expon()
+
+
+def test_a_noisy_score_that_always_failed_on_its_first_samples_goes_on(tmp_path):
+    def score(x, rng):
+        return np.where(x[:, 0] < 2, np.nan, x[:, 0] + 0.01 * rng.random(len(x)))
+
+    partly = dr.Model(stats.norm(), score, noisy=True, on_error="safe")
+    dr.estimate(partly, above=4.5, max_evaluations=100_000, rng=0, out=tmp_path)
+    assert dr.estimate(partly, above=4.5, max_evaluations=110_000, out=tmp_path).evaluations > 1e5

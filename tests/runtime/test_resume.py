@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -142,6 +143,23 @@ def test_an_optimum_from_a_round_that_time_cut_short_is_never_lost(tmp_path, mon
     for goal in ({"max_time": 90}, {"max_evaluations": 20}):
         assert dr.minimize(slow, **goal, **call).fun <= first.fun
         assert dr.load(tmp_path).fun <= first.fun
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    "verb", [partial(dr.estimate, above=9), partial(dr.quantile, probability=1e-4)]
+)
+def test_a_run_that_starts_again_keeps_its_result_until_it_catches_up(verb, tmp_path, monkeypatch):
+    counter = on_call(0, None)
+    monkeypatch.setattr(coordinator, "time", SimpleNamespace(monotonic=lambda: counter.calls))
+    first = verb(model(counter), max_evaluations=6000, rng=0, out=tmp_path)
+    assert first.relative_error < 0.2
+    limit = counter.calls + 10
+    for _ in range(2):
+        assert verb(model(counter), max_time=limit, out=tmp_path).relative_error < 0.2
+        assert dr.load(tmp_path).relative_error < 0.2
+    assert verb(model(), rel_error=0.01, out=tmp_path).status == "converged"
+    assert dr.load(tmp_path).relative_error <= 0.01
 
 
 def test_the_newest_writer_takes_over_and_the_older_one_stops(tmp_path, monkeypatch):

@@ -35,7 +35,10 @@ _ADVANTAGE = 3  # predicted variances run low, so importance sampling must win c
 
 @dataclass
 class AutoState:
-    """`fitted` counts the climbs that are in the `pool`, and `trials` the trials since."""
+    """`fitted` counts the climbs that are in the `pool`, and `trials` the trials since.
+
+    `searches` counts the searches for shortcuts that the choice knows of.
+    """
 
     splitting: SplittingState = field(default_factory=SplittingState)
     importance: Importance | None = None
@@ -43,6 +46,7 @@ class AutoState:
     lean: Lean | None = None
     fitted: int = 1
     trials: int = 0
+    searches: int = 0
     choice: str | None = None
     family: str | None = None
     reason: str = "the budget ran out before methods could be compared"
@@ -73,6 +77,10 @@ class Automatic(Estimator[AutoState]):
     def run(self, state: AutoState, engine: Engine) -> Iterator[None]:
         if self.splitting.is_black_box:
             yield from self.splitting.pilot(state.splitting, engine.scope(0), SMALLEST)
+            if state.searches < state.splitting.searches:
+                state.searches = state.splitting.searches
+                if state.splitting.shortcuts and (state.choice or state.pool):
+                    _reopen(state)  # a larger budget has shown parts that the choice did not know
             yield from self._choose_leanly(state, engine)
         yield from self.choose(state, engine)
         if state.choice == "cross-entropy":
@@ -134,8 +142,7 @@ class Automatic(Estimator[AutoState]):
         size = self.splitting.judge_cost(climbs, engine) / self.splitting.unit_cost(pilot)
         if size >= _SMALLEST_JUDGE:
             if state.lean:
-                state.lean = state.importance = state.choice = None
-                state.fitted = len(climbs.climbs)
+                _reopen(state)
             return
         if state.choice or len(climbs.climbs) > 1:
             return
@@ -249,6 +256,11 @@ class Automatic(Estimator[AutoState]):
             pool, check = importer.own(pool), importer.own(check)
         proposal = importer.sampler.fit(pool + drawn if drawn else pool)
         return importer.phase(importance, proposal, check)
+
+
+def _reopen(state: AutoState) -> None:
+    state.lean = state.importance = state.pool = state.choice = state.family = None
+    state.fitted, state.trials = len(state.splitting.climbs), 0
 
 
 def _is_common(pilot: Climb) -> bool:

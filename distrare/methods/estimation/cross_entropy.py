@@ -101,6 +101,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             if not state.arrivals:
                 return
             state.importance = yield from self._judged(state, climbing)
+        yield from self.splitting.search(check, climbing)
         yield from self.importer.run(state.importance, engine.scope(3), check.history)
 
     def findings(self, state: CrossEntropyState) -> Findings:

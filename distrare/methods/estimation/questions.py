@@ -42,6 +42,10 @@ class Question(ABC):
         """The last level, if the `rank` highest scores of a population show it to be in reach."""
 
     @abstractmethod
+    def aim(self, log_probability: float) -> float:
+        """The logarithm of the tail that the answer is about, given that of the last level."""
+
+    @abstractmethod
     def marks(self, last: float, scores: Floats) -> Floats:
         """The levels to measure at, from the last level up, given some scores that passed it."""
 
@@ -94,6 +98,9 @@ class AtLevel(Question):
         # Half the usual share is enough: it saves a level that would pass nearly everything.
         near = top.passing(self.level) >= rank / 2
         return self.level if near or top.nearest(rank) >= self.level else None
+
+    def aim(self, log_probability: float) -> float:
+        return log_probability
 
     def marks(self, last: float, scores: Floats) -> Floats:
         return np.array([self.level])
@@ -154,6 +161,9 @@ class AtProbability(Question):
 
     def last_level(self, top: Top, rank: int, is_last_share: bool) -> float | None:
         return float(top.scores[-1]) if is_last_share else None
+
+    def aim(self, log_probability: float) -> float:
+        return self.log_probability
 
     def marks(self, last: float, scores: Floats) -> Floats:
         marks = np.unique(scores)

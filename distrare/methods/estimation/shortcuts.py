@@ -25,7 +25,7 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.results.text import from_log
 
-_LEAST_SHARE = math.log(1 / 30)  # of the pilot's probability, for a part that is looked for
+_LEAST_SHARE = math.log(1 / 30)  # of the probability, for a part that is looked for
 _BUDGET = 0.03  # the share of what is left that each step may take
 _MOST_FOR_PAIRS = {True: 32, False: 10}  # inputs, by whether the score is cheap
 _SCAN, _SHORTEST_SCAN = 48, 16
@@ -55,9 +55,11 @@ class Shortcut:
         )
 
 
-def find_shortcuts(target: Target, pilot: Climb, engine: Engine) -> list[Shortcut]:
-    """The parts that hold a noticeable probability, as far as the budget allows a look."""
-    least, dimension = pilot.log_probability + _LEAST_SHARE, target.model.dimension
+def find_shortcuts(
+    target: Target, pilot: Climb, log_probability: float, engine: Engine
+) -> tuple[list[Shortcut], bool]:
+    """The parts that are noticeable beside a probability, and whether the budget cut the look."""
+    least, dimension = log_probability + _LEAST_SHARE, target.model.dimension
     search, far = _Search(target, pilot.rungs[-1].level, engine), -float(special.ndtri_exp(least))
     reach = np.hstack([pilot.states, -pilot.states])
     tails = np.flatnonzero(reach.max(axis=0) < far - 1)
@@ -72,7 +74,7 @@ def find_shortcuts(target: Target, pilot: Climb, engine: Engine) -> list[Shortcu
         # Two faults make a corner, and a line meets that further out than its nearest point.
         ways = search.hits(2, pairs[reached < far - 1], far + _CORNER, tries)
         found += search.scans(4, search.hits(3, ways, far, 8), far + _CORNER)
-    return [shortcut for shortcut in found if shortcut.log_probability > least - 1]
+    return [shortcut for shortcut in found if shortcut.log_probability > least - 1], search.cut
 
 
 def with_shortcuts(points: Points, pilot: Climb, shortcuts: list[Shortcut]) -> Points:
@@ -85,12 +87,12 @@ def with_shortcuts(points: Points, pilot: Climb, shortcuts: list[Shortcut]) -> P
 
 
 def doubts_about(
-    target: Target, shortcuts: list[Shortcut], level: float, found: Findings
+    target: Target, shortcuts: list[Shortcut], level: float, tolerated: float, found: Findings
 ) -> list[str]:
-    """A doubt if parts that outweigh the error at `level` are absent from the samples above it."""
+    """A doubt if the samples above `level` lack more than a `tolerated` log-probability."""
     if found.samples is None or not len(found.samples):
         return []
-    total, error = found.curve.at(level)
+    total = found.curve.at(level)[0]
     missed = [
         shortcut
         for shortcut in shortcuts
@@ -98,27 +100,31 @@ def doubts_about(
         < math.exp(min(shortcut.log_probability - total, 0.0))
     ]
     logs = [shortcut.log_probability for shortcut in missed]
-    if np.logaddexp.reduce([-math.inf, *logs]) - total < math.log(max(2 * error, 0.02)):
+    if np.logaddexp.reduce([-math.inf, *logs]) <= tolerated:
         return []
     worst = missed[int(np.argmax(logs))]
     return [
         f"The estimate misses a part of the event, where {worst.spelled(target.inputs.names)}. "
         f"That has a probability of about {from_log(worst.log_probability, 1)} or more, and the "
-        "score does not lead toward it. Use method='auto', or estimate that case separately."
+        "score does not lead toward it. Estimate that case separately, or start again with "
+        "method='auto'."
     ]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Search:
     """Draws along ways. Depths are in standard deviations."""
 
     target: Target
     level: float
     engine: Engine
+    cut: bool = False
 
     def hits(self, key: int, ways: Integers, depth: float, tries: int) -> Integers:
         """The ways that lead into the event, the surest first."""
-        tries = int(min(tries, _BUDGET * self.engine.remaining / max(len(ways), 1)))
+        affordable = _BUDGET * self.engine.remaining / max(len(ways), 1)
+        self.cut |= affordable < tries
+        tries = int(min(tries, affordable))
         if not (tries and len(ways)):
             return ways[:0]
         hit, _ = self._draw(key, ways, np.full(tries, depth))
@@ -128,6 +134,7 @@ class _Search:
     def scans(self, key: int, ways: Integers, deepest: float) -> list[Shortcut]:
         remaining = self.engine.remaining
         affordable = int(min(max(_BUDGET * remaining, _SHORTEST_SCAN), _SCAN * _MOST_SCANS))
+        self.cut |= affordable < _SCAN * min(len(ways), _MOST_SCANS)
         ways = ways[: min(affordable // _SHORTEST_SCAN, _MOST_SCANS)]
         if not len(ways) or affordable > remaining:
             return []

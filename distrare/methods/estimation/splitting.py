@@ -46,7 +46,9 @@ class SplittingState:
     restarts: int = 0
     spent_budget: int | None = None  # the budget whose remainder has gone to a last climb
     misled: bool | None = None  # whether the event lies off the way that a stopped pilot took
-    shortcuts: list[Shortcut] | None = None
+    shortcuts: list[Shortcut] = field(default_factory=list)
+    searches: int = 0
+    search_again: float = 0.0  # for shortcuts, when more than this is left of a budget
     populations: Populations | None = None
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)
@@ -125,15 +127,27 @@ class SplittingEstimator(Estimator[SplittingState]):
             if gone_on or not (pilot.reached and rough and cheap):
                 break
             state.climbs, state.restarts = [Climb(min(growth * pilot.size, _LARGEST))], 1
-        if pilot.reached and state.shortcuts is None and len(pilot.rungs) > 1 and self.is_black_box:
-            state.shortcuts = find_shortcuts(self.target, pilot, engine.scope(6))
+            state.shortcuts, state.search_again = [], 0.0
+        yield from self.search(state, engine)
+
+    def search(self, state: SplittingState, engine: Engine) -> Iterator[None]:
+        """Look for shortcuts; and again if the budget that cut the search short has grown."""
+        pilot, remaining = state.climbs[0], engine.remaining
+        rare = pilot.reached and len(pilot.rungs) > 1
+        if rare and remaining > state.search_again and self.is_black_box:
+            aim, scope = self.question.aim(pilot.log_probability), engine.scope(6, state.searches)
+            found, cut = find_shortcuts(self.target, pilot, aim, scope)
+            state.shortcuts, state.searches = found or state.shortcuts, state.searches + 1
+            state.search_again = 2 * remaining if cut else math.inf
             yield
 
     def checked(self, state: SplittingState, found: Findings) -> Findings:
         """The findings of any method that began with this pilot, checked against its shortcuts."""
         if state.shortcuts:
             level = state.climbs[0].rungs[-1].level
-            found.doubts += doubts_about(self.target, state.shortcuts, level, found)
+            error = np.clip(self.question.error(found.curve), 0.01, 1)
+            tolerated = self.question.aim(found.curve.at(level)[0]) + math.log(2 * error)
+            found.doubts += doubts_about(self.target, state.shortcuts, level, tolerated, found)
         return found
 
     def add_climb(self, state: SplittingState, cost: float) -> None:
@@ -166,7 +180,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         climbs = [climb for climb in state.climbs if climb.reached]
         curve = Curve.pooled([c.curve() for c in climbs], [c.cost for c in climbs])
         log_probability, error = curve.rows[-1, 1:3].tolist()
-        return Importance(self.marks(climbs[0]), log_probability, error)
+        return Importance(self.marks(state), log_probability, error)
 
     def is_plain(self, state: SplittingState) -> bool:
         return len(state.climbs[0].rungs) == 1 and isinstance(self.question, AtLevel)
@@ -202,7 +216,7 @@ class SplittingEstimator(Estimator[SplittingState]):
                 found.samples = populations.reservoir.rows
                 return found
         climbs = [climb for climb in state.climbs if climb.reached]
-        marks = self.marks(pilot)
+        marks = self.marks(state)
         found.curve = Curve.pooled([c.curve(marks) for c in climbs], [c.cost for c in climbs])
         states = state.best.states
         stride = math.ceil(len(states) / capacity(states.shape[1]))
@@ -223,8 +237,10 @@ class SplittingEstimator(Estimator[SplittingState]):
             )
         return levels
 
-    def marks(self, pilot: Climb) -> Floats:
-        return self.question.marks(pilot.rungs[-1].level, pilot.scores)
+    def marks(self, state: SplittingState) -> Floats:
+        pilot = state.climbs[0]
+        scores = np.concatenate([pilot.scores, *(part.points.scores for part in state.shortcuts)])
+        return self.question.marks(pilot.rungs[-1].level, scores)
 
     def _ladder(self, state: SplittingState, engine: Engine) -> Ladder | None:
         """Populations large enough for their number of levels, if enough of them are affordable."""
@@ -233,7 +249,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         ample = max(1000 if self.target.cheap else 250, min(2 * even, _LARGEST))
         affordable = engine.remaining / self.unit_cost(best)
         size = self.settings.population or min(ample, max(affordable / _FIRST_ROUND, 2 * even, 200))
-        marks = self.marks(state.climbs[0])
+        marks = self.marks(state)
         ladder = self._shaped(Ladder.of(best.rungs, marks, int(size), self.climber.rarity))
         return ladder if ladder.cost * _FEWEST_POPULATIONS <= engine.remaining else None
 
