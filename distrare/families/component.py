@@ -66,6 +66,8 @@ def _shrunk_mean(points: Points, mean: Floats, noise: float) -> tuple[Floats, fl
     slope, error = _slope(points)
     if slope is not None and error * (mean @ mean) < dimension * noise / 4:
         sure, fitted = slope * (slope @ mean), 1 + error * float(mean @ mean) / noise
+        if error * (mean @ mean) < noise / 100 and _is_the_edge(points, slope):
+            return sure, fitted  # all that a plane leaves is noise
     rest = mean - sure
     clear = rest**2 > (2 * math.log(dimension) + 4) * noise
     faint = np.where(clear, 0.0, rest)
@@ -73,6 +75,12 @@ def _shrunk_mean(points: Points, mean: Floats, noise: float) -> tuple[Floats, fl
     chance = (dimension + 2 * math.sqrt(2 * dimension)) * noise if dimension > 4 else 0.0
     factor = max(1 - chance / max(float(faint @ faint), 1e-300), 0.0)
     return sure + rest - (1 - factor) * faint, fitted + clear.sum() + factor * dimension
+
+
+def _is_the_edge(points: Points, slope: Floats) -> bool:
+    """Whether a plane across `slope` parts the points in the event from many outside it."""
+    along, outside = points.z @ slope, points.weights == 0
+    return bool(outside.mean() > 0.25 and along[outside].max() < along[~outside].min())
 
 
 def _slope(points: Points) -> tuple[Floats | None, float]:

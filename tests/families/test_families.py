@@ -4,7 +4,7 @@ from scipy import stats
 
 import distrare as dr
 from distrare.families.clusters import fit_mixture
-from distrare.families.component import Component
+from distrare.families.component import Component, fit_component
 from distrare.families.mixture import Mixture
 from distrare.families.natural import Natural
 from distrare.families.points import Points
@@ -79,3 +79,15 @@ def test_a_fit_finds_a_light_mode_and_leaves_noise_alone():
     for mode in (5 * np.eye(60)[0], -5 * np.eye(60)[1]):
         # The light mode's plain mean would be sqrt(60 / 30) = 1.4 away.
         assert np.linalg.norm(means - mode, axis=1).min() < 4 / np.sqrt(30)
+
+
+@pytest.mark.parametrize("crashed", [False, True])
+def test_a_component_keeps_to_a_plane_only_where_that_is_the_events_edge(crashed):
+    z = np.random.default_rng(0).normal(size=(800, 50)) + 3 * np.eye(50)[0]
+    inside = np.flatnonzero(z[:, 0] > 3)[:8]
+    z = np.concatenate([z[inside], z[z[:, 0] < 3]])
+    z[:8, 1] += 4
+    z[0, 0] -= 3 * crashed
+    scores = np.where(crashed & (np.arange(len(z)) == 0), np.inf, z[:, 0])
+    points = Points.independent(z, scores, np.where(np.arange(len(z)) < 8, 0.0, -np.inf))
+    assert (abs(fit_component(points)[0].mean[1]) > 3) == crashed
