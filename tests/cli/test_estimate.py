@@ -82,7 +82,9 @@ def test_a_fresh_entropy_survives_a_reader_of_json_that_has_only_floats():
 def test_a_model_file_can_load_its_cached_kernels(tmp_path):
     (tmp_path / "cached.py").write_text(CACHED)
     assert run("estimate cached.py --above 0.5").exit_code == 0
-    assert b"converged" in run_apart("estimate cached.py --above 0.5")
+    del sys.modules["cached"]  # as in a new process, which has only the cache
+    assert run("estimate cached.py --above 0.5").exit_code == 0
+    assert sum(sys.modules["cached"].double.stats.cache_hits.values())
 
 
 def test_a_result_that_was_not_stored_is_printed_but_is_no_success():

@@ -174,14 +174,34 @@ class _Search:
     options: dict[str, float]
 
     def run(self, start: Floats) -> tuple[Floats, bool]:
+        # SLSQP takes hundreds of steps to give up on limits that the box cannot meet.
+        nearest = self._nearest(start) if self._out_of_reach(start) else None
+        if nearest is not None and self._out_of_reach(nearest):
+            return nearest, False
         u = self._best(start)
         if self._meets(u):
             return u, True
-        nearest = self._minimize(self._violation, start, jac=True)
+        nearest = self._nearest(start) if nearest is None else nearest
         if not self._meets(nearest):
             return nearest, False
         u = self._best(nearest)
         return (u if self._meets(u) else nearest), True
+
+    def _nearest(self, start: Floats) -> Floats:
+        return self._minimize(self._violation, start, jac=True)
+
+    def _out_of_reach(self, u: Floats) -> bool:
+        """Whether the slopes at a point show a limit to be missed by the whole box."""
+        values, slopes = self.values(u)[1:], self.slopes(u)[1:]
+        changes = slopes[:, :, None] * (np.array(self.bounds) - u[:, None])
+        least, most = (values + pick(changes, axis=2).sum(axis=1) for pick in (np.min, np.max))
+        margin = 100 * _SLACK * self.units[1:]
+        return any(
+            low > limit.high or high < limit.low
+            for limit, low, high in zip(
+                self.program.limits.values(), least - margin, most + margin, strict=True
+            )
+        )
 
     def _meets(self, u: Floats) -> bool:
         return bool((self.program.excess(self.values(u)) / self.units[1:] <= _SLACK).all())
