@@ -143,8 +143,9 @@ class Learning:
             if share > _NEARLY_SURE:
                 self._turn()
             else:
-                tilted = Reference(size, cost, cost, tilt=ascent.tilt, effort=effort)
-                self.reference = replace(tilted, complement=self.complement)
+                self.reference = Reference(
+                    size, cost, cost, tilt=ascent.tilt, effort=effort, complement=self.complement
+                )
             yield
         elif ascent.stalled:
             self.reference = Reference(obstacle=ascent.obstacle(view.sign))

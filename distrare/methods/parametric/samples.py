@@ -216,9 +216,8 @@ class Plan:
             if 0 < k <= narrow:
                 values[len(points) + k] = _passed(scores, level, self.reach / 2)
                 logs[len(points) + k] = logs[k]
-        if (
-            self.reference.nominal
-        ):  # dividing by the weights takes the mean score out of the variance
+        if self.reference.nominal:
+            # Dividing by the weights takes the mean score out of the variance.
             weights = (
                 np.exp(np.minimum(logs, _LARGEST_LOG)) if logs.any() else np.ones_like(logs[:1])
             )
