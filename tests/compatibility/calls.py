@@ -1,80 +1,109 @@
-"""The calls behind the stored runs. Add a set with ``python -m tests.compatibility.calls NAME``."""
+"""The calls behind the stored runs.
+
+``python -m tests.compatibility.calls FOLDER`` stores those that a release's folder still lacks.
+"""
 
 import contextlib
+import math
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 from scipy import stats
 
 import distrare as dr
+from distrare.runtime.coordinator import Coordinator, Stopped
 
 RUNS = Path(__file__).with_name("runs")
+VERBS = ("count", "design", "estimate", "maximize", "minimize", "quantile", "sensitivity")
 
 
 def total(x):
     return x.sum(axis=1)
 
 
-def calls(score):
-    """For each verb: the call, where its answer is, and the exact answer."""
-
-    def system(rate):
-        return dr.Model([stats.expon(scale=1 / rate)] * 2, score)
-
-    law, bits, risk = stats.gamma(2), dr.Model(dr.Bits(10), score), dr.Probability(system, above=9)
-    small = {"max_evaluations": 6000}
-    design = {"measures": {"risk": risk}, "bounds": {"rate": (0.5, 3)}}
-    return {
-        "estimate": (
-            lambda **o: dr.estimate(system(1), above=9, **small, **o),
-            lambda result: result.interval(confidence=0.9999),
-            law.sf(9),
-        ),
-        "quantile": (
-            lambda **o: dr.quantile(system(1), 1e-3, method="cross-entropy", **small, **o),
-            lambda result: result.interval(confidence=0.9999),
-            law.isf(1e-3),
-        ),
-        "count": (
-            lambda **o: dr.count(bits, above=9, **small, **o),
-            lambda result: result.interval(confidence=0.9999),
-            11,
-        ),
-        "minimize": (lambda **o: dr.minimize(bits, **o), lambda result: [result.fun] * 2, 0),
-        "maximize": (
-            lambda **o: dr.maximize(bits, method="cross-entropy", **o),
-            lambda result: [result.fun] * 2,
-            10,
-        ),
-        "sensitivity": (
-            lambda **o: dr.sensitivity(risk, at={"rate": 1.0}, **o),
-            lambda result: result.interval("rate", confidence=0.9999),
-            -9 * law.pdf(9),
-        ),
-        "design": (
-            lambda **o: dr.design(lambda rate: rate, **design, limits={"risk": (None, 1e-4)}, **o),
-            lambda result: result.interval("rate", confidence=0.9999),
-            law.isf(1e-4) / 9,
-        ),
-    }
+def system(rate):
+    return dr.Model([stats.expon(scale=1 / rate)] * 2, total)
 
 
-def failing_after(evaluations):
-    def score(x):
-        nonlocal evaluations
-        evaluations -= len(x)
-        if evaluations < 0:
-            raise OSError("The simulator went away.")
-        return total(x)
+def interval(*name):
+    return lambda result: result.interval(*name, confidence=0.9999)
 
-    return score
+
+def optimum(result):
+    return result.fun - 1e-9, result.fun + 1e-9
+
+
+def call(verb, *arguments, **fixed):
+    return lambda **options: verb(*arguments, **fixed | options)
+
+
+LAW, BITS, RISK = stats.gamma(2), dr.Model(dr.Bits(10), total), dr.Probability(system, above=9)
+SMALL = {"max_evaluations": 6000}
+DESIGN = {
+    "measures": {"risk": RISK},
+    "bounds": {"rate": (0.5, 3)},
+    "limits": {"risk": (None, 1e-4)},
+}
+QUEUE = dr.Process(
+    {"service": stats.expon(scale=0.5), "gap": stats.expon()},
+    lambda wait, service, gap: np.maximum(wait + service - gap, 0),
+)
+COPULA = dr.Model([stats.norm()] * 2, total, copula=dr.GaussianCopula([[1, 0.5], [0.5, 1]]))
+SLOW = dr.Model([stats.expon()] * 2, sum, vectorized=False)
+BOWL = dr.Model(dr.Box([-5, -5], [5, 5]), lambda x: total((x - [1, 2]) ** 2))
+
+# For each stored run: the call, the interval around its answer, and the exact answer.
+CALLS = {
+    "estimate": (call(dr.estimate, system(1), above=9, **SMALL), interval(), LAW.sf(9)),
+    "quantile": (
+        call(dr.quantile, system(1), 1e-3, method="cross-entropy", **SMALL),
+        interval(),
+        LAW.isf(1e-3),
+    ),
+    "count": (call(dr.count, BITS, above=9, **SMALL), interval(), 11),
+    "minimize": (call(dr.minimize, BITS), optimum, 0),
+    "maximize": (call(dr.maximize, BITS, method="cross-entropy"), optimum, 10),
+    "sensitivity": (
+        call(dr.sensitivity, RISK, at={"rate": 1.0}),
+        interval("rate"),
+        -9 * LAW.pdf(9),
+    ),
+    "design": (call(dr.design, lambda rate: rate, **DESIGN), interval("rate"), LAW.isf(1e-4) / 9),
+    "process": (call(dr.estimate, QUEUE, above=10), interval(), math.exp(-10) / 2),
+    "copula": (call(dr.estimate, COPULA, above=6, **SMALL), interval(), stats.norm.sf(6 / 3**0.5)),
+    "slow": (call(dr.estimate, SLOW, above=12, max_evaluations=2000), interval(), LAW.sf(12)),
+    "box": (call(dr.minimize, BOWL), optimum, 0),
+    "splitting": (
+        call(dr.estimate, system(1), above=9, method="splitting", max_evaluations=60_000),
+        interval(),
+        LAW.sf(9),
+    ),
+}
+
+
+@contextlib.contextmanager
+def stopping_after(evaluations):
+    """Stop a run, as a signal would, at its first checkpoint past so many evaluations."""
+    commit = Coordinator._commit
+
+    def stopping(coordinator):
+        coordinator.stopping |= coordinator.evaluations >= evaluations
+        commit(coordinator)
+
+    with mock.patch.object(Coordinator, "_commit", stopping), contextlib.suppress(Stopped):
+        yield
 
 
 def store(release):
-    for verb, (call, _, _) in calls(total).items():
-        spent = call(rng=0, out=RUNS / release / verb / "finished").evaluations
-        with contextlib.suppress(dr.ScoreError):
-            calls(failing_after(spent // 2))[verb][0](rng=0, out=RUNS / release / verb / "half")
+    warnings.simplefilter("ignore", RuntimeWarning)
+    for name, (run, _, _) in CALLS.items():
+        if not (folder := RUNS / release / name).exists():
+            spent = run(rng=0, out=folder / "finished").evaluations
+            with stopping_after(spent // 2):
+                run(rng=0, out=folder / "half")
 
 
 if __name__ == "__main__":

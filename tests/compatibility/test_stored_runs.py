@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import distrare as dr
-from tests.compatibility.calls import RUNS, calls, total
+from tests.compatibility.calls import CALLS, RUNS
 
 STORED = pytest.mark.parametrize(
     "run", sorted(RUNS.glob("*/*")), ids=lambda run: f"{run.parent.name}-{run.name}"
@@ -18,12 +18,12 @@ def contents(folder):
 
 
 def test_every_verb_has_stored_runs():
-    assert {run.name for run in RUNS.glob("*/*")} == set(calls(total))
+    assert {run.name for run in RUNS.glob("*/*")} == set(CALLS)
 
 
 @STORED
 def test_a_finished_run_opens_whole(run):
-    _, interval, truth = calls(total)[run.name]
+    _, interval, truth = CALLS[run.name]
     result = dr.load(run / "finished")
     stored = pa.ipc.open_file(run / "finished" / "result.arrow").read_all().to_pylist()[0]
     low, high = interval(result)
@@ -36,7 +36,7 @@ def test_a_finished_run_opens_whole(run):
 @STORED
 @pytest.mark.parametrize("state", ["half", "finished"])
 def test_a_run_resumes_or_says_that_its_method_has_changed(run, state, tmp_path):
-    call, interval, truth = calls(total)[run.name]
+    call, interval, truth = CALLS[run.name]
     out = shutil.copytree(run / state, tmp_path / "run")
     try:
         result, refusal = call(out=out), None

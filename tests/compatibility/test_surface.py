@@ -9,7 +9,7 @@ from distrare.cli import main
 from distrare.results.tables import to_json
 from distrare.verbs.options import Keywords
 from distrare.verbs.submit import Handle, RunStatus
-from tests.compatibility.calls import RUNS
+from tests.compatibility.calls import RUNS, VERBS
 
 
 def signature(function):
@@ -50,7 +50,7 @@ def surface():
         yield from (f"distrare {name} {flag}" for flag in flags(command))
     yield from (f"distrare {flag}" for flag in flags(main))
     yield from (f"status: {status}" for status in dr.Status)
-    for run in sorted(RUNS.glob("format-1/*")):
+    for run in (RUNS / "format-1" / verb for verb in VERBS):
         keys = json.loads(to_json(dr.load(run / "finished")))
         yield f"JSON of {run.name}: {', '.join(keys)}"
 
