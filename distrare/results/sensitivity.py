@@ -75,7 +75,8 @@ class SensitivityResult(Result):
         if self._surface is None:
             raise InputError(
                 "The surface needs an estimate and your system's function, which a stored result "
-                "does not hold. Call sensitivity again with the same measure, point and out."
+                "does not hold. Call sensitivity again with the same measure, point and out; "
+                "or with another out, if the method has changed since the run was stored."
             )
         given = {n: between(n, value, -math.inf, math.inf) for n, value in parameters.items()}
         value, trusted = self._surface(self.at | given)

@@ -1,16 +1,21 @@
 """A method's state as JSON and raw arrays, and back, without pickles.
 
 Every container is a JSON list that starts with its kind. A mutable value that appears twice is
-written once and then referred to, so that the copy shares what the original shared.
+written once and then referred to, so that the copy shares what the original shared. A dataclass
+is written as its tag and its fields, and a field that it has gained since takes its default.
 """
 
 import dataclasses
-import importlib
 import json
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+
+from distrare.runtime import format_1
+from distrare.runtime.tags import class_of, tag_of
 
 _NUMERIC = "biufc"
 
@@ -22,12 +27,17 @@ def encode(value: Any) -> pa.Table:
     return pa.table({"data": pa.array([tree, *encoder.buffers], pa.large_binary())})
 
 
-def decode(table: pa.Table) -> Any:
-    """Undo `encode`. Raises ValueError for anything that it cannot have written."""
+def decode(table: pa.Table) -> tuple[Any, bool]:
+    """Undo `encode`, and say whether the value is whole.
+
+    It is not where None stands for a record that this release has no class for. Raises ValueError
+    for anything that no release can have written.
+    """
     try:
         tree, *buffers = table["data"].to_pylist()
-        return _Decoder(buffers).value(json.loads(tree))
-    except (ImportError, AttributeError, LookupError, TypeError) as error:
+        decoder = _Decoder(buffers)
+        return decoder.value(json.loads(tree)), decoder.whole
+    except (LookupError, TypeError) as error:
         raise ValueError(repr(error)) from None
 
 
@@ -58,9 +68,9 @@ class _Encoder:
             return ["dict", *([self.tree(key), self.tree(item)] for key, item in value.items())]
         if kind is np.ndarray:
             return ["array", *self._array(value)]
-        if _is_own_dataclass(kind):
+        if tag := tag_of(kind):
             fields = {f.name: self.tree(getattr(value, f.name)) for f in dataclasses.fields(value)}
-            return ["dataclass", kind.__module__, kind.__qualname__, fields]
+            return ["record", tag, fields]
         raise TypeError(f"A state cannot hold a value of type {kind.__qualname__}.")
 
     def _array(self, array: np.ndarray[Any, Any]) -> list[Any]:
@@ -76,6 +86,7 @@ class _Decoder:
     def __init__(self, buffers: list[bytes]) -> None:
         self.buffers = buffers
         self.seen: list[Any] = []
+        self.whole = True
 
     def value(self, tree: Any) -> Any:
         value: Any
@@ -94,8 +105,10 @@ class _Decoder:
                 value = {self.value(key): self.value(item) for key, item in pairs}
             case ["array", *layout]:
                 value = self._array(*layout)
-            case ["dataclass", module, name, fields]:
-                value = self._dataclass(module, name, fields)
+            case ["record", str(tag), dict(fields)]:
+                value = self._record(lambda values: (tag, values), fields)
+            case ["dataclass", str(module), str(name), dict(fields)]:
+                value = self._record(partial(format_1.upgraded, module, name), fields)
             case _:
                 raise ValueError(f"unknown entry {tree!r:.60}")
         self.seen.append(value)
@@ -106,21 +119,11 @@ class _Decoder:
             raise ValueError(f"an array of {dtype}")
         return np.frombuffer(self.buffers[index], dtype).reshape(shape, order=order).copy(order)
 
-    def _dataclass(self, module: str, name: str, fields: dict[str, Any]) -> Any:
-        kind: Any = vars(importlib.import_module(module)).get(name) if _is_own(module) else None
-        if not _is_own_dataclass(kind):
-            raise ValueError(f"{module}.{name} is not one of distrare's dataclasses")
-        if fields.keys() != {field.name for field in dataclasses.fields(kind)}:
-            raise ValueError(f"the fields of {name} have changed")
-        value = object.__new__(kind)
-        for field, item in fields.items():
-            object.__setattr__(value, field, self.value(item))
-        return value
-
-
-def _is_own(module: str) -> bool:
-    return module.startswith("distrare.")
-
-
-def _is_own_dataclass(kind: Any) -> bool:
-    return isinstance(kind, type) and dataclasses.is_dataclass(kind) and _is_own(kind.__module__)
+    def _record(self, upgraded: Callable[[Any], tuple[str, Any]], trees: dict[str, Any]) -> Any:
+        values = {name: self.value(tree) for name, tree in trees.items()}
+        try:
+            tag, fields = upgraded(values)
+            return class_of(tag)(**fields)
+        except (AttributeError, LookupError, TypeError):
+            self.whole = False
+            return None

@@ -55,7 +55,10 @@ class Coordinator:
     @property
     def finished(self) -> bool:
         """Whether the stored run has met this goal already."""
-        return self.checkpoint.finished == self.goal
+        if not self.journal:
+            return False
+        met = self.checkpoint.finished == self.goal and not self.journal.outdated
+        return met or self.journal.answered
 
     @property
     def evaluations(self) -> int:
@@ -75,8 +78,7 @@ class Coordinator:
 
     def run(self, executor: Executor) -> Result:
         """Run the method to its end or its time limit, and store the result."""
-        self._executor = executor
-        checkpoint = self.checkpoint
+        self._executor, journal = executor, self.journal
         with one_blas_thread():
             try:
                 self._advance()
@@ -84,6 +86,9 @@ class Coordinator:
                 raise Stopped(self._fate()) from None
             except _Replaced as replaced:
                 raise replaced.args[0] from None
+            if journal and journal.answered:
+                return journal.answer()
+            checkpoint = self.checkpoint
             spent = checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
         earlier = [rules(goal) for goal in checkpoint.earlier]
@@ -94,9 +99,9 @@ class Coordinator:
             entropy=self.entropy,
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
-        if not (self.journal and self._has_news):
+        if not (journal and self._has_news):
             return result
-        return (self._timed_out and self.journal.hold(result)) or self.journal.finish(result)
+        return journal.hold(result, self._timed_out) or journal.finish(journal.noted(result))
 
     def _advance(self) -> None:
         checkpoint = self.checkpoint
@@ -105,8 +110,12 @@ class Coordinator:
             self._check_model(self.journal, checkpoint.fingerprint)
         if self.finished:
             return
-        checkpoint.earlier += [checkpoint.finished] if checkpoint.finished else []
-        checkpoint.finished = None
+        if self.journal and self.journal.outdated:
+            checkpoint = self.checkpoint = self.journal.start_again()
+            self.usage, self._published = Usage(), None
+        if checkpoint.finished:
+            checkpoint.earlier.append(checkpoint.finished)
+            checkpoint.finished = checkpoint.replaced = None
         self._began, held = time.monotonic() - checkpoint.seconds, self.evaluations
         try:
             if checkpoint.fingerprint is None:

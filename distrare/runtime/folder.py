@@ -18,7 +18,7 @@ from pyarrow import fs
 
 from distrare.errors import InputError, RunError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKSUM = b"distrare_sha256"
 _BLANK = b"distrare checksum placeholder".ljust(64, b"#")
 _STAGED = ".staged-"
@@ -145,6 +145,11 @@ class Folder:
         """Put in place a file that is no part of the run, whoever owns it. Returns its name."""
         self._files.move(self._stage(data), f"{self._path}/{file}")
         return f"{self.name.rstrip('/')}/{file}"
+
+    def copy(self, name: str, to: str) -> None:
+        """Keep a table's file, to the byte, under another name."""
+        if (data := self._bytes(f"{name}.arrow")) is not None:
+            self.write_bytes(to, data)
 
     def _check_owner(self) -> None:
         if self._bytes("writer") not in (None, self._writer.encode()):

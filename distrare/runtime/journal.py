@@ -7,7 +7,7 @@ import math
 import platform
 import secrets
 import time
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import distrare
@@ -20,7 +20,7 @@ from distrare.results.tables import TABLES
 from distrare.runtime.codec import decode, encode
 from distrare.runtime.folder import CHECKSUM, Folder
 from distrare.runtime.recognition import agree
-from distrare.runtime.stored import publish, published_from, read_result
+from distrare.runtime.stored import publish, published
 
 NOT_STORED = "The result could not be stored"
 
@@ -63,7 +63,8 @@ class Checkpoint:
     """`usage` is the work that `state` holds.
 
     `spent` is the work behind the last result, which also counts a round that time cut short.
-    `earlier` has the goals at which the run ended before it was continued.
+    `earlier` has the goals at which the run ended before it was continued. `replaced` is the file
+    that keeps another release's checkpoint, if the run had to start again in its place.
     """
 
     entropy: int
@@ -74,6 +75,7 @@ class Checkpoint:
     finished: Goal | None = None
     spent: Usage | None = None
     earlier: list[Goal] = field(default_factory=list)
+    replaced: str | None = None
 
     @classmethod
     def first(cls, run: Run) -> "Checkpoint":
@@ -82,21 +84,27 @@ class Checkpoint:
 
 
 class Journal:
-    """The folder of one run. Making one checks the folder and changes no file in it."""
+    """The folder of one run. Making one checks the folder and changes no file in it.
+
+    `result` is the stored one, and is `published` if it came from this very checkpoint. An
+    `outdated` checkpoint has a state that this release cannot go on from.
+    """
 
     def __init__(self, run: Run, out: str) -> None:
         self.run, self.folder = run, Folder(out)
         settings = run.settings()
         self._identity = {part: settings[part] for part in ("model", "question")}
-        self._checksum = ""
+        self._checksum, self.outdated = "", False
         # These are written after the checkpoint, so they are looked for before it.
         tables = self.folder.present(TABLES)
         stored = self._read(run.entropy)
         if stored is None and tables:
             raise self.refusal(f"{', '.join(tables)}, but no checkpoint.arrow to go on from")
         self.checkpoint = stored or Checkpoint.first(run)
-        self.published = published_from(self.folder) == self._checksum
-        if not (self.published and self.checkpoint.finished == run.goal):
+        self.result, source = published(self.folder) or (None, None)
+        self.published = source == self._checksum
+        self.answered = self._answers(run.goal)
+        if not self.answered:
             self.folder.check_writable()
         self.failure: OSError | None = None
         self._claimed = False
@@ -112,6 +120,13 @@ class Journal:
             "the folder to start again."
         )
 
+    def start_again(self) -> Checkpoint:
+        """A first checkpoint in place of an outdated one, with its entropy and its best samples."""
+        old, kept = self.checkpoint, f"checkpoint-{self._checksum[:8]}.arrow"
+        best = Usage(witnesses=(old.spent or old.usage).witnesses)
+        self.checkpoint = Checkpoint(old.entropy, old.state, spent=best, replaced=kept)
+        return self.checkpoint
+
     def save(self) -> None:
         """Write the checkpoint. If storage fails, the run goes on and `failure` says why."""
         began = time.monotonic()
@@ -121,6 +136,8 @@ class Journal:
                 # Another run may have started here since the folder was checked.
                 self._read(self.checkpoint.entropy, self.checkpoint.fingerprint)
                 self.folder.claim()
+                if self.outdated and self.checkpoint.replaced:
+                    self.folder.copy("checkpoint", self.checkpoint.replaced)
                 self._claimed = True
             table = encode(self.checkpoint)
             self._checksum = self.folder.write("checkpoint", table, run=json.dumps(header))
@@ -130,18 +147,40 @@ class Journal:
         now = time.monotonic()
         self._due = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - began))
 
-    def hold(self, result: Result) -> Result | None:
-        """The stored result, if time ran out while a method that began again was far behind it."""
-        if not (self.checkpoint.earlier and published_from(self.folder)):
+    def answer(self) -> Result:
+        """The stored result, with what only the state can give it, such as a response surface."""
+        assert self.result is not None
+        unstored = [f.name for f in fields(self.result) if not f.metadata.get("stored", True)]
+        if self.outdated or not unstored:
+            return self.result
+        checkpoint = self.checkpoint
+        again = self.run.method.result(checkpoint.state, self.run.goal, checkpoint.usage)
+        return replace(self.result, **{name: getattr(again, name) for name in unstored})
+
+    def hold(self, result: Result, timed_out: bool) -> Result | None:
+        """The stored result, if a run that began again has ended far behind it."""
+        stored, checkpoint = self.result, self.checkpoint
+        if not (stored and (checkpoint.replaced or (timed_out and checkpoint.earlier))):
             return None
-        stored: Result = read_result(self.folder)
         before, now = (getattr(each, "relative_error", math.inf) for each in (stored, result))
-        if now <= 2 * before or (result.status == Status.UNRELIABLE and now < math.inf):
+        behind = now > 2 * before and (result.status != Status.UNRELIABLE or now == math.inf)
+        if not (behind or (timed_out and result.evaluations < stored.evaluations)):
             return None
-        self.checkpoint.finished = None
+        checkpoint.finished = None
         self.save()
-        warning = "Time ran out before the run improved on its earlier result, which this is."
-        return replace(stored, status=Status.OUT_OF_BUDGET, warnings=[*stored.warnings, warning])
+        status = Status.OUT_OF_BUDGET if stored.status == Status.CONVERGED else stored.status
+        warning = "The budget ran out before the run improved on its earlier result, which this is."
+        return self.noted(replace(stored, status=status, warnings=[*stored.warnings, warning]))
+
+    def noted(self, result: Result) -> Result:
+        """The result, with a warning if the run had to start again."""
+        if not (kept := self.checkpoint.replaced):
+            return result
+        warning = (
+            "The method has changed since another release stored this run, so it started again "
+            f"from the stored entropy. The old checkpoint is kept as {kept}."
+        )
+        return replace(result, warnings=[*result.warnings, warning])
 
     def finish(self, result: Result) -> Result:
         """Store the result, or add a warning to it if that cannot be done."""
@@ -158,6 +197,21 @@ class Journal:
             return replace(result, warnings=[*result.warnings, warning])
         return result
 
+    def _answers(self, goal: Goal) -> bool:
+        """Whether the stored result is the answer: to the same goal, or to one that it exceeds."""
+        checkpoint, result = self.checkpoint, self.result
+        if not (result and self.published):
+            return False
+        # A state that can go on is asked instead, and words its answer for the new goal.
+        return checkpoint.finished == goal or (
+            self.outdated
+            and (
+                getattr(result, "relative_error", math.inf) <= (goal.rel_error or -1)
+                or result.evaluations >= (goal.max_evaluations or math.inf)
+                or checkpoint.seconds >= (goal.max_time or math.inf)
+            )
+        )
+
     def _read(self, entropy: int | None, fingerprint: Floats | None = None) -> Checkpoint | None:
         table = self.folder.read("checkpoint")
         if table is None:
@@ -166,15 +220,12 @@ class Journal:
         parts = (_changes(header["identity"][part], new) for part, new in self._identity.items())
         if changes := "; ".join(filter(None, parts)):
             raise self.refusal(f"a run with a different model or settings: {changes}")
-        if header["version"] != self.run.method.version:
-            raise self.refusal(
-                f"a run whose method has state version {header['version']}, and this distrare "
-                f"resumes version {self.run.method.version}; the release that wrote it can go on"
-            )
         try:
-            stored: Checkpoint = decode(table)
+            stored, whole = decode(table)
         except ValueError as error:
-            raise self.refusal(f"a checkpoint that this distrare cannot resume ({error})") from None
+            raise self.folder.damaged("checkpoint", f"it cannot be decoded ({error})") from None
+        if not isinstance(stored, Checkpoint):
+            raise self.folder.damaged("checkpoint", "it holds no checkpoint")
         if entropy not in (None, stored.entropy):
             raise self.refusal(
                 f"a run with a different seed: rng={stored.entropy}, not {entropy} (leave rng out "
@@ -184,7 +235,8 @@ class Journal:
         if fingerprint is not None and known is not None and not agree(known, fingerprint):
             raise self.refusal("a run of a different model")
         self._checksum = table.schema.metadata[CHECKSUM].decode()
-        return stored
+        self.outdated = not whole or header["version"] != self.run.method.version
+        return replace(stored, state=self.run.method.start()) if self.outdated else stored
 
 
 def _changes(stored: dict[str, Any], given: dict[str, Any]) -> str:

@@ -59,12 +59,15 @@ def publish(folder: Folder, result: Result, checkpoint: str) -> None:
     folder.write("result", last, tables=json.dumps(checksums), checkpoint=checkpoint)
 
 
-def published_from(folder: Folder) -> str | None:
-    """The checksum of the checkpoint whose result is there in full. Raises for a damaged file."""
+def published(folder: Folder) -> tuple[Result, str] | None:
+    """The result, if it is there in full, and its checkpoint's checksum. Raises for damage."""
     result = folder.read("result")
-    if result is None or any(table is None for table in _companions(folder, result).values()):
+    if result is None:
         return None
-    return str(result.schema.metadata[b"checkpoint"].decode())
+    tables = _companions(folder, result) | {"result": result}
+    if any(table is None for table in tables.values()):
+        return None
+    return from_tables(tables.__getitem__), result.schema.metadata[b"checkpoint"].decode()
 
 
 def _companions(folder: Folder, result: pa.Table) -> dict[str, pa.Table | None]:

@@ -7,14 +7,13 @@ import pytest
 
 import distrare as dr
 from tests.compatibility.calls import CALLS, RUNS
+from tests.runtime.models import assert_same, contents
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 STORED = pytest.mark.parametrize(
     "run", sorted(RUNS.glob("*/*")), ids=lambda run: f"{run.parent.name}-{run.name}"
 )
-
-
-def contents(folder):
-    return {file.name: file.read_bytes() for file in folder.iterdir()}
 
 
 def test_every_verb_has_stored_runs():
@@ -34,18 +33,32 @@ def test_a_finished_run_opens_whole(run):
 
 
 @STORED
-@pytest.mark.parametrize("state", ["half", "finished"])
-def test_a_run_resumes_or_says_that_its_method_has_changed(run, state, tmp_path):
+def test_a_repeated_call_returns_the_stored_result_and_writes_nothing(run, tmp_path):
+    out = shutil.copytree(run / "finished", tmp_path / "run")
+    assert_same(CALLS[run.name][0](out=out), dr.load(run / "finished"))
+    assert contents(out) == contents(run / "finished")
+
+
+@STORED
+def test_a_half_finished_run_goes_on(run, tmp_path):
     call, interval, truth = CALLS[run.name]
-    out = shutil.copytree(run / state, tmp_path / "run")
-    try:
-        result, refusal = call(out=out), None
-    except dr.InputError as error:
-        refusal = str(error)
-    if refusal:
-        assert "state version" in refusal
-        assert contents(out) == contents(run / state)
-    else:
-        low, high = interval(result)
-        assert low <= truth <= high
-        assert result.entropy == 0
+    out = shutil.copytree(run / "half", tmp_path / "run")
+    result = call(out=out)
+    low, high = interval(result)
+    assert low <= truth <= high
+    assert result.entropy == 0
+    assert not list(out.glob("checkpoint-*"))
+    assert_same(dr.load(out), result)
+
+
+@STORED
+def test_a_finished_run_goes_on_with_a_larger_budget(run, tmp_path):
+    call, interval, truth = CALLS[run.name]
+    out = shutil.copytree(run / "finished", tmp_path / "run")
+    before = dr.load(out)
+    result = call(out=out, max_evaluations=2 * before.evaluations)
+    low, high = interval(result)
+    assert low <= truth <= high
+    assert result.evaluations >= before.evaluations
+    assert len(result.settings["earlier stopping"]) == 1
+    assert not list(out.glob("checkpoint-*"))

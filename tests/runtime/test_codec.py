@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import math
 import sys
@@ -12,6 +13,7 @@ from hypothesis.extra import numpy as arrays
 from distrare.methods.protocol import Goal
 from distrare.model.context import Usage, Witness
 from distrare.runtime.codec import decode, encode
+from distrare.runtime.tags import CLASSES, class_of, tag_of
 
 dtypes = arrays.boolean_dtypes() | arrays.integer_dtypes() | arrays.floating_dtypes()
 leaves = (
@@ -40,18 +42,18 @@ trees = st.recursive(
 @given(trees)
 def test_any_state_comes_back_with_its_types_and_digits(tree):
     with np.printoptions(floatmode="unique"):
-        assert repr(decode(encode(tree))) == repr(tree)
+        assert repr(decode(encode(tree))) == repr((tree, True))
 
 
 def test_what_was_shared_stays_shared():
     history = [math.inf]
-    first, second, other = decode(encode([history, {"history": history}, [math.inf]]))
+    first, second, other = decode(encode([history, {"history": history}, [math.inf]]))[0]
     assert second["history"] is first
     assert other is not first
 
 
 def test_arrays_keep_their_memory_order_and_can_be_written():
-    array = decode(encode(np.arange(6.0).reshape(2, 3).T))
+    array = decode(encode(np.arange(6.0).reshape(2, 3).T))[0]
     assert array.flags.f_contiguous
     assert array.flags.writeable
     assert array.tolist() == [[0, 3], [1, 4], [2, 5]]
@@ -63,12 +65,36 @@ def test_other_values_are_refused(value):
         encode([value])
 
 
+def decoded(tree):
+    return decode(pa.table({"data": [json.dumps(tree).encode()]}))
+
+
 @pytest.mark.parametrize(
-    ("module", "name"),
-    [("this", "s"), ("distrare.model.model", "Model"), ("distrare.model.context", "Usage")],
+    "entry",
+    [
+        ["dataclass", "this", "s", {}],
+        ["dataclass", "distrare.model.model", "Model", {}],
+        ["record", "this.s", {}],
+        ["record", "usage", {"a field that is gone": 1}],
+        ["record", "witness", {}],
+    ],
 )
-def test_a_file_can_name_only_the_packages_dataclasses_with_their_fields(module, name):
-    table = pa.table({"data": [json.dumps(["dataclass", module, name, {}]).encode()]})
-    with pytest.raises(ValueError, match=r"not one of distrare's|fields of Usage"):
-        decode(table)
+def test_a_record_that_has_no_class_is_left_out_and_imports_nothing(entry):
+    assert decoded(["list", entry, ["list", 1], ["same", 1]]) == ([None, [1], [1]], False)
     assert "this" not in sys.modules
+
+
+def test_a_field_that_a_class_has_gained_takes_its_default():
+    assert decoded(["record", "usage", {"evaluations": 7}]) == (Usage(7), True)
+
+
+@pytest.mark.parametrize("entry", [["record", "usage"], ["same", 3], ["array", 0, "O", [1], "C"]])
+def test_what_no_release_wrote_is_an_error(entry):
+    with pytest.raises(ValueError, match=r"unknown entry|IndexError|array of O"):
+        decoded(entry)
+
+
+@pytest.mark.parametrize("tag", CLASSES)
+def test_every_tag_has_its_dataclass(tag):
+    assert dataclasses.is_dataclass(class_of(tag))
+    assert tag_of(class_of(tag)) == tag

@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import distrare as dr
-from distrare.methods.estimation.estimator import Estimator
 from distrare.runtime import folder
 from distrare.runtime.folder import Folder, TakenOver
 from tests.runtime.models import EVENT, INPUTS, assert_same, contents, model, on_call
@@ -149,10 +148,13 @@ def test_a_newer_format_is_refused(tmp_path, monkeypatch):
         dr.load(tmp_path)
 
 
-def test_another_state_version_opens_but_does_not_resume(finished, out, monkeypatch):
-    monkeypatch.setattr(Estimator, "version", 99)
-    assert refused(out, "resumes version 99")
-    assert_same(dr.load(out), finished[1])
+@pytest.mark.parametrize("data", [b"[", b'["list"]', b'["record", "checkpoint", {}]'])
+def test_a_checkpoint_with_a_good_checksum_and_no_sense_is_refused(out, data):
+    files = Folder(str(out))
+    header = files.read("checkpoint").schema.metadata[b"run"].decode()
+    files.claim()
+    files.write("checkpoint", pa.table({"data": [data]}), run=header)
+    assert refused(out, "checkpoint.arrow is damaged")
 
 
 def test_an_unwritable_out_fails_before_any_work(tmp_path, s3):

@@ -1,0 +1,74 @@
+"""The tags that a checkpoint stores in place of class names.
+
+A tag is never changed or used for something else. Its class may move or be renamed freely.
+"""
+
+import importlib
+from typing import Any
+
+CLASSES = {
+    "checkpoint": "distrare.runtime.journal.Checkpoint",
+    "goal": "distrare.methods.protocol.Goal",
+    "usage": "distrare.model.context.Usage",
+    "witness": "distrare.model.context.Witness",
+    "cycles": "distrare.model.paths.Paths",
+    "switch": "distrare.model.paths.Switch",
+    "component": "distrare.families.component.Component",
+    "mixture": "distrare.families.mixture.Mixture",
+    "points": "distrare.families.points.Points",
+    "normal": "distrare.families.search.normal.Shape",
+    "moments": "distrare.methods.moments.Moments",
+    "reservoir": "distrare.methods.reservoir.Reservoir",
+    "tally": "distrare.methods.tally.Tally",
+    "genealogy": "distrare.methods.estimation.ancestry.Ancestry",
+    "stage": "distrare.methods.estimation.chains.Stage",
+    "level": "distrare.methods.estimation.climb.Rung",
+    "splitting-run": "distrare.methods.estimation.climb.Climb",
+    "schedule": "distrare.methods.estimation.populations.Ladder",
+    "replicates": "distrare.methods.estimation.populations.Wave",
+    "replication": "distrare.methods.estimation.populations.Populations",
+    "hidden-mode": "distrare.methods.estimation.shortcuts.Shortcut",
+    "history-row": "distrare.methods.estimation.findings.Row",
+    "importance-phase": "distrare.methods.estimation.importance.Phase",
+    "importance-sampling": "distrare.methods.estimation.importance.Importance",
+    "adaptive-sampling": "distrare.methods.estimation.lean.Lean",
+    "auto": "distrare.methods.estimation.auto.AutoState",
+    "cross-entropy": "distrare.methods.estimation.cross_entropy.CrossEntropyState",
+    "monte-carlo": "distrare.methods.estimation.monte_carlo.MonteCarloState",
+    "splitting": "distrare.methods.estimation.splitting.SplittingState",
+    "search-record": "distrare.methods.optimisation.record.Record",
+    "search-population": "distrare.methods.optimisation.splitting.Population",
+    "splitting-search": "distrare.methods.optimisation.splitting.SplittingState",
+    "search-restart": "distrare.methods.optimisation.cross_entropy.Restart",
+    "cross-entropy-search": "distrare.methods.optimisation.cross_entropy.CrossEntropyState",
+    "deterministic-search": "distrare.methods.optimisation.deterministic.DeterministicState",
+    "policy-search": "distrare.methods.optimisation.policy.PolicyState",
+    "cycle-sample": "distrare.methods.regenerative.cycles.CycleSample",
+    "tilting": "distrare.methods.regenerative.levels.Ascent",
+    "switching": "distrare.methods.regenerative.tails.TailState",
+    "range": "distrare.methods.parametric.stencil.Range",
+    "expansion": "distrare.methods.parametric.stencil.Expansion",
+    "optimum": "distrare.methods.parametric.optimum.Optimum",
+    "balance": "distrare.methods.parametric.balance.Balance",
+    "rows": "distrare.methods.parametric.samples.Rows",
+    "sample": "distrare.methods.parametric.samples.Sample",
+    "plan": "distrare.methods.parametric.samples.Plan",
+    "interest": "distrare.methods.parametric.reference.Interest",
+    "learning": "distrare.methods.parametric.reference.Learning",
+    "reference": "distrare.methods.parametric.reference.Reference",
+    "study": "distrare.methods.parametric.study.Study",
+    "sensitivity": "distrare.methods.parametric.sensitivity.SensitivityState",
+    "epoch": "distrare.methods.parametric.approximation.Walk",
+    "design": "distrare.methods.parametric.design.DesignState",
+}
+_TAGS = {name: tag for tag, name in CLASSES.items()}
+
+
+def tag_of(kind: type) -> str | None:
+    return _TAGS.get(f"{kind.__module__}.{kind.__qualname__}")
+
+
+def class_of(tag: str) -> Any:
+    """Imports only what a checkpoint needs, since the coordinator's start waits for it."""
+    module, _, name = CLASSES[tag].rpartition(".")
+    return getattr(importlib.import_module(module), name)
