@@ -8,9 +8,9 @@ import numpy as np
 from distrare.arrays import Array, Floats, Integers
 from distrare.errors import InputError
 from distrare.families.tilts import NAMES, Tilt, equally_likely, tilt_of
-from distrare.model.inputs import Inputs
-from distrare.model.laws import Law
-from distrare.model.spaces import Bits, Choices
+from distrare.inputs.columns import Inputs
+from distrare.inputs.laws import Law
+from distrare.inputs.spaces import Bits, Choices
 
 _REMEDY = "Use family='mixture' or 'transform', which serve any model."
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from distrare.arrays import Floats
 from distrare.compiled import normals
-from distrare.model.tails import exponential_at
+from distrare.inputs.tails import exponential_at
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import scipy
 from scipy import special
 
 from distrare.arrays import Array, Floats
-from distrare.model.laws import Law
+from distrare.inputs.laws import Law
 
 _KEPT = 0.01  # of the nominal law, so that no value of a discrete input becomes impossible
 _MOST_CATEGORIES = 1000

@@ -1,1 +1,1 @@
-"""What is asked: the inputs, their map from standard normal space, and the score."""
+"""What is asked: a model or a process, its score, and the measures of a system."""

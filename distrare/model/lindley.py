@@ -7,7 +7,7 @@ import numpy as np
 from distrare.arrays import Array, Floats
 from distrare.compiled import kernel
 from distrare.errors import InputError
-from distrare.model.laws import marginals_of
+from distrare.inputs.laws import marginals_of
 from distrare.model.paths import Switch
 from distrare.model.process import Process
 

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from distrare.checks import between, whole_number
 from distrare.errors import InputError
-from distrare.model.copula import GaussianCopula
-from distrare.model.inputs import Inputs
+from distrare.inputs.columns import Inputs
+from distrare.inputs.dependence import GaussianCopula
 from distrare.model.protocols import Family, Move
 
 _CACHE_NUMBERS = 2**16

@@ -17,14 +17,14 @@ class Switch:
     """How to run a cycle: tilted until ``sign * score >= level``, then nominal if `finish`.
 
     `tilt` multiplies the probability of each cell of the process; None leaves them alone.
-    `marks` are all the levels that will be measured, where `level` is only the highest.
+    `thresholds` are all the levels that will be measured, where `level` is only the highest.
     """
 
     tilt: Floats | None = None
     level: float = math.inf
     sign: float = 1.0
     finish: bool = True
-    marks: Floats | None = None
+    thresholds: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
 from distrare.errors import InputError, ScoreError
-from distrare.model import bins
+from distrare.inputs import bins
+from distrare.inputs.columns import Inputs
+from distrare.inputs.densities import Ratios, compare
 from distrare.model.context import Context, Witness
-from distrare.model.densities import Ratios, compare
-from distrare.model.inputs import Inputs
 from distrare.model.paths import MOST_STEPS, Paths, Switch, endless, overfull
 
 _LONGEST_CHUNK = 256
@@ -216,7 +216,7 @@ class Process:
         """The steady-state mean from balance equations, if there are any, to check by."""
         return None
 
-    def _solved_tails(self, marks: Floats, sign: float) -> Floats | None:
+    def _solved_tails(self, thresholds: Floats, sign: float) -> Floats | None:
         """Steady-state tails from balance equations, if there are any, to check an estimate by."""
         return None
 

@@ -9,8 +9,8 @@ import numpy as np
 from distrare.arrays import Array, Floats
 from distrare.compiled import normals
 from distrare.errors import InputError
+from distrare.inputs.columns import Inputs
 from distrare.model.context import Context, Usage, Witness
-from distrare.model.inputs import Inputs
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
 from distrare.model.scoring import raw_scores

@@ -1,6 +1,6 @@
 """Markov moves that keep the inputs' law given a level, and the walkers that apply them."""
 
-from distrare.model.finite import log_size
+from distrare.inputs.finite import log_size
 from distrare.model.target import Target
 from distrare.moves.crank_nicolson import CrankNicolson
 from distrare.moves.neighbours import Neighbours

@@ -11,9 +11,9 @@ import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import below, exponential, kernel, seed_from, uniform
+from distrare.inputs.columns import Joint
+from distrare.inputs.spaces import Permutations, Tours
 from distrare.model.context import Context
-from distrare.model.inputs import Joint
-from distrare.model.spaces import Permutations, Tours
 from distrare.moves.walker import Walker, accept
 
 _ACCEPTANCE = 0.4

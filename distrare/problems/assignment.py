@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import below, kernel, seed_from
 from distrare.errors import InputError
+from distrare.inputs.spaces import Permutations
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.model.spaces import Permutations
 from distrare.problems.instance_data import rows, square, stamped
 
 MAX_FACILITIES = 500

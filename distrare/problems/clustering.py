@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
 from distrare.compiled import below, inline, kernel, seed_from, uniform
+from distrare.inputs.spaces import Choices
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.model.spaces import Choices
 from distrare.problems.instance_data import numbers, rows, stamped, within
 
 MAX_POINTS = 100_000

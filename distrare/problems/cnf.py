@@ -10,9 +10,9 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
 from distrare.compiled import below, kernel, seed_from
 from distrare.errors import InputError
+from distrare.inputs.spaces import Bits
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.model.spaces import Bits
 from distrare.problems.instance_data import rows, stamped
 
 MAX_VARIABLES = 100_000

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import below, exponential, inline, kernel, seed_from
 from distrare.errors import InputError
+from distrare.inputs.spaces import Bits
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.model.spaces import Bits
 from distrare.problems.instance_data import numbers, rows, stamped, within
 
 MAX_ITEMS = 10_000

@@ -11,7 +11,7 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
 from distrare.compiled import kernel, uniform
 from distrare.errors import InputError
-from distrare.model.bins import DEFENSIVE
+from distrare.inputs.bins import DEFENSIVE
 from distrare.model.context import Context
 from distrare.model.jumps import JumpProcess, cumulative, event_at
 from distrare.model.paths import Paths, Switch
@@ -134,10 +134,10 @@ class _Chain(JumpProcess):
     def _solved_mean(self) -> float:
         return float(self._visits @ (self._table * self._costs).sum(axis=1) / self._mean_length())
 
-    def _solved_tails(self, marks: Floats, sign: float) -> Floats:
+    def _solved_tails(self, thresholds: Floats, sign: float) -> Floats:
         shares = self._visits[:, None] / self._mean_length() * self._table
-        passed = np.searchsorted(marks, sign * self._costs.ravel(), "right")
-        between = np.bincount(passed, shares.ravel(), len(marks) + 1)
+        passed = np.searchsorted(thresholds, sign * self._costs.ravel(), "right")
+        between = np.bincount(passed, shares.ravel(), len(thresholds) + 1)
         return np.cumsum(between[:0:-1], dtype=np.float64)[::-1]
 
 

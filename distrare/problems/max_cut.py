@@ -12,9 +12,9 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
 from distrare.compiled import below, exponential, inline, kernel, seed_from
 from distrare.errors import InputError
+from distrare.inputs.spaces import Bits, Choices, Partitions
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.model.spaces import Bits, Choices, Partitions
 from distrare.problems.instance_data import numbers, rows, stamped
 
 MAX_NODES = 100_000

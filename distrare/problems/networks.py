@@ -129,8 +129,8 @@ class _Network(JumpProcess):
                 f"A cycle that reaches {switch.level:g} customers has more steps than max_steps, "
                 f"{self._max_steps:,}. Lower the level, or raise max_steps."
             )
-        marks = [switch.level] if switch.marks is None else switch.marks
-        return np.unique(np.ceil(np.maximum(marks, 0))).astype(np.int64)
+        thresholds = [switch.level] if switch.thresholds is None else switch.thresholds
+        return np.unique(np.ceil(np.maximum(thresholds, 0))).astype(np.int64)
 
     def _placings(self, most: int) -> tuple[float, Floats]:
         """The highest scored load, and the `_convolved` loads in units of it."""
@@ -173,8 +173,8 @@ class _Network(JumpProcess):
     def _solved_mean(self) -> float:
         return float(self._costs @ (self._loads / (1 - self._loads)))
 
-    def _solved_tails(self, marks: Floats, sign: float) -> Floats | None:
-        fewest = np.maximum(np.ceil(marks) if sign > 0 else np.floor(-marks) + 1, 0)
+    def _solved_tails(self, thresholds: Floats, sign: float) -> Floats | None:
+        fewest = np.maximum(np.ceil(thresholds) if sign > 0 else np.floor(-thresholds) + 1, 0)
         if not len(self._scored) or fewest.max() > self._max_steps:
             return None
         loads, counts = self._loads[self._scored], fewest.astype(np.int64)

@@ -5,9 +5,9 @@ import numpy as np
 from distrare.arrays import Array, Floats, Integers
 from distrare.checks import whole_number
 from distrare.compiled import below, kernel, seed_from
+from distrare.inputs.spaces import Permutations
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
-from distrare.model.spaces import Permutations
 
 MAX_LENGTH = 100_000
 

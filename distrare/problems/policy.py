@@ -11,8 +11,8 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.checks import number, whole_number
 from distrare.compiled import kernel, seed_from, uniform
 from distrare.errors import InputError
+from distrare.inputs.spaces import Choices
 from distrare.model.search import SearchModel
-from distrare.model.spaces import Choices
 from distrare.problems.instance_data import numbers, rows, stamped, within
 
 MAX_STATES = 2500

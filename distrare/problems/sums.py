@@ -9,7 +9,7 @@ import numpy as np
 from distrare.arrays import Floats, Integers
 from distrare.compiled import exponential, inline, kernel, normal_beyond, seed_from
 from distrare.errors import InputError
-from distrare.model.inputs import Inputs
+from distrare.inputs.columns import Inputs
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
 

@@ -9,9 +9,9 @@ import scipy
 from distrare.arrays import Floats
 from distrare.checks import between, whole_number
 from distrare.compiled import inline, kernel, normal_beyond, seed_from, uniform
+from distrare.inputs.spaces import MAX_DIMENSION
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
-from distrare.model.spaces import MAX_DIMENSION
 
 
 def two_tailed_sum(n: int, ratio: float = 1.0) -> Model:

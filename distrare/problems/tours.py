@@ -10,9 +10,9 @@ from scipy.spatial import distance
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import seed_from
 from distrare.errors import InputError
+from distrare.inputs.spaces import Tours
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.model.spaces import Tours
 from distrare.problems.instance_data import numbers, rows, square, stamped, within
 from distrare.problems.three_opt import improve_tours
 

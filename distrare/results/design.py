@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from distrare.errors import InputError
 from distrare.results.base import Result
-from distrare.results.intervals import critical
+from distrare.stats.intervals import critical
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

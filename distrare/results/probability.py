@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from distrare.arrays import Array
 from distrare.results.base import Result
-from distrare.results.intervals import critical, log_binomial
 from distrare.results.text import digits_for, from_log, percent
+from distrare.stats.intervals import critical, log_binomial
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

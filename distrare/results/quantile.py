@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from distrare.results.base import Result
-from distrare.results.intervals import critical, outermost_crossing
 from distrare.results.text import digits_for, percent
+from distrare.stats.intervals import critical, outermost_crossing
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

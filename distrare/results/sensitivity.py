@@ -12,8 +12,8 @@ from distrare.arrays import Floats
 from distrare.checks import between
 from distrare.errors import InputError
 from distrare.results.base import Result
-from distrare.results.intervals import critical
 from distrare.results.text import percent
+from distrare.stats.intervals import critical
 
 _SHOWN = 12
 

@@ -60,7 +60,26 @@ _TAGS = {
     "methods.parametric.design.DesignState": "design",
 }
 
+# A field's name of that time, and its present one.
+_FIELDS = {
+    "ancestry": "genealogy",
+    "ascent": "tilting",
+    "climbs": "runs",
+    "drift": "path",
+    "judged": "validated",
+    "judges": "validation",
+    "ladder": "schedule",
+    "lean": "adaptive",
+    "marks": "thresholds",
+    "reach": "bandwidth",
+    "reaches": "bandwidths",
+    "shortcuts": "hidden_modes",
+    "whitened_drift": "whitened_path",
+}
+
 
 def upgraded(module: str, name: str, fields: Fields) -> tuple[str, Fields]:
     """The tag and the fields that stand for a class of format 1."""
-    return _TAGS[f"{module}.{name}".removeprefix("distrare.")], fields
+    tag = _TAGS[f"{module}.{name}".removeprefix("distrare.")]
+    names = _FIELDS | ({"levels": "given", "rungs": "levels"} if tag == "splitting-run" else {})
+    return tag, {names.get(field, field): value for field, value in fields.items()}

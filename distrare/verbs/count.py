@@ -3,8 +3,8 @@
 from typing import Unpack, cast
 
 from distrare.errors import InputError
+from distrare.inputs.finite import log_size
 from distrare.methods.estimation.questions import HowMany
-from distrare.model.finite import log_size
 from distrare.model.model import Model
 from distrare.model.target import Target
 from distrare.results.count import CountResult

@@ -12,7 +12,7 @@ from distrare.methods.estimation.questions import AtLevel, AtProbability, Questi
 from distrare.methods.estimation.single_chains import SingleChains
 from distrare.methods.estimation.splitting import SplittingEstimator
 from distrare.methods.protocol import Method, Problem
-from distrare.methods.regenerative.tails import process_run
+from distrare.methods.regenerative.switching import process_run
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting
 from distrare.model.measures import Kind
 from distrare.model.model import Model

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, Unpack, cast
 
 from distrare.errors import InputError
+from distrare.inputs.spaces import Choices
 from distrare.methods.optimisation.cross_entropy import CrossEntropyOptimiser
 from distrare.methods.optimisation.deterministic import DeterministicOptimiser
 from distrare.methods.optimisation.optimiser import Optimiser
@@ -11,7 +12,6 @@ from distrare.methods.optimisation.policy import PolicyOptimiser
 from distrare.methods.optimisation.splitting import SplittingOptimiser
 from distrare.methods.settings import CrossEntropy, Splitting
 from distrare.model.model import Model
-from distrare.model.spaces import Choices
 from distrare.model.target import Target
 from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Unpack, cast
 
+from distrare.algorithms.gradients.stencil import Range, nudged
 from distrare.checks import between
 from distrare.errors import InputError
 from distrare.methods.parametric.problem import Measures
 from distrare.methods.parametric.sensitivity import NAME, Sensitivity
 from distrare.methods.parametric.settings import GRADIENTS, Gradient
-from distrare.methods.parametric.stencil import Range, nudged
 from distrare.model.measures import Expectation, Measure, Probability
 from distrare.results.sensitivity import SensitivityResult
 from distrare.verbs.options import Keywords, by_name, checked, named

@@ -181,7 +181,7 @@ def test_a_level_is_the_same_whether_its_states_stay_on_the_workers_or_not(law, 
         return result.history.to_pylist(), result.interval()
 
     sent = answer()
-    monkeypatch.setattr("distrare.methods.estimation.climb._SENT_WHOLE", 0)
+    monkeypatch.setattr("distrare.methods.estimation.splitting_run._SENT_WHOLE", 0)
     assert repr(answer()) == repr(sent)
 
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from distrare.methods.quantiles import Top
-from distrare.methods.reservoir import Offer, Reservoir
-from distrare.methods.tally import Tally
+from distrare.stats.quantiles import Top
+from distrare.stats.reservoir import Offer, Reservoir
+from distrare.stats.tally import Tally
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60)
 

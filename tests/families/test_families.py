@@ -9,7 +9,7 @@ from distrare.families.mixture import Mixture
 from distrare.families.natural import Natural
 from distrare.families.points import Points
 from distrare.families.standard import Shifted, Transform
-from distrare.model.inputs import Inputs
+from distrare.inputs.columns import Inputs
 
 COUNT = 40_000
 NATURAL = [

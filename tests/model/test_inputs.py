@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import distrare as dr
-from distrare.model.inputs import Inputs
+from distrare.inputs.columns import Inputs
 
 Z = np.array([-30, -12.3, -8.2, -3.3, -0.4, 0.0, 0.01, 1.7, 5.5, 9.1, 17.7, 33.0])
 CONTINUOUS = [

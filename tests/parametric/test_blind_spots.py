@@ -9,12 +9,12 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks.reference import total
+from distrare.algorithms.gradients.stencil import Range
+from distrare.algorithms.program import Limit, Program
 from distrare.methods.estimation.auto import Automatic
-from distrare.methods.moments import Moments, Terms
 from distrare.methods.parametric.outcome import _missed
-from distrare.methods.parametric.program import Limit, Program
-from distrare.methods.parametric.stencil import Range
 from distrare.model.measures import ByName
+from distrare.stats.moments import Moments, Terms
 from tests.parametric.test_sensitivity import agrees
 
 NORMAL = stats.norm()

@@ -8,10 +8,10 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks.systems import mm1, tandem
-from distrare.methods.moments import Moments, Terms
-from distrare.methods.regenerative.cycles import CycleSample
-from distrare.model import bins
+from distrare.algorithms.regenerative import CycleSample
+from distrare.inputs import bins
 from distrare.model.paths import Paths, Switch
+from distrare.stats.moments import Moments, Terms
 
 problems = dr.problems
 RUIN = (7 / 3 - 1) / ((7 / 3) ** 25 - 1)

@@ -13,7 +13,7 @@ import numpy as np
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import below, kernel, seed_from, uniform
 from distrare.errors import InputError
-from distrare.model.spaces import FiniteSpace, Tours
+from distrare.inputs.spaces import FiniteSpace, Tours
 
 MAX_PARAMETERS = 25_000_000
 SMOOTHING = 0.7

@@ -11,9 +11,9 @@ from distrare.arrays import Array, Floats
 from distrare.families.checked import Checked
 from distrare.families.search.discrete import SMOOTHING, Table
 from distrare.families.search.normal import FIRST_SCALE, Normal, folded
-from distrare.model.inputs import Inputs
+from distrare.inputs.columns import Inputs
+from distrare.inputs.spaces import Box, FiniteSpace
 from distrare.model.protocols import Family
-from distrare.model.spaces import Box, FiniteSpace
 
 _MOST_CATEGORIES = 1000  # more values than this are searched as ordered numbers
 _FARTHEST = 37.0  # standard deviations

@@ -20,15 +20,18 @@ _MARGIN = 0.05
 
 @dataclass(frozen=True)
 class Shape:
-    """A member. With many variables `covariance` is only the diagonal, and `axes` is None."""
+    """A member. With many variables `covariance` is only the diagonal, and `axes` is None.
+
+    `path` is the evolution path of the mean, and `whitened_path` that of the scale.
+    """
 
     mean: Floats
     scale: float
     covariance: Floats
     axes: Floats | None
     lengths: Floats
-    drift: Floats
-    whitened_drift: Floats
+    path: Floats
+    whitened_path: Floats
 
 
 @dataclass(frozen=True)
@@ -64,33 +67,29 @@ class Normal:
         axes, lengths = shape.axes, shape.lengths
         whitened = step / lengths if axes is None else axes @ (step @ axes / lengths)
         rate = (effective + 2) / (d + effective + 5)
-        whitened_drift = _faded(shape.whitened_drift, whitened, rate, effective)
-        excess = math.sqrt(whitened_drift @ whitened_drift / d) / (
-            1 - 1 / (4 * d) + 1 / (21 * d**2)
-        )
+        whitened_path = _faded(shape.whitened_path, whitened, rate, effective)
+        excess = math.sqrt(whitened_path @ whitened_path / d) / (1 - 1 / (4 * d) + 1 / (21 * d**2))
         damping = 1 + rate + 2 * max(math.sqrt(max(effective - 1, 0) / (d + 1)) - 1, 0)
         scale = shape.scale * math.exp(min(rate / damping * (excess - 1), 1.0))
 
         # While the scale is growing fast, the mean's steps say little about the shape.
         steady = excess < 1.4 + 2 / (d + 1)
         rate = (4 + effective / d) / (d + 4 + 2 * effective / d)
-        drift = _faded(shape.drift, step * steady, rate, effective)
+        path = _faded(shape.path, step * steady, rate, effective)
         speed = smoothing * ((d + 2) / 3 if axes is None else 1)
-        of_drift = speed * 2 / ((d + 1.3) ** 2 + effective)
+        of_path = speed * 2 / ((d + 1.3) ** 2 + effective)
         of_elite = speed * 2 * (effective - 1.75 + 1 / effective) / ((d + 2) ** 2 + effective)
-        of_elite = min(of_elite, 0.9 - of_drift)
-        covariance = (1 - of_drift - of_elite) * shape.covariance
+        of_elite = min(of_elite, 0.9 - of_path)
+        covariance = (1 - of_path - of_elite) * shape.covariance
         if axes is None:
-            variances = covariance = (
-                covariance + of_drift * drift**2 + of_elite * weights @ steps**2
-            )
+            variances = covariance = covariance + of_path * path**2 + of_elite * weights @ steps**2
         else:
-            covariance += of_drift * np.outer(drift, drift) + of_elite * (steps.T * weights) @ steps
+            covariance += of_path * np.outer(path, path) + of_elite * (steps.T * weights) @ steps
             variances, axes = np.linalg.eigh(covariance)
         lengths = np.sqrt(np.maximum(variances, 1e-20 * variances.max()))
         mean = shape.mean + smoothing * shape.scale * step
         scale = min(scale, 1 / float(lengths.max()))
-        return Shape(mean, scale, covariance, axes, lengths, drift, whitened_drift)
+        return Shape(mean, scale, covariance, axes, lengths, path, whitened_path)
 
     def centre(self, shape: Shape, best: Array) -> Array:
         return shape.mean

@@ -1,8 +1,8 @@
 """The automatic method: splitting first, then whichever method its samples show to be cheaper.
 
 A proposal is fitted to the pilot's samples from the event and to a trial of its own draws. An
-independent climb judges it. If that climb shows a part of the event that the proposal misses, its
-samples join the fit and a fresh climb judges again, so a judge never sees its own samples fitted.
+independent run validation it. If that run shows a part of the event that the proposal misses, its
+samples join the fit and a fresh run validation again, so a judge never sees its own samples fitted.
 
 A method's cost is its squared relative error times the evaluations that it took.
 """
@@ -12,17 +12,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from distrare.algorithms.importance import sampler_for
 from distrare.errors import InputError
 from distrare.families.points import Points
-from distrare.methods.estimation.climb import SMALLEST, Climb
+from distrare.methods.estimation.adaptive import AdaptiveSampling
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings
-from distrare.methods.estimation.importance import Importance, Importer, Phase, heed_contradiction
-from distrare.methods.estimation.lean import Lean
-from distrare.methods.estimation.samplers import sampler_for
+from distrare.methods.estimation.importance import (
+    Importance,
+    ImportanceSampler,
+    Phase,
+    heed_contradiction,
+)
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting_run import SMALLEST, SplittingRun
 from distrare.methods.protocol import Engine
-from distrare.methods.reservoir import systematic
+from distrare.stats.reservoir import systematic
 
 _MOST_JUDGES = 3
 _MOST_TRIALS = 4
@@ -35,15 +40,15 @@ _ADVANTAGE = 3  # predicted variances run low, so importance sampling must win c
 
 @dataclass
 class AutoState:
-    """`fitted` counts the climbs that are in the `pool`, and `trials` the trials since.
+    """`fitted` counts the runs that are in the `pool`, and `trials` the trials since.
 
-    `searches` counts the searches for shortcuts that the choice knows of.
+    `searches` counts the searches for hidden_modes that the choice knows of.
     """
 
     splitting: SplittingState = field(default_factory=SplittingState)
     importance: Importance | None = None
     pool: Points | None = None
-    lean: Lean | None = None
+    adaptive: AdaptiveSampling | None = None
     fitted: int = 1
     trials: int = 0
     searches: int = 0
@@ -60,14 +65,14 @@ class Automatic(Estimator[AutoState]):
     def splitting(self) -> SplittingEstimator:
         return SplittingEstimator(self.target, self.question)
 
-    def importer(self, family: str | None = None) -> Importer:
-        return Importer(self.target, self.question, sampler_for(self.target, family))
+    def sampling(self, family: str | None = None) -> ImportanceSampler:
+        return ImportanceSampler(self.target, self.question, sampler_for(self.target, family))
 
     @property
     def natural(self) -> bool:
         """Whether the inputs' natural family is a second candidate beside the mixture."""
         try:
-            return self.target.model.family is None and bool(self.importer("natural"))
+            return self.target.model.family is None and bool(self.sampling("natural"))
         except InputError:
             return False
 
@@ -79,14 +84,14 @@ class Automatic(Estimator[AutoState]):
             yield from self.splitting.pilot(state.splitting, engine.scope(0), SMALLEST)
             if state.searches < state.splitting.searches:
                 state.searches = state.splitting.searches
-                if state.splitting.shortcuts and (state.choice or state.pool):
+                if state.splitting.hidden_modes and (state.choice or state.pool):
                     _reopen(state)  # a larger budget has shown parts that the choice did not know
             yield from self._choose_leanly(state, engine)
         yield from self.choose(state, engine)
         if state.choice == "cross-entropy":
             assert state.importance is not None
-            importer = self.importer(state.family)
-            yield from importer.run(state.importance, engine.scope(2), state.splitting.history)
+            sampling = self.sampling(state.family)
+            yield from sampling.run(state.importance, engine.scope(2), state.splitting.history)
             if engine.remaining > engine.evaluations and self._failed(state):
                 state.choice = "splitting"
                 state.reason = "importance sampling was tried, and its weights were unsound"
@@ -106,18 +111,18 @@ class Automatic(Estimator[AutoState]):
             state.reason = own if self.target.model.move else "the inputs are a finite space"
             state.choice = "splitting"
             return
-        climbs = state.splitting
-        pilot = climbs.climbs[0]
+        runs = state.splitting
+        pilot = runs.runs[0]
         if not pilot.reached:
             state.reason = "the pilot did not reach the level"
         elif _is_common(pilot):
             state.choice, state.reason = "splitting", "the event is not rare"
         while pilot.reached and not state.choice:
-            if len(climbs.climbs) == state.fitted:
-                self.splitting.add_climb(climbs, self.splitting.judge_cost(climbs, engine))
-            yield from self.splitting.finish_climb(climbs, engine.scope(0))
-            judged = len(climbs.climbs) > state.fitted and climbs.climbs[-1].reached
-            if not judged or engine.remaining < 200:
+            if len(runs.runs) == state.fitted:
+                self.splitting.add_run(runs, self.splitting.validation_cost(runs, engine))
+            yield from self.splitting.finish_run(runs, engine.scope(0))
+            validated = len(runs.runs) > state.fitted and runs.runs[-1].reached
+            if not validated or engine.remaining < 200:
                 state.choice, state.reason = "splitting", "the budget is too small to try others"
             else:
                 self._attempt(state, engine)
@@ -126,7 +131,7 @@ class Automatic(Estimator[AutoState]):
     def findings(self, state: AutoState) -> Findings:
         found = self.splitting.unchecked(state.splitting)
         if state.choice == "cross-entropy" and state.importance:
-            found = self.importer().complete(found, state.importance)
+            found = self.sampling().complete(found, state.importance)
         found = self.splitting.checked(state.splitting, found)
         if found.method == "splitting" and found.reached and not found.doubts:
             heed_contradiction(found)
@@ -135,22 +140,22 @@ class Automatic(Estimator[AutoState]):
 
     def _choose_leanly(self, state: AutoState, engine: Engine) -> Iterator[None]:
         """Choose without a judge if none is affordable; think again when a larger budget comes."""
-        climbs, importer = state.splitting, self.importer()
-        pilot = climbs.climbs[0]
+        runs, sampling = state.splitting, self.sampling()
+        pilot = runs.runs[0]
         if not pilot.reached or _is_common(pilot):
             return
-        size = self.splitting.judge_cost(climbs, engine) / self.splitting.unit_cost(pilot)
+        size = self.splitting.validation_cost(runs, engine) / self.splitting.unit_cost(pilot)
         if size >= _SMALLEST_JUDGE:
-            if state.lean:
+            if state.adaptive:
                 _reopen(state)
             return
-        if state.choice or len(climbs.climbs) > 1:
+        if state.choice or len(runs.runs) > 1:
             return
-        if not state.lean:
-            check = importer.points(pilot, climbs.shortcuts)
-            state.lean = Lean(self.splitting.importance(climbs), check, check)
-        yield from state.lean.run(importer, engine.scope(3), climbs.history)
-        state.importance = state.lean.adopt(importer)
+        if not state.adaptive:
+            check = sampling.points(pilot, runs.hidden_modes)
+            state.adaptive = AdaptiveSampling(self.splitting.importance(runs), check, check)
+        yield from state.adaptive.run(sampling, engine.scope(3), runs.history)
+        state.importance = state.adaptive.adopt(sampling)
         state.choice = "cross-entropy" if state.importance else "splitting"
         state.reason = "the budget is too small to compare methods"
         yield
@@ -161,20 +166,20 @@ class Automatic(Estimator[AutoState]):
 
     def _attempt(self, state: AutoState, engine: Engine) -> None:
         """One step: try a proposal on a few draws, or pass judgement on what the trials taught."""
-        importer, climbs = self.importer(), state.splitting
-        check = importer.points(climbs.climbs[-1])
-        pool = state.pool or importer.points(climbs.climbs[0], climbs.shortcuts)
-        importance = state.importance or self.splitting.importance(climbs)
-        phase = importer.phase(importance, importer.sampler.fit(pool), check)
-        promising = _GOOD_ENOUGH < phase.predicted(importance.log_probability) < 30 * climbs.cost
+        sampling, runs = self.sampling(), state.splitting
+        check = sampling.points(runs.runs[-1])
+        pool = state.pool or sampling.points(runs.runs[0], runs.hidden_modes)
+        importance = state.importance or self.splitting.importance(runs)
+        phase = sampling.phase(importance, sampling.sampler.fit(pool), check)
+        promising = _GOOD_ENOUGH < phase.predicted(importance.log_probability) < 30 * runs.cost
         if state.trials < (_MOST_TRIALS if importance.surprising else 1 + promising):
             count = int(min(self._trial_size, engine.remaining / 8))
-            drawn = importer.trial(importance, phase, count, engine.scope(1, state.fitted))
+            drawn = sampling.trial(importance, phase, count, engine.scope(1, state.fitted))
             if importance.surprising:  # the next trial goes where these few draws were
                 drawn = drawn.worth_at_least(float(pool.weights.sum()) / 2)
             state.pool = pool + drawn
             state.importance, state.trials = importance, state.trials + 1
-            climbs.history.append(importer.row(importance, engine, "trial"))
+            runs.history.append(sampling.row(importance, engine, "trial"))
         else:
             self._judge(state, importance, phase, pool, check, engine)
 
@@ -217,11 +222,11 @@ class Automatic(Estimator[AutoState]):
         if wins(phase):
             phase = min(wider, phase, key=predicted)
             if max(predicted(phase), tried) > _HARDLY_BETTER:
-                # Its draws go where the climbs' related samples did not, so learn once more.
+                # Its draws go where the runs' related samples did not, so learn once more.
                 count = self._last_trial_size(predicted(phase), engine.remaining)
-                importer, scope = self.importer(family), engine.scope(1, state.fitted)
-                drawn = importer.trial(importance, phase, count, scope)
-                state.splitting.history.append(importer.row(importance, engine, "trial"))
+                sampling, scope = self.sampling(family), engine.scope(1, state.fitted)
+                drawn = sampling.trial(importance, phase, count, scope)
+                state.splitting.history.append(sampling.row(importance, engine, "trial"))
                 phase = self._fitted(family, importance, pool + check, seen, drawn)
             importance.phases.append(phase)
             state.choice, state.family, state.pool = "cross-entropy", family, None
@@ -251,20 +256,20 @@ class Automatic(Estimator[AutoState]):
         drawn: Points | None = None,
     ) -> Phase:
         """`pool` and `check` are as the default family has them, and `drawn` as this one does."""
-        importer = self.importer(family)
+        sampling = self.sampling(family)
         if family:
-            pool, check = importer.own(pool), importer.own(check)
-        proposal = importer.sampler.fit(pool + drawn if drawn else pool)
-        return importer.phase(importance, proposal, check)
+            pool, check = sampling.own(pool), sampling.own(check)
+        proposal = sampling.sampler.fit(pool + drawn if drawn else pool)
+        return sampling.phase(importance, proposal, check)
 
 
 def _reopen(state: AutoState) -> None:
-    state.lean = state.importance = state.pool = state.choice = state.family = None
-    state.fitted, state.trials = len(state.splitting.climbs), 0
+    state.adaptive = state.importance = state.pool = state.choice = state.family = None
+    state.fitted, state.trials = len(state.splitting.runs), 0
 
 
-def _is_common(pilot: Climb) -> bool:
-    return len(pilot.rungs) == 1 and pilot.rungs[0].fraction > 0.02
+def _is_common(pilot: SplittingRun) -> bool:
+    return len(pilot.levels) == 1 and pilot.levels[0].fraction > 0.02
 
 
 def _compared(sampling: float, splitting: float) -> str:

@@ -64,7 +64,7 @@ class Seeds:
 
 
 @dataclass(frozen=True)
-class Brood:
+class Survivors:
     """The states that passed, and their chains. `stuck` counts those that ended as they began."""
 
     states: Array
@@ -74,30 +74,30 @@ class Brood:
     stuck: int
 
     @classmethod
-    def joined(cls, broods: list["Brood"]) -> "Brood":
+    def joined(cls, parts: list["Survivors"]) -> "Survivors":
         return cls(
-            np.concatenate([brood.states for brood in broods]),
-            np.concatenate([brood.scores for brood in broods]),
-            np.concatenate([brood.chain for brood in broods]),
-            sum(brood.accepted for brood in broods),
-            sum(brood.stuck for brood in broods),
+            np.concatenate([passed.states for passed in parts]),
+            np.concatenate([passed.scores for passed in parts]),
+            np.concatenate([passed.chain for passed in parts]),
+            sum(passed.accepted for passed in parts),
+            sum(passed.stuck for passed in parts),
         )
 
-    def above(self, level: float) -> "Brood":
+    def above(self, level: float) -> "Survivors":
         return self._taken(self.scores >= level)
 
-    def by_chain(self) -> "Brood":
+    def by_chain(self) -> "Survivors":
         return self._taken(self.chain.argsort(kind="stable"))
 
-    def _taken(self, rows: Array) -> "Brood":
-        return Brood(
+    def _taken(self, rows: Array) -> "Survivors":
+        return Survivors(
             self.states[rows], self.scores[rows], self.chain[rows], self.accepted, self.stuck
         )
 
 
 def grow(
     stage: Stage, seeds: Seeds | None, chains: range, bar: float, target: Target, context: Context
-) -> Brood:
+) -> Survivors:
     """Run the chains with these numbers, and keep the states that score at least `bar`."""
     walker = walker_for(target)
     if seeds is None:
@@ -122,7 +122,7 @@ def grow(
         same = np.flatnonzero(scores == seeds.scores[seeds.parents])
         stuck = int((states[same] == seeds.states[seeds.parents[same]]).all(axis=1).sum())
     scores, chain = map(np.concatenate, zip(*parts, strict=True))
-    return Brood(kept[:count], scores, chain + chains.start, accepted, stuck)
+    return Survivors(kept[:count], scores, chain + chains.start, accepted, stuck)
 
 
 def chain_blocks(

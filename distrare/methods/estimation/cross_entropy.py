@@ -1,7 +1,7 @@
 """Multilevel cross-entropy importance sampling (Rubinstein and Kroese, section 8.2).
 
 A small splitting run goes first, and for a quantile says which level to aim at. Its samples from
-the event, and those of a larger climb, check the proposal that the levels end with.
+the event, and those of a larger run, check the proposal that the levels end with.
 """
 
 import math
@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from distrare.algorithms.importance import ExponentialFamily, Sampler, sampler_for
 from distrare.arrays import Array
 from distrare.errors import InputError
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
-from distrare.methods.estimation.climb import Rung
 from distrare.methods.estimation.elites import Iteration
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings, Row
-from distrare.methods.estimation.importance import Importance, Importer
-from distrare.methods.estimation.samplers import Members, Sampler, sampler_for
+from distrare.methods.estimation.importance import Importance, ImportanceSampler
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting_run import Level
 from distrare.methods.protocol import Engine
-from distrare.methods.reservoir import systematic
 from distrare.methods.settings import CrossEntropy
 from distrare.model.target import Target
+from distrare.stats.reservoir import systematic
 
 _SCREENINGS = 9
 _PATIENCE = 5
@@ -38,10 +38,10 @@ _CLIMBING = 0.7  # the broad share of a mixture on the way up, where narrow part
 
 @dataclass
 class CrossEntropyState:
-    """`free` marks the statistics that screening has left to be tilted.
+    """`free` thresholds the statistics that screening has left to be tilted.
 
     The elite's share has been cut `narrowings` times, each after a level that hardly rose. The
-    climbs of `check` from the place `judges` on were run only to judge the proposal.
+    runs of `check` from the place `validation` on were run only to judge the proposal.
     """
 
     check: SplittingState = field(default_factory=SplittingState)
@@ -53,7 +53,7 @@ class CrossEntropyState:
     setbacks: int = 0
     narrowings: int = 0
     arrivals: int = 0
-    judges: int | None = None
+    validation: int | None = None
     importance: Importance | None = None
 
 
@@ -73,11 +73,11 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         return SplittingEstimator(_black_box(self.target), self.question)
 
     @property
-    def importer(self) -> Importer:
-        return Importer(self.target, self.question, self.sampler)
+    def sampling(self) -> ImportanceSampler:
+        return ImportanceSampler(self.target, self.question, self.sampler)
 
     def start(self) -> CrossEntropyState:
-        if isinstance(self.sampler, Members):
+        if isinstance(self.sampler, ExponentialFamily):
             nominal = self.sampler.family.nominal
             return CrossEntropyState(proposal=nominal, free=np.ones(len(nominal), bool))
         return CrossEntropyState(proposal=Mixture.nominal(self.target.model.dimension))
@@ -86,7 +86,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         check, climbing = state.check, engine.scope(0, view=_black_box)
         if state.importance is None:
             yield from self.splitting.pilot(check, climbing)
-            if not check.climbs[0].reached:
+            if not check.runs[0].reached:
                 return
             while self.settings.screening and state.screenings < _SCREENINGS:
                 if not self._screen(state, engine.scope(1, state.screenings)):
@@ -102,12 +102,12 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 return
             state.importance = yield from self._judged(state, climbing)
         yield from self.splitting.search(check, climbing)
-        yield from self.importer.run(state.importance, engine.scope(3), check.history)
+        yield from self.sampling.run(state.importance, engine.scope(3), check.history)
 
     def findings(self, state: CrossEntropyState) -> Findings:
         found = self.splitting.unchecked(state.check)
         if state.importance:
-            found = self.importer.complete(found, state.importance)
+            found = self.sampling.complete(found, state.importance)
         found = self.splitting.checked(state.check, found)
         if found.reached and found.method == "splitting":
             stalled = state.importance or self._stalled(state)
@@ -116,7 +116,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 f"The cross-entropy method {cause}, so this is the estimate of the small "
                 "splitting run that checks it. Use method='auto'."
             )
-        if isinstance(self.sampler, Members) and state.free is not None:
+        if isinstance(self.sampler, ExponentialFamily) and state.free is not None:
             found.details["means"] = state.proposal.tolist()
             if state.screenings == _SCREENINGS:
                 owners = self.sampler.family.owners
@@ -127,28 +127,28 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         self, state: CrossEntropyState, engine: Engine
     ) -> Generator[None, None, Importance]:
         """The start of importance sampling, with samples that can show what the proposal misses."""
-        check, splitting, importer = state.check, self.splitting, self.importer
-        if state.judges is None:
-            state.judges = len(check.climbs)
-            splitting.add_climb(check, splitting.judge_cost(check, engine))
-        yield from splitting.finish_climb(check, engine)
-        judges = [importer.points(climb) for climb in check.climbs[state.judges :] if climb.reached]
-        points = sum(judges, importer.points(check.climbs[0]))
+        check, splitting, sampling = state.check, self.splitting, self.sampling
+        if state.validation is None:
+            state.validation = len(check.runs)
+            splitting.add_run(check, splitting.validation_cost(check, engine))
+        yield from splitting.finish_run(check, engine)
+        validation = [sampling.points(run) for run in check.runs[state.validation :] if run.reached]
+        points = sum(validation, sampling.points(check.runs[0]))
         if afield := self._far_afield(check, len(points), engine.scope(5)):
-            points += importer.own(afield)
+            points += sampling.own(afield)
         importance = splitting.importance(check)
-        importance.phases.append(importer.phase(importance, state.proposal, points))
+        importance.phases.append(sampling.phase(importance, state.proposal, points))
         return importance
 
     def _far_afield(self, check: SplittingState, most: int, engine: Engine) -> Points | None:
         """Samples from the event by way of a mixture, for a family that lacks its defensive parts.
 
-        They reach parts of the event that the score does not lead a climb to.
+        They reach parts of the event that the score does not lead a run to.
         """
         count = int(min(4000 if self.target.cheap else 500, engine.remaining / 8))
-        if count < 2 or not isinstance(self.sampler, Members):
+        if count < 2 or not isinstance(self.sampler, ExponentialFamily):
             return None
-        mixtures = replace(self.importer, sampler=sampler_for(self.target, "mixture"))
+        mixtures = replace(self.sampling, sampler=sampler_for(self.target, "mixture"))
         known, trial = mixtures.points(check.best), self.splitting.importance(check)
         phase = mixtures.phase(trial, mixtures.sampler.fit(known), known)
         drawn = mixtures.trial(trial, phase, count, engine)
@@ -158,7 +158,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
 
     def _stalled(self, state: CrossEntropyState) -> bool:
         return state.setbacks >= _PATIENCE or state.iterations > 20 + 3 * len(
-            state.check.best.rungs
+            state.check.best.levels
         )
 
     def _draw(self, state: CrossEntropyState, engine: Engine, ahead: float) -> Iteration | None:
@@ -177,12 +177,12 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         if not (iteration := self._draw(state, engine, 2 * _SCREENINGS)):
             return False
         everything = iteration.sums(-math.inf)
-        elite = iteration.sums(iteration.level(-math.inf, state.check.best.rungs[-1].level))
+        elite = iteration.sums(iteration.level(-math.inf, state.check.best.levels[-1].level))
         engine.release()
         # For an exponential this is the book's relative change.
         spread = np.sqrt(np.maximum(everything.squares - everything.means**2, 0))
         changed = np.abs(elite.means - state.proposal) > self.settings.screening * spread
-        assert isinstance(self.sampler, Members)
+        assert isinstance(self.sampler, ExponentialFamily)
         owners = self.sampler.family.owners
         assert state.free is not None
         state.free = np.where(np.isin(owners, owners[changed]), state.free, False)
@@ -192,12 +192,12 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
     def _single_level(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
         """Algorithm 8.2.5: fit to a second splitting run, which the first then checks."""
         check = state.check
-        if len(check.climbs) == 1:
+        if len(check.runs) == 1:
             size = self.settings.population or 5 * check.best.size
             cost = min(size * self.splitting.unit_cost(check.best), engine.remaining / 3)
-            self.splitting.add_climb(check, cost)
-        yield from self.splitting.finish_climb(check, engine)
-        fitted = self.sampler.fit(self.importer.points(check.best))
+            self.splitting.add_run(check, cost)
+        yield from self.splitting.finish_run(check, engine)
+        fitted = self.sampler.fit(self.sampling.points(check.best))
         state.proposal = (
             fitted if state.free is None else np.where(state.free, fitted, state.proposal)
         )
@@ -205,16 +205,16 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
 
     def _iterate(self, state: CrossEntropyState, engine: Engine) -> bool:
         """Algorithm 8.2.1. A second iteration at the last level fits to a larger elite."""
-        rungs = state.check.best.rungs
-        ahead = sum(rung.level > state.level for rung in rungs) / 2 + 3
+        levels = state.check.best.levels
+        ahead = sum(level.level > state.level for level in levels) / 2 + 3
         if not (iteration := self._draw(state, engine, ahead)):
             return False
-        level = iteration.level(state.level, rungs[-1].level)
-        arrived = level == rungs[-1].level
+        level = iteration.level(state.level, levels[-1].level)
+        arrived = level == levels[-1].level
         state.proposal, log_weight = self._updated(state, iteration, level, arrived)
         engine.release()
         state.setbacks = 0 if level > state.level or arrived else state.setbacks + 1
-        if not (arrived or self.settings.rarity) and _creeps(rungs, state.level, level):
+        if not (arrived or self.settings.rarity) and _creeps(levels, state.level, level):
             state.narrowings = min(state.narrowings + 1, _MOST_NARROWINGS)
         state.level = max(level, state.level)
         state.iterations, state.arrivals = state.iterations + 1, state.arrivals + arrived
@@ -241,13 +241,13 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         return state.proposal + step, sums.log_weight
 
 
-def _creeps(rungs: list[Rung], old: float, new: float) -> bool:
+def _creeps(levels: list[Level], old: float, new: float) -> bool:
     """Whether the tail has not even halved from one level to the next, as the pilot saw it.
 
     The levels settle where the family's best member passes them no more often than the elite's
     share. Only a smaller share gets further.
     """
-    levels, logs = [rung.level for rung in rungs], [rung.log_probability for rung in rungs]
+    levels, logs = [level.level for level in levels], [level.log_probability for level in levels]
     before, after = np.interp([old, new], levels, logs, left=0.0)
     return bool(before - after < math.log(2))
 
@@ -262,7 +262,7 @@ def _sampler(target: Target, settings: CrossEntropy) -> Sampler:
         except InputError:
             return sampler_for(target, "normal")
     sampler = sampler_for(target, settings.family)
-    if needs_means and not isinstance(sampler, Members):
+    if needs_means and not isinstance(sampler, ExponentialFamily):
         raise InputError(
             "The mixture family cannot serve screening, smoothing or objective='variance'. "
             "Use family='natural', 'transform' or 'normal'."

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from distrare.algorithms.importance import Draws, ExponentialFamily, Sampler
 from distrare.arrays import Floats
 from distrare.families.points import Points
-from distrare.methods.estimation.samplers import Draws, Members, Sampler
 from distrare.methods.protocol import Block, Engine, pieces
-from distrare.methods.quantiles import Top
 from distrare.model.target import Target
+from distrare.stats.quantiles import Top
 
 _MOST_POINTS = 5000
 _VARIANCE_STEPS = 12
@@ -70,7 +70,7 @@ class Iteration:
 
     def sums(self, level: float, candidate: Floats | None = None) -> Sums:
         """Over the draws that reach a level. A `candidate`'s ratio multiplies their weights."""
-        assert isinstance(self.sampler, Members)
+        assert isinstance(self.sampler, ExponentialFamily)
         summarise = partial(_sums, self.sampler, self.proposal, level, candidate)
         return sum(
             self.engine.map(block.again(summarise) for block in self.blocks), Sums(-math.inf)
@@ -112,7 +112,7 @@ def _elite(
 
 
 def _sums(
-    sampler: Members,
+    sampler: ExponentialFamily,
     proposal: Floats,
     level: float,
     candidate: Floats | None,

@@ -9,11 +9,11 @@ from typing import Any, Generic
 from distrare.methods.estimation.findings import Findings
 from distrare.methods.estimation.questions import Question
 from distrare.methods.protocol import Engine, Goal, Progress, State
-from distrare.methods.tally import share_done
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.results.text import from_log, percent
+from distrare.stats.tally import share_done
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distrare.arrays import Array, Floats
-from distrare.methods.tally import Tally
+from distrare.stats.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,8 @@ class Curve:
     degrees_of_freedom: Floats
 
     @classmethod
-    def of(cls, marks: Floats, tally: Tally) -> "Curve":
-        return cls(marks, tally.log_mean, tally.relative_error, tally.degrees_of_freedom)
+    def of(cls, thresholds: Floats, tally: Tally) -> "Curve":
+        return cls(thresholds, tally.log_mean, tally.relative_error, tally.degrees_of_freedom)
 
     @classmethod
     def from_rows(cls, rows: Any) -> "Curve":

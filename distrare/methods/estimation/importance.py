@@ -14,19 +14,19 @@ from typing import Any
 
 import numpy as np
 
+from distrare.algorithms.importance import Draws, Sampler
 from distrare.arrays import Floats
 from distrare.families.points import Points
-from distrare.methods.estimation.climb import Climb
 from distrare.methods.estimation.findings import Curve, Findings, Row
+from distrare.methods.estimation.hidden_modes import HiddenMode, with_hidden_modes
 from distrare.methods.estimation.questions import Question
-from distrare.methods.estimation.samplers import Draws, Sampler
-from distrare.methods.estimation.shortcuts import Shortcut, with_shortcuts
+from distrare.methods.estimation.splitting_run import SplittingRun
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
-from distrare.methods.reservoir import Offer, Reservoir
-from distrare.methods.tally import Tally, next_round
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.results.text import from_log, percent
+from distrare.stats.reservoir import Offer, Reservoir
+from distrare.stats.tally import Tally, next_round
 
 _EVENT_POINTS = 1500
 _SETTLED = (600, 80)  # effective draws and degrees of freedom that a run goes on for
@@ -57,16 +57,16 @@ class Phase:
 
 @dataclass
 class Importance:
-    """`rough` is splitting's logarithm of the probability at the first mark, with its `error`.
+    """`rough` is splitting's logarithm of the probability at the first threshold, with its `error`.
 
-    The proposal is `judged` if it was checked against a climb that it was not fitted to.
+    The proposal is `validated` if it was checked against a run that it was not fitted to.
     """
 
-    marks: Floats
+    thresholds: Floats
     rough: float
     error: float
     phases: list[Phase] = field(default_factory=list)
-    judged: bool = True
+    validated: bool = True
     planned: int = 0
     blocks: int = 0
     reservoir: Reservoir = field(default_factory=Reservoir)
@@ -77,38 +77,38 @@ class Importance:
 
     def curve(self) -> Curve:
         """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low."""
-        return Curve.of(self.marks, self.drawn[-1].tally)
+        return Curve.of(self.thresholds, self.drawn[-1].tally)
 
     @property
     def surprising(self) -> bool:
         """Whether the latest draws hint at far more than splitting found, but do not measure it."""
         if not self.drawn:
             return False
-        log_probability, error = self.curve().at(self.marks[0])
+        log_probability, error = self.curve().at(self.thresholds[0])
         return log_probability - self.rough > 1 + 2 * self.error and error > 0.2
 
     @property
     def log_probability(self) -> float:
-        """The better of the two estimates at the first mark."""
+        """The better of the two estimates at the first threshold."""
         if self.drawn and (curve := self.curve()).relative_error[0] < min(self.error, 0.2):
             return float(curve.log_probability[0])
         return self.rough
 
 
 @dataclass(frozen=True)
-class Importer:
+class ImportanceSampler:
     """Runs importance sampling for a question."""
 
     target: Target
     question: Question
     sampler: Sampler
 
-    def points(self, climb: Climb, shortcuts: list[Shortcut] | None = None) -> Points:
-        """A climb's samples from the event, and those of other parts, in the sampler's space."""
-        kept = slice(None, None, math.ceil(len(climb.scores) / _EVENT_POINTS))
-        lines = climb.ancestry.lines[kept, 0]
-        points = Points.related(climb.states[kept], climb.scores[kept], lines)
-        return self.own(with_shortcuts(points, climb, shortcuts or []))
+    def points(self, run: SplittingRun, hidden_modes: list[HiddenMode] | None = None) -> Points:
+        """A run's samples from the event, and those of other parts, in the sampler's space."""
+        kept = slice(None, None, math.ceil(len(run.scores) / _EVENT_POINTS))
+        lines = run.genealogy.lines[kept, 0]
+        points = Points.related(run.states[kept], run.scores[kept], lines)
+        return self.own(with_hidden_modes(points, run, hidden_modes or []))
 
     def own(self, points: Points) -> Points:
         """Points of standard normal space, in the sampler's."""
@@ -117,7 +117,7 @@ class Importer:
         return replace(points, z=self.target.inputs.from_normal(points.z))
 
     def phase(self, state: Importance, proposal: Any, check: Points) -> Phase:
-        empty = Tally.of(np.empty((0, len(state.marks))))
+        empty = Tally.of(np.empty((0, len(state.thresholds))))
         return Phase(proposal, self.sampler.log_ratio(proposal, check.z), empty)
 
     def trial(self, state: Importance, phase: Phase, count: int, engine: Engine) -> Points:
@@ -133,10 +133,10 @@ class Importer:
             np.concatenate([part.scores for part in parts]),
         )
         log_weights = np.full(count, -np.inf)
-        log_weights[draws.scores >= state.marks[0]] = self.sampler.weighed(
-            phase.proposal, draws, state.marks[0]
+        log_weights[draws.scores >= state.thresholds[0]] = self.sampler.weighed(
+            phase.proposal, draws, state.thresholds[0]
         )[1]
-        phase.tally = Tally.of_tails(draws.scores, log_weights, state.marks, count)
+        phase.tally = Tally.of_tails(draws.scores, log_weights, state.thresholds, count)
         state.phases.append(phase)
         return Points.independent(draws.points, draws.scores, log_weights)
 
@@ -144,7 +144,7 @@ class Importer:
         """Draw from the last proposal until the goal is met and the weights have settled."""
         phase, target = state.phases[-1], self.target
         while count := int(min(self._plan(state, engine) - phase.tally.count, engine.remaining)):
-            draw = partial(_block, self.sampler, phase.proposal, state.marks)
+            draw = partial(_block, self.sampler, phase.proposal, state.thresholds)
             blocks = (
                 Block((i,), partial(draw, size, i))
                 for i, size in lengthening(count, target.batch, state.blocks, target.cheap)
@@ -169,7 +169,7 @@ class Importer:
             found.curve, found.samples = state.curve().after(found.curve), state.reservoir.rows
             found.binomial = None
             dimension = self.target.model.dimension
-            if not state.judged or (state.error > _THIN and dimension > 2):
+            if not state.validated or (state.error > _THIN and dimension > 2):
                 found.cautions.append(
                     "Too few evaluations went into exploring the event to rule out a separate "
                     "part of it, which would make the estimate too low. If it may have several, "
@@ -228,7 +228,7 @@ def heed_contradiction(found: Findings) -> None:
     """Warn if splitting's answer is below that of the importance sampling that was given up.
 
     Bad weights make an estimate too low far more often than too high. And where a proposal that
-    suited a climb's samples has huge weights, they come from where no climb went.
+    suited a run's samples has huge weights, they come from where no run went.
     """
     rows = [row for row in found.history if row.stage in ("trial", "importance sampling")]
     if not rows:
@@ -251,7 +251,7 @@ def heed_contradiction(found: Findings) -> None:
 def _block(
     sampler: Sampler,
     proposal: Any,
-    marks: Floats,
+    thresholds: Floats,
     count: int,
     order: int,
     target: Target,
@@ -260,8 +260,8 @@ def _block(
     tallies, offers = [], []
     for size in pieces(count, target.batch):
         draws = sampler.draw(proposal, size, target, context)
-        hits, log_weights = sampler.weighed(proposal, draws, marks[0])
-        tallies.append(Tally.of_tails(hits.scores, log_weights, marks, size))
+        hits, log_weights = sampler.weighed(proposal, draws, thresholds[0])
+        tallies.append(Tally.of_tails(hits.scores, log_weights, thresholds, size))
         offers.append(Offer.of(hits.points, log_weights, order, context.rng))
     offer = Offer.merged(offers, order, context.rng).mapped(partial(sampler.inputs, target=target))
     return sum(tallies[1:], tallies[0]), offer

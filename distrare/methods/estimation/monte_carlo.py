@@ -13,10 +13,10 @@ from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Findings, Row, binomial_curve
 from distrare.methods.estimation.questions import AtLevel, AtProbability
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
-from distrare.methods.reservoir import Offer, Reservoir
-from distrare.methods.tally import next_round
 from distrare.model.context import Context
 from distrare.model.target import Target
+from distrare.stats.reservoir import Offer, Reservoir
+from distrare.stats.tally import next_round
 
 _ENOUGH_HITS = 10
 _MOST_WITHOUT_HITS = {True: 10**7, False: 10**5}  # by whether the score is vectorised
@@ -73,7 +73,7 @@ class MonteCarlo(Estimator[MonteCarloState]):
             found.binomial, found.reached = [state.hits, state.trials], state.hits > 0
         else:
             top = np.sort(state.top)
-            levels = self.question.marks(top[0], top)
+            levels = self.question.thresholds(top[0], top)
             hits = len(top) - np.searchsorted(top, levels)
             found.reached = self._expected_hits(state) >= _ENOUGH_HITS
             if not found.reached:

@@ -1,4 +1,4 @@
-"""Why a climb cannot go on, and how far it still has to go."""
+"""Why a run cannot go on, and how far it still has to go."""
 
 import math
 from collections.abc import Sequence

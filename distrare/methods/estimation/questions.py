@@ -10,19 +10,19 @@ import numpy as np
 from distrare.arrays import Floats
 from distrare.methods.estimation.findings import Curve, Findings, history_table
 from distrare.methods.protocol import Goal
-from distrare.methods.quantiles import Top
-from distrare.methods.reservoir import capacity
 from distrare.model.context import Context, Usage
 from distrare.model.target import Target
 from distrare.results.base import Result, Status
 from distrare.results.count import CountResult
-from distrare.results.intervals import crossing
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
 from distrare.results.text import percent
+from distrare.stats.intervals import crossing
+from distrare.stats.quantiles import Top
+from distrare.stats.reservoir import capacity
 
 _ROUGH = 0.5  # a relative error beyond which its own estimate is shaky
-_MARKS = 96
+_THRESHOLDS = 96
 _FEW_FAILURES = 20
 
 
@@ -46,7 +46,7 @@ class Question(ABC):
         """The logarithm of the tail that the answer is about, given that of the last level."""
 
     @abstractmethod
-    def marks(self, last: float, scores: Floats) -> Floats:
+    def thresholds(self, last: float, scores: Floats) -> Floats:
         """The levels to measure at, from the last level up, given some scores that passed it."""
 
     @abstractmethod
@@ -102,7 +102,7 @@ class AtLevel(Question):
     def aim(self, log_probability: float) -> float:
         return log_probability
 
-    def marks(self, last: float, scores: Floats) -> Floats:
+    def thresholds(self, last: float, scores: Floats) -> Floats:
         return np.array([self.level])
 
     def error(self, curve: Curve) -> float:
@@ -165,20 +165,20 @@ class AtProbability(Question):
     def aim(self, log_probability: float) -> float:
         return self.log_probability
 
-    def marks(self, last: float, scores: Floats) -> Floats:
-        marks = np.unique(scores)
-        if len(marks) > _MARKS:
-            marks = np.sort(scores)[-np.geomspace(1, len(scores), _MARKS).astype(int)]
-        marks = np.append(marks, last)
-        # A mark just above each one shows an atom as a jump, not a slope.
-        return np.unique([marks, np.nextafter(marks, np.inf)])
+    def thresholds(self, last: float, scores: Floats) -> Floats:
+        thresholds = np.unique(scores)
+        if len(thresholds) > _THRESHOLDS:
+            thresholds = np.sort(scores)[-np.geomspace(1, len(scores), _THRESHOLDS).astype(int)]
+        thresholds = np.append(thresholds, last)
+        # A threshold just above each one shows an atom as a jump, not a slope.
+        return np.unique([thresholds, np.nextafter(thresholds, np.inf)])
 
     def value(self, curve: Curve) -> float:
         return crossing(curve.level, curve.log_probability, self.log_probability)
 
     def error(self, curve: Curve) -> float:
         fallen = curve.log_probability <= self.log_probability
-        # Below the first pair of marks the levels are too far apart to interpolate between.
+        # Below the first pair of thresholds the levels are too far apart to interpolate between.
         paired = curve.level[1:] == np.nextafter(curve.level[:-1], np.inf)
         if not fallen.any() or not paired[: fallen.argmax()].any():
             return math.inf

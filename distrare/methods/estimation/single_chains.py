@@ -7,7 +7,7 @@ the chain below that passed, which removes the bias of an arbitrary start.
 from dataclasses import dataclass, field, replace
 
 from distrare.methods.estimation.findings import Findings
-from distrare.methods.estimation.populations import Ladder
+from distrare.methods.estimation.replication import Schedule
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
 from distrare.methods.settings import HolmesDiaconisRoss
 
@@ -16,10 +16,10 @@ from distrare.methods.settings import HolmesDiaconisRoss
 class SingleChains(SplittingEstimator):
     settings: HolmesDiaconisRoss = field(default_factory=HolmesDiaconisRoss)
 
-    def _shaped(self, ladder: Ladder) -> Ladder:
-        first, *later = ladder.stages
+    def _shaped(self, schedule: Schedule) -> Schedule:
+        first, *later = schedule.stages
         chains = [replace(stage, chains=1, length=stage.size) for stage in later]
-        return Ladder([first, *chains], ladder.marks)
+        return Schedule([first, *chains], schedule.thresholds)
 
     def findings(self, state: SplittingState) -> Findings:
         found = super().findings(state)

@@ -18,11 +18,11 @@ from distrare.methods.optimisation.optimiser import Optimiser
 from distrare.methods.optimisation.record import Record
 from distrare.methods.optimisation.sweep import sweep, sweep_size
 from distrare.methods.protocol import Block, Engine, pieces
-from distrare.methods.quantiles import Top
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.protocols import Family
 from distrare.model.target import Target
+from distrare.stats.quantiles import Top
 
 Batch = tuple[Array, Floats]
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.errors import InputError
+from distrare.inputs.columns import Inputs
+from distrare.inputs.finite import log_size
 from distrare.methods.optimisation.optimiser import Optimiser
 from distrare.methods.optimisation.record import Record
 from distrare.methods.protocol import Block, Engine
 from distrare.model.context import Context
-from distrare.model.finite import log_size
-from distrare.model.inputs import Inputs
 from distrare.model.target import Target
 
 MAX_POINTS = 2**20

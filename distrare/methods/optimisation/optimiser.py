@@ -9,11 +9,11 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from distrare.arrays import Array
+from distrare.inputs.finite import log_size
 from distrare.methods.optimisation.audit import audit, refine
 from distrare.methods.optimisation.record import Record
 from distrare.methods.protocol import Engine, Goal, Progress
 from distrare.model.context import Usage
-from distrare.model.finite import log_size
 from distrare.model.target import Target
 from distrare.moves.searching import search_of
 from distrare.results.base import Status

@@ -12,12 +12,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from distrare.algorithms.counterpart import Models, linear, optimum, quadratic, usable
+from distrare.algorithms.gradients.stencil import Expansion
 from distrare.arrays import Floats
 from distrare.methods.parametric.design import Design, DesignState
-from distrare.methods.parametric.optimum import Models, linear, optimum, quadratic, usable
 from distrare.methods.parametric.problem import Point
 from distrare.methods.parametric.settings import StochasticApproximation
-from distrare.methods.parametric.stencil import Expansion
 from distrare.methods.parametric.study import Study
 from distrare.methods.protocol import Engine
 
@@ -125,7 +125,7 @@ class ApproximationDesign(Design[StochasticApproximation]):
     def _batch(self, state: DesignState, study: Study) -> int:
         assert study.plan is not None
         reference = study.plan.reference
-        if reference.ladder:
+        if reference.schedule:
             return 4
         return state.sizes.get(study.name, self.settings.samples or reference.first // 4)
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distrare.algorithms.gradients.rare_outcomes import occurred
 from distrare.arrays import Floats
+from distrare.inputs.densities import Ratios, compare
+from distrare.methods.parametric.plan import Plan, Sample
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.rare_outcomes import occurred
-from distrare.methods.parametric.samples import Plan, Sample
-from distrare.model.densities import Ratios, compare
 from distrare.model.jumps import JumpProcess
 from distrare.model.process import Process
 

@@ -9,21 +9,21 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from distrare.arrays import Floats
-from distrare.errors import InputError
-from distrare.methods.parametric.diagnosis import Request
-from distrare.methods.parametric.optimum import (
+from distrare.algorithms.counterpart import (
     Models,
     Optimum,
     linear,
     usable,
 )
+from distrare.algorithms.gradients.stencil import Expansion, Range, index_of, nudged
+from distrare.algorithms.program import LEAST_LOG, Program
+from distrare.arrays import Floats
+from distrare.errors import InputError
 from distrare.methods.parametric.outcome import Outcome, design_result, surprises
+from distrare.methods.parametric.pilot import Request
 from distrare.methods.parametric.precision import MEASURE_ERROR, SEARCH_SHARE, Precision
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.program import LEAST_LOG, Program
 from distrare.methods.parametric.settings import DesignSettings
-from distrare.methods.parametric.stencil import Expansion, Range, index_of, nudged
 from distrare.methods.parametric.steps import widest
 from distrare.methods.parametric.study import Study, fineness
 from distrare.methods.protocol import Engine, Goal, Progress

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distrare.methods.moments import Moments
+from distrare.algorithms.gradients.stencil import Expansion, Range, Stencil, odds_of
 from distrare.methods.parametric.balance import Balance
 from distrare.methods.parametric.outliers import FEWEST_OUTLIERS, carriers
+from distrare.methods.parametric.plan import Plan
 from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.reference import Interest, Learning
-from distrare.methods.parametric.samples import Plan
-from distrare.methods.parametric.stencil import Expansion, Range, Stencil, odds_of
 from distrare.model.paths import Switch
 from distrare.model.process import Process
+from distrare.stats.moments import Moments
 
 _MOST_DOMINANCE = 0.25
 _KERNEL_BIAS = 0.01  # of the gradient; a smooth density leaves less
@@ -24,7 +24,7 @@ _BIASED, _UNBALANCED = 4.0, 5.0  # standard errors
 class Evidence:
     """`axes` has every unit. `crossed` has those that were carried to the Hessian's points too.
 
-    `key` names the streams. `reaches` has push-out's rows at two reaches, and `balances` is of the
+    `key` names the streams. `bandwidths` has push-out's rows at two bandwidths, and `balances` is of the
     watched parameters.
     """
 
@@ -36,7 +36,7 @@ class Evidence:
     plan: Plan | None = None
     axes: Moments | None = None
     crossed: Moments | None = None
-    reaches: Moments | None = None
+    bandwidths: Moments | None = None
     balances: dict[str, Balance] = field(default_factory=dict)
     interest: Interest = field(default_factory=Interest)
 
@@ -68,7 +68,9 @@ class Evidence:
             return False
         if self.effective < self.plan.reference.enough:
             return False
-        return bool(self.plan.reference.ladder or self.axes.dominance[self._row] <= _MOST_DOMINANCE)
+        return bool(
+            self.plan.reference.schedule or self.axes.dominance[self._row] <= _MOST_DOMINANCE
+        )
 
     @property
     def _row(self) -> int:
@@ -148,7 +150,7 @@ class Evidence:
             for name, balance in self.balances.items()
             if balance.missed
         ]
-        if gaps or plan.reference.ladder:
+        if gaps or plan.reference.schedule:
             return gaps
         fewest = FEWEST_OUTLIERS / (2 if plan.reference.slow else 1)
         if self.count < plan.least or carriers(axes, plan.reference.nominal) < fewest:
@@ -183,17 +185,17 @@ class Evidence:
         ]
 
     def _bias(self) -> float:
-        """By how many errors push-out's estimates change when its reach is halved or taken away."""
-        if not self.reaches or self.count < 2:
+        """By how many errors push-out's estimates change when its bandwidth is halved or taken away."""
+        if not self.bandwidths or self.count < 2:
             return 0.0
         slopes = self.stencil.slopes()
         wide = np.hstack([np.zeros((len(slopes), 1)), slopes, 0 * slopes])
         change = wide - np.roll(wide, slopes.shape[1], axis=1)
-        gradient = self.reaches.estimates(True, wide)[0]
+        gradient = self.bandwidths.estimates(True, wide)[0]
         # A density that is off at the level scales the whole gradient, so one direction will do.
         along = gradient * np.array([a * a for a, _ in self.stencil.offsets.values()])
         rows = np.vstack([np.diff(np.eye(2, wide.shape[1]), axis=0), along @ change])
-        gaps, covariance = self.reaches.estimates(True, rows)
+        gaps, covariance = self.bandwidths.estimates(True, rows)
         slack = np.array([0.003, _KERNEL_BIAS * along @ gradient])
         with np.errstate(all="ignore"):
             sizes = (np.abs(gaps) - slack) / np.sqrt(np.diag(covariance))

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
+from distrare.algorithms.counterpart import Optimum, output_errors, quadratic
+from distrare.algorithms.gradients.stencil import Expansion
+from distrare.algorithms.program import Program
 from distrare.arrays import Floats
 from distrare.errors import InputError
-from distrare.methods.parametric.optimum import Optimum, output_errors, quadratic
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.program import Program
-from distrare.methods.parametric.stencil import Expansion
 from distrare.methods.parametric.study import ALWAYS, Study
 from distrare.results.base import Status
 from distrare.results.design import DesignResult

@@ -10,11 +10,11 @@ import numpy as np
 
 from distrare.arrays import Floats
 from distrare.compiled import normals
-from distrare.methods.moments import Moments
+from distrare.methods.parametric.plan import Plan, Rows, Sample, scored
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.samples import Plan, Rows, Sample, scored
 from distrare.methods.regenerative.problem import seed_of
 from distrare.model.context import Context
+from distrare.stats.moments import Moments
 
 FEWEST_OUTLIERS = 16
 _FORESEEN = 10  # outliers to expect in a sample, so that it is all but sure to have one
@@ -37,7 +37,7 @@ def carriers(moments: Moments, values: bool) -> float:
 def units_needed(
     plan: Plan, points: list[Point], count: int, problem: Measures, context: Context
 ) -> int:
-    """The units that a model's mean needs to meet its outliers, judged from a wider sample."""
+    """The units that a model's mean needs to meet its outliers, validated from a wider sample."""
     target, seed = plan.view(plan.at, problem), seed_of(context)
     spreads = np.full(target.model.dimension, math.sqrt(1 + 8 / target.model.dimension))
     spreads[[j for j, _ in plan.outcomes]] = 0.0  # those are drawn often anyway

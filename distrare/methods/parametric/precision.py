@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distrare.methods.parametric.diagnosis import Request
-from distrare.methods.parametric.optimum import output_errors, quadratic
+from distrare.algorithms.counterpart import output_errors, quadratic
+from distrare.algorithms.program import Program
 from distrare.methods.parametric.outcome import Outcome, relative_error
+from distrare.methods.parametric.pilot import Request
 from distrare.methods.parametric.problem import Measures
-from distrare.methods.parametric.program import Program
 from distrare.methods.parametric.reference import Interest
 from distrare.methods.parametric.study import Study
 from distrare.methods.protocol import Engine, Goal
-from distrare.methods.tally import next_round
+from distrare.stats.tally import next_round
 
 SEARCH_SHARE = 0.75  # of a budget; the rest is for the check
 MEASURE_ERROR, _PARAMETER_ERROR = 0.05, 0.0025  # where no rel_error is given
@@ -94,7 +94,7 @@ class Precision:
                 if check.planned <= check.count:
                     ratio = self._share_in_fun(state, check, engine.goal)
                     check.planned = check.count + self._more(check, ratio, engine.goal)
-                    if searched.plan and not check.plan.reference.ladder:
+                    if searched.plan and not check.plan.reference.schedule:
                         check.planned = max(check.planned, searched.count)
                 before = check.count
                 yield from check.extend(own)

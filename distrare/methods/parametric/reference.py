@@ -11,12 +11,12 @@ import numpy as np
 from distrare.arrays import Floats
 from distrare.families.clusters import fit_mixture
 from distrare.methods.estimation.auto import Automatic, AutoState
-from distrare.methods.estimation.populations import Ladder
 from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.estimation.replication import Schedule
 from distrare.methods.parametric.problem import Measures, Point, view_of
 from distrare.methods.protocol import Block, Engine
-from distrare.methods.regenerative.levels import Ascent
 from distrare.methods.regenerative.problem import Cycles, seed_of
+from distrare.methods.regenerative.tilting import Tilting
 from distrare.model.context import Context
 from distrare.model.paths import Switch
 from distrare.model.target import Target
@@ -29,7 +29,7 @@ _MARGIN = 2.0  # how much likelier than the event a population's last floor is, 
 
 @dataclass(frozen=True)
 class Reference:
-    """The inputs' own law, a `proposal` of a `family`, splitting's `ladder`, or a process's `tilt`.
+    """The inputs' own law, a `proposal` of a `family`, splitting's `schedule`, or a process's `tilt`.
 
     A unit is what is independent: a sample, a population, a cycle, or two cycles for a steady-state
     tail. Drawing one takes `cost` evaluations, and scoring it again takes `rescoring`. A `rough`
@@ -45,7 +45,7 @@ class Reference:
     slow: bool = False
     proposal: Any = None
     family: str | None = None
-    ladder: Ladder | None = None
+    schedule: Schedule | None = None
     tilt: Floats | None = None
     effort: float = 0.0
     rough: bool = False
@@ -55,17 +55,17 @@ class Reference:
 
     @property
     def nominal(self) -> bool:
-        return self.proposal is None and self.ladder is None and self.tilt is None
+        return self.proposal is None and self.schedule is None and self.tilt is None
 
     @property
     def first(self) -> int:
         """The units of a first round."""
-        return 32 if self.ladder else 500 if self.slow else 4000
+        return 32 if self.schedule else 500 if self.slow else 4000
 
     @property
     def enough(self) -> int:
         """The fewest effective units whose error can be believed."""
-        return 12 if self.ladder else 50 if self.slow else 150
+        return 12 if self.schedule else 50 if self.slow else 150
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Learning:
     """`reference` stays None until it is learned, which the budget may not allow."""
 
     auto: AutoState | None = None
-    ascent: Ascent = field(default_factory=Ascent)
+    tilting: Tilting = field(default_factory=Tilting)
     reference: Reference | None = None
     complement: bool = False
 
@@ -102,7 +102,7 @@ class Learning:
             yield from self._side(problem, name, at, engine.scope(9), interest)
         if self.reference:
             self.reference = replace(self.reference, complement=self.complement)
-            self.auto, self.ascent = None, Ascent()
+            self.auto, self.tilting = None, Tilting()
 
     def _side(
         self, problem: Measures, name: str, at: Point, engine: Engine, interest: Interest
@@ -120,35 +120,35 @@ class Learning:
             self.reference = _nominal(view)
 
     def _turn(self) -> None:
-        self.auto, self.ascent, self.complement = None, Ascent(), True
+        self.auto, self.tilting, self.complement = None, Tilting(), True
 
     def _cycles(self, engine: Engine) -> Iterator[None]:
         """A mean needs no tilt, only the length of a cycle to size its blocks by."""
-        yield from self.ascent.run(engine, math.inf, rounds=1)
-        if self.ascent.rounds:
-            size = self.ascent.block_size
+        yield from self.tilting.run(engine, math.inf, rounds=1)
+        if self.tilting.rounds:
+            size = self.tilting.block_size
             self.reference = Reference(size, effort=_BLOCKS_OF_CYCLES * size)
 
     def _tilt(
         self, view: Cycles, level: float, steady: bool, engine: Engine, interest: Interest
     ) -> Iterator[None]:
-        ascent = self.ascent
-        yield from ascent.run(engine, level)
-        if ascent.reached:
-            count, share = int(min(ascent.block_size, 1000, engine.remaining / 8)), 0.0
-            if steady and interest.near_one and count and ascent.log_probability > _COMMON:
+        tilting = self.tilting
+        yield from tilting.run(engine, level)
+        if tilting.reached:
+            count, share = int(min(tilting.block_size, 1000, engine.remaining / 8)), 0.0
+            if steady and interest.near_one and count and tilting.log_probability > _COMMON:
                 (share,) = engine.scope(8).map([Block((0,), partial(_share_of_time, count, level))])
-            size, cost = ascent.block_size, 1 + steady
+            size, cost = tilting.block_size, 1 + steady
             effort = _BLOCKS_OF_CYCLES * size * cost
             if share > _NEARLY_SURE:
                 self._turn()
             else:
                 self.reference = Reference(
-                    size, cost, cost, tilt=ascent.tilt, effort=effort, complement=self.complement
+                    size, cost, cost, tilt=tilting.tilt, effort=effort, complement=self.complement
                 )
             yield
-        elif ascent.stalled:
-            self.reference = Reference(obstacle=ascent.obstacle(view.sign))
+        elif tilting.stalled:
+            self.reference = Reference(obstacle=tilting.obstacle(view.sign))
 
     def _proposal(
         self, target: Target, level: float, engine: Engine, interest: Interest
@@ -157,7 +157,7 @@ class Learning:
         state = self.auto = self.auto or automatic.start()
         build = partial(replace, _nominal(target))
         yield from automatic.splitting.pilot(state.splitting, engine.scope(0))
-        pilot = state.splitting.climbs[0]
+        pilot = state.splitting.runs[0]
         if not pilot.reached:
             self.reference = build(obstacle=pilot.obstacle) if pilot.obstacle else None
             return
@@ -178,7 +178,7 @@ class Learning:
                 _populations(automatic, state, engine.remaining), doubts=doubts
             )
         else:
-            mixture = fit_mixture(automatic.importer("mixture").points(pilot))
+            mixture = fit_mixture(automatic.sampling("mixture").points(pilot))
             self.reference = build(proposal=mixture, family="mixture", rough=True)
 
 
@@ -194,17 +194,17 @@ def _nominal(target: Target) -> Reference:
 
 
 def _populations(automatic: Automatic, state: AutoState, remaining: float) -> Reference:
-    """Populations that stop short of the event, so that they cover it when it moves a little."""
+    """Replication that stop short of the event, so that they cover it when it moves a little."""
     best, nominal = state.splitting.best, _nominal(automatic.target)
     unit = automatic.splitting.unit_cost(best)
-    floors = sum(rung.log_probability > best.log_probability + _MARGIN for rung in best.rungs)
+    floors = sum(level.log_probability > best.log_probability + _MARGIN for level in best.levels)
     if not floors:
         return nominal
     ample = max(500 if nominal.slow else 2000, min(2 * state.splitting.cost / unit, 100_000))
     size = int(min(ample, max(remaining / unit / 40, 200)))
-    rungs = best.rungs[: floors + 1]
-    ladder = Ladder.of(rungs, np.empty(0), size, automatic.splitting.climber.rarity)
-    effort = max(nominal.effort, 256 * ladder.cost)
-    last = ladder.stages[-1].size
-    cost = ladder.cost + last * automatic.target.model.noisy  # the centre is scored again too
-    return Reference(1, cost, last, nominal.slow, ladder=ladder, effort=effort)
+    levels = best.levels[: floors + 1]
+    schedule = Schedule.of(levels, np.empty(0), size, automatic.splitting.splitter.rarity)
+    effort = max(nominal.effort, 256 * schedule.cost)
+    last = schedule.stages[-1].size
+    cost = schedule.cost + last * automatic.target.model.noisy  # the centre is scored again too
+    return Reference(1, cost, last, nominal.slow, schedule=schedule, effort=effort)

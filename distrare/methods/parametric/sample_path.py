@@ -14,17 +14,17 @@ from functools import partial
 
 import numpy as np
 
-from distrare.methods.moments import Moments
+from distrare.algorithms.counterpart import Models, optimum, quadratic
+from distrare.algorithms.program import StandIn, finite
 from distrare.methods.parametric.design import Design, DesignState
-from distrare.methods.parametric.optimum import Models, optimum, quadratic
+from distrare.methods.parametric.plan import Plan, Sample
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.program import StandIn, finite
-from distrare.methods.parametric.samples import Plan, Sample
 from distrare.methods.parametric.settings import SamplePath
 from distrare.methods.parametric.study import Study
 from distrare.methods.parametric.surface import trusted
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.model.context import Context
+from distrare.stats.moments import Moments
 
 _TRUSTED_SHARE = 0.1  # of the effective sample at the reference
 _ITERATIONS = 15
@@ -105,7 +105,7 @@ class SamplePathDesign(Design[SamplePath]):
         self._record(state, "refine", models, engine.evaluations)
         turned = (program.vector(solution.at) - program.vector(state.centre)) @ state.heading < 0
         for name, study in state.studies.items():
-            if study.count and not (study.plan and study.plan.reference.ladder):
+            if study.count and not (study.plan and study.plan.reference.schedule):
                 state.sizes[name] = min(study.count * (2 if turned else 1), study.affordable)
         self._move(state, solution.at, models)
 
@@ -172,7 +172,7 @@ class _Counterpart:
         plan, engine = study.plan, self.engine
         assert plan is not None
         reference = plan.reference
-        count = (not reference.ladder and self.design.settings.samples) or reference.first
+        count = (not reference.schedule and self.design.settings.samples) or reference.first
         fresh = plan.rescoring or study.name not in self.drawn
         if fresh and count * (reference.cost + plan.rescoring * len(points)) > engine.remaining / 2:
             raise _Spent

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distrare.algorithms.gradients.stencil import Expansion, Range
 from distrare.arrays import Floats
-from distrare.methods.parametric.diagnosis import Request
+from distrare.methods.parametric.pilot import Request
 from distrare.methods.parametric.problem import Measures
-from distrare.methods.parametric.stencil import Expansion, Range
 from distrare.methods.parametric.study import ALWAYS, Study, fineness
 from distrare.methods.parametric.surface import Surface
 from distrare.methods.protocol import Engine, Goal, Progress
-from distrare.methods.tally import next_round, share_done
 from distrare.model.context import Usage
 from distrare.results.base import Status
 from distrare.results.sensitivity import SensitivityResult
 from distrare.results.text import percent
+from distrare.stats.tally import next_round, share_done
 
 NAME = "the measure"
 _EDGE = 1e-13  # of a parameter's scale

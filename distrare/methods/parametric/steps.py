@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distrare.algorithms.gradients.stencil import Range
 from distrare.errors import InputError
-from distrare.methods.moments import Moments
+from distrare.methods.parametric.plan import Plan, Sample
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.samples import Plan, Sample
-from distrare.methods.parametric.stencil import Range
 from distrare.model.context import Context
+from distrare.stats.moments import Moments
 
 WIDE = 0.05  # of a parameter's scale
 SURE_TRIES = 5  # the budget is set aside for these, and later ones take what is left

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from distrare.errors import RunError
-from distrare.methods.moments import Moments, Terms, joined
 from distrare.methods.parametric.balance import Balance
-from distrare.methods.parametric.diagnosis import COST_BESIDES, COST_OF_A_ROW, Request, diagnose
 from distrare.methods.parametric.evidence import Evidence
+from distrare.methods.parametric.pilot import COST_BESIDES, COST_OF_A_ROW, Request, diagnose
+from distrare.methods.parametric.plan import Plan, Sample
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.samples import Plan, Sample
 from distrare.methods.protocol import Block, Engine, Goal, pieces
 from distrare.model.context import Context
+from distrare.stats.moments import Moments, Terms, joined
 
 ALWAYS = (
     "No way out of the event was found, so its probability cannot be told from 1. Check that the "
@@ -25,7 +25,7 @@ ALWAYS = (
 _FEWEST_ROWS = 8
 _KEPT_NUMBERS = 2**22
 _MOST_NARROWINGS = 5
-_SUSPECT = 2.0  # standard errors between the gradients of two reaches
+_SUSPECT = 2.0  # standard errors between the gradients of two bandwidths
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Batch:
 
     axes: Moments
     crossed: Moments | None
-    reaches: Moments | None
+    bandwidths: Moments | None
     balances: dict[str, Balance]
 
 
@@ -100,21 +100,23 @@ class Study(Evidence):
         assert more.axes is not None
         self.axes, self.blocks = joined(self.axes, more.axes), self.blocks + 1
         self.crossed = joined(self.crossed, more.crossed) if more.crossed else self.crossed
-        self.reaches = joined(self.reaches, more.reaches) if more.reaches else self.reaches
+        self.bandwidths = (
+            joined(self.bandwidths, more.bandwidths) if more.bandwidths else self.bandwidths
+        )
         self.balances = {
             name: self.balances[name] + part if name in self.balances else part
             for name, part in more.balances.items()
         }
 
     def narrow(self, engine: Engine) -> bool:
-        """Start again with half of push-out's reach, if it seems biased and the budget allows."""
-        if not (self.plan and self.reaches) or self.narrowings >= _MOST_NARROWINGS:
+        """Start again with half of push-out's bandwidth, if it seems biased and the budget allows."""
+        if not (self.plan and self.bandwidths) or self.narrowings >= _MOST_NARROWINGS:
             return False
         if self._bias() < _SUSPECT or engine.remaining < 3 * self.count * self.unit_cost:
             return False
-        self.plan = replace(self.plan, reach=self.plan.reach / 2)
+        self.plan = replace(self.plan, bandwidth=self.plan.bandwidth / 2)
         self.narrowings, self.planned = self.narrowings + 1, 2 * self.count
-        self.axes = self.crossed = self.reaches = None
+        self.axes = self.crossed = self.bandwidths = None
         self.balances = {}
         return True
 
@@ -163,16 +165,16 @@ def _measured(
     context: Context,
 ) -> tuple[Batch, Sample | None]:
     sample = plan.draw(count, problem, context)
-    terms = plan.terms(sample, points, problem, context, axes - 1 if plan.reach else 0)
+    terms = plan.terms(sample, points, problem, context, axes - 1 if plan.bandwidth else 0)
     if not np.isfinite(terms.top).all():
         raise RunError(f"A score of {plan.name} is infinite near {plan.at}, so it has no mean.")
-    size, reaches = 1 + len(points), None
+    size, bandwidths = 1 + len(points), None
     crossed = Moments.of(terms.first(size)) if size > axes else None
-    if plan.reach:
+    if plan.bandwidth:
         rows = np.r_[:axes, size : len(terms.top)]
         bottom = terms.bottom[rows] if len(terms.bottom) > 1 else terms.bottom
-        reaches = Moments.of(Terms(terms.top[rows], bottom, terms.shift))
+        bandwidths = Moments.of(Terms(terms.top[rows], bottom, terms.shift))
     beside = dict(zip(plan.steps or {}, points[1::2], strict=False))
     balances = {name: Balance.of(plan, sample, beside[name], problem) for name in plan.watched}
-    batch = Batch(Moments.of(terms.first(axes)), crossed, reaches, balances)
+    batch = Batch(Moments.of(terms.first(axes)), crossed, bandwidths, balances)
     return batch, sample if keep else None

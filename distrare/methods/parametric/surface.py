@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distrare.methods.moments import Moments
+from distrare.methods.parametric.plan import Plan, Sample
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.samples import Plan, Sample
 from distrare.model.context import Context
+from distrare.stats.moments import Moments
 
 
 def trusted(plan: Plan, moments: Moments, row: int, share: float) -> bool:
@@ -16,7 +16,7 @@ def trusted(plan: Plan, moments: Moments, row: int, share: float) -> bool:
     least = max(
         0.6 * min(plan.reference.enough, moments.effective[0]), share * moments.effective[0]
     )
-    even = plan.reference.ladder or moments.dominance[row] <= max(0.25, moments.dominance[0])
+    even = plan.reference.schedule or moments.dominance[row] <= max(0.25, moments.dominance[0])
     return bool(moments.effective[row] >= least and even)
 
 
@@ -39,7 +39,7 @@ class Surface:
         moments, log = sum(parts[1:], parts[0]), self.problem.event(plan.name) is not None
         _, here, there = moments.estimates(log)[0].tolist()
         inside = trusted(plan, moments, 2, 0.002)
-        if plan.reference.ladder and plan.rescoring:  # it has no samples from below its floor
+        if plan.reference.schedule and plan.rescoring:  # it has no samples from below its floor
             inside &= all(abs(at[n] - plan.at[n]) <= 3 * h for n, h in (plan.steps or {}).items())
         value = self.value + there - here
         if log:

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from distrare.arrays import Array
-from distrare.results.intervals import critical
 from distrare.results.plots.style import (
     ANSWER,
     FAINT,
@@ -20,6 +19,7 @@ from distrare.results.plots.style import (
     panels,
     powers_of_ten,
 )
+from distrare.stats.intervals import critical
 
 _INPUTS_SHOWN = 5
 _DECADE = math.log(10)

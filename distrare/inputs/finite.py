@@ -1,7 +1,7 @@
 """Inputs that are uniform on a finite set: finite spaces, and constants beside them."""
 
-from distrare.model.inputs import Inputs
-from distrare.model.spaces import FiniteSpace
+from distrare.inputs.columns import Inputs
+from distrare.inputs.spaces import FiniteSpace
 
 
 def log_size(inputs: Inputs) -> float | None:

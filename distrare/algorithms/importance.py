@@ -72,7 +72,7 @@ class Mixtures(Sampler):
 
 
 @dataclass
-class Members(Sampler):
+class ExponentialFamily(Sampler):
     """A proposal is the means of a family's statistics."""
 
     family: Checked
@@ -93,14 +93,14 @@ def sampler_for(target: Target, family: str | Family | None) -> Sampler:
     dimension = target.model.dimension
     family = (target.model.family or "mixture") if family is None else family
     if not isinstance(family, str):
-        return Members(Checked.of(family, dimension))
+        return ExponentialFamily(Checked.of(family, dimension))
     if family == "mixture":
         return Mixtures(target.model.noisy)
     if family == "natural":
-        return Members(Checked(Natural(target.inputs), dimension))
+        return ExponentialFamily(Checked(Natural(target.inputs), dimension))
     if family in ("normal", "transform"):
         kind = Shifted if family == "normal" else Transform
-        return Members(Checked(kind(dimension), dimension), standard=True)
+        return ExponentialFamily(Checked(kind(dimension), dimension), standard=True)
     raise InputError(
         f"family must be 'mixture', 'normal', 'transform', 'natural' or a Family, not {family!r}."
     )

@@ -1,6 +1,6 @@
 """Independent populations on fixed levels (Botev and Kroese, algorithm 3.1).
 
-A few populations climb side by side as a wave, so that each call of the score is long enough to
+A few populations run side by side as a wave, so that each call of the score is long enough to
 be cheap. A block runs whole waves where the chains fit in one; otherwise the coordinator runs
 the wave, a level a round, with its chains spread over many blocks.
 """
@@ -13,14 +13,14 @@ from functools import partial
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.methods.estimation.chains import Brood, Seeds, Stage, chain_blocks, grow, resample
-from distrare.methods.estimation.climb import Rung
+from distrare.methods.estimation.chains import Seeds, Stage, Survivors, chain_blocks, grow, resample
+from distrare.methods.estimation.splitting_run import Level
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
-from distrare.methods.reservoir import Offer, Reservoir
-from distrare.methods.tally import Tally
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.moves import walker_for
+from distrare.stats.reservoir import Offer, Reservoir
+from distrare.stats.tally import Tally
 
 _SIDE_BY_SIDE = 1000  # chains
 _WIDEST_WAVE = 32
@@ -28,24 +28,24 @@ _SPREAD_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """A stage for each of the first `marks`. Any further marks are measured among the survivors."""
+class Schedule:
+    """A stage for each of the first `thresholds`. Any further thresholds are measured among the survivors."""
 
     stages: list[Stage]
-    marks: Floats
+    thresholds: Floats
 
     @classmethod
-    def of(cls, rungs: list[Rung], marks: Floats, size: int, rarity: float) -> "Ladder":
+    def of(cls, levels: list[Level], thresholds: Floats, size: int, rarity: float) -> "Schedule":
         stages, survivors = [], 1.0
-        for rung in rungs:
+        for level in levels:
             # A level that few pass gets more states, as the least variance for the cost asks.
             states = size
-            if rung.fraction < rarity / 4:
-                states = int(max(size * math.sqrt(rarity / rung.fraction), 10 / rung.fraction))
-            old = rung.stage
+            if level.fraction < rarity / 4:
+                states = int(max(size * math.sqrt(rarity / level.fraction), 10 / level.fraction))
+            old = level.stage
             stages.append(Stage.of(states, survivors, old.floor, old.moves, old.step))
-            survivors = stages[-1].size * rung.fraction
-        return cls(stages, np.union1d([rung.level for rung in rungs], marks))
+            survivors = stages[-1].size * level.fraction
+        return cls(stages, np.union1d([level.level for level in levels], thresholds))
 
     @property
     def cost(self) -> int:
@@ -53,8 +53,8 @@ class Ladder:
 
 
 @dataclass
-class Wave:
-    """`logs` has each population's estimate at each mark; `owner` is each survivor's population.
+class Replicates:
+    """`logs` has each population's estimate at each threshold; `owner` is each survivor's population.
 
     `order` lists the survivors chain by chain, and so population by population.
     """
@@ -67,8 +67,8 @@ class Wave:
     order: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
     @classmethod
-    def of(cls, count: int, ladder: Ladder) -> "Wave":
-        return cls(np.full((count, len(ladder.marks)), -np.inf))
+    def of(cls, count: int, schedule: Schedule) -> "Replicates":
+        return cls(np.full((count, len(schedule.thresholds)), -np.inf))
 
     @property
     def alive(self) -> Integers:
@@ -76,8 +76,8 @@ class Wave:
             return np.arange(len(self.logs))
         return np.flatnonzero(self.logs[:, self.passed - 1] > -np.inf)
 
-    def climbing(self, ladder: Ladder) -> bool:
-        return self.passed < len(ladder.stages) and (not self.passed or len(self.owner) > 0)
+    def climbing(self, schedule: Schedule) -> bool:
+        return self.passed < len(schedule.stages) and (not self.passed or len(self.owner) > 0)
 
     def seeds(self, stage: Stage, rng: np.random.Generator) -> Seeds | None:
         if not self.passed:
@@ -86,23 +86,23 @@ class Wave:
         parents = resample(counts[counts > 0], stage.chains, rng)
         return Seeds(self.states, self.scores, self.order[parents])
 
-    def advance(self, stage: Stage, brood: Brood) -> None:
-        self.owner = self.alive[brood.chain // stage.chains]
-        self.states, self.scores = brood.states, brood.scores
-        self.order = brood.chain.argsort(kind="stable")
+    def advance(self, stage: Stage, passed: Survivors) -> None:
+        self.owner = self.alive[passed.chain // stage.chains]
+        self.states, self.scores = passed.states, passed.scores
+        self.order = passed.chain.argsort(kind="stable")
         before = self.logs[:, self.passed - 1] if self.passed else 0.0
         self.logs[:, self.passed] = before + self._log_counts(self.owner) - math.log(stage.size)
         self.passed += 1
 
     def summary(
-        self, ladder: Ladder, order: int, target: Target, rng: np.random.Generator
+        self, schedule: Schedule, order: int, target: Target, rng: np.random.Generator
     ) -> "Summary":
-        last = len(ladder.stages) - 1
+        last = len(schedule.stages) - 1
         counts = np.maximum(self._log_counts(self.owner), 0.0)
         log_weights = self.logs[:, last] - counts
-        for i in range(last + 1, len(ladder.marks)):
+        for i in range(last + 1, len(schedule.thresholds)):
             self.logs[:, i] = log_weights + self._log_counts(
-                self.owner[self.scores >= ladder.marks[i]]
+                self.owner[self.scores >= schedule.thresholds[i]]
             )
         offer = Offer.of(self.states, log_weights[self.owner], order, rng)
         died = int((self.logs[:, last] == -np.inf).sum())
@@ -121,29 +121,29 @@ class Summary:
 
 
 @dataclass
-class Populations:
-    """The populations run so far on a ladder, and the wave that is under way."""
+class Replication:
+    """The populations run so far on a schedule, and the wave that is under way."""
 
-    ladder: Ladder
+    schedule: Schedule
     tally: Tally
     planned: int = 0
     waves: int = 0
     died: int = 0
-    wave: Wave | None = None
+    wave: Replicates | None = None
     reservoir: Reservoir = field(default_factory=Reservoir)
 
     @classmethod
-    def on(cls, ladder: Ladder) -> "Populations":
-        return cls(ladder, Tally.of(np.empty((0, len(ladder.marks)))))
+    def on(cls, schedule: Schedule) -> "Replication":
+        return cls(schedule, Tally.of(np.empty((0, len(schedule.thresholds)))))
 
     def run(self, target: Target, engine: Engine) -> Iterator[None]:
         """Run the populations that are planned, as far as the budget allows."""
-        ladder, model = self.ladder, target.model
-        chains = max(stage.chains for stage in ladder.stages)
+        schedule, model = self.schedule, target.model
+        chains = max(stage.chains for stage in schedule.stages)
         if chains <= model.block_size:
             together = min(max(min(_SIDE_BY_SIDE, model.block_size) // chains, 1), _WIDEST_WAVE)
             blocks = (
-                Block((i,), partial(_whole_waves, ladder, size, together, i))
+                Block((i,), partial(_whole_waves, schedule, size, together, i))
                 for i, size in lengthening(self._due(engine), together, self.waves, target.cheap)
             )
             for summary in engine.map(blocks):
@@ -152,22 +152,24 @@ class Populations:
             return
         most = min(max(_SPREAD_NUMBERS // (chains * model.dimension), 1), _WIDEST_WAVE)
         while self.wave or self._due(engine):
-            wave = self.wave = self.wave or Wave.of(min(self._due(engine), most), ladder)
-            while wave.climbing(ladder):
-                stage, key = ladder.stages[wave.passed], (self.waves, wave.passed)
+            wave = self.wave = self.wave or Replicates.of(min(self._due(engine), most), schedule)
+            while wave.climbing(schedule):
+                stage, key = schedule.stages[wave.passed], (self.waves, wave.passed)
                 if len(wave.alive) * stage.cost > engine.remaining:
                     return
                 seeds, count = wave.seeds(stage, engine.rng(*key)), len(wave.alive) * stage.chains
-                blocks_ = chain_blocks(target, key, stage, seeds, count, ladder.marks[wave.passed])
-                wave.advance(stage, Brood.joined([*engine.map(blocks_)]))
+                blocks_ = chain_blocks(
+                    target, key, stage, seeds, count, schedule.thresholds[wave.passed]
+                )
+                wave.advance(stage, Survivors.joined([*engine.map(blocks_)]))
                 yield
-            rng = engine.rng(self.waves, len(ladder.stages))
-            self._add(wave.summary(ladder, self.waves, target, rng))
+            rng = engine.rng(self.waves, len(schedule.stages))
+            self._add(wave.summary(schedule, self.waves, target, rng))
             self.wave = None
             yield
 
     def _due(self, engine: Engine) -> int:
-        return int(min(self.planned - self.tally.count, engine.remaining / self.ladder.cost))
+        return int(min(self.planned - self.tally.count, engine.remaining / self.schedule.cost))
 
     def _add(self, summary: Summary) -> None:
         self.tally += summary.tally
@@ -177,9 +179,11 @@ class Populations:
 
 
 def _whole_waves(
-    ladder: Ladder, count: int, together: int, order: int, target: Target, context: Context
+    schedule: Schedule, count: int, together: int, order: int, target: Target, context: Context
 ) -> Summary:
-    parts = [_whole_wave(ladder, size, order, target, context) for size in pieces(count, together)]
+    parts = [
+        _whole_wave(schedule, size, order, target, context) for size in pieces(count, together)
+    ]
     return Summary(
         sum((part.tally for part in parts[1:]), parts[0].tally),
         sum(part.died for part in parts),
@@ -188,13 +192,13 @@ def _whole_waves(
 
 
 def _whole_wave(
-    ladder: Ladder, count: int, order: int, target: Target, context: Context
+    schedule: Schedule, count: int, order: int, target: Target, context: Context
 ) -> Summary:
-    wave = Wave.of(count, ladder)
-    while wave.climbing(ladder):
-        stage, level = ladder.stages[wave.passed], ladder.marks[wave.passed]
+    wave = Replicates.of(count, schedule)
+    while wave.climbing(schedule):
+        stage, level = schedule.stages[wave.passed], schedule.thresholds[wave.passed]
         chains = range(len(wave.alive) * stage.chains)
         wave.advance(
             stage, grow(stage, wave.seeds(stage, context.rng), chains, level, target, context)
         )
-    return wave.summary(ladder, order, target, context.rng)
+    return wave.summary(schedule, order, target, context.rng)

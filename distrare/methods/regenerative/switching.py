@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from distrare.algorithms.regenerative import CycleSample
 from distrare.arrays import Floats
 from distrare.errors import InputError
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.findings import Curve, Findings, Row
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
-from distrare.methods.moments import Moments, Terms, joined
 from distrare.methods.protocol import Block, Engine, pieces
-from distrare.methods.regenerative.cycles import CycleSample
-from distrare.methods.regenerative.levels import Ascent, thinned
 from distrare.methods.regenerative.problem import Cycles, seed_of
-from distrare.methods.tally import next_round
+from distrare.methods.regenerative.tilting import Tilting, thinned
 from distrare.model.context import Context
 from distrare.model.measures import checked_kind
 from distrare.model.model import Model
@@ -26,6 +24,8 @@ from distrare.model.paths import Switch
 from distrare.model.process import Process
 from distrare.model.target import Target
 from distrare.results.text import percent
+from distrare.stats.moments import Moments, Terms, joined
+from distrare.stats.tally import next_round
 
 _FIRST_ROUND = 4000
 _ENOUGH = 200  # effective cycles, below which an error is not believed
@@ -34,7 +34,7 @@ _LONG_UNEVEN = 10**5  # cycles whose weights, if still uneven, have a heavy tail
 _PROOF = 16  # how many times as many must then stay even
 _MOST_MISS = 4.0  # errors between an estimate and the balance equations
 _ROUNDING = 1e-9  # a relative difference that means nothing
-_MARKS = 48
+_THRESHOLDS = 48
 _METHODS = ("auto", "cross-entropy")
 
 
@@ -45,10 +45,10 @@ class TailState:
     `last_uneven` is the count of cycles after the latest round that left the weights uneven.
     """
 
-    ascent: Ascent = field(default_factory=Ascent)
+    tilting: Tilting = field(default_factory=Tilting)
     log_floor: float = 0.0
     surveys: int = 0
-    marks: Floats | None = None
+    thresholds: Floats | None = None
     moments: Moments | None = None
     lengths: Moments | None = None
     solved: Floats | None = None
@@ -73,11 +73,11 @@ class Switching(Estimator[TailState]):
     def run(self, state: TailState, engine: Engine) -> Iterator[None]:
         if isinstance(self.question, AtProbability):
             yield from self._bracket(state, engine, self.question.log_probability)
-        elif isinstance(self.question, AtLevel) and state.marks is None:
-            yield from state.ascent.run(engine.scope(0), self.question.level)
-            state.marks = np.array([self.question.level]) if state.ascent.reached else None
-        while state.marks is not None and (count := self._plan(state, engine)):
-            blocks = self._blocks(state, state.marks, count, 1, state.blocks)
+        elif isinstance(self.question, AtLevel) and state.thresholds is None:
+            yield from state.tilting.run(engine.scope(0), self.question.level)
+            state.thresholds = np.array([self.question.level]) if state.tilting.reached else None
+        while state.thresholds is not None and (count := self._plan(state, engine)):
+            blocks = self._blocks(state, state.thresholds, count, 1, state.blocks)
             for moments, lengths, solved in engine.map(blocks):
                 state.lengths, state.solved = joined(state.lengths, lengths), solved
                 state.moments, state.blocks = joined(state.moments, moments), state.blocks + 1
@@ -91,38 +91,42 @@ class Switching(Estimator[TailState]):
     def _cost(self) -> int:
         return 1 if self.kind == "overflow" else 2
 
-    def _blocks(self, state: TailState, marks: Floats, count: int, *key: int) -> Iterator[Block]:
+    def _blocks(
+        self, state: TailState, thresholds: Floats, count: int, *key: int
+    ) -> Iterator[Block]:
         steady = self.kind != "overflow"
-        switch = Switch(state.ascent.tilt, float(marks[-1]), self.target.sign, steady, marks)
-        for i, size in enumerate(pieces(count, state.ascent.block_size), key[-1]):
-            yield Block((*key[:-1], i), partial(_tails, size, switch, marks))
+        switch = Switch(
+            state.tilting.tilt, float(thresholds[-1]), self.target.sign, steady, thresholds
+        )
+        for i, size in enumerate(pieces(count, state.tilting.block_size), key[-1]):
+            yield Block((*key[:-1], i), partial(_tails, size, switch, thresholds))
 
     def _bracket(self, state: TailState, engine: Engine, log_probability: float) -> Iterator[None]:
-        """Climb past the quantile, and lay the marks around it."""
-        ascent = state.ascent
-        while state.marks is None:
+        """SplittingRun past the quantile, and lay the thresholds around it."""
+        tilting = state.tilting
+        while state.thresholds is None:
             floor = log_probability - 2 + state.log_floor
-            yield from ascent.run(engine.scope(0), math.inf, floor)
+            yield from tilting.run(engine.scope(0), math.inf, floor)
             count = int(min(_FIRST_ROUND, engine.remaining / 3 / self._cost))
-            if not len(ascent.scores) or count < 100:
+            if not len(tilting.scores) or count < 100:
                 return
-            grid = thinned(ascent.scores, 2 * _MARKS)
+            grid = thinned(tilting.scores, 2 * _THRESHOLDS)
             blocks = self._blocks(state, grid, count, 2, state.surveys, 0)
             parts = [moments for moments, _, _ in engine.map(blocks)]
             logs = sum(parts[1:], parts[0]).estimates(True)[0] - log_probability
             state.surveys += 1
-            if logs[-1] < -1 or ascent.stalled:
+            if logs[-1] < -1 or tilting.stalled:
                 low = grid[logs > 1.5].max(initial=grid[0])
                 high = grid[(logs < -1.5) & (grid > low)].min(initial=grid[-1])
-                marks = thinned(
-                    ascent.scores[(ascent.scores >= low) & (ascent.scores <= high)], _MARKS
+                thresholds = thinned(
+                    tilting.scores[(tilting.scores >= low) & (tilting.scores <= high)], _THRESHOLDS
                 )
-                # A mark just above each one shows an atom as a jump, not a slope.
-                state.marks = np.unique([marks, np.nextafter(marks, np.inf)])
-            elif ascent.log_probability > floor:
+                # A threshold just above each one shows an atom as a jump, not a slope.
+                state.thresholds = np.unique([thresholds, np.nextafter(thresholds, np.inf)])
+            elif tilting.log_probability > floor:
                 return
             else:
-                state.log_floor = ascent.log_probability - log_probability - max(logs[-1], 0)
+                state.log_floor = tilting.log_probability - log_probability - max(logs[-1], 0)
             yield
 
     def _plan(self, state: TailState, engine: Engine) -> int:
@@ -139,7 +143,7 @@ class Switching(Estimator[TailState]):
         return int(min(state.planned - done, engine.remaining / self._cost))
 
     def _place(self, moments: Moments) -> int:
-        """The mark that the answer rests on."""
+        """The threshold that the answer rests on."""
         if not isinstance(self.question, AtProbability):
             return 0
         return max(int((moments.estimates(True)[0] > self.question.log_probability).sum()) - 1, 0)
@@ -160,23 +164,27 @@ class Switching(Estimator[TailState]):
         return bool(few or excess**2 > variance / 2 + _ROUNDING**2)
 
     def _row(self, state: TailState, moments: Moments, engine: Engine) -> Row:
-        assert state.marks is not None
+        assert state.thresholds is not None
         k = self._place(moments)
-        estimate = (float(state.marks[k]), float(moments.estimates(True)[0][k]), self.error(state))
+        estimate = (
+            float(state.thresholds[k]),
+            float(moments.estimates(True)[0][k]),
+            self.error(state),
+        )
         return Row("cycles", engine.evaluations, moments.count, *estimate)
 
     def findings(self, state: TailState) -> Findings:
-        ascent, moments = state.ascent, state.moments
-        found = Findings("switching", ascent.history + state.history, details={"kind": self.kind})
-        if ascent.stalled:
-            found.obstacle = ascent.obstacle(self.target.sign)
-        if moments is None or state.marks is None or moments.count < 2 or not moments.mass[0]:
+        tilting, moments = state.tilting, state.moments
+        found = Findings("switching", tilting.history + state.history, details={"kind": self.kind})
+        if tilting.stalled:
+            found.obstacle = tilting.obstacle(self.target.sign)
+        if moments is None or state.thresholds is None or moments.count < 2 or not moments.mass[0]:
             if self.kind == "overflow":
-                rows = [(r.level, r.log_probability, r.relative_error, 50) for r in ascent.history]
+                rows = [(r.level, r.log_probability, r.relative_error, 50) for r in tilting.history]
                 found.curve = Curve.from_rows(rows)
             return found
         logs, covariance = moments.estimates(True)
-        found.curve = Curve(state.marks, logs, np.sqrt(np.diag(covariance)), moments.effective)
+        found.curve = Curve(state.thresholds, logs, np.sqrt(np.diag(covariance)), moments.effective)
         found.reached = True
         found.doubts.extend(self._doubts(state, moments, found.curve))
         return found
@@ -228,12 +236,12 @@ def process_run(
 
 
 def _tails(
-    size: int, switch: Switch, marks: Floats, cycles: Cycles, context: Context
+    size: int, switch: Switch, thresholds: Floats, cycles: Cycles, context: Context
 ) -> tuple[Moments, Moments, Floats | None]:
     process = cycles.process
     sample = CycleSample.draw(process, size, switch, seed_of(context), context)
     context.usage.see(process._witness(sample.paths, cycles.sign))
-    terms = sample.tails(process, marks)
+    terms = sample.tails(process, thresholds)
     lengths = Terms(terms.bottom, np.ones_like(terms.bottom))
-    solved = process._solved_tails(marks, cycles.sign) if switch.finish else None
+    solved = process._solved_tails(thresholds, cycles.sign) if switch.finish else None
     return Moments.of(terms), Moments.of(lengths), solved

@@ -40,7 +40,7 @@ class Passage:
 
 
 @dataclass
-class Ascent:
+class Tilting:
     """`steps` is the mean length of a cycle so far; `scores` a grid of those seen last."""
 
     tilt: Floats | None = None
@@ -72,7 +72,7 @@ class Ascent:
     def run(
         self, engine: Engine, goal: float, log_floor: float = -math.inf, rounds: float = math.inf
     ) -> Iterator[None]:
-        """Climb to the level `goal`, or until passage within a cycle is as rare as the floor."""
+        """SplittingRun to the level `goal`, or until passage within a cycle is as rare as the floor."""
         while self.arrivals < 2 and not self.stalled and self.log_probability > log_floor:
             size = int(min(self.size, engine.remaining / 6))
             if size < _FEWEST or self.rounds >= rounds:

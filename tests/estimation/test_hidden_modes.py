@@ -40,7 +40,7 @@ def test_splitting_names_the_part_that_it_misses():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_what_only_a_trial_has_found_is_not_dropped(monkeypatch):
-    monkeypatch.setattr(splitting, "find_shortcuts", lambda *_: ([], False))
+    monkeypatch.setattr(splitting, "find_hidden_modes", lambda *_: ([], False))
     model, truth = HIDDEN["a rare fault"]
     for seed in range(3):
         assert_near(dr.estimate(model, above=6, rng=seed), truth)

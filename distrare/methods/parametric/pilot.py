@@ -7,17 +7,17 @@ from typing import TypeVar
 
 import numpy as np
 
+from distrare.algorithms.gradients.rare_outcomes import RareOutcome, rare_outcomes
+from distrare.algorithms.gradients.stencil import Range, Stencil
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError
+from distrare.inputs.densities import compare
 from distrare.methods.parametric.balance import Balance
 from distrare.methods.parametric.outliers import units_needed
+from distrare.methods.parametric.plan import Plan, Rows, Sample, scored
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.rare_outcomes import RareOutcome, rare_outcomes
-from distrare.methods.parametric.samples import Plan, Rows, Sample, scored
-from distrare.methods.parametric.stencil import Range, Stencil
 from distrare.methods.parametric.steps import SURE_TRIES, WIDE, StepSearch
 from distrare.model.context import Context
-from distrare.model.densities import compare
 from distrare.model.paths import Switch
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def diagnose(
 ) -> Plan:
     """Complete a plan with its estimator and its steps, in at most `budget` evaluations."""
     sample = plan.draw(rows, problem, context)
-    if sample.rows and plan.reference.ladder:
+    if sample.rows and plan.reference.schedule:
         thinned = sample.rows.every(math.ceil(len(sample.rows.x) / rows) or 1)
         sample = Sample(len(thinned.x), sample.seed, thinned)
     pilot = _Pilot(plan, request, sample, problem, context)
@@ -126,10 +126,10 @@ class _Pilot:
             "push-out": ~irregular,
             "differences": ~irregular if rows.z is None else seldom,
         }
-        reach = self._reach(rows) if event else 0.0
+        bandwidth = self._bandwidth(rows) if event else 0.0
         if event:
             faults |= dict.fromkeys(("pathwise", "hybrid"), "an event's indicator jumps")
-            if not reach or plan.reference.ladder:
+            if not bandwidth or plan.reference.schedule:
                 faults["push-out"] = "the score has ties near the level, or needs splitting"
             order = ["score-function", "push-out", "differences"]
         else:
@@ -148,9 +148,13 @@ class _Pilot:
                 break
             fault = f"the score jumps with {jumper}, or does not move with it"
             faults |= dict.fromkeys(("pathwise", "hybrid", "push-out"), fault)
-        reach *= estimator == "push-out"
+        bandwidth *= estimator == "push-out"
         return replace(
-            plan, estimator=estimator, held=held.get(estimator), reach=reach, idle=tuple(idle)
+            plan,
+            estimator=estimator,
+            held=held.get(estimator),
+            bandwidth=bandwidth,
+            idle=tuple(idle),
         )
 
     def cautious(self, plan: Plan, rows: int) -> Plan:
@@ -163,7 +167,7 @@ class _Pilot:
             plan = replace(plan, watched=tuple(watched))
         if sample.rows and not problem.event(plan.name):
             return replace(plan, least=units_needed(plan, points, rows, problem, self.context))
-        if plan.reference.ladder and plan.rescoring and plan.view(plan.at, problem).model.noisy:
+        if plan.reference.schedule and plan.rescoring and plan.view(plan.at, problem).model.noisy:
             flaws = [
                 f"The effect of {name} depends on the score's own noise, which splitting cannot "
                 "repeat. Make the score's own random draws inputs of the model."
@@ -217,26 +221,28 @@ class _Pilot:
         if irregular.any() or self._level(at) != self._level(plan.at):
             return changed, irregular, True
         before = rows.scores
-        if base.model.noisy and plan.reference.ladder:
+        if base.model.noisy and plan.reference.schedule:
             before = scored(base, rows.x, self.sample.seed, self.context)
         after = scored(target, rows.x, self.sample.seed, self.context)
         return changed, irregular, not np.array_equal(before, after)
 
-    def _reach(self, rows: Rows) -> float:
+    def _bandwidth(self, rows: Rows) -> float:
         """How far from the level the tail halves or doubles; 0 where the score has ties there."""
         gaps = rows.scores - self._level(self.plan.at)
         weights = np.exp(
             np.minimum(rows.log_weights - rows.log_weights[gaps >= 0].max(initial=-1e9), 50)
         )
         inside, outside = weights[gaps >= 0].sum(), weights[gaps < 0].sum()
-        mass, reach = min(inside, outside) / 2, math.inf
+        mass, bandwidth = min(inside, outside) / 2, math.inf
         for side, wanted in ((gaps >= 0, mass), (gaps < 0, min(inside, outside / 2))):
             order = np.argsort(np.abs(gaps[side]))
             within = np.abs(gaps[side])[order][np.cumsum(weights[side][order]) <= wanted]
-            reach = min(reach, within.max(initial=0.0))
-        near = gaps[np.abs(gaps) <= reach]
-        smooth = len(near) >= 10 and len(np.unique(near)) > 0.98 * len(near) and reach < math.inf
-        return float(reach) * math.sqrt(self.request.fineness) if smooth else 0.0
+            bandwidth = min(bandwidth, within.max(initial=0.0))
+        near = gaps[np.abs(gaps) <= bandwidth]
+        smooth = (
+            len(near) >= 10 and len(np.unique(near)) > 0.98 * len(near) and bandwidth < math.inf
+        )
+        return float(bandwidth) * math.sqrt(self.request.fineness) if smooth else 0.0
 
     def _jumps(self, plan: Plan, rows: Rows, name: str, step: float) -> bool:
         """Whether some sample's score has a step in it that stays when the grid is refined."""

@@ -12,10 +12,10 @@ import numpy as np
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import exponentials, kernel, normals
 from distrare.errors import InputError
-from distrare.model.copula import GaussianCopula, square_root
-from distrare.model.laws import Law, Marginal, marginals_of
-from distrare.model.spaces import MAX_DIMENSION, Box, FiniteSpace, Space
-from distrare.model.tables import table_of
+from distrare.inputs.dependence import GaussianCopula, square_root
+from distrare.inputs.laws import Law, Marginal, marginals_of
+from distrare.inputs.spaces import MAX_DIMENSION, Box, FiniteSpace, Space
+from distrare.inputs.tables import table_of
 
 
 @dataclass(frozen=True)

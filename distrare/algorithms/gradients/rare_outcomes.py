@@ -14,9 +14,9 @@ from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import normals
-from distrare.model.densities import atoms
-from distrare.model.inputs import Inputs
-from distrare.model.laws import Law
+from distrare.inputs.columns import Inputs
+from distrare.inputs.densities import atoms
+from distrare.inputs.laws import Law
 
 # A column, and a value of its law before the location is added.
 RareOutcome: TypeAlias = tuple[int, float]

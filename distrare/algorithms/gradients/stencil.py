@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from distrare.arrays import Floats
-from distrare.methods.moments import Moments
 from distrare.methods.parametric.problem import Point
+from distrare.stats.moments import Moments
 
 _MOST_CROSSED = 20  # parameters; beyond it the Hessian has its diagonal only
 _SURE = -1e-12  # the logarithm of a probability that is 1 but for rounding

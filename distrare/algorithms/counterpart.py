@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distrare.algorithms.gradients.stencil import Expansion
+from distrare.algorithms.program import Program, StandIn, finite
 from distrare.arrays import Floats
 from distrare.methods.parametric.problem import Point
-from distrare.methods.parametric.program import Program, StandIn, finite
-from distrare.methods.parametric.stencil import Expansion
 
 Models = dict[str, Expansion]
 

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import optimize, special
 
+from distrare.algorithms.gradients.stencil import Range
 from distrare.arrays import Floats
 from distrare.errors import InputError
 from distrare.methods.parametric.problem import Point
-from distrare.methods.parametric.stencil import Range
 from distrare.model.measures import ByName
 
 # Maps a point to the value of each simulated measure there; for a probability, to its log odds.

@@ -27,18 +27,20 @@ class Tally:
         return cls(len(logs), shift, (values[None] ** _POWERS[..., None]).sum(axis=1))
 
     @classmethod
-    def of_tails(cls, scores: Floats, log_weights: Floats, marks: Floats, count: int) -> "Tally":
-        """Of ``weight * (score >= mark)`` for `count` samples; those left out pass no mark."""
+    def of_tails(
+        cls, scores: Floats, log_weights: Floats, thresholds: Floats, count: int
+    ) -> "Tally":
+        """Of ``weight * (score >= threshold)`` for `count` samples; those left out pass no threshold."""
         shift = log_weights.max(initial=-np.inf)
         weights = np.exp(log_weights - (shift if np.isfinite(shift) else 0.0))
         squares = weights * weights
-        passed = np.searchsorted(marks, scores, side="right")
+        passed = np.searchsorted(thresholds, scores, side="right")
         bins = [
-            np.bincount(passed, power, len(marks) + 1)
+            np.bincount(passed, power, len(thresholds) + 1)
             for power in (weights, squares, squares * weights, squares * squares)
         ]
         sums = np.cumsum(np.array(bins, dtype=float)[:, :0:-1], axis=1)[:, ::-1]
-        return cls(count, np.full(len(marks), shift), sums)
+        return cls(count, np.full(len(thresholds), shift), sums)
 
     def __add__(self, other: "Tally") -> "Tally":
         shift = np.maximum(self.shift, other.shift)

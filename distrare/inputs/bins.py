@@ -13,7 +13,7 @@ from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import exponential, kernel, normal, uniform
-from distrare.model.inputs import Inputs
+from distrare.inputs.columns import Inputs
 
 _REACH, _WIDTH = 8.0, 1 / 16
 _SIDE = int(_REACH / _WIDTH) + 1  # bins on each side of zero; the outermost has no end

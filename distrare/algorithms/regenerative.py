@@ -7,10 +7,10 @@ import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
-from distrare.methods.moments import Terms
 from distrare.model.context import Context
 from distrare.model.paths import Paths, Switch
 from distrare.model.process import Process
+from distrare.stats.moments import Terms
 
 
 @dataclass(frozen=True)
@@ -65,21 +65,24 @@ class CycleSample:
         scales = np.exp(np.array(shifts) - max(shifts))[:, None]
         return Terms(scales * tops, np.array(bottoms or [np.ones(count)]), float(max(shifts)))
 
-    def tails(self, process: Process, marks: Floats) -> Terms:
+    def tails(self, process: Process, thresholds: Floats) -> Terms:
         """The tail at rising levels up to that of the switch, a row for each."""
         paths, sign = self.paths, self.switch.sign
         scores, logs = sign * paths.scores, paths.log_weights()
-        steps = np.flatnonzero(scores >= marks[0])
+        steps = np.flatnonzero(scores >= thresholds[0])
         shift = float(logs[steps].max(initial=-math.inf))
-        weights, last = np.exp(logs[steps] - shift), np.searchsorted(marks, scores[steps], "right")
+        weights, last = (
+            np.exp(logs[steps] - shift),
+            np.searchsorted(thresholds, scores[steps], "right"),
+        )
         owners, count = paths.cycles[steps], len(paths.ends) - 1
         if self.plain:
-            cells, times = owners * len(marks) + last - 1, weights * paths.durations[steps]
-            between = np.bincount(cells, times, count * len(marks)).reshape(count, -1)
+            cells, times = owners * len(thresholds) + last - 1, weights * paths.durations[steps]
+            between = np.bincount(cells, times, count * len(thresholds)).reshape(count, -1)
             top = np.cumsum(between[:, ::-1], axis=1, dtype=np.float64)[:, ::-1]
             return Terms(top.T, self._lengths(self.plain, process, [process]), shift)
-        first = np.searchsorted(marks, paths.earlier_peaks(sign)[steps], "right")
-        top = np.zeros((count, len(marks)))
+        first = np.searchsorted(thresholds, paths.earlier_peaks(sign)[steps], "right")
+        top = np.zeros((count, len(thresholds)))
         _spread(top, owners, first, last, weights)
         return Terms(top.T, np.ones((1, count)), shift)
 

@@ -18,8 +18,8 @@ from scipy import special
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import normals
 from distrare.families.points import Points
-from distrare.methods.estimation.climb import Climb
 from distrare.methods.estimation.findings import Findings
+from distrare.methods.estimation.splitting_run import SplittingRun
 from distrare.methods.protocol import Block, Engine
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -36,7 +36,7 @@ _SCARCE = 10  # how many times too few samples in a part show that it was missed
 
 
 @dataclass(frozen=True)
-class Shortcut:
+class HiddenMode:
     """The event has about `log_probability` where ``sides * x[columns] >= sides * values``."""
 
     columns: Integers
@@ -55,12 +55,12 @@ class Shortcut:
         )
 
 
-def find_shortcuts(
-    target: Target, pilot: Climb, log_probability: float, engine: Engine
-) -> tuple[list[Shortcut], bool]:
+def find_hidden_modes(
+    target: Target, pilot: SplittingRun, log_probability: float, engine: Engine
+) -> tuple[list[HiddenMode], bool]:
     """The parts that are noticeable beside a probability, and whether the budget cut the look."""
     least, dimension = log_probability + _LEAST_SHARE, target.model.dimension
-    search, far = _Search(target, pilot.rungs[-1].level, engine), -float(special.ndtri_exp(least))
+    search, far = _Search(target, pilot.levels[-1].level, engine), -float(special.ndtri_exp(least))
     reach = np.hstack([pilot.states, -pilot.states])
     tails = np.flatnonzero(reach.max(axis=0) < far - 1)
     ways = search.hits(0, np.column_stack([tails, tails]), far, 4 if target.cheap else 2)
@@ -74,32 +74,33 @@ def find_shortcuts(
         # Two faults make a corner, and a line meets that further out than its nearest point.
         ways = search.hits(2, pairs[reached < far - 1], far + _CORNER, tries)
         found += search.scans(4, search.hits(3, ways, far, 8), far + _CORNER)
-    return [shortcut for shortcut in found if shortcut.log_probability > least - 1], search.cut
+    return [mode for mode in found if mode.log_probability > least - 1], search.cut
 
 
-def with_shortcuts(points: Points, pilot: Climb, shortcuts: list[Shortcut]) -> Points:
+def with_hidden_modes(
+    points: Points, pilot: SplittingRun, hidden_modes: list[HiddenMode]
+) -> Points:
     """The pilot's points and those of the other parts, weighed by their probability up to its."""
     worth = float(points.weights.sum())
-    for shortcut in shortcuts:
-        share = math.exp(min(shortcut.log_probability - pilot.log_probability, 0.0))
-        points += shortcut.points.worth_at_least(share * worth)
+    for mode in hidden_modes:
+        share = math.exp(min(mode.log_probability - pilot.log_probability, 0.0))
+        points += mode.points.worth_at_least(share * worth)
     return points
 
 
 def doubts_about(
-    target: Target, shortcuts: list[Shortcut], level: float, tolerated: float, found: Findings
+    target: Target, hidden_modes: list[HiddenMode], level: float, tolerated: float, found: Findings
 ) -> list[str]:
     """A doubt if the samples above `level` lack more than a `tolerated` log-probability."""
     if found.samples is None or not len(found.samples):
         return []
     total = found.curve.at(level)[0]
     missed = [
-        shortcut
-        for shortcut in shortcuts
-        if _SCARCE * shortcut.share_of(found.samples)
-        < math.exp(min(shortcut.log_probability - total, 0.0))
+        mode
+        for mode in hidden_modes
+        if _SCARCE * mode.share_of(found.samples) < math.exp(min(mode.log_probability - total, 0.0))
     ]
-    logs = [shortcut.log_probability for shortcut in missed]
+    logs = [mode.log_probability for mode in missed]
     if np.logaddexp.reduce([-math.inf, *logs]) <= tolerated:
         return []
     worst = missed[int(np.argmax(logs))]
@@ -131,7 +132,7 @@ class _Search:
         counts = hit.sum(axis=1)
         return ways[np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]]
 
-    def scans(self, key: int, ways: Integers, deepest: float) -> list[Shortcut]:
+    def scans(self, key: int, ways: Integers, deepest: float) -> list[HiddenMode]:
         remaining = self.engine.remaining
         affordable = int(min(max(_BUDGET * remaining, _SHORTEST_SCAN), _SCAN * _MOST_SCANS))
         self.cut |= affordable < _SCAN * min(len(ways), _MOST_SCANS)
@@ -151,14 +152,14 @@ class _Search:
             if hit[i].sum() > 1
         ]
 
-    def _measured(self, way: Integers, hits: Points, log_weights: Floats) -> Shortcut:
+    def _measured(self, way: Integers, hits: Points, log_weights: Floats) -> HiddenMode:
         """The last hit is the likeliest, and does not count: a lucky one would outweigh all."""
         lower, columns = np.divmod(np.unique(way), self.target.model.dimension)
         sides, x = 1 - 2 * lower, self.target.inputs.from_normal(hits.z[:-1])
         values = sides * (sides * x[:, columns]).min(axis=0).astype(float)
         points = Points.independent(hits.z, hits.scores, np.minimum(log_weights, log_weights[-2]))
         log_probability = float(np.logaddexp.reduce(log_weights[:-1]))
-        return Shortcut(columns, sides, values, log_probability, points)
+        return HiddenMode(columns, sides, values, log_probability, points)
 
     def _draw(self, key: int, ways: Integers, depths: Floats) -> tuple[Array, Points]:
         """A draw along each way at each depth: which are in the event, and those draws."""

@@ -12,7 +12,7 @@ import scipy
 from scipy import special
 
 from distrare.arrays import Array, Floats
-from distrare.model.laws import Law
+from distrare.inputs.laws import Law
 
 _SUMMED = 2**16
 

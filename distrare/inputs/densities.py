@@ -7,8 +7,8 @@ import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError
-from distrare.model.inputs import Inputs
-from distrare.model.laws import Law, Marginal
+from distrare.inputs.columns import Inputs
+from distrare.inputs.laws import Law, Marginal
 
 _END_ATOMS = 4
 

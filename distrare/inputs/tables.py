@@ -9,8 +9,8 @@ from scipy import special
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
-from distrare.model.laws import Law
-from distrare.model.tails import quantile_at, summed_tail
+from distrare.inputs.laws import Law
+from distrare.inputs.tails import quantile_at, summed_tail
 
 _REACH = 72  # standard deviations; beyond the smallest probability that a run will follow
 _PER_UNIT = 8

@@ -16,7 +16,7 @@ _LAG = 8
 
 
 @dataclass(frozen=True)
-class Ancestry:
+class Genealogy:
     """`lines` has a row for each survivor: its chain at each recent level, oldest first."""
 
     lines: Integers = field(default_factory=lambda: np.empty((0, 0), np.int64))
@@ -24,16 +24,16 @@ class Ancestry:
     settled: float = 0.0
     levels: int = 0
 
-    def child(self, parents: Integers | None, chain: Integers, chains: int) -> "Ancestry":
+    def child(self, parents: Integers | None, chain: Integers, chains: int) -> "Genealogy":
         """After a level whose chains started from `parents` and whose survivors are of `chain`."""
         older = np.empty((len(chain), 0), int) if parents is None else self.lines[parents[chain]]
-        grown = Ancestry(
+        grown = Genealogy(
             np.column_stack([older, chain]), (*self.chains, chains), self.settled, self.levels + 1
         )
         if len(grown.chains) <= _LAG:
             return grown
         settled = self.settled + grown._spread(0) - grown._spread(1)
-        return Ancestry(grown.lines[:, 1:], grown.chains[1:], settled, grown.levels)
+        return Genealogy(grown.lines[:, 1:], grown.chains[1:], settled, grown.levels)
 
     def variance(self, among: Array | slice = slice(None)) -> float:
         """The variance of the logarithm of the estimate that counts these survivors."""

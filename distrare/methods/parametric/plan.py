@@ -16,21 +16,21 @@ from typing import Any
 
 import numpy as np
 
+from distrare.algorithms.gradients.rare_outcomes import RareOutcome, forced, possible
+from distrare.algorithms.importance import sampler_for
+from distrare.algorithms.regenerative import CycleSample
 from distrare.arrays import Array, Floats
 from distrare.compiled import normals
+from distrare.inputs.densities import Ratios
 from distrare.methods.estimation.chains import grow
-from distrare.methods.estimation.populations import Ladder, Wave
-from distrare.methods.estimation.samplers import sampler_for
-from distrare.methods.moments import Terms
+from distrare.methods.estimation.replication import Replicates, Schedule
 from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.rare_outcomes import RareOutcome, forced, possible
 from distrare.methods.parametric.reference import Reference
-from distrare.methods.regenerative.cycles import CycleSample
 from distrare.methods.regenerative.problem import Cycles, seed_of
 from distrare.model.context import Context
-from distrare.model.densities import Ratios
 from distrare.model.paths import Switch
 from distrare.model.target import Target
+from distrare.stats.moments import Terms
 
 _LARGEST_LOG = 200.0  # far outside any trust region, and short of overflow in a square
 
@@ -70,7 +70,7 @@ class Sample:
 class Plan:
     """How to sample the measure `name` at `at`, and how to carry the sample elsewhere.
 
-    `steps` are those of the derivatives in each parameter; `reach` is the half-width of the level's
+    `steps` are those of the derivatives in each parameter; `bandwidth` is the half-width of the level's
     density; `idle` names the parameters that changed nothing in the pilot, `watched` those that may
     move probability to outcomes that are seldom drawn, and `outcomes` has the ones that are known.
     `least` is the fewest units that will meet the outliers. `flaws` are what no sample can mend.
@@ -81,7 +81,7 @@ class Plan:
     reference: Reference
     estimator: str = "score-function"
     held: Array | None = None
-    reach: float = 0.0
+    bandwidth: float = 0.0
     steps: Point | None = None
     idle: tuple[str, ...] = ()
     watched: tuple[str, ...] = ()
@@ -117,8 +117,8 @@ class Plan:
         seed, reference = seed_of(context), self.reference
         if isinstance(view, Cycles):
             return Sample(count, seed, cycles=self._cycles(self.at, count, seed, problem, context))
-        if reference.ladder:
-            return Sample(1, seed, _population(reference.ladder, view, context))
+        if reference.schedule:
+            return Sample(1, seed, _population(reference.schedule, view, context))
         inputs, rng = view.inputs, context.rng
         if reference.proposal is None:
             points, standard, log_ratio = normals(rng, count, inputs.dimension), True, None
@@ -152,7 +152,7 @@ class Plan:
     ) -> Terms:
         """A row for the plain estimate at `at`, and then one for each of the points.
 
-        For push-out, the first `narrow` points come again at the end, with half the reach.
+        For push-out, the first `narrow` points come again at the end, with half the bandwidth.
         """
         if sample.rows:
             return self._of_rows(sample, points, narrow, problem, context)
@@ -198,7 +198,7 @@ class Plan:
         event, rows, base = problem.event(self.name), sample.rows, self.view(self.at, problem)
         assert rows is not None
         ratios, own_noise = Ratios(base.inputs, rows.x), np.zeros(1)
-        if self.rescoring and self.reference.ladder and base.model.noisy:
+        if self.rescoring and self.reference.schedule and base.model.noisy:
             # A chain's noise is part of why it survived, and no seed repeats it. So it is kept.
             with np.errstate(invalid="ignore"):
                 own_noise = rows.scores - self.carried(sample, base, context)
@@ -212,9 +212,9 @@ class Plan:
                     logs[k] += ratios.log(target.inputs, self.held)
                 if self.rescoring:
                     scores = self.carried(sample, target, context) + own_noise
-            values[k] = _passed(scores, level, self.reach * (k > 0)) if event else scores
+            values[k] = _passed(scores, level, self.bandwidth * (k > 0)) if event else scores
             if 0 < k <= narrow:
-                values[len(points) + k] = _passed(scores, level, self.reach / 2)
+                values[len(points) + k] = _passed(scores, level, self.bandwidth / 2)
                 logs[len(points) + k] = logs[k]
         if self.reference.nominal:
             # Dividing by the weights takes the mean score out of the variance.
@@ -235,22 +235,22 @@ def scored(target: Target, x: Array, seed: int, context: Context) -> Floats:
     return target.score(x, replace(context, rng=rng))
 
 
-def _passed(scores: Floats, level: float, reach: float) -> Array:
+def _passed(scores: Floats, level: float, bandwidth: float) -> Array:
     """The indicator of the event, or its integral against a kernel of order 4."""
-    if not reach:
+    if not bandwidth:
         return scores >= level
-    u = np.clip((scores - level) / reach, -1, 1)
+    u = np.clip((scores - level) / bandwidth, -1, 1)
     square = u * u
     return np.asarray(0.5 + u * (45 - square * (50 - 21 * square)) / 32)
 
 
-def _population(ladder: Ladder, target: Target, context: Context) -> Rows:
+def _population(schedule: Schedule, target: Target, context: Context) -> Rows:
     """Every state of a population's last stage. Their weights add up to its floor's probability."""
-    wave = Wave.of(1, ladder)
-    for stage, level in zip(ladder.stages, [*ladder.marks[:-1], -math.inf], strict=True):
-        if wave.climbing(ladder):
+    wave = Replicates.of(1, schedule)
+    for stage, level in zip(schedule.stages, [*schedule.thresholds[:-1], -math.inf], strict=True):
+        if wave.climbing(schedule):
             seeds = wave.seeds(stage, context.rng)
             wave.advance(stage, grow(stage, seeds, range(stage.chains), level, target, context))
-    log_weights = np.full(len(wave.scores), wave.logs[0, -1] - math.log(ladder.stages[-1].size))
+    log_weights = np.full(len(wave.scores), wave.logs[0, -1] - math.log(schedule.stages[-1].size))
     z = wave.states[wave.order]
     return Rows(z, target.inputs.from_normal(z), wave.scores[wave.order], log_weights)

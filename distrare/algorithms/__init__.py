@@ -1,0 +1,1 @@
+"""The mathematics, with its equations. Nothing here knows a budget, a message or a checkpoint."""

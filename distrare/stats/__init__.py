@@ -1,0 +1,1 @@
+"""Running moments, resampling, genealogy and intervals, for any method."""
