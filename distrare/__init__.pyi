@@ -1,5 +1,6 @@
 from . import problems as problems
 from .errors import InputError as InputError
+from .errors import ResultWarning as ResultWarning
 from .errors import RunError as RunError
 from .errors import ScoreError as ScoreError
 from .formats import read as read
@@ -11,11 +12,11 @@ from .inputs.spaces import Partitions as Partitions
 from .inputs.spaces import Permutations as Permutations
 from .inputs.spaces import Subsets as Subsets
 from .inputs.spaces import Tours as Tours
-from .methods.parametric.settings import SamplePath as SamplePath
-from .methods.parametric.settings import StochasticApproximation as StochasticApproximation
 from .methods.settings import CrossEntropy as CrossEntropy
 from .methods.settings import HolmesDiaconisRoss as HolmesDiaconisRoss
+from .methods.settings import SamplePath as SamplePath
 from .methods.settings import Splitting as Splitting
+from .methods.settings import StochasticApproximation as StochasticApproximation
 from .model.measures import Expectation as Expectation
 from .model.measures import Probability as Probability
 from .model.model import Model as Model

@@ -1,4 +1,4 @@
-"""Array types shared by the whole package."""
+"""Types of numbers that are shared by the whole package."""
 
 from typing import Any, TypeAlias
 
@@ -8,3 +8,4 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
+Point: TypeAlias = dict[str, float]  # parameters, or measures, by name

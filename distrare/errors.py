@@ -1,4 +1,4 @@
-"""The errors that distrare raises on purpose. Each names the value, the cause and the remedy."""
+"""The errors and the warning that distrare raises. Each names the value, cause and remedy."""
 
 
 class InputError(ValueError):
@@ -11,3 +11,19 @@ class RunError(RuntimeError):
 
 class ScoreError(RunError):
     """The user's score raised or gave NaN."""
+
+
+class ResultWarning(RuntimeWarning):
+    """Something about a result is in doubt.
+
+    Attributes
+    ----------
+    code : str
+        What was found, such as ``"flat-score"``. Unlike the message, it never changes.
+    """
+
+    code: str = ""
+
+    def __init__(self, message: str = "", code: str = "") -> None:
+        super().__init__(message)
+        self.code = code

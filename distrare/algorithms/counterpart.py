@@ -1,18 +1,18 @@
-"""The optimum of the measures' quadratic models, and how their errors move it."""
+"""The stochastic counterpart method, and the error of the optimum that it finds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion
 from distrare.algorithms.program import Program, StandIn, finite
-from distrare.arrays import Floats
-from distrare.methods.parametric.problem import Point
+from distrare.arrays import Floats, Point
 
 Models = dict[str, Expansion]
 
-_SWING = 1.5  # standard errors by which the models are disturbed
 _SOLVER_ERROR = 1e-6  # of a parameter's scale
 
 
@@ -53,6 +53,39 @@ def quadratic(models: Models) -> StandIn:
     return lambda at: {name: model.quadratic(at) for name, model in models.items()}
 
 
+def solve_counterpart(
+    program: Program,
+    models: Models,
+    estimate: Callable[[str, list[Point]], list[float]],
+    steps: dict[str, Point],
+    centre: Point,
+    box: Floats,
+) -> Point:
+    """Minimise with each measure replaced by its mean on one sample, as a function of parameters.
+
+    That is algorithm 3.1 of Rubinstein (1997), and section 7.3.2 of Rubinstein and Kroese. A
+    measure has such an `estimate` if it has `steps`. One that jumps keeps its quadratic model.
+    """
+
+    def values(at: Point) -> Point:
+        return quadratic(models)(at) | {name: estimate(name, [at])[0] for name in steps}
+
+    def tangents(at: Point) -> StandIn:
+        local = dict(models)
+        for name, own in steps.items():
+            offsets = {n: program.ranges[n].offsets(at[n], h / 100)[0] for n, h in own.items()}
+            here, *beside = estimate(name, [at, *(at | {n: at[n] + h} for n, h in offsets.items())])
+            gradient, flat = (
+                (np.array(beside) - here) / [*offsets.values()],
+                0 * local[name].hessian,
+            )
+            local[name] = replace(local[name], at=at, value=here, gradient=gradient, hessian=flat)
+        return quadratic(local)
+
+    most = tuning.COUNTERPART_STEPS
+    return program.solve(values, centre, box, local=tangents, tolerance=1e-6, iterations=most).at
+
+
 def optimum(program: Program, models: Models, at: Point, feasible: bool, box: Floats) -> Optimum:
     """Solve again with each model disturbed along each axis of its errors.
 
@@ -62,21 +95,21 @@ def optimum(program: Program, models: Models, at: Point, feasible: bool, box: Fl
     variances, value_variance = {}, 0.0
     for name, model in models.items():
         covariance, step = model.covariance.copy(), model.step(at)
-        drift = model.hessian_error**2 @ step**2
-        covariance += np.diag([drift @ step**2 / 4, *drift])
+        bending = model.hessian_error**2 @ step**2
+        covariance += np.diag([bending @ step**2 / 4, *bending])
         spreads = np.sqrt(np.diag(covariance))
         unit = np.where(spreads > 0, spreads, 1.0)
         sizes, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
         variances[name] = np.zeros(len(program.ranges))
         for axis in (axes * np.sqrt(np.maximum(sizes, 0.0))).T[sizes > 1e-8] * spreads:
             ends = []
-            for swing in (_SWING * axis, -_SWING * axis):
+            for swing in (tuning.SWING * axis, -tuning.SWING * axis):
                 other = replace(
                     model, value=model.value + swing[0], gradient=model.gradient + swing[1:]
                 )
                 end = program.solve(quadratic(models | {name: other}), at, box).at
                 ends.append([program.outputs(end, quadratic(models)(end))[0], *program.vector(end)])
-            squares = (np.diff(ends, axis=0)[0] / (2 * _SWING)) ** 2
+            squares = (np.diff(ends, axis=0)[0] / (2 * tuning.SWING)) ** 2
             value_variance += float(squares[0])
             variances[name] += squares[1:]
     errors = np.sqrt(sum(variances.values(), (_SOLVER_ERROR * program.scales(at)) ** 2))

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import optimize, special
 
 from distrare.algorithms.gradients.stencil import Range
-from distrare.arrays import Floats
+from distrare.arrays import Floats, Point
 from distrare.errors import InputError
-from distrare.methods.parametric.problem import Point
 from distrare.model.measures import ByName
 
 # Maps a point to the value of each simulated measure there; for a probability, to its log odds.
@@ -74,6 +73,17 @@ class Program:
         for name, formula in self.formulas.items():
             known[name] = _number(formula, known)
         return known
+
+    def measures(self, at: Point, values: Point) -> Point:
+        return {name: value for name, value in self.natural(at, values).items() if name not in at}
+
+    def step(self, origin: Point, to: Point) -> Floats:
+        """A move, in the parameters' scales at its origin."""
+        return (self.vector(to) - self.vector(origin)) / self.scales(origin)
+
+    def between(self, origin: Point, to: Point, share: float) -> Point:
+        near = self.vector(origin)
+        return to if share == 1 else self.point(to, near + share * (self.vector(to) - near))
 
     def outputs(self, at: Point, values: Point) -> Floats:
         """The objective, and then the value that each limit is on."""

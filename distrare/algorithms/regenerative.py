@@ -1,16 +1,26 @@
-"""The regenerative and switching estimators (Rubinstein 1997, equations 2.21 and 2.29)."""
+"""The regenerative and switching estimators (Rubinstein 1997, equations 2.21 and 2.29).
+
+    l = E[sum of W_t H_t over a cycle] / E[length of a cycle]
+
+W_t is the cycle's likelihood ratio up to step t. It stays constant once the tilt is switched off.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from distrare import tuning
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
 from distrare.model.context import Context
+from distrare.model.cycles import Cycles
 from distrare.model.paths import Paths, Switch
 from distrare.model.process import Process
 from distrare.stats.moments import Terms
+from distrare.stats.quantiles import thinned
+
+_CANDIDATES = 24  # levels that an iteration tries
 
 
 @dataclass(frozen=True)
@@ -65,9 +75,10 @@ class CycleSample:
         scales = np.exp(np.array(shifts) - max(shifts))[:, None]
         return Terms(scales * tops, np.array(bottoms or [np.ones(count)]), float(max(shifts)))
 
-    def tails(self, process: Process, thresholds: Floats) -> Terms:
-        """The tail at rising levels up to that of the switch, a row for each."""
-        paths, sign = self.paths, self.switch.sign
+    def tails(self, process: Process) -> Terms:
+        """The tail at the switch's thresholds, a row for each."""
+        paths, sign, thresholds = self.paths, self.switch.sign, self.switch.thresholds
+        assert thresholds is not None
         scores, logs = sign * paths.scores, paths.log_weights()
         steps = np.flatnonzero(scores >= thresholds[0])
         shift = float(logs[steps].max(initial=-math.inf))
@@ -115,3 +126,76 @@ def _spread(top: Floats, rows: Integers, first: Integers, last: Integers, weight
     for t in range(len(rows)):
         for k in range(first[t], last[t]):
             top[rows[t], k] += weights[t]
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A cross-entropy iteration on cycles. `found` is None where too few passed the last level."""
+
+    steps: float
+    lowest: float
+    found: float | None
+    tilt: Floats | None
+    log_probability: float = 0.0
+    relative_error: float = 0.0
+    scores: Floats = field(default_factory=lambda: np.empty(0))
+
+    def level(self, floor: float) -> float:
+        return floor if self.found is None else self.found
+
+    def refit(self, level: float) -> Floats | None:
+        return self.tilt
+
+
+def passage(
+    size: int,
+    tilt: Floats | None,
+    floor: float,
+    ceiling: float,
+    goal: float,
+    cycles: Cycles,
+    context: Context,
+) -> Passage:
+    """Run cycles up to a `ceiling`, and fit a tilt to their steps up to the next level.
+
+    That is the highest one above `floor` that enough of them passed. "Enough" counts by likelihood
+    ratio, so a tilt that overshoots is corrected at a level where its weights still hold.
+    """
+    process, sign = cycles.process, cycles.sign
+    switch = Switch(tilt, ceiling, sign, False)
+    if tilt is not None and floor < goal and process._tilts_by_state():
+        switch = Switch(tilt, floor, sign)  # or cycles would be trapped just below the floor
+    paths = process._simulate(size, switch, context.seed(), context)
+    scores, earlier = sign * paths.scores, paths.earlier_peaks(sign)
+    records = np.flatnonzero(scores > earlier)
+    log_weights = paths.log_weights()[records]
+    peaks = np.sort(np.minimum(np.maximum.reduceat(scores, paths.ends[:-1]), ceiling))
+    enough = min(size / 10, tuning.ELITE_CYCLES)
+    top = peaks[-int(enough)]
+    candidates = np.unique(peaks[(peaks > floor) & (peaks <= top) | (peaks == goal)])
+    places = np.linspace(len(candidates) - 1, 0, min(_CANDIDATES, len(candidates))).astype(int)
+    steps, lowest = len(scores) / size, float(scores.min())
+    for level in candidates[places].tolist():
+        first = (earlier[records] < level) & (level <= scores[records])
+        shift = log_weights[first].max(initial=-math.inf)
+        weights = np.exp(log_weights[first] - shift)
+        effective = weights.sum() ** 2 / max(weights @ weights, 1.0)
+        if effective < 0.7 * enough:
+            continue
+        by_cycle, owners = np.zeros(size), paths.cycles
+        by_cycle[owners[records[first]]] = weights * effective / weights.sum()
+        shape, by_step = process._tilt_shape(), by_cycle[owners] * (earlier < level)
+        counts = sum(np.bincount(cells, by_step, math.prod(shape)) for cells in paths.cells.T)
+        seen = np.unique(scores[scores <= level])
+        return Passage(
+            steps,
+            lowest,
+            level,
+            process._fitted(np.reshape(counts, shape)),
+            float(shift + math.log(weights.sum() / size)),
+            math.sqrt(max(1 / effective - 1 / size, 0.0)),
+            thinned(np.append(seen, level), 4096),
+        )
+    if solved := process._solved_tilt(goal, sign):  # the next step is too rare to be seen
+        return Passage(steps, lowest, goal, *solved)
+    return Passage(steps, lowest, None, tilt)

@@ -71,15 +71,14 @@ def run_verb(
 ) -> None:
     """Call a verb on the model that the command line names, and print its result."""
     from distrare.runtime.folder import shown
-    from distrare.runtime.journal import NOT_STORED
 
     with _output_to_stderr(), warnings.catch_warnings():
         # The result prints its own warnings.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
         result = verb(load_model(model, file_format, problem), **options)
     print_result(result, as_json)
-    if any(warning.startswith(NOT_STORED) for warning in result.warnings):
-        raise RunError(f"{NOT_STORED}.")  # so that a job is retried, and not taken for done
+    if "not-stored" in result._codes:  # fail, so that a job is retried and not taken for done
+        raise RunError("The result could not be stored.")
     if options["out"] and not as_json:
         click.echo(f"Stored in {printable(shown(options['out']))}", err=True)
 

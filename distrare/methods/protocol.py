@@ -14,7 +14,6 @@ string keys, NumPy arrays, numbers, strings and None.
 """
 
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,6 +22,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from distrare.arrays import Floats
+from distrare.methods.budget import Budget, Goal
 from distrare.model.context import Context, Usage, Witness
 from distrare.results.base import Result
 
@@ -52,15 +52,6 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Goal:
-    """When to stop. The engine enforces `max_time`; methods plan within the other two."""
-
-    rel_error: float | None = None
-    max_evaluations: int | None = None
-    max_time: float | None = None
-
-
-@dataclass(frozen=True)
 class Progress:
     """A line for people, and the share of the work done where that is known."""
 
@@ -85,6 +76,11 @@ class Runner(Protocol):
 def pieces(total: int, size: int) -> Iterator[int]:
     """Cut `total` into pieces of `size`, and one smaller if some is left."""
     return (min(size, total - start) for start in range(0, total, size))
+
+
+def spread(task: Callable[..., Any], count: int, size: int, *key: int) -> Iterator[Block]:
+    """Numbered blocks of ``task(size, problem, context)``, whose sizes add up to `count`."""
+    return (Block((*key, i), partial(task, part)) for i, part in enumerate(pieces(count, size)))
 
 
 def lengthening(total: int, size: int, first: int, cheap: bool) -> Iterator[tuple[int, int]]:
@@ -122,10 +118,8 @@ class Engine:
         return self.runner.evaluations
 
     @property
-    def remaining(self) -> float:
-        """The evaluations that may still be spent."""
-        limit = self.goal.max_evaluations
-        return math.inf if limit is None else max(limit - self.evaluations, 0)
+    def budget(self) -> Budget:
+        return Budget(self.goal, lambda: self.evaluations)
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
         """Run blocks, reading them lazily, and give their summaries in the blocks' order."""

@@ -49,3 +49,7 @@ class Context:
     rng: np.random.Generator
     usage: Usage = field(default_factory=Usage)
     poll: Callable[[], None] = lambda: None
+
+    def seed(self) -> int:
+        """For draws that must be repeated, as common random numbers are."""
+        return int(self.rng.integers(2**63))

@@ -249,7 +249,7 @@ class Process:
             return False
         twin = object.__new__(type(other))
         vars(twin).update(vars(other), _inputs=self._inputs)
-        seed, switch = int(context.rng.integers(2**63)), replace(switch, finish=True)
+        seed, switch = context.seed(), replace(switch, finish=True)
         own, theirs = (p._simulate(count, switch, seed, context) for p in (self, twin))
         return all(
             np.array_equal(getattr(own, name), getattr(theirs, name))

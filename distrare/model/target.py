@@ -25,6 +25,7 @@ class Target:
     optimising: bool = False
     reversed_event: bool = False  # the user's event is the other tail, and failures go by theirs
     black_box: bool = False  # ignore any move but the one in standard normal space
+    witnessed: bool = True  # whether `score` reports its highest sample; a measure names its own
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -75,7 +76,7 @@ class Target:
             failed = np.isnan(scores)
             usage.failures = int(failed.sum())
             scores[failed] = -np.inf
-        usage.see(self.witness(x, scores))
+        usage.see(self.witness(x, scores) if self.witnessed else None)
         high = (self.model.on_error == "event") != self.reversed_event
         if usage.failures and high and not self.optimising:
             scores[failed] = np.inf

@@ -62,6 +62,7 @@ class Result:
     evaluations: int = 0
     failed_evaluations: int = 0
     entropy: int = 0
+    _codes: list[str] = field(default_factory=list)  # of the warnings
 
     def plot(self) -> "Figure":
         """Draw what the verb found, in a new Matplotlib figure."""

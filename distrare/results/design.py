@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from distrare.errors import InputError
 from distrare.results.base import Result
+from distrare.results.text import near_one
 from distrare.stats.intervals import critical
 
 
@@ -64,14 +65,14 @@ class DesignResult(Result):
 
     def _answer(self) -> list[tuple[str, str]]:
         def shown(value: float, error: float) -> str:
-            return _spelled(value, 5) + (f" ± {error:.2g}" if error > 0 else "")
+            return near_one(value, 5) + (f" ± {error:.2g}" if error > 0 else "")
 
         lines = [("design", "none")]
         if "nearest" not in self.details:
             lines = [(name, shown(value, self.errors[name])) for name, value in self.x.items()]
             lines.append(("objective", shown(self.fun, self.fun_error)))
         for name, value in self.measures.items():
-            ends = [_spelled(end, 6) for end in self.limits.get(name, [])]
+            ends = [near_one(end, 6) for end in self.limits.get(name, [])]
             limits = f" (limits {' to '.join(ends)})" if ends else ""
             lines.append((name, shown(value, self.errors[name]) + limits))
         return lines
@@ -79,9 +80,3 @@ class DesignResult(Result):
     def _json(self) -> dict[str, Any]:
         names = ("x", "fun", "fun_error", "measures", "errors", "limits")
         return {name: getattr(self, name) for name in names} | super()._json()
-
-
-def _spelled(value: float, digits: int) -> str:
-    """With enough digits to tell a reliability from 1."""
-    nines = int(-math.log10(1 - value)) if 0.999 < value < 1 else 0
-    return f"{value:.{min(digits + nines, 16)}g}"

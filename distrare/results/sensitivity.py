@@ -52,7 +52,7 @@ class SensitivityResult(Result):
     relative_error: float
     ranking: pa.Table
     _degrees_of_freedom: float = math.inf
-    _surface: Callable[[dict[str, float]], tuple[float, bool]] | None = field(
+    _surface: Callable[[dict[str, float]], tuple[float, Warning | None]] | None = field(
         default=None, metadata={"stored": False}
     )
 
@@ -79,14 +79,9 @@ class SensitivityResult(Result):
                 "or with another out, if the method has changed since the run was stored."
             )
         given = {n: between(n, value, -math.inf, math.inf) for n, value in parameters.items()}
-        value, trusted = self._surface(self.at | given)
-        if not trusted:
-            warnings.warn(
-                f"{given} is outside the trust region of the sample drawn at {self.at}, so "
-                f"{value:.3g} may be far off. Run sensitivity nearer to it.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        value, warning = self._surface(given)
+        if warning:
+            warnings.warn(warning, stacklevel=2)
         return value
 
     def _check(self, name: str) -> None:

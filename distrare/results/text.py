@@ -26,3 +26,9 @@ def percent(fraction: float) -> str:
 def printable(text: str) -> str:
     """Escape control characters, which a terminal would obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def near_one(value: float, digits: int) -> str:
+    """With enough further digits to tell a reliability from 1."""
+    nines = int(-math.log10(1 - value)) if 0.999 < value < 1 else 0
+    return f"{value:.{min(digits + nines, 16)}g}"

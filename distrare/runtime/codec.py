@@ -106,7 +106,7 @@ class _Decoder:
             case ["array", *layout]:
                 value = self._array(*layout)
             case ["record", str(tag), dict(fields)]:
-                value = self._record(lambda values: (tag, values), fields)
+                value = self._record(lambda values: class_of(tag)(**values), fields)
             case ["dataclass", str(module), str(name), dict(fields)]:
                 value = self._record(partial(format_1.upgraded, module, name), fields)
             case _:
@@ -119,11 +119,10 @@ class _Decoder:
             raise ValueError(f"an array of {dtype}")
         return np.frombuffer(self.buffers[index], dtype).reshape(shape, order=order).copy(order)
 
-    def _record(self, upgraded: Callable[[Any], tuple[str, Any]], trees: dict[str, Any]) -> Any:
+    def _record(self, build: Callable[[Any], Any], trees: dict[str, Any]) -> Any:
         values = {name: self.value(tree) for name, tree in trees.items()}
         try:
-            tag, fields = upgraded(values)
-            return class_of(tag)(**fields)
+            return build(values)
         except (AttributeError, LookupError, TypeError):
             self.whole = False
             return None

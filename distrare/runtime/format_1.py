@@ -1,85 +1,161 @@
 """Reading format 1, whose checkpoints name classes by their modules of that time."""
 
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+
+from distrare.diagnostics.codes import recognised
+from distrare.results.base import Status
+from distrare.runtime.tags import class_of
 
 Fields = dict[str, Any]
 
-_TAGS = {
-    "runtime.journal.Checkpoint": "checkpoint",
-    "methods.protocol.Goal": "goal",
-    "model.context.Usage": "usage",
-    "model.context.Witness": "witness",
-    "model.paths.Paths": "cycles",
-    "model.paths.Switch": "switch",
-    "families.component.Component": "component",
-    "families.mixture.Mixture": "mixture",
-    "families.points.Points": "points",
-    "families.search.normal.Shape": "normal",
-    "methods.moments.Moments": "moments",
-    "methods.reservoir.Reservoir": "reservoir",
-    "methods.tally.Tally": "tally",
-    "methods.estimation.ancestry.Ancestry": "genealogy",
-    "methods.estimation.chains.Stage": "stage",
-    "methods.estimation.climb.Rung": "level",
-    "methods.estimation.climb.Climb": "splitting-run",
-    "methods.estimation.populations.Ladder": "schedule",
-    "methods.estimation.populations.Wave": "replicates",
-    "methods.estimation.populations.Populations": "replication",
-    "methods.estimation.shortcuts.Shortcut": "hidden-mode",
-    "methods.estimation.findings.Row": "history-row",
-    "methods.estimation.importance.Phase": "importance-phase",
-    "methods.estimation.importance.Importance": "importance-sampling",
-    "methods.estimation.lean.Lean": "adaptive-sampling",
-    "methods.estimation.auto.AutoState": "auto",
-    "methods.estimation.cross_entropy.CrossEntropyState": "cross-entropy",
-    "methods.estimation.monte_carlo.MonteCarloState": "monte-carlo",
-    "methods.estimation.splitting.SplittingState": "splitting",
-    "methods.optimisation.record.Record": "search-record",
-    "methods.optimisation.splitting.Population": "search-population",
-    "methods.optimisation.splitting.SplittingState": "splitting-search",
-    "methods.optimisation.cross_entropy.Restart": "search-restart",
-    "methods.optimisation.cross_entropy.CrossEntropyState": "cross-entropy-search",
-    "methods.optimisation.deterministic.DeterministicState": "deterministic-search",
-    "methods.optimisation.policy.PolicyState": "policy-search",
-    "methods.regenerative.cycles.CycleSample": "cycle-sample",
-    "methods.regenerative.levels.Ascent": "tilting",
-    "methods.regenerative.tails.TailState": "switching",
-    "methods.parametric.stencil.Range": "range",
-    "methods.parametric.stencil.Expansion": "expansion",
-    "methods.parametric.optimum.Optimum": "optimum",
-    "methods.parametric.balance.Balance": "balance",
-    "methods.parametric.samples.Rows": "rows",
-    "methods.parametric.samples.Sample": "sample",
-    "methods.parametric.samples.Plan": "plan",
-    "methods.parametric.reference.Interest": "interest",
-    "methods.parametric.reference.Learning": "learning",
-    "methods.parametric.reference.Reference": "reference",
-    "methods.parametric.study.Study": "study",
-    "methods.parametric.sensitivity.SensitivityState": "sensitivity",
-    "methods.parametric.approximation.Walk": "epoch",
-    "methods.parametric.design.DesignState": "design",
+
+def upgraded(module: str, name: str, fields: Fields) -> Any:
+    """What stands today for an object of format 1."""
+    return _CLASSES[f"{module}.{name}".removeprefix("distrare.")](fields)
+
+
+def _now(tag: str, change: Callable[[Fields], None] | None = None, /, **names: str | None) -> Any:
+    """A class that has this tag now. `names` gives fields their present names; None drops one."""
+
+    def build(old: Fields) -> Any:
+        fields = {new: value for name, value in old.items() if (new := names.get(name, name))}
+        if change:
+            change(fields)
+        return class_of(tag)(**fields)
+
+    return build
+
+
+def _diagnostics(fields: Fields) -> None:
+    """Messages were stored without their codes."""
+    for name in fields.keys() & {"obstacle", "doubt"}:
+        fields[name] = recognised(fields[name]) if fields[name] else None
+    for name in fields.keys() & {"doubts", "flaws"}:
+        fields[name] = tuple(recognised(text).giving(Status.UNRELIABLE) for text in fields[name])
+
+
+def _splitting_run(fields: Fields) -> None:
+    _diagnostics(fields)
+    levels, count = fields["levels"], len(fields["scores"])
+    logs = np.array([levels[-1].log_probability if levels else 0.0])
+    fields.update(log_probabilities=logs, passed=len(levels))
+    fields.update(owner=np.zeros(count, np.int64), order=np.arange(count))
+
+
+def _replicates(fields: Fields) -> None:
+    logs, passed = fields["logs"], fields["passed"]
+    fields["log_probabilities"] = logs[:, passed - 1].copy() if passed else np.zeros(len(logs))
+
+
+def _auto(fields: Fields) -> None:
+    adaptive, fields["adaptive"] = fields["adaptive"], bool(fields["adaptive"])
+    if adaptive and not fields["choice"]:
+        fields.update(importance=adaptive["importance"], pool=adaptive["pool"])
+
+
+def _splitting_search(fields: Fields) -> None:
+    """Each restart had its own survivors. One that has none yet is left out."""
+    begun = [each for each in fields["restarts"] if each["states"] is not None]
+    if begun:
+        states, scores = ([each.pop(name) for each in begun] for name in ("states", "scores"))
+        owner = np.repeat(np.arange(len(begun)), [len(each) for each in scores])
+        fields["population"] = class_of("population")(
+            log_probabilities=np.zeros(len(begun)),
+            passed=1,
+            states=np.concatenate(states),
+            scores=np.concatenate(scores),
+            owner=owner,
+            order=np.arange(len(owner)),
+        )
+    fields["restarts"] = [class_of("splitting-restart")(**each) for each in begun]
+
+
+def _learning(fields: Fields) -> None:
+    complement, fields["done"] = fields.pop("complement"), fields["reference"] is not None
+    fields["reference"] = fields["reference"] or class_of("reference")(complement=complement)
+    fields["auto"] = fields["auto"] or class_of("auto")()
+
+
+_CLASSES: dict[str, Callable[[Fields], Any]] = {
+    "runtime.journal.Checkpoint": _now("checkpoint"),
+    "methods.protocol.Goal": _now("goal"),
+    "model.context.Usage": _now("usage"),
+    "model.context.Witness": _now("witness"),
+    "model.paths.Paths": _now("cycles"),
+    "model.paths.Switch": _now("switch", marks="thresholds"),
+    "families.component.Component": _now("component"),
+    "families.mixture.Mixture": _now("mixture"),
+    "families.points.Points": _now("points"),
+    "families.search.normal.Shape": _now("normal", drift="path", whitened_drift="whitened_path"),
+    "methods.moments.Moments": _now("moments"),
+    "methods.reservoir.Reservoir": _now("reservoir"),
+    "methods.tally.Tally": _now("tally"),
+    "methods.estimation.ancestry.Ancestry": _now("genealogy"),
+    "methods.estimation.chains.Stage": _now("stage"),
+    "methods.estimation.climb.Rung": _now("level", level="threshold"),
+    "methods.estimation.climb.Climb": _now(
+        "splitting-run",
+        _splitting_run,
+        levels="given",
+        rungs="levels",
+        ancestry="genealogy",
+        stuck=None,
+    ),
+    "methods.estimation.populations.Ladder": _now("schedule", marks="thresholds"),
+    "methods.estimation.populations.Wave": _now("replicates", _replicates),
+    "methods.estimation.populations.Populations": _now(
+        "replication", ladder="schedule", waves="batches", wave="batch"
+    ),
+    "methods.estimation.shortcuts.Shortcut": _now("hidden-mode"),
+    "methods.estimation.findings.Row": _now("history-row"),
+    "methods.estimation.importance.Phase": _now("importance-phase"),
+    "methods.estimation.importance.Importance": _now(
+        "importance-sampling", marks="thresholds", judged="validated"
+    ),
+    "methods.estimation.lean.Lean": dict,
+    "methods.estimation.auto.AutoState": _now("auto", _auto, lean="adaptive"),
+    "methods.estimation.cross_entropy.CrossEntropyState": _now(
+        "cross-entropy", proposal="parameters", judges="validation"
+    ),
+    "methods.estimation.monte_carlo.MonteCarloState": _now("monte-carlo", trials="count"),
+    "methods.estimation.splitting.SplittingState": _now(
+        "splitting", climbs="runs", shortcuts="hidden_modes"
+    ),
+    "methods.optimisation.record.Record": _now("search-record", _diagnostics),
+    "methods.optimisation.splitting.Population": dict,
+    "methods.optimisation.splitting.SplittingState": _now(
+        "splitting-search", _splitting_search, waves="batches", populations="restarts"
+    ),
+    "methods.optimisation.cross_entropy.Restart": _now(
+        "cross-entropy-restart",
+        member="parameters",
+        level="latest",
+        highest_level="level",
+        idle="setbacks",
+    ),
+    "methods.optimisation.cross_entropy.CrossEntropyState": _now("cross-entropy-search"),
+    "methods.optimisation.deterministic.DeterministicState": _now(
+        "deterministic-search", marginals="parameters"
+    ),
+    "methods.optimisation.policy.PolicyState": _now("policy-search"),
+    "methods.regenerative.cycles.CycleSample": _now("cycle-sample"),
+    "methods.regenerative.levels.Ascent": _now("tilting", tilt="parameters", rounds="iterations"),
+    "methods.regenerative.tails.TailState": _now("switching", ascent="tilting", marks="thresholds"),
+    "methods.parametric.stencil.Range": _now("range"),
+    "methods.parametric.stencil.Expansion": _now("expansion"),
+    "methods.parametric.optimum.Optimum": _now("optimum"),
+    "methods.parametric.balance.Balance": _now("balance"),
+    "methods.parametric.samples.Rows": _now("rows"),
+    "methods.parametric.samples.Sample": _now("sample"),
+    "methods.parametric.samples.Plan": _now("plan", _diagnostics, reach="bandwidth", idle=None),
+    "methods.parametric.reference.Interest": _now("interest"),
+    "methods.parametric.reference.Learning": _now("learning", _learning, ascent="tilting"),
+    "methods.parametric.reference.Reference": _now("reference", _diagnostics, ladder="schedule"),
+    "methods.parametric.study.Study": _now("study", reaches="bandwidths"),
+    "methods.parametric.sensitivity.SensitivityState": _now("sensitivity"),
+    "methods.parametric.approximation.Walk": _now("epoch"),
+    "methods.parametric.design.DesignState": _now("design", walk="epoch"),
 }
-
-# A field's name of that time, and its present one.
-_FIELDS = {
-    "ancestry": "genealogy",
-    "ascent": "tilting",
-    "climbs": "runs",
-    "drift": "path",
-    "judged": "validated",
-    "judges": "validation",
-    "ladder": "schedule",
-    "lean": "adaptive",
-    "marks": "thresholds",
-    "reach": "bandwidth",
-    "reaches": "bandwidths",
-    "shortcuts": "hidden_modes",
-    "whitened_drift": "whitened_path",
-}
-
-
-def upgraded(module: str, name: str, fields: Fields) -> tuple[str, Fields]:
-    """The tag and the fields that stand for a class of format 1."""
-    tag = _TAGS[f"{module}.{name}".removeprefix("distrare.")]
-    names = _FIELDS | ({"levels": "given", "rungs": "levels"} if tag == "splitting-run" else {})
-    return tag, {names.get(field, field): value for field, value in fields.items()}

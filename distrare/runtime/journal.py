@@ -12,8 +12,11 @@ from typing import Any
 
 import distrare
 from distrare.arrays import Floats
+from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.verdict import warned
 from distrare.errors import InputError
-from distrare.methods.protocol import Goal, Method, Problem
+from distrare.methods.budget import Goal
+from distrare.methods.protocol import Method, Problem
 from distrare.model.context import Usage
 from distrare.results.base import Result, Status
 from distrare.results.tables import TABLES
@@ -21,8 +24,6 @@ from distrare.runtime.codec import decode, encode
 from distrare.runtime.folder import CHECKSUM, Folder
 from distrare.runtime.recognition import agree
 from distrare.runtime.stored import publish, published
-
-NOT_STORED = "The result could not be stored"
 
 _ENTROPY_BITS = 53  # every reader of JSON keeps this many
 _LEAST_INTERVAL = 1.0
@@ -101,6 +102,7 @@ class Journal:
         if stored is None and tables:
             raise self.refusal(f"{', '.join(tables)}, but no checkpoint.arrow to go on from")
         self.checkpoint = stored or Checkpoint.first(run)
+        self.result: Result | None
         self.result, source = published(self.folder) or (None, None)
         self.published = source == self._checksum
         self.answered = self._answers(run.goal)
@@ -169,18 +171,13 @@ class Journal:
         checkpoint.finished = None
         self.save()
         status = Status.OUT_OF_BUDGET if stored.status == Status.CONVERGED else stored.status
-        warning = "The budget ran out before the run improved on its earlier result, which this is."
-        return self.noted(replace(stored, status=status, warnings=[*stored.warnings, warning]))
+        note = diagnostic("earlier-result", limit="Time" if timed_out else "The budget")
+        return self.noted(warned(replace(stored, status=status), note))
 
     def noted(self, result: Result) -> Result:
         """The result, with a warning if the run had to start again."""
-        if not (kept := self.checkpoint.replaced):
-            return result
-        warning = (
-            "The method has changed since another release stored this run, so it started again "
-            f"from the stored entropy. The old checkpoint is kept as {kept}."
-        )
-        return replace(result, warnings=[*result.warnings, warning])
+        kept = self.checkpoint.replaced
+        return warned(result, diagnostic("started-again", file=kept)) if kept else result
 
     def finish(self, result: Result) -> Result:
         """Store the result, or add a warning to it if that cannot be done."""
@@ -190,11 +187,7 @@ class Journal:
                 raise self.failure
             publish(self.folder, result, self._checksum)
         except OSError as error:
-            warning = (
-                f"{NOT_STORED} in {self.folder.name}: {error}. Keep the one "
-                "returned, or mend the storage and repeat the call to go on from its checkpoint."
-            )
-            return replace(result, warnings=[*result.warnings, warning])
+            return warned(result, diagnostic("not-stored", folder=self.folder.name, error=error))
         return result
 
     def _answers(self, goal: Goal) -> bool:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from distrare.errors import InputError
-from distrare.methods.protocol import Goal, Method, Problem
+from distrare.methods.budget import Goal
+from distrare.methods.protocol import Method, Problem
 from distrare.model import time_limit
 from distrare.results.base import Result
 from distrare.runtime.coordinator import Coordinator, Stopped

@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distrare import tuning
 from distrare.arrays import Array, Integers
-
-_LAG = 8
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Genealogy:
         grown = Genealogy(
             np.column_stack([older, chain]), (*self.chains, chains), self.settled, self.levels + 1
         )
-        if len(grown.chains) <= _LAG:
+        if len(grown.chains) <= tuning.GENEALOGY_LAG:
             return grown
         settled = self.settled + grown._spread(0) - grown._spread(1)
         return Genealogy(grown.lines[:, 1:], grown.chains[1:], settled, grown.levels)

@@ -98,6 +98,10 @@ class Moments:
         """For each estimate, the largest unit's share of the sum of squares."""
         return np.asarray(self.peak**2 / np.maximum(self.energy, 1e-300))
 
+    def is_even(self, row: int, effective: float, dominance: float) -> bool:
+        """Whether an estimate rests on enough units, none of which has too large a share."""
+        return bool(self.effective[row] >= effective and self.dominance[row] <= dominance)
+
     def estimates(self, log: bool, combine: Floats | None = None) -> tuple[Floats, Floats]:
         """Linear combinations of the estimates or their logarithms, and their covariance.
 
@@ -133,5 +137,7 @@ class Moments:
         return values, covariance
 
 
-def joined(total: Moments | None, more: Moments) -> Moments:
-    return more if total is None else total + more
+def joined(*parts: Moments | None) -> Moments | None:
+    """The sum of those that there are."""
+    given = [part for part in parts if part]
+    return sum(given[1:], given[0]) if given else None

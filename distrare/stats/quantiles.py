@@ -53,3 +53,29 @@ class Top:
         """The level that about `rank` samples pass. A tie goes to the side nearer in ratio."""
         passing = np.cumsum(self.counts[-2:]) + self.counts[:-2].sum()
         return float(self.scores[-2 if len(passing) > 1 and passing.prod() > rank**2 else -1])
+
+    def rising(self, rank: int, size: int) -> float:
+        """The same, but leaving some of `size` samples behind; NaN on a plateau."""
+        level = self.nearest(rank)
+        if self.passing(level) < size:
+            return level
+        return float(self.scores[-2]) if len(self.scores) > 1 else np.nan
+
+    def above(self, floor: float, rank: int) -> float:
+        """`nearest`, or the lowest score above `floor` where that is higher and there is one."""
+        higher = self.scores[self.scores > floor]
+        return max(self.nearest(rank), float(higher[-1])) if len(higher) else self.nearest(rank)
+
+
+def thinned(values: Floats, most: int) -> Floats:
+    """At most so many of the sorted values, with both ends, and no wide gap in rank or value."""
+    if len(values) > most:
+        by_value = np.searchsorted(values, np.linspace(values[0], values[-1], most // 2))
+        by_rank = np.linspace(0, len(values) - 1, most // 2).astype(int)
+        values = values[np.minimum(np.append(by_value, by_rank), len(values) - 1)]
+    return np.unique(values)
+
+
+def paired(thresholds: Floats) -> Floats:
+    """Each threshold and one just above it, which shows an atom as a jump and not as a slope."""
+    return np.unique([thresholds, np.nextafter(thresholds, np.inf)])

@@ -1,12 +1,10 @@
-"""Running sums of independent estimates, held as logarithms, and how many more to draw."""
+"""Running sums of independent estimates, held as logarithms."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from distrare.arrays import Floats
-from distrare.methods.protocol import Goal
 
 _POWERS = np.arange(1, 5)[:, None]
 
@@ -27,10 +25,14 @@ class Tally:
         return cls(len(logs), shift, (values[None] ** _POWERS[..., None]).sum(axis=1))
 
     @classmethod
+    def empty(cls, width: int) -> "Tally":
+        return cls.of(np.empty((0, width)))
+
+    @classmethod
     def of_tails(
         cls, scores: Floats, log_weights: Floats, thresholds: Floats, count: int
     ) -> "Tally":
-        """Of ``weight * (score >= threshold)`` for `count` samples; those left out pass no threshold."""
+        """Of ``weight * (score >= threshold)`` for `count` samples; those left out give 0."""
         shift = log_weights.max(initial=-np.inf)
         weights = np.exp(log_weights - (shift if np.isfinite(shift) else 0.0))
         squares = weights * weights
@@ -76,24 +78,3 @@ class Tally:
         with np.errstate(all="ignore"):
             excess = np.nan_to_num(central / variance**2 - 1, nan=2.0, posinf=2.0)
         return np.asarray(np.maximum(2 * (self.count - 1) / np.maximum(excess, 2.0), 1.0))
-
-
-def next_round(count: int, error: float, goal: Goal) -> int:
-    """How many more estimates to draw, when `count` of them have given this error.
-
-    The size is fixed before the round starts and aims a little past the goal, so a run does not
-    stop on the first dip in its variance.
-    """
-    if goal.rel_error is None or not math.isfinite(error):
-        return 3 * count
-    if error <= goal.rel_error:
-        return 0
-    wanted = count * (1.15 * (error / goal.rel_error) ** 2 - 1)
-    return math.ceil(min(wanted, 15 * count))
-
-
-def share_done(error: float, goal: Goal) -> float | None:
-    """The share of the work behind an error, where the goal is an error."""
-    if goal.rel_error is None or not math.isfinite(error):
-        return None
-    return 1.0 if error <= goal.rel_error else (goal.rel_error / error) ** 2

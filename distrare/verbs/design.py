@@ -8,13 +8,14 @@ from scipy import special
 
 from distrare.algorithms.gradients.stencil import Range, nudged
 from distrare.algorithms.program import Limit, Program
+from distrare.arrays import Point
 from distrare.checks import number
 from distrare.errors import InputError
 from distrare.methods.parametric.approximation import ApproximationDesign
-from distrare.methods.parametric.problem import Measures, Point
 from distrare.methods.parametric.sample_path import SamplePathDesign
-from distrare.methods.parametric.settings import SamplePath, StochasticApproximation
+from distrare.methods.settings import SamplePath, StochasticApproximation
 from distrare.model.measures import ByName, Expectation, Measure, Probability
+from distrare.model.systems import Measures
 from distrare.results.design import DesignResult
 from distrare.verbs.options import Keywords, by_name, checked, named
 from distrare.verbs.solve import solve

@@ -1,18 +1,18 @@
 """Probabilities and quantiles."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypeAlias, Unpack, cast
 
 from distrare.checks import between
 from distrare.errors import InputError
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
-from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.monte_carlo import MonteCarlo
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
-from distrare.methods.estimation.single_chains import SingleChains
 from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.switching import process_run
 from distrare.methods.protocol import Method, Problem
-from distrare.methods.regenerative.switching import process_run
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting
 from distrare.model.measures import Kind
 from distrare.model.model import Model
@@ -25,12 +25,12 @@ from distrare.verbs.solve import solve
 
 Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss
 
-_ESTIMATORS: dict[str, type[Estimator[Any]]] = {
+_ESTIMATORS: dict[str, Callable[[Target, Question], Method[Any]]] = {
     "auto": Automatic,
     "splitting": SplittingEstimator,
     "cross-entropy": CrossEntropyEstimator,
     "monte-carlo": MonteCarlo,
-    "holmes-diaconis-ross": SingleChains,
+    "holmes-diaconis-ross": partial(SplittingEstimator, settings=HolmesDiaconisRoss()),
 }
 
 
@@ -139,7 +139,7 @@ def _run(
     return target, estimator(target, question, method)
 
 
-def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:
+def estimator(target: Target, question: Question, method: Choice) -> Method[Any]:
     """The estimator that a verb's `method` argument asks for."""
     if isinstance(method, Splitting):
         _refuse(method, "patience")
@@ -148,7 +148,7 @@ def estimator(target: Target, question: Question, method: Choice) -> Estimator[A
         _refuse(method, "patience", "weighted", "adaptive")
         return CrossEntropyEstimator(target, question, method)
     if isinstance(method, HolmesDiaconisRoss):
-        return SingleChains(target, question, method)
+        return SplittingEstimator(target, question, method)
     return named(method, _ESTIMATORS, [Splitting, CrossEntropy, HolmesDiaconisRoss])(
         target, question
     )

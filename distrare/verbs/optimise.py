@@ -7,9 +7,9 @@ from distrare.errors import InputError
 from distrare.inputs.spaces import Choices
 from distrare.methods.optimisation.cross_entropy import CrossEntropyOptimiser
 from distrare.methods.optimisation.deterministic import DeterministicOptimiser
-from distrare.methods.optimisation.optimiser import Optimiser
 from distrare.methods.optimisation.policy import PolicyOptimiser
 from distrare.methods.optimisation.splitting import SplittingOptimiser
+from distrare.methods.protocol import Method
 from distrare.methods.settings import CrossEntropy, Splitting
 from distrare.model.model import Model
 from distrare.model.target import Target
@@ -73,7 +73,7 @@ def maximize(
     return cast(OptimumResult, solve(target, optimiser(target, method), options))
 
 
-def optimiser(target: Target, method: Choice) -> Optimiser[Any]:
+def optimiser(target: Target, method: Choice) -> Method[Any]:
     """The optimiser that a verb's `method` argument asks for."""
     if all(marginal and not marginal.law for marginal in target.inputs.marginals):
         raise InputError(
@@ -85,7 +85,7 @@ def optimiser(target: Target, method: Choice) -> Optimiser[Any]:
         return SplittingOptimiser(target, method)
     if isinstance(method, CrossEntropy):
         return _cross_entropy(target, method)
-    choices: dict[str, Callable[[Target], Optimiser[Any]]] = {
+    choices: dict[str, Callable[[Target], Method[Any]]] = {
         "auto": _auto,
         "splitting": SplittingOptimiser,
         "cross-entropy": lambda target: _cross_entropy(target, CrossEntropy()),
@@ -94,7 +94,7 @@ def optimiser(target: Target, method: Choice) -> Optimiser[Any]:
     return named(method, choices, [Splitting, CrossEntropy])(target)
 
 
-def _auto(target: Target) -> Optimiser[Any]:
+def _auto(target: Target) -> Method[Any]:
     model = target.model
     unmoved = model.move is None and model.family is not None
     continuous = isinstance(walker_for(target), CrankNicolson)
@@ -103,7 +103,7 @@ def _auto(target: Target) -> Optimiser[Any]:
     return SplittingOptimiser(target)
 
 
-def _cross_entropy(target: Target, settings: CrossEntropy) -> Optimiser[Any]:
+def _cross_entropy(target: Target, settings: CrossEntropy) -> Method[Any]:
     if _has_episodes(target):
         _only(settings, {"smoothing"}, "policy search")
         if not isinstance(target.model.inputs, Choices) or target.model.noisy:

@@ -10,7 +10,7 @@ import numpy as np
 
 from distrare.checks import between, number, whole_number
 from distrare.errors import InputError
-from distrare.methods.protocol import Goal
+from distrare.methods.budget import Goal
 from distrare.runtime.launch import Options
 
 Seed: TypeAlias = (

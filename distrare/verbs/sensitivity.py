@@ -7,10 +7,10 @@ from typing import Unpack, cast
 from distrare.algorithms.gradients.stencil import Range, nudged
 from distrare.checks import between
 from distrare.errors import InputError
-from distrare.methods.parametric.problem import Measures
 from distrare.methods.parametric.sensitivity import NAME, Sensitivity
-from distrare.methods.parametric.settings import GRADIENTS, Gradient
+from distrare.methods.settings import GRADIENTS, Gradient
 from distrare.model.measures import Expectation, Measure, Probability
+from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
 from distrare.verbs.options import Keywords, by_name, checked, named
 from distrare.verbs.solve import solve

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
-from distrare.errors import InputError
+from distrare.diagnostics.verdict import codes_of
+from distrare.errors import InputError, ResultWarning
 from distrare.methods.protocol import Method, Problem
 from distrare.results.base import Result
 from distrare.runtime.launch import Options, launch
@@ -27,8 +28,8 @@ def solve(problem: Problem, method: Method[Any], options: Options) -> Any:
 
 
 def warn_about(result: Result, stacklevel: int) -> None:
-    for warning in result.warnings:
-        warnings.warn(warning, RuntimeWarning, stacklevel=stacklevel + 1)
+    for text, code in zip(result.warnings, codes_of(result), strict=True):
+        warnings.warn(ResultWarning(text, code), stacklevel=stacklevel + 1)
 
 
 def planned(

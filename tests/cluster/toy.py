@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from distrare.methods.protocol import Goal, Progress
+from distrare.methods.budget import Goal
+from distrare.methods.protocol import Progress
 from distrare.results.base import Result, Status
 from distrare.runtime.launch import Options, launch
 

@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 import distrare as dr
+from distrare.diagnostics.importance import contradiction
 from distrare.methods.estimation import splitting
-from distrare.methods.estimation.findings import Curve, Findings, Row
-from distrare.methods.estimation.importance import heed_contradiction
 from tests.helpers import assert_near
 
 NORMAL, FAULT = stats.norm(), stats.bernoulli
@@ -64,10 +63,8 @@ def test_a_quantile_that_a_hidden_part_decides_is_right_or_warns():
     ],
 )
 def test_splitting_is_doubted_where_weighted_draws_gave_more(stage, ratio, error, doubts, cautions):
-    history = [Row(stage, 1000, 1000, 6.0, np.log(ratio * 1e-9), error)]
-    found = Findings("splitting", history, Curve.from_rows([6.0, np.log(1e-9), 0.05, 30]))
-    heed_contradiction(found)
-    assert (len(found.doubts), len(found.cautions)) == (doubts, cautions)
+    found = contradiction((np.log(1e-9), 0.05), (np.log(ratio * 1e-9), error), stage == "trial")
+    assert [each.status for each in found] == ["unreliable"] * doubts + [""] * cautions
 
 
 STEP = dr.Model([NORMAL] * 3, lambda x: np.where(x[:, 1] > 4.9, 10.0, x[:, 0]))

@@ -8,7 +8,7 @@ from scipy import stats
 
 import distrare as dr
 from distrare.methods.protocol import lengthening
-from distrare.stats.reservoir import Offer
+from distrare.stats.resampling import Offer
 
 
 @settings(derandomize=True, deadline=None)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from distrare.stats.quantiles import Top
-from distrare.stats.reservoir import Offer, Reservoir
+from distrare.stats.resampling import Offer, Reservoir
 from distrare.stats.tally import Tally
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60)

@@ -11,8 +11,8 @@ import distrare as dr
 from benchmarks.reference import total
 from distrare.algorithms.gradients.stencil import Range
 from distrare.algorithms.program import Limit, Program
+from distrare.diagnostics.design import missed_limits
 from distrare.methods.estimation.auto import Automatic
-from distrare.methods.parametric.outcome import _missed
 from distrare.model.measures import ByName
 from distrare.stats.moments import Moments, Terms
 from tests.parametric.test_sensitivity import agrees
@@ -278,7 +278,7 @@ def test_a_tiny_limit_on_a_formula_can_be_refuted():
     limits = {"both": Limit(-math.inf, 1e-15)}
     program = Program(ByName("", lambda a: a), formulas, {"a": Range(1, 9)}, limits, frozenset("p"))
     for p, refuted in ((5e-16, False), (5e-15, True)):
-        missed = _missed(program, {"a": 8}, {"p": math.log(p)}, {"p": 0.01}, None, {"both": 2 * p})
+        missed = missed_limits(program, {"a": 8}, {"p": math.log(p)}, {"p": 0.01}, None)
         assert bool(missed) == refuted
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import distrare as dr
-from distrare.methods.regenerative import switching
+from distrare import tuning
 from tests.helpers import assert_near
 
 
@@ -88,8 +88,8 @@ def test_a_length_that_rests_on_few_cycles_is_doubted():
 
 
 def test_weights_that_were_long_uneven_stay_in_doubt(monkeypatch):
-    monkeypatch.setattr(switching, "_FIRST_ROUND", 100)
-    monkeypatch.setattr(switching, "_LONG_UNEVEN", 100)
+    monkeypatch.setattr(tuning, "CYCLE_ROUND", tuning.Allowance(100, 100))
+    monkeypatch.setattr(tuning, "LONG_UNEVEN", 100)
     with pytest.warns(RuntimeWarning, match="still dominated"):
         doubted = dr.estimate(wear(5, 5, 1.0), above=5, rel_error=0.2, rng=1)
     assert doubted.status == "unreliable"

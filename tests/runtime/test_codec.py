@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from distrare.methods.protocol import Goal
+from distrare.methods.budget import Goal
 from distrare.model.context import Usage, Witness
 from distrare.runtime.codec import decode, encode
 from distrare.runtime.tags import CLASSES, class_of, tag_of

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
+from distrare import tuning
 from distrare.arrays import Array, Floats
 from distrare.compiled import normals
 from distrare.inputs.columns import Inputs
@@ -21,9 +22,7 @@ from distrare.inputs.laws import Law
 # A column, and a value of its law before the location is added.
 RareOutcome: TypeAlias = tuple[int, float]
 
-_RARE = 0.01
-_FORCED = 0.4  # the share of the samples that are given a rare outcome
-_BULK = np.linspace(_RARE, 1 - _RARE, 50)
+_BULK = np.linspace(tuning.RARE_OUTCOME, 1 - tuning.RARE_OUTCOME, 50)
 
 
 def rare_outcomes(base: Inputs, other: Inputs, columns: Array) -> list[RareOutcome]:
@@ -63,19 +62,19 @@ def forced(
     lift = (lambda z: z) if standard else inputs.from_normal
     fresh, spare = (lift(normals(rng, count, inputs.dimension)) for _ in range(2))
     share, picks = rng.random(count), rng.integers(len(places), size=count)
-    points = np.where((share < _FORCED / 2)[:, None], fresh, points)
+    points = np.where((share < tuning.FORCED_SHARE / 2)[:, None], fresh, points)
     for k, ((j, value), (side, beyond, mass)) in enumerate(places):
-        rows = np.flatnonzero((share < _FORCED) & (picks == k))
+        rows = np.flatnonzero((share < tuning.FORCED_SHARE) & (picks == k))
         spare[rows, j] = points[rows, j]
         if standard:
             points[rows, j] = side * special.ndtri(beyond + mass * (1 - rng.random(len(rows))))
         else:
             points[rows, j] = getattr(inputs.marginals[j], "loc", 0.0) + value
     x = inputs.from_normal(points) if standard else points
-    logs = math.log1p(-_FORCED) - (log_ratio(points) if log_ratio else np.zeros(count))
+    logs = math.log1p(-tuning.FORCED_SHARE) - (log_ratio(points) if log_ratio else np.zeros(count))
     for outcome, (_, _, mass) in places:
         rows = np.flatnonzero(occurred(outcome, inputs, x))
-        part = np.full(len(rows), math.log(_FORCED / len(places) / mass))
+        part = np.full(len(rows), math.log(tuning.FORCED_SHARE / len(places) / mass))
         if log_ratio and len(rows):
             before = points[rows]
             before[:, outcome[0]] = spare[rows, outcome[0]]
@@ -104,7 +103,7 @@ def _telling(before: Law, after: Law) -> list[float]:
             np.expm1(after.log_density(x) - before.log_density(x)) ** 2 for x in (values, bulk)
         )
         parts = np.where(mass > 0, mass * own, 0.0)
-    telling = (mass < _RARE) & (parts > max(rest.mean() / 4, parts.max() / 1000))
+    telling = (mass < tuning.RARE_OUTCOME) & (parts > max(rest.mean() / 4, parts.max() / 1000))
     return [float(value) for value in values[telling]]
 
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from distrare.arrays import Floats
-from distrare.methods.parametric.problem import Point
+from distrare.algorithms.gradients.estimators import differences
+from distrare.arrays import Floats, Point
 from distrare.stats.moments import Moments
 
 _MOST_CROSSED = 20  # parameters; beyond it the Hessian has its diagonal only
@@ -86,6 +86,41 @@ class Expansion:
     @property
     def error(self) -> float:
         return math.sqrt(self.covariance[0, 0])
+
+    @property
+    def relative_error(self) -> float:
+        if self.log or not self.error:
+            return self.error
+        return self.error / abs(self.value) if self.value else math.inf
+
+    @property
+    def gradient_error(self) -> float:
+        """The norm of the gradient's standard errors, over the gradient's norm."""
+        _, gradient, errors = self.natural(scaled=False)
+        noise, norm = math.hypot(*errors[1:]), math.hypot(*gradient)
+        if not (math.isfinite(noise) and math.isfinite(norm)):
+            return math.inf
+        return noise / norm if norm else math.inf if noise else 0.0
+
+    def natural(self, scaled: bool = True) -> tuple[float, Floats, Floats]:
+        """The value, the gradient and their errors, out of logarithms; or all over the value."""
+        if not self.log:
+            return self.value, self.gradient, np.sqrt(np.diag(self.covariance))
+        value = math.exp(min(self.value, 0.0)) if scaled else 1.0
+        jacobian = np.eye(len(self.covariance))
+        jacobian[1:, 0] = self.gradient
+        with np.errstate(invalid="ignore"):
+            variances = np.maximum(np.diag(jacobian @ self.covariance @ jacobian.T), 0.0)
+            return value, value * self.gradient, value * np.sqrt(variances)
+
+    def natural_hessian(self) -> tuple[Floats, Floats]:
+        """The same for the Hessian. Its parts' errors are added, whatever their correlation."""
+        if not self.log:
+            return self.hessian, self.hessian_error
+        value, noise = self.natural()[0], np.sqrt(np.diag(self.covariance))
+        hessian = value * (self.hessian + np.outer(self.gradient, self.gradient))
+        leaks = np.outer(np.abs(self.gradient), noise[1:])
+        return hessian, value * (self.hessian_error + leaks + leaks.T) + np.abs(hessian) * noise[0]
 
     def step(self, at: Point) -> Floats:
         return np.array([at[name] - self.at[name] for name in self.names])
@@ -198,8 +233,7 @@ class Stencil:
         first, second = np.zeros((2, size, width))
         for i, (a, b) in enumerate(offsets):
             places = [1, 2 + 2 * i, 3 + 2 * i]
-            first[i, places] = -(a + b) / (a * b), b / (a * (b - a)), a / (b * (a - b))
-            second[i, places] = 2 / (a * b), 2 / (a * (a - b)), 2 / (b * (b - a))
+            first[i, places], second[i, places] = differences(a, b)
         mixed = np.zeros((len(self.pairs), width))
         for k, (i, j) in enumerate(self.pairs):
             for side in (0, 1):

@@ -1,60 +1,66 @@
 """Multilevel cross-entropy importance sampling (Rubinstein and Kroese, section 8.2).
 
 A small splitting run goes first, and for a quantile says which level to aim at. Its samples from
-the event, and those of a larger run, check the proposal that the levels end with.
+the event, and those of a larger run, validate the proposal that the levels end with.
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distrare.algorithms.importance import ExponentialFamily, Sampler, sampler_for
-from distrare.arrays import Array
+from distrare import tuning
+from distrare.algorithms.cross_entropy import (
+    Multilevel,
+    Sums,
+    least_variance,
+    multilevel,
+    screened,
+    smoothed,
+)
+from distrare.algorithms.importance import Draws, ExponentialFamily, Sampler, sampler_for
+from distrare.arrays import Array, Floats
+from distrare.diagnostics.codes import diagnostic
 from distrare.errors import InputError
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
-from distrare.methods.estimation.elites import Iteration
 from distrare.methods.estimation.estimator import Estimator
-from distrare.methods.estimation.findings import Findings, Row
-from distrare.methods.estimation.importance import Importance, ImportanceSampler
+from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
+from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
-from distrare.methods.estimation.splitting_run import Level
-from distrare.methods.protocol import Engine
+from distrare.methods.held import Held
+from distrare.methods.protocol import Engine, spread
 from distrare.methods.settings import CrossEntropy
 from distrare.model.target import Target
-from distrare.stats.reservoir import systematic
-
-_SCREENINGS = 9
-_PATIENCE = 5
-_RARITY = 0.1
-_NARROWING, _MOST_NARROWINGS = 3, 4
-_LARGEST = 200_000
-_FEWEST_ELITE = 50  # that narrowing leaves
-_CLIMBING = 0.7  # the broad share of a mixture on the way up, where narrow parts would stall
+from distrare.stats.resampling import systematic
 
 
 @dataclass
-class CrossEntropyState:
-    """`free` thresholds the statistics that screening has left to be tilted.
+class CrossEntropyState(Multilevel):
+    """`free` tells which statistics screening has left to be tilted.
 
     The elite's share has been cut `narrowings` times, each after a level that hardly rose. The
-    runs of `check` from the place `validation` on were run only to judge the proposal.
+    runs of `check` from the place `validation` on were made only to validate the proposal.
     """
 
     check: SplittingState = field(default_factory=SplittingState)
-    proposal: Any = None
     free: Array | None = None
     screenings: int = 0
-    level: float = -math.inf
-    iterations: int = 0
-    setbacks: int = 0
     narrowings: int = 0
-    arrivals: int = 0
     validation: int | None = None
-    importance: Importance | None = None
+    importance: SamplingState | None = None
+
+    @property
+    def target(self) -> float:
+        return self.check.best.levels[-1].threshold
+
+    @property
+    def stalled(self) -> bool:
+        most = 20 + 3 * len(self.check.best.levels)
+        return self.setbacks >= tuning.SETBACKS or self.iterations > most
 
 
 @dataclass(frozen=True)
@@ -79,112 +85,90 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
     def start(self) -> CrossEntropyState:
         if isinstance(self.sampler, ExponentialFamily):
             nominal = self.sampler.family.nominal
-            return CrossEntropyState(proposal=nominal, free=np.ones(len(nominal), bool))
-        return CrossEntropyState(proposal=Mixture.nominal(self.target.model.dimension))
+            return CrossEntropyState(parameters=nominal, free=np.ones(len(nominal), bool))
+        return CrossEntropyState(parameters=Mixture.nominal(self.target.model.dimension))
 
     def run(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
-        check, climbing = state.check, engine.scope(0, view=_black_box)
+        check, splitting = state.check, engine.scope(0, view=_black_box)
         if state.importance is None:
-            yield from self.splitting.pilot(check, climbing)
-            if not check.runs[0].reached:
+            yield from self.splitting.pilot(check, splitting)
+            if not check.pilot.reached:
                 return
-            while self.settings.screening and state.screenings < _SCREENINGS:
+            while self.settings.screening and state.screenings < tuning.SCREENINGS:
                 if not self._screen(state, engine.scope(1, state.screenings)):
                     return
                 yield
             if self.settings.single_level and not state.arrivals:
-                yield from self._single_level(state, climbing)
-            while state.arrivals < 2 and not self._stalled(state):
-                if not self._iterate(state, engine.scope(2, state.iterations)):
-                    return
-                yield
-            if not state.arrivals:
+                yield from self._single_level(state, splitting)
+            yield from self._levels(state, engine)
+            if not state.arrivals or not (state.arrivals == 2 or state.stalled):
                 return
-            state.importance = yield from self._judged(state, climbing)
-        yield from self.splitting.search(check, climbing)
+            yield from self._validate(state, splitting)
+        assert state.importance is not None
+        yield from self.splitting.search(check, splitting)
         yield from self.sampling.run(state.importance, engine.scope(3), check.history)
 
     def findings(self, state: CrossEntropyState) -> Findings:
-        found = self.splitting.unchecked(state.check)
-        if state.importance:
-            found = self.sampling.complete(found, state.importance)
+        found = self.sampling.complete(self.splitting.unchecked(state.check), state.importance)
         found = self.splitting.checked(state.check, found)
         if found.reached and found.method == "splitting":
-            stalled = state.importance or self._stalled(state)
+            stalled = state.importance or state.stalled
             cause = "could not reach the event" if stalled else "ran out of budget"
-            found.doubts.append(
-                f"The cross-entropy method {cause}, so this is the estimate of the small "
-                "splitting run that checks it. Use method='auto'."
-            )
-        if isinstance(self.sampler, ExponentialFamily) and state.free is not None:
-            found.details["means"] = state.proposal.tolist()
-            if state.screenings == _SCREENINGS:
+            found.diagnostics.append(diagnostic("no-proposal", cause=cause))
+        if isinstance(self.sampler, ExponentialFamily):
+            found.details["means"] = state.parameters.tolist()
+            if state.screenings == tuning.SCREENINGS:
                 owners = self.sampler.family.owners
                 found.details["bottlenecks"] = np.unique(owners[state.free]).tolist()
         return found
 
-    def _judged(
-        self, state: CrossEntropyState, engine: Engine
-    ) -> Generator[None, None, Importance]:
-        """The start of importance sampling, with samples that can show what the proposal misses."""
-        check, splitting, sampling = state.check, self.splitting, self.sampling
-        if state.validation is None:
-            state.validation = len(check.runs)
-            splitting.add_run(check, splitting.validation_cost(check, engine))
-        yield from splitting.finish_run(check, engine)
-        validation = [sampling.points(run) for run in check.runs[state.validation :] if run.reached]
-        points = sum(validation, sampling.points(check.runs[0]))
-        if afield := self._far_afield(check, len(points), engine.scope(5)):
-            points += sampling.own(afield)
-        importance = splitting.importance(check)
-        importance.phases.append(sampling.phase(importance, state.proposal, points))
-        return importance
+    def _levels(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
+        """Algorithm 8.2.1."""
+        pilot = state.check.best.curve()
 
-    def _far_afield(self, check: SplittingState, most: int, engine: Engine) -> Points | None:
-        """Samples from the event by way of a mixture, for a family that lacks its defensive parts.
+        def draw(proposal: Any) -> _Elite | None:
+            ahead, scope = (pilot.level > state.level).sum() / 2 + 3, engine.scope(2)
+            return (
+                None if state.stalled else self._draw(state, scope.scope(state.iterations), ahead)
+            )
 
-        They reach parts of the event that the score does not lead a run to.
-        """
-        count = int(min(4000 if self.target.cheap else 500, engine.remaining / 8))
-        if count < 2 or not isinstance(self.sampler, ExponentialFamily):
+        for elite, floor, level in multilevel(state, draw, state.target):
+            engine.release()
+            # The levels settle where the family's best member passes them no more often than the
+            # elite's share. So where the tail has not even halved, take a smaller share.
+            before, after = np.interp([floor, level], pilot.level, pilot.log_probability, left=0.0)
+            if level < state.target and before - after < math.log(2) and not self.settings.rarity:
+                state.narrowings = min(state.narrowings + 1, tuning.MOST_NARROWINGS)
+            estimate = (level, elite.log_weight - math.log(elite.count), math.nan)
+            state.check.history.append(
+                Row("cross-entropy", engine.evaluations, elite.count, *estimate)
+            )
+            yield
+
+    def _draw(self, state: CrossEntropyState, engine: Engine, ahead: float) -> "_Elite | None":
+        """An iteration that leaves room for `ahead` more, and as much for the estimate itself."""
+        target, growth, share = self.target, tuning.NARROWING**state.narrowings, tuning.ELITE_SHARE
+        usual = min(max(2000, 100 * target.model.dimension), 50_000) // (1 if target.cheap else 4)
+        wanted, budget = min(growth * usual, tuning.MOST_DRAWS), engine.budget
+        count = self.settings.population or budget.affordable(wanted, 2 * ahead, least=100)
+        if not budget.affords(count):
             return None
-        mixtures = replace(self.sampling, sampler=sampler_for(self.target, "mixture"))
-        known, trial = mixtures.points(check.best), self.splitting.importance(check)
-        phase = mixtures.phase(trial, mixtures.sampler.fit(known), known)
-        drawn = mixtures.trial(trial, phase, count, engine)
-        # Draws that account for little of the probability get as little say.
-        say = int(most * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0)))
-        return drawn[systematic(drawn.weights, say, engine.rng())] if say else None
-
-    def _stalled(self, state: CrossEntropyState) -> bool:
-        return state.setbacks >= _PATIENCE or state.iterations > 20 + 3 * len(
-            state.check.best.levels
+        rarity = self.settings.rarity or min(
+            max(share / growth, tuning.FEWEST_ELITE / count), share
         )
-
-    def _draw(self, state: CrossEntropyState, engine: Engine, ahead: float) -> Iteration | None:
-        """An iteration that leaves room for `ahead` more, and for the estimate itself."""
-        model = self.target.model
-        usual = min(max(2000, 100 * model.dimension), 50_000) // (1 if self.target.cheap else 4)
-        growth, affordable = _NARROWING**state.narrowings, max(engine.remaining / ahead / 2, 100)
-        count = self.settings.population or int(min(growth * usual, _LARGEST, affordable))
-        if count > engine.remaining:
-            return None
-        rarity = self.settings.rarity or min(max(_RARITY / growth, _FEWEST_ELITE / count), _RARITY)
-        return Iteration(self.sampler, state.proposal, count, rarity, self.target, engine)
+        blocks = spread(partial(self.sampler.draw, state.parameters), count, target.batch)
+        return _Elite(self, state, count, Held(engine, math.ceil(rarity * count)).draw(blocks))
 
     def _screen(self, state: CrossEntropyState, engine: Engine) -> bool:
         """Algorithm 8.2.4: drop the inputs that the first level hardly changes."""
-        if not (iteration := self._draw(state, engine, 2 * _SCREENINGS)):
+        if not (elite := self._draw(state, engine, 2 * tuning.SCREENINGS)):
             return False
-        everything = iteration.sums(-math.inf)
-        elite = iteration.sums(iteration.level(-math.inf, state.check.best.levels[-1].level))
+        sums = elite.sums(-math.inf), elite.sums(min(elite.level(-math.inf), state.target))
         engine.release()
-        # For an exponential this is the book's relative change.
-        spread = np.sqrt(np.maximum(everything.squares - everything.means**2, 0))
-        changed = np.abs(elite.means - state.proposal) > self.settings.screening * spread
         assert isinstance(self.sampler, ExponentialFamily)
-        owners = self.sampler.family.owners
         assert state.free is not None
+        changed = screened(*sums, state.parameters, self.settings.screening or 0.0)
+        owners = self.sampler.family.owners
         state.free = np.where(np.isin(owners, owners[changed]), state.free, False)
         state.screenings += 1
         return True
@@ -193,63 +177,98 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         """Algorithm 8.2.5: fit to a second splitting run, which the first then checks."""
         check = state.check
         if len(check.runs) == 1:
-            size = self.settings.population or 5 * check.best.size
-            cost = min(size * self.splitting.unit_cost(check.best), engine.remaining / 3)
-            self.splitting.add_run(check, cost)
+            cost = (self.settings.population or 5 * check.best.size) * check.best.unit_cost
+            check.add_run(engine.budget.portion(cost, tuning.SINGLE_LEVEL_SHARE))
         yield from self.splitting.finish_run(check, engine)
-        fitted = self.sampler.fit(self.sampling.points(check.best))
-        state.proposal = (
-            fitted if state.free is None else np.where(state.free, fitted, state.proposal)
-        )
+        fitted, free = self.sampler.fit(self.sampling.points(check.best)), state.free
+        state.parameters = fitted if free is None else np.where(free, fitted, state.parameters)
         state.arrivals = 2
 
-    def _iterate(self, state: CrossEntropyState, engine: Engine) -> bool:
-        """Algorithm 8.2.1. A second iteration at the last level fits to a larger elite."""
-        levels = state.check.best.levels
-        ahead = sum(level.level > state.level for level in levels) / 2 + 3
-        if not (iteration := self._draw(state, engine, ahead)):
-            return False
-        level = iteration.level(state.level, levels[-1].level)
-        arrived = level == levels[-1].level
-        state.proposal, log_weight = self._updated(state, iteration, level, arrived)
-        engine.release()
-        state.setbacks = 0 if level > state.level or arrived else state.setbacks + 1
-        if not (arrived or self.settings.rarity) and _creeps(levels, state.level, level):
-            state.narrowings = min(state.narrowings + 1, _MOST_NARROWINGS)
-        state.level = max(level, state.level)
-        state.iterations, state.arrivals = state.iterations + 1, state.arrivals + arrived
-        count, log_tail = iteration.count, log_weight - math.log(iteration.count)
-        state.check.history.append(
-            Row("cross-entropy", engine.evaluations, count, level, log_tail, math.nan)
-        )
-        return True
-
-    def _updated(
-        self, state: CrossEntropyState, iteration: Iteration, level: float, arrived: bool
-    ) -> tuple[Any, float]:
-        if state.free is None:
-            points, log_weight = iteration.points(level)
-            mixture = self.sampler.fit(points)
-            return mixture if arrived else replace(mixture, broad=_CLIMBING), log_weight
-        sums = iteration.sums(level)
-        if sums.log_weight == -math.inf:
-            return state.proposal, sums.log_weight
-        means = np.where(state.free, sums.means, state.proposal)
-        if self.settings.objective == "variance":
-            means = iteration.least_variance(level, means, state.free)
-        step = (self.settings.smoothing or 1.0) * (means - state.proposal)
-        return state.proposal + step, sums.log_weight
+    def _validate(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
+        """Start importance sampling, with samples that can show what the proposal misses."""
+        check, splitting, sampling = state.check, self.splitting, self.sampling
+        if state.validation is None:
+            state.validation = len(check.runs)
+            check.add_run(splitting.validation_cost(check, engine))
+        yield from splitting.finish_run(check, engine)
+        fresh = [sampling.points(run) for run in check.runs[state.validation :] if run.reached]
+        points = sum(fresh, sampling.points(check.pilot))
+        importance = SamplingState.after(check.curve(), splitting.thresholds(check))
+        count = engine.budget.allot(tuning.AFIELD, self.target.cheap)
+        if count > 1 and isinstance(self.sampler, ExponentialFamily):
+            # A mixture's defensive parts reach what the score leads no splitting run to.
+            mixtures = replace(sampling, sampler=sampler_for(self.target, "mixture"))
+            known, trial, scope = (
+                mixtures.points(check.best),
+                replace(importance, phases=[]),
+                engine.scope(5),
+            )
+            phase = mixtures.fitted(trial, known, known)
+            drawn = mixtures.trial(trial, phase, count, scope, [])
+            # Draws that account for little of the probability get as little say.
+            if say := int(len(points) * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0))):
+                afield = drawn[systematic(drawn.weights, say, scope.rng())]
+                points += self.sampler.own(afield, self.target)
+        importance.phases.append(sampling.phase(importance, state.parameters, points))
+        state.importance = importance
 
 
-def _creeps(levels: list[Level], old: float, new: float) -> bool:
-    """Whether the tail has not even halved from one level to the next, as the pilot saw it.
+@dataclass
+class _Elite:
+    """An iteration's draws. The workers send sufficient statistics, or for a mixture the elite."""
 
-    The levels settle where the family's best member passes them no more often than the elite's
-    share. Only a smaller share gets further.
-    """
-    levels, logs = [level.level for level in levels], [level.log_probability for level in levels]
-    before, after = np.interp([old, new], levels, logs, left=0.0)
-    return bool(before - after < math.log(2))
+    method: CrossEntropyEstimator
+    state: CrossEntropyState
+    count: int
+    held: Held
+    log_weight: float = -math.inf  # of the elite that was fitted to
+
+    def level(self, floor: float) -> float:
+        return self.held.top.above(floor, self.held.rank)
+
+    def refit(self, level: float) -> Any:
+        old, free, settings = self.state.parameters, self.state.free, self.method.settings
+        if free is None:
+            broad = tuning.RISING_BROAD if level < self.state.target else None
+            return self.method.sampler.fit(self._points(level), broad)
+        sums = self.sums(level)
+        if (log_weight := sums.log_weight) == -math.inf:
+            return old
+        self.log_weight, means = log_weight, np.where(free, sums.means, old)
+        if settings.objective == "variance":
+            means = least_variance(partial(self.sums, level), means, free)
+        return smoothed(old, means, settings.smoothing or 1.0)
+
+    def sums(self, level: float, candidate: Floats | None = None) -> Sums:
+        """Over the draws that reach a level. A `candidate`'s ratio multiplies their weights."""
+        summarise = partial(_sums, self.method.sampler, self.state.parameters, level, candidate)
+        return sum(self.held.again(summarise, level), Sums())
+
+    def _points(self, level: float) -> Points:
+        stride = math.ceil(self.held.top.passing(level) / tuning.MOST_ELITE)
+        summarise = partial(_elite, self.method.sampler, self.state.parameters, level, stride)
+        z, scores, logs = map(np.concatenate, zip(*self.held.again(summarise, level), strict=True))
+        self.log_weight = float(np.logaddexp.reduce(logs)) + math.log(stride)
+        # Cutting the few largest weights down keeps one draw from deciding the fit.
+        return Points.independent(z, scores, np.minimum(logs, np.sort(logs)[-math.isqrt(len(z))]))
+
+
+def _elite(
+    sampler: Sampler, proposal: Any, level: float, stride: int, target: Target, draws: Draws
+) -> tuple[Any, Floats, Floats]:
+    hits, log_weights = sampler.weighed(proposal, draws, level)
+    return hits.points[::stride], hits.scores[::stride], log_weights[::stride]
+
+
+def _sums(
+    sampler: Any, means: Floats, level: float, other: Floats | None, target: Target, draws: Draws
+) -> Sums:
+    hits, log_weights = sampler.weighed(means, draws, level)
+    if not np.isfinite(log_weights).any():
+        return Sums()
+    if other is not None:
+        log_weights = log_weights + sampler.log_ratio(other, hits.points)
+    return Sums.of(sampler.family.statistics(hits.points), log_weights)
 
 
 def _sampler(target: Target, settings: CrossEntropy) -> Sampler:

@@ -2,34 +2,26 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Generic
 
-from distrare.methods.estimation.findings import Findings
-from distrare.methods.estimation.questions import Question
-from distrare.methods.protocol import Engine, Goal, Progress, State
+from distrare.methods.budget import Goal
+from distrare.methods.estimation.questions import Findings, Question
+from distrare.methods.protocol import Progress, State
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.results.text import from_log, percent
-from distrare.stats.tally import share_done
 
 
 @dataclass(frozen=True)
 class Estimator(ABC, Generic[State]):
-    """A `Method` for a question about a target's tail."""
+    """With `start` and `run`, a `Method` for a question about a target's tail."""
 
     target: Target
     question: Question
 
     version = 1
-
-    @abstractmethod
-    def start(self) -> State: ...
-
-    @abstractmethod
-    def run(self, state: State, engine: Engine) -> Iterator[None]: ...
 
     @abstractmethod
     def findings(self, state: State) -> Findings: ...
@@ -48,7 +40,7 @@ class Estimator(ABC, Generic[State]):
         found = self.findings(state)
         if found.reached:
             error = self.question.error(found.curve)
-            return Progress(f"{found.method}, error {percent(error)}", share_done(error, goal))
+            return Progress(f"{found.method}, error {percent(error)}", goal.share_done(error))
         if not found.history:
             return Progress(found.method)
         row = found.history[-1]

@@ -1,8 +1,8 @@
-"""Parts of the event that one or two extreme inputs cause, and that the score does not lead to.
+"""Hidden failure modes: parts of the event that the score does not lead to.
 
-A rare fault that fails the system outright is such a part: no level of splitting meets it. So each
-input, and each pair, is set far into its tails, with the others drawn as usual. Where that is in
-the event and the pilot never went, a scan in that direction measures the part.
+A rare fault that fails the system outright is one: no level of splitting meets it. So each input,
+and each pair, is set far into its tails, with the others drawn as usual. Where that is in the
+event and the pilot never went, a scan in that direction measures the mode.
 
 Tail k is the upper one of input k, and tail ``dimension + k`` its lower one. A way is a row of two
 tails, which are the same for a single input.
@@ -15,24 +15,18 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from distrare import tuning
+from distrare.algorithms.splitting import Lineage
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import normals
+from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.families.points import Points
-from distrare.methods.estimation.findings import Findings
-from distrare.methods.estimation.splitting_run import SplittingRun
-from distrare.methods.protocol import Block, Engine
+from distrare.methods.protocol import Block, Engine, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.results.text import from_log
 
-_LEAST_SHARE = math.log(1 / 30)  # of the probability, for a part that is looked for
-_BUDGET = 0.03  # the share of what is left that each step may take
-_MOST_FOR_PAIRS = {True: 32, False: 10}  # inputs, by whether the score is cheap
-_SCAN, _SHORTEST_SCAN = 48, 16
-_MOST_SCANS = 16
-_NEAREST = 1.5  # deviations; any level of splitting sees what is nearer
-_CORNER = 1.5
-_SCARCE = 10  # how many times too few samples in a part show that it was missed
+_FAR = (3.0, 9.0)  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -56,60 +50,56 @@ class HiddenMode:
 
 
 def find_hidden_modes(
-    target: Target, pilot: SplittingRun, log_probability: float, engine: Engine
+    target: Target, pilot: Lineage, log_probability: float, engine: Engine
 ) -> tuple[list[HiddenMode], bool]:
     """The parts that are noticeable beside a probability, and whether the budget cut the look."""
-    least, dimension = log_probability + _LEAST_SHARE, target.model.dimension
-    search, far = _Search(target, pilot.levels[-1].level, engine), -float(special.ndtri_exp(least))
+    least, dimension = log_probability + math.log(tuning.HIDDEN_SHARE), target.model.dimension
+    search = _Search(target, pilot.levels[-1].threshold, engine)
+    far = -float(special.ndtri_exp(least))
     reach = np.hstack([pilot.states, -pilot.states])
     tails = np.flatnonzero(reach.max(axis=0) < far - 1)
     ways = search.hits(0, np.column_stack([tails, tails]), far, 4 if target.cheap else 2)
     found = search.scans(1, ways, far)
-    if dimension <= _MOST_FOR_PAIRS[target.cheap]:
+    if dimension <= tuning.MOST_FOR_PAIRS.usual(target.cheap):
         tails = np.setdiff1d(tails, ways)
         pairs = tails[np.column_stack(np.triu_indices(len(tails), 1))]
         pairs = pairs[pairs[:, 1] - pairs[:, 0] != dimension]
         reached = reach[:1000, pairs].sum(axis=2).max(axis=0) / math.sqrt(2)
         tries = 4 if target.cheap and len(pairs) < 200 else 1
-        # Two faults make a corner, and a line meets that further out than its nearest point.
-        ways = search.hits(2, pairs[reached < far - 1], far + _CORNER, tries)
-        found += search.scans(4, search.hits(3, ways, far, 8), far + _CORNER)
+        ways = search.hits(2, pairs[reached < far - 1], far + tuning.CORNER, tries)
+        found += search.scans(4, search.hits(3, ways, far, 8), far + tuning.CORNER)
     return [mode for mode in found if mode.log_probability > least - 1], search.cut
 
 
-def with_hidden_modes(
-    points: Points, pilot: SplittingRun, hidden_modes: list[HiddenMode]
-) -> Points:
-    """The pilot's points and those of the other parts, weighed by their probability up to its."""
+def with_hidden_modes(points: Points, log_probability: float, modes: list[HiddenMode]) -> Points:
+    """Points of this probability and those of the modes, each weighed by its own up to that."""
     worth = float(points.weights.sum())
-    for mode in hidden_modes:
-        share = math.exp(min(mode.log_probability - pilot.log_probability, 0.0))
+    for mode in modes:
+        share = math.exp(min(mode.log_probability - log_probability, 0.0))
         points += mode.points.worth_at_least(share * worth)
     return points
 
 
-def doubts_about(
-    target: Target, hidden_modes: list[HiddenMode], level: float, tolerated: float, found: Findings
-) -> list[str]:
-    """A doubt if the samples above `level` lack more than a `tolerated` log-probability."""
-    if found.samples is None or not len(found.samples):
-        return []
-    total = found.curve.at(level)[0]
+def missed_modes(
+    modes: list[HiddenMode], samples: Array, total: float, tolerated: float, names: list[str]
+) -> list[Diagnostic]:
+    """Whether samples of a `total` log-probability lack modes of more than the `tolerated` one."""
     missed = [
         mode
-        for mode in hidden_modes
-        if _SCARCE * mode.share_of(found.samples) < math.exp(min(mode.log_probability - total, 0.0))
+        for mode in modes
+        if tuning.SCARCE * mode.share_of(samples) < math.exp(min(mode.log_probability - total, 0))
     ]
-    logs = [mode.log_probability for mode in missed]
-    if np.logaddexp.reduce([-math.inf, *logs]) <= tolerated:
+    if np.logaddexp.reduce([-math.inf, *(mode.log_probability for mode in missed)]) <= tolerated:
         return []
-    worst = missed[int(np.argmax(logs))]
-    return [
-        f"The estimate misses a part of the event, where {worst.spelled(target.inputs.names)}. "
-        f"That has a probability of about {from_log(worst.log_probability, 1)} or more, and the "
-        "score does not lead toward it. Estimate that case separately, or start again with "
-        "method='auto'."
-    ]
+    worst = max(missed, key=lambda mode: mode.log_probability)
+    probability = from_log(worst.log_probability, 1)
+    return [diagnostic("hidden-mode", where=worst.spelled(names), probability=probability)]
+
+
+def finds_a_way(target: Target, level: float, engine: Engine) -> bool:
+    """Whether any of some far-flung draws scores at least `level`."""
+    count = engine.budget.allot(tuning.FAR_DRAWS, target.cheap)
+    return any([*engine.map(spread(partial(_far_flung, level), count, target.batch))])
 
 
 @dataclass
@@ -123,9 +113,8 @@ class _Search:
 
     def hits(self, key: int, ways: Integers, depth: float, tries: int) -> Integers:
         """The ways that lead into the event, the surest first."""
-        affordable = _BUDGET * self.engine.remaining / max(len(ways), 1)
-        self.cut |= affordable < tries
-        tries = int(min(tries, affordable))
+        affordable = self.engine.budget.affordable(tries, max(len(ways), 1), tuning.HIDDEN_BUDGET)
+        self.cut, tries = self.cut or affordable < tries, affordable
         if not (tries and len(ways)):
             return ways[:0]
         hit, _ = self._draw(key, ways, np.full(tries, depth))
@@ -133,15 +122,16 @@ class _Search:
         return ways[np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]]
 
     def scans(self, key: int, ways: Integers, deepest: float) -> list[HiddenMode]:
-        remaining = self.engine.remaining
-        affordable = int(min(max(_BUDGET * remaining, _SHORTEST_SCAN), _SCAN * _MOST_SCANS))
-        self.cut |= affordable < _SCAN * min(len(ways), _MOST_SCANS)
-        ways = ways[: min(affordable // _SHORTEST_SCAN, _MOST_SCANS)]
-        if not len(ways) or affordable > remaining:
+        budget, most = self.engine.budget, tuning.MOST_SCANS
+        shortest, longest = tuning.SHORTEST_SCAN, tuning.LONGEST_SCAN
+        affordable = budget.affordable(longest * most, share=tuning.HIDDEN_BUDGET, least=shortest)
+        self.cut |= affordable < longest * min(len(ways), most)
+        ways = ways[: min(affordable // shortest, most)]
+        if not (len(ways) and budget.affords(affordable)):
             return []
         # Each draw stands for the slice of the tail out to the one before it.
-        steps = np.linspace(0, 1, min(affordable // len(ways), _SCAN)) ** 1.5
-        depths = deepest - (deepest - _NEAREST) * steps
+        steps = np.linspace(0, 1, min(affordable // len(ways), longest)) ** 1.5
+        depths = deepest - (deepest - tuning.NEAREST_HIDDEN) * steps
         log_tails = special.log_ndtr(-depths)
         log_slices = log_tails + np.log(-np.expm1(-np.diff(log_tails, prepend=-np.inf)))
         hit, points = self._draw(key, ways, depths)
@@ -185,3 +175,13 @@ def _look(
     scores = target.score(target.inputs.from_normal(z), context)
     hit = scores >= level
     return hit, Points.independent(z[hit], scores[hit], np.zeros(hit.sum()))
+
+
+def _far_flung(level: float, count: int, target: Target, context: Context) -> bool:
+    """Half of the draws are wide in all directions, and half are far along one axis."""
+    rng, dimension, half = context.rng, target.model.dimension, count // 2
+    z, distance = normals(rng, count, dimension), rng.uniform(*_FAR, count)
+    z[:half] *= np.sqrt(1 + distance[:half, None] ** 2 / dimension)
+    shifts = (distance * rng.choice([-1, 1], count))[half:]
+    z[np.arange(half, count), rng.integers(dimension, size=count - half)] += shifts
+    return bool((target.score(target.inputs.from_normal(z), context) >= level).any())

@@ -2,32 +2,71 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from distrare.arrays import Floats
-from distrare.methods.estimation.findings import Curve, Findings, history_table
-from distrare.methods.protocol import Goal
+from distrare.algorithms.splitting import Level
+from distrare.arrays import Array, Floats
+from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.verdict import failures, precision, verdict
+from distrare.methods.budget import Goal
 from distrare.model.context import Context, Usage
 from distrare.model.target import Target
-from distrare.results.base import Result, Status
+from distrare.results.base import Result
 from distrare.results.count import CountResult
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
-from distrare.results.text import percent
+from distrare.stats.curve import Curve
 from distrare.stats.intervals import crossing
-from distrare.stats.quantiles import Top
-from distrare.stats.reservoir import capacity
+from distrare.stats.quantiles import Top, paired
+from distrare.stats.resampling import capacity
 
-_ROUGH = 0.5  # a relative error beyond which its own estimate is shaky
 _THRESHOLDS = 96
-_FEW_FAILURES = 20
+_ONLY_A_BOUND = (
+    " There is no estimate. The interval gives a bound, which assumes that the score leads toward "
+    "every part of the event"
+)
+
+
+@dataclass
+class Row:
+    """One iteration, for the history. `evaluations` is the run's total so far."""
+
+    stage: str
+    evaluations: int
+    samples: int
+    level: float
+    log_probability: float
+    relative_error: float
+    fraction: float | None = None
+    acceptance: float | None = None
+
+
+@dataclass
+class Findings:
+    """What an estimator has found. `obstacle` says why the level cannot be reached."""
+
+    method: str
+    history: list[Row]
+    curve: Curve = field(default_factory=lambda: Curve.from_rows([]))
+    reached: bool = False
+    samples: Array | None = None
+    binomial: list[int] | None = None
+    obstacle: Diagnostic | None = None
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 class Question(ABC):
     """Tells an estimator how far to go, where to measure, and what its findings mean."""
+
+    @property
+    def ceiling(self) -> float | None:
+        """The last level, where the question gives it."""
+        return None
 
     @abstractmethod
     def identity(self, sign: float) -> dict[str, Any]:
@@ -38,8 +77,17 @@ class Question(ABC):
         """Given the tail so far, the share of a population that should pass a last level."""
 
     @abstractmethod
-    def last_level(self, top: Top, rank: int, is_last_share: bool) -> float | None:
-        """The last level, if the `rank` highest scores of a population show it to be in reach."""
+    def next_level(
+        self, top: Top, rank: int, size: int, at_last: float, near: bool
+    ) -> tuple[float, bool]:
+        """The level that about `rank` of `size` states pass, and whether it is the last.
+
+        `at_last` of them should pass a last level, which is `near` if those are enough to place it.
+        """
+
+    @abstractmethod
+    def levels_left(self, passed: list[Level], rarity: float) -> float:
+        """A guess at the number of levels still to come, with some to spare."""
 
     @abstractmethod
     def aim(self, log_probability: float) -> float:
@@ -57,26 +105,26 @@ class Question(ABC):
     def _result(self, target: Target, found: Findings, **common: Any) -> Result: ...
 
     def result(self, target: Target, found: Findings, goal: Goal, usage: Usage) -> Result:
-        error = self.error(found.curve) if found.reached else math.inf
-        status, warnings = _verdict(found, error, goal)
-        # Failures that count as the event are sought out, so only all of them is suspicious.
-        sought = target.model.on_error == "event"
-        if usage.failures > max(usage.evaluations - 1 if sought else usage.evaluations / 2, 0):
-            warnings.append(_mostly_failed(usage))
-        elif sought and 0 < usage.failures < _FEW_FAILURES:
-            warnings.append(
-                f"Only {usage.failures} evaluations failed. The score does not lead toward "
-                "failures, so their part of the event is poorly measured. Mend the score there."
-            )
+        error, sign = self.error(found.curve) if found.reached else math.inf, target.sign
+        if found.reached:
+            notes = precision(error, goal.rel_error)
+        elif found.obstacle:
+            notes = [found.obstacle.worded(after=f"{_ONLY_A_BOUND}.")]
+        else:
+            notes = [diagnostic("no-estimate", what=f"the level was reached.{_ONLY_A_BOUND}")]
+        effect = ", so the answer says more about the failures than the score"
+        notes += failures(usage, effect, target.model.on_error == "event")
+        types = {"stage": pa.string(), "evaluations": pa.int64(), "samples": pa.int64()}
+        schema = pa.schema((f.name, types.get(f.name, pa.float64())) for f in fields(Row))
+        rows = [vars(row) | {"level": sign * row.level} for row in found.history]
         return self._result(
             target,
             found,
+            **verdict(found.diagnostics + notes, goal.is_met(error)),
             relative_error=error,
-            curve=found.curve.table(target.sign),
-            status=status,
-            warnings=warnings,
+            curve=pa.table(vars(found.curve) | {"level": sign * found.curve.level}),
             method=found.method,
-            history=history_table(found.history, target.sign),
+            history=pa.Table.from_pylist(rows, schema),
             details=found.details,
             names=target.inputs.names,
         )
@@ -88,16 +136,30 @@ class AtLevel(Question):
 
     level: float
 
+    @property
+    def ceiling(self) -> float:
+        return self.level
+
     def identity(self, sign: float) -> dict[str, Any]:
         return {"verb": "estimate", "level": sign * self.level + 0.0}
 
     def last_share(self, log_probability: float, variance: float) -> float:
         return 0.0
 
-    def last_level(self, top: Top, rank: int, is_last_share: bool) -> float | None:
+    def next_level(
+        self, top: Top, rank: int, size: int, at_last: float, near: bool
+    ) -> tuple[float, bool]:
         # Half the usual share is enough: it saves a level that would pass nearly everything.
-        near = top.passing(self.level) >= rank / 2
-        return self.level if near or top.nearest(rank) >= self.level else None
+        level = self.level if top.passing(self.level) >= rank / 2 else top.rising(rank, size)
+        last = level >= self.level or top.nearest(rank) >= self.level
+        return self.level if last else level, last
+
+    def levels_left(self, passed: list[Level], rarity: float) -> float:
+        if len(passed) < 3:
+            return 1.0
+        last = passed[-1].threshold
+        left = 2 * (self.level - last) / (last - passed[-3].threshold)
+        return 1.3 * left + 1 if math.isfinite(left) else 1.0
 
     def aim(self, log_probability: float) -> float:
         return log_probability
@@ -136,7 +198,7 @@ class HowMany(AtLevel):
 
     def _result(self, target: Target, found: Findings, **common: Any) -> CountResult:
         share = super()._result(target, found, **common)
-        known = {field.name: getattr(share, field.name) for field in fields(share)}
+        known = {each.name: getattr(share, each.name) for each in fields(share)}
         return CountResult(log_size=self.log_size, **known)
 
 
@@ -159,8 +221,17 @@ class AtProbability(Question):
         margin = min(0.5 + 3 * math.sqrt(variance), 3.0)
         return math.exp(min(self.log_probability + margin - log_probability, 0.0))
 
-    def last_level(self, top: Top, rank: int, is_last_share: bool) -> float | None:
-        return float(top.scores[-1]) if is_last_share else None
+    def next_level(
+        self, top: Top, rank: int, size: int, at_last: float, near: bool
+    ) -> tuple[float, bool]:
+        level = top.rising(rank, size)
+        # Where a tie would carry the run past the quantile, the level below it is the last.
+        last = near or (not math.isnan(level) and top.passing(level) < at_last)
+        return float(top.scores[-1]) if last else level, last
+
+    def levels_left(self, passed: list[Level], rarity: float) -> float:
+        reached = passed[-1].log_probability if passed else 0.0
+        return (self.log_probability - reached) / math.log(rarity) + 1
 
     def aim(self, log_probability: float) -> float:
         return self.log_probability
@@ -169,9 +240,7 @@ class AtProbability(Question):
         thresholds = np.unique(scores)
         if len(thresholds) > _THRESHOLDS:
             thresholds = np.sort(scores)[-np.geomspace(1, len(scores), _THRESHOLDS).astype(int)]
-        thresholds = np.append(thresholds, last)
-        # A threshold just above each one shows an atom as a jump, not a slope.
-        return np.unique([thresholds, np.nextafter(thresholds, np.inf)])
+        return paired(np.append(thresholds, last))
 
     def value(self, curve: Curve) -> float:
         return crossing(curve.level, curve.log_probability, self.log_probability)
@@ -179,8 +248,8 @@ class AtProbability(Question):
     def error(self, curve: Curve) -> float:
         fallen = curve.log_probability <= self.log_probability
         # Below the first pair of thresholds the levels are too far apart to interpolate between.
-        paired = curve.level[1:] == np.nextafter(curve.level[:-1], np.inf)
-        if not fallen.any() or not paired[: fallen.argmax()].any():
+        pairs = curve.level[1:] == np.nextafter(curve.level[:-1], np.inf)
+        if not fallen.any() or not pairs[: fallen.argmax()].any():
             return math.inf
         return float(curve.relative_error[fallen.argmax() - 1])
 
@@ -192,37 +261,3 @@ class AtProbability(Question):
             tail=self.tail,
             **common,
         )
-
-
-def _verdict(found: Findings, error: float, goal: Goal) -> tuple[Status, list[str]]:
-    more = "Allow more evaluations or time."
-    if not found.reached:
-        only = (
-            "There is no estimate. The interval gives a bound, which assumes that the score leads "
-            "toward every part of the event."
-        )
-        if found.obstacle:
-            return Status.LEVEL_NOT_REACHED, [f"{found.obstacle} {only}", *found.doubts]
-        ran_out = f"The budget ran out before the level was reached. {only} {more}"
-        return Status.OUT_OF_BUDGET, [ran_out, *found.doubts]
-    warnings = found.doubts + found.cautions
-    met = goal.rel_error is not None and error <= goal.rel_error
-    if error == math.inf:
-        warnings.append(f"The answer lies outside the levels that the run measured. {more}")
-    elif error > _ROUGH and not met:
-        warnings.append(f"A relative error of {percent(error)} makes the interval rough. {more}")
-    elif goal.rel_error is not None and not met and not found.doubts:
-        warnings.append(
-            f"The budget ran out at a relative error of {percent(error)}, short of "
-            f"{percent(goal.rel_error)}. {more}"
-        )
-    if found.doubts or error == math.inf:
-        return Status.UNRELIABLE, warnings
-    return Status.CONVERGED if met else Status.OUT_OF_BUDGET, warnings
-
-
-def _mostly_failed(usage: Usage) -> str:
-    return (
-        f"{usage.failures:,} of {usage.evaluations:,} evaluations failed, so the answer says more "
-        "about the failures than the score. Run with on_error='raise' to see why they fail."
-    )

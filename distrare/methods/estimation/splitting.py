@@ -8,34 +8,35 @@ more run, and the error comes from the samples' genealogy.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from distrare import tuning
+from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats
+from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.splitting import poor_mixing
 from distrare.errors import InputError
 from distrare.methods.estimation.estimator import Estimator
-from distrare.methods.estimation.findings import Curve, Findings, Row
-from distrare.methods.estimation.hidden_modes import HiddenMode, doubts_about, find_hidden_modes
-from distrare.methods.estimation.importance import Importance
+from distrare.methods.estimation.hidden_modes import (
+    HiddenMode,
+    find_hidden_modes,
+    finds_a_way,
+    missed_modes,
+)
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
-from distrare.methods.estimation.obstacles import STUCK, chains_do_not_move
-from distrare.methods.estimation.questions import AtLevel
-from distrare.methods.estimation.replication import Replication, Schedule
-from distrare.methods.estimation.scouting import MISLED, finds_a_way
-from distrare.methods.estimation.splitting_run import SMALLEST, Splitter, SplittingRun
+from distrare.methods.estimation.questions import Findings, Row
+from distrare.methods.estimation.replication import Replication
+from distrare.methods.estimation.splitting_run import Driver, SplittingRun
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
 from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
-from distrare.stats.reservoir import capacity
-from distrare.stats.tally import next_round
-
-_RARITY = 0.2
-_FIRST_ROUND = 32
-_FEWEST_POPULATIONS = 12
-_LARGEST = 200_000
-_JUDGE_VARIANCE = 0.05  # a run misses a mode of share s with probability about exp(-2s / this)
+from distrare.stats.curve import Curve
+from distrare.stats.resampling import capacity
+from distrare.stats.tally import Tally
 
 
 @dataclass
@@ -48,20 +49,39 @@ class SplittingState:
     misled: bool | None = None  # whether the event lies off the way that a stopped pilot took
     hidden_modes: list[HiddenMode] = field(default_factory=list)
     searches: int = 0
-    search_again: float = 0.0  # for hidden_modes, when more than this is left of a budget
+    search_again: float = 0.0  # for hidden modes, when more than this is left of a budget
     populations: Replication | None = None
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)
 
     @property
+    def pilot(self) -> SplittingRun:
+        return self.runs[0]
+
+    @property
     def best(self) -> SplittingRun:
         """The largest of the runs that arrived."""
-        return max((run for run in self.runs if run.reached), key=lambda c: c.cost)
+        return max((run for run in self.runs if run.reached), key=lambda run: run.cost)
 
     @property
     def cost(self) -> float:
         """The squared relative error of a run, times its evaluations."""
         return self.best.variance * self.best.cost
+
+    @property
+    def even_size(self) -> float:
+        """The population whose relative variance is a half."""
+        return 2 * self.cost / self.best.unit_cost
+
+    def curve(self, thresholds: Floats | None = None) -> Curve:
+        runs = [run for run in self.runs if run.reached]
+        return Curve.pooled([run.curve(thresholds) for run in runs], [run.cost for run in runs])
+
+    def add_run(self, cost: float) -> None:
+        """Start another run on the pilot's levels that takes about `cost` evaluations."""
+        size = int(min(cost / self.pilot.unit_cost, tuning.MOST_POPULATION))
+        if size >= tuning.LEAST_POPULATION and self.runs[-1].reached:
+            self.runs.append(SplittingRun(size, [level.threshold for level in self.pilot.levels]))
 
 
 @dataclass(frozen=True)
@@ -75,9 +95,8 @@ class SplittingEstimator(Estimator[SplittingState]):
         return self.settings._identity()
 
     @property
-    def splitter(self) -> Splitter:
-        moves = self.settings.moves or walker_for(self.target).moves
-        return Splitter(self.target, self.question, self.settings.rarity or _RARITY, moves)
+    def rarity(self) -> float:
+        return self.settings.rarity or tuning.RARITY
 
     @property
     def is_black_box(self) -> bool:
@@ -88,51 +107,49 @@ class SplittingEstimator(Estimator[SplittingState]):
 
     def run(self, state: SplittingState, engine: Engine) -> Iterator[None]:
         yield from self.pilot(state, engine)
-        if not state.runs[0].reached:
+        if not state.pilot.reached:
             return
-        if self.is_plain(state):
-            yield from self._plain(state, engine)
+        if len(state.pilot.levels) == 1 and self.question.ceiling is not None:
+            state.plain = state.plain or MonteCarloState()
+            yield from MonteCarlo(self.target, self.question).run(state.plain, engine.scope(3))
             return
         if state.populations is None:
             yield from self.finish_run(state, engine)
-            if schedule := self._schedule(state, engine):
-                state.populations = Replication.on(schedule)
+            state.populations = self._replication(state, engine)
         if state.populations:
-            yield from self._populations(state, state.populations, engine)
+            yield from self._replicate(state, state.populations, engine)
         elif self.error(state) > (engine.goal.rel_error or 0):
             if state.spent_budget != engine.goal.max_evaluations:
-                self.add_run(state, engine.remaining)
+                state.add_run(engine.budget.remaining)
                 state.spent_budget = engine.goal.max_evaluations
             yield from self.finish_run(state, engine)
 
-    def pilot(self, state: SplittingState, engine: Engine, least: int = 100) -> Iterator[None]:
-        """Run the first run, with a population of at `least` this on any budget."""
+    def pilot(
+        self, state: SplittingState, engine: Engine, least: int = tuning.LEAST_PILOT
+    ) -> Iterator[None]:
+        """Find the levels, with a population of at `least` this on any budget."""
+        wanted = self.question.ceiling
         if not state.runs:
-            usual = 1000 if self.target.cheap else 500
-            size = self.settings.population or int(min(usual, max(engine.remaining / 80, least)))
-            state.runs = [SplittingRun(size, self._given_levels())]
+            usual = engine.budget.allot(tuning.PILOT, self.target.cheap, least=least)
+            state.runs = [SplittingRun(self.settings.population or usual, self._given_levels())]
         while True:
-            pilot = state.runs[0]
-            yield from self.splitter.run(
-                pilot, engine.scope(0, state.restarts), state.history, "pilot"
-            )
-            stopped = pilot.obstacle and pilot.levels and state.misled is None
-            if stopped and isinstance(self.question, AtLevel):
-                state.misled = finds_a_way(self.target, self.question.level, engine.scope(4))
+            pilot = state.pilot
+            yield from self._advance(state, pilot, engine.scope(0, state.restarts), "pilot")
+            if pilot.obstacle and pilot.levels and state.misled is None and wanted is not None:
+                state.misled = finds_a_way(self.target, wanted, engine.scope(4))
             # A quantile's last level is only as good as the pilot's estimate.
-            growth = math.ceil(pilot.variance / 0.1)
-            rough = not isinstance(self.question, AtLevel) and pilot.variance > 0.25
-            cheap = growth * pilot.cost < engine.remaining / 4
-            gone_on = state.restarts or state.runs[1:] or state.populations
-            if gone_on or not (pilot.reached and rough and cheap):
+            growth = math.ceil(pilot.variance / tuning.FINE_PILOT)
+            rough = wanted is None and pilot.reached and pilot.variance > tuning.ROUGH_PILOT
+            cheap = engine.budget.affords(growth * pilot.cost, tuning.SECOND_PILOT_SHARE)
+            if state.restarts or state.runs[1:] or state.populations or not (rough and cheap):
                 break
-            state.runs, state.restarts = [SplittingRun(min(growth * pilot.size, _LARGEST))], 1
-            state.hidden_modes, state.search_again = [], 0.0
+            state.runs = [SplittingRun(min(growth * pilot.size, tuning.MOST_POPULATION))]
+            state.restarts, state.hidden_modes, state.search_again = 1, [], 0.0
         yield from self.search(state, engine)
 
     def search(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        """Look for hidden_modes; and again if the budget that cut the search short has grown."""
-        pilot, remaining = state.runs[0], engine.remaining
+        """Look for hidden modes; and again if the budget that cut the search short has grown."""
+        pilot, remaining = state.pilot, engine.budget.remaining
         rare = pilot.reached and len(pilot.levels) > 1
         if rare and remaining > state.search_again and self.is_black_box:
             aim, scope = self.question.aim(pilot.log_probability), engine.scope(6, state.searches)
@@ -141,65 +158,50 @@ class SplittingEstimator(Estimator[SplittingState]):
             state.search_again = 2 * remaining if cut else math.inf
             yield
 
-    def checked(self, state: SplittingState, found: Findings) -> Findings:
-        """The findings of any method that began with this pilot, checked against its hidden_modes."""
-        if state.hidden_modes:
-            level = state.runs[0].levels[-1].level
-            error = np.clip(self.question.error(found.curve), 0.01, 1)
-            tolerated = self.question.aim(found.curve.at(level)[0]) + math.log(2 * error)
-            found.doubts += doubts_about(self.target, state.hidden_modes, level, tolerated, found)
-        return found
-
-    def add_run(self, state: SplittingState, cost: float) -> None:
-        """Start another run on the pilot's levels that takes about `cost` evaluations."""
-        pilot = state.runs[0]
-        size = int(min(cost / self.unit_cost(pilot), _LARGEST))
-        if size >= SMALLEST and state.runs[-1].reached:
-            state.runs.append(SplittingRun(size, [level.level for level in pilot.levels]))
-
     def finish_run(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        """Run the latest run to its end."""
-        scope = engine.scope(1, len(state.runs))
-        yield from self.splitter.run(state.runs[-1], scope, state.history, "climb")
-
-    def unit_cost(self, pilot: SplittingRun) -> float:
-        """Evaluations for each member of a population, with a little to spare."""
-        return 1.03 * sum(level.stage.cost / level.stage.size for level in pilot.levels) + 0.1
+        """Take the latest run to its end."""
+        return self._advance(state, state.runs[-1], engine.scope(1, len(state.runs)), "climb")
 
     def validation_cost(self, state: SplittingState, engine: Engine) -> float:
         """Evaluations for a run that finds any mode that matters, as far as is affordable."""
-        least = self.unit_cost(state.best) * (6000 if self.target.cheap else 1000)
+        least = state.best.unit_cost * tuning.VALIDATION.usual(self.target.cheap)
         most = max(2e6, state.cost / 0.4)
         if self.target.model.dimension <= 2:
             # In a plane a proposal's defensive parts see every direction for themselves.
             most = max(2e5, state.best.cost)
-        return min(max(least, state.cost / _JUDGE_VARIANCE), most, engine.remaining / 5)
+        wanted = min(max(least, state.cost / tuning.VALIDATION_VARIANCE), most)
+        return engine.budget.portion(wanted, tuning.VALIDATION.share)
 
-    def importance(self, state: SplittingState) -> Importance:
-        """The start of importance sampling at the last level, with the runs' estimate of it."""
-        runs = [run for run in state.runs if run.reached]
-        curve = Curve.pooled([c.curve() for c in runs], [c.cost for c in runs])
-        log_probability, error = curve.rows[-1, 1:3].tolist()
-        return Importance(self.thresholds(state), log_probability, error)
-
-    def is_plain(self, state: SplittingState) -> bool:
-        return len(state.runs[0].levels) == 1 and isinstance(self.question, AtLevel)
+    def thresholds(self, state: SplittingState) -> Floats:
+        scores = [state.pilot.scores, *(mode.points.scores for mode in state.hidden_modes)]
+        return self.question.thresholds(state.pilot.levels[-1].threshold, np.concatenate(scores))
 
     def findings(self, state: SplittingState) -> Findings:
         return self.checked(state, self.unchecked(state))
+
+    def checked(self, state: SplittingState, found: Findings) -> Findings:
+        """The findings of any method that began with this pilot, against its hidden modes."""
+        if state.hidden_modes and found.samples is not None and len(found.samples):
+            total = found.curve.at(state.pilot.levels[-1].threshold)[0]
+            error = np.clip(self.question.error(found.curve), 0.01, 1)
+            tolerated = self.question.aim(total) + math.log(2 * error)
+            modes, names = state.hidden_modes, self.target.inputs.names
+            found.diagnostics += missed_modes(modes, found.samples, total, tolerated, names)
+        return found
 
     def unchecked(self, state: SplittingState) -> Findings:
         found = Findings("splitting", state.history)
         if not state.runs:
             return found
-        pilot = state.runs[0]
+        pilot, populations = state.pilot, state.populations
         if not pilot.reached:
             found.curve, found.obstacle = pilot.curve(), pilot.obstacle
-            if state.misled:
+            if state.misled and pilot.obstacle:
                 # Only a level that independent samples could pass bounds what they did not see.
                 sure = found.curve.log_probability > math.log(10 / pilot.size)
                 found.curve = Curve.from_rows(found.curve.rows[sure])
-                found.doubts += [] if pilot.stuck else [MISLED]
+                if pilot.obstacle.code != "stuck-chains":
+                    found.diagnostics.append(diagnostic("misleading-score"))
             if not pilot.levels and pilot.tried:
                 found.binomial = [0, pilot.tried]
             return found
@@ -207,117 +209,77 @@ class SplittingEstimator(Estimator[SplittingState]):
             plain = MonteCarlo(self.target, self.question).findings(state.plain)
             plain.method, plain.history = found.method, state.history + plain.history
             return plain
-        found.reached, found.doubts = True, self._stuck(pilot)
-        populations = state.populations
-        if populations and populations.tally.count >= _FEWEST_POPULATIONS:
-            found.doubts += _uneven(populations)
-            if populations.died < populations.tally.count:
+        found.reached, found.diagnostics = True, poor_mixing(self.target, pilot.levels)
+        if populations and isinstance(self.settings, HolmesDiaconisRoss):
+            found.method = "holmes-diaconis-ross"
+        if populations and populations.count >= tuning.FEWEST_POPULATIONS:
+            found.diagnostics += populations.uneven
+            if populations.died < populations.count:
                 found.curve = Curve.of(populations.schedule.thresholds, populations.tally)
                 found.samples = populations.reservoir.rows
                 return found
-        runs = [run for run in state.runs if run.reached]
-        thresholds = self.thresholds(state)
-        found.curve = Curve.pooled([c.curve(thresholds) for c in runs], [c.cost for c in runs])
-        states = state.best.states
+        states, found.curve = state.best.states, state.curve(self.thresholds(state))
         stride = math.ceil(len(states) / capacity(states.shape[1]))
         found.samples = walker_for(self.target).inputs(states[::stride])
         return found
 
+    def _advance(
+        self, state: SplittingState, run: SplittingRun, engine: Engine, name: str
+    ) -> Iterator[None]:
+        moves = self.settings.moves or walker_for(self.target).moves
+        driver = Driver(run, self.target, self.question, self.rarity, moves, engine)
+        return driver.run(state.history, name)
+
     def _given_levels(self) -> list[float] | None:
+        wanted, sign = self.question.ceiling, self.target.sign
         if self.settings.levels is None:
             return None
-        if not isinstance(self.question, AtLevel):
+        if wanted is None:
             raise InputError("A quantile finds its own levels; leave Splitting's levels out.")
-        levels = [self.target.sign * level for level in self.settings.levels]
-        levels += [self.question.level] * (levels[-1:] != [self.question.level])
+        levels = [sign * level for level in self.settings.levels]
+        levels += [wanted] * (levels[-1:] != [wanted])
         if not (np.diff(levels) > 0).all():
             raise InputError(
                 f"levels must {'rise' if self.target.above else 'fall'} strictly toward "
-                f"{self.target.sign * self.question.level:g}, but are {self.settings.levels}."
+                f"{sign * wanted:g}, but are {self.settings.levels}."
             )
         return levels
 
-    def thresholds(self, state: SplittingState) -> Floats:
-        pilot = state.runs[0]
-        scores = np.concatenate(
-            [pilot.scores, *(part.points.scores for part in state.hidden_modes)]
-        )
-        return self.question.thresholds(pilot.levels[-1].level, scores)
+    def _replication(self, state: SplittingState, engine: Engine) -> Replication | None:
+        """Populations large enough for their number of levels, if enough of them are affordable."""
+        best, budget, even = state.best, engine.budget, state.even_size
+        ample = max(tuning.POPULATION.usual(self.target.cheap), min(even, tuning.MOST_POPULATION))
+        share, least = 1 / tuning.FIRST_POPULATIONS, max(even, 200)
+        size = self.settings.population or budget.affordable(ample, best.unit_cost, share, least)
+        schedule = Schedule.of(best.levels, self.thresholds(state), size, self.rarity)
+        if isinstance(self.settings, HolmesDiaconisRoss):
+            schedule = schedule.single_chains()
+        if budget.affords(schedule.cost * tuning.FEWEST_POPULATIONS):
+            return Replication(schedule, Tally.empty(len(schedule.thresholds)))
+        return None
 
-    def _schedule(self, state: SplittingState, engine: Engine) -> Schedule | None:
-        """Replication large enough for their number of levels, if enough of them are affordable."""
-        best = state.best
-        even = state.cost / self.unit_cost(best)  # the size with a variance of 1
-        ample = max(1000 if self.target.cheap else 250, min(2 * even, _LARGEST))
-        affordable = engine.remaining / self.unit_cost(best)
-        size = self.settings.population or min(ample, max(affordable / _FIRST_ROUND, 2 * even, 200))
-        thresholds = self.thresholds(state)
-        schedule = self._shaped(
-            Schedule.of(best.levels, thresholds, int(size), self.splitter.rarity)
-        )
-        return schedule if schedule.cost * _FEWEST_POPULATIONS <= engine.remaining else None
-
-    def _shaped(self, schedule: Schedule) -> Schedule:
-        return schedule
-
-    def _populations(
+    def _replicate(
         self, state: SplittingState, populations: Replication, engine: Engine
     ) -> Iterator[None]:
-        while True:
-            if populations.planned == populations.tally.count:
-                self._record(state, populations, engine)
-                # Fixing the whole round here keeps a resumed run on the same course.
-                affordable = engine.remaining / populations.schedule.cost
-                if not (more := int(min(self._next_round(state, populations, engine), affordable))):
-                    return
-                populations.planned += more
+        # A round is planned within the budget, and a batch under way has spent part of its cost.
+        more = partial(self._next_round, state, populations, engine)
+        for _ in engine.budget.rounds(populations, more, cost=0):
             yield from populations.run(self.target, engine.scope(2))
-            if populations.tally.count < populations.planned:
+            if populations.count < populations.planned:
                 self._record(state, populations, engine)
                 return
 
     def _next_round(self, state: SplittingState, populations: Replication, engine: Engine) -> int:
-        count, error = populations.tally.count, self.error(state)
-        if not count:
-            return _FIRST_ROUND
-        if count < 8 * _FIRST_ROUND and (_uneven(populations) or error == math.inf):
-            return count
-        hopeless = error == math.inf or (engine.goal.rel_error and _uneven(populations))
-        return 0 if hopeless else next_round(count, error, engine.goal)
+        self._record(state, populations, engine)
+        budget, count, even = engine.budget, populations.count, not populations.uneven
+        more = budget.next_round(count, self.error(state), tuning.POPULATION_PATIENCE, even, even)
+        more = more if count else tuning.FIRST_POPULATIONS
+        return budget.affordable(more, populations.schedule.cost)
 
     def _record(self, state: SplittingState, populations: Replication, engine: Engine) -> None:
-        tally, last = populations.tally, len(populations.schedule.stages) - 1
+        tally, last = populations.tally, populations.last
         if state.history[-1].evaluations < engine.evaluations and tally.count:
-            estimate = (
-                populations.schedule.thresholds[last],
-                tally.log_mean[last],
-                self.error(state),
-            )
+            row = (populations.schedule.thresholds[last], tally.log_mean[last], self.error(state))
             state.history.append(
-                Row("populations", engine.evaluations, tally.count, *map(float, estimate))
+                Row("populations", engine.evaluations, tally.count, *map(float, row))
             )
-
-    def _plain(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        state.plain = state.plain or MonteCarloState()
-        yield from MonteCarlo(self.target, self.question).run(state.plain, engine.scope(3))
-
-    def _stuck(self, pilot: SplittingRun) -> list[str]:
-        worst = max(pilot.levels, key=lambda level: level.stuck)
-        return [chains_do_not_move(self.target, worst.stage.floor)] if worst.stuck > STUCK else []
-
-
-def _uneven(populations: Replication) -> list[str]:
-    """Doubts about populations that are too small for their levels."""
-    tally, last = populations.tally, len(populations.schedule.stages) - 1
-    if not tally.count:
-        return []
-    remedy = "Use larger ones, with Splitting(population=...), or more moves."
-    effective = tally.count / (1 + tally.relative_variance[last])
-    if populations.died > tally.count / 2:
-        return [f"{populations.died:,} of {tally.count:,} populations died out. {remedy}"]
-    if effective < min(tally.count / 5, 30):
-        return [
-            f"A few populations dominate the estimate: {tally.count:,} of them weigh as much as "
-            f"{effective:.0f} equal ones. {remedy}"
-        ]
-    return []

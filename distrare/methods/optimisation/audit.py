@@ -8,24 +8,24 @@ from functools import partial
 
 import numpy as np
 
+from distrare import tuning
 from distrare.arrays import Array, Floats
 from distrare.methods.optimisation.record import Record
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Engine, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
 
-CANDIDATES = 6
 _MOST_REPEATS = 10**6
 
 
-def audit(record: Record, target: Target, engine: Engine, allowance: float) -> None:
-    """Settle between the candidates and the holder, at a tenth of the cost of the run so far."""
+def audit(record: Record, target: Target, engine: Engine) -> None:
+    """Settle between the candidates and the holder, at a share of the cost of the run so far."""
     assert record.candidates is not None
-    points = record.candidates[:CANDIDATES]
+    points = record.candidates[: tuning.CANDIDATES]
     if record.x is not None:
         points = np.vstack([points, record.x])
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
-    cost = int(min(max(engine.evaluations / 10, 40), 50_000, allowance))
+    cost = engine.budget.affordable(min(max(tuning.AUDIT_SHARE * engine.evaluations, 40), 50_000))
     repeats = 3 * cost // (4 * len(points)) if len(points) > 1 else 0
     winner = points[0]
     if repeats:
@@ -43,7 +43,7 @@ def refine(record: Record, target: Target, engine: Engine) -> bool:
     shortfall = min(record.error / max(goal * abs(record.score), 1e-300), 1e3)
     wanted = max(1.3 * shortfall**2, 2) * record.repeats
     most = _MOST_REPEATS // (1 if target.model.vectorized else 100)
-    count = int(min(wanted, most, engine.remaining))
+    count = engine.budget.affordable(min(wanted, most))
     if count <= record.repeats:
         return False
     _measure(record, record.x, count, target, engine)
@@ -59,9 +59,11 @@ def _measure(record: Record, x: Array, count: int, target: Target, engine: Engin
 
 def _repeated(points: Array, repeats: int, target: Target, engine: Engine, use: int) -> Floats:
     blocks = (
-        Block((use, repeats, i, j), partial(_scores, point, size))
+        block
         for i, point in enumerate(points)
-        for j, size in enumerate(pieces(repeats, target.model.block_size))
+        for block in spread(
+            partial(_scores, point), repeats, target.model.block_size, use, repeats, i
+        )
     )
     return np.concatenate([*engine.map(blocks)]).reshape(len(points), repeats)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from distrare.algorithms.cross_entropy import Enumeration, Multilevel, multilevel
 from distrare.arrays import Array, Floats, Integers
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
@@ -18,21 +19,20 @@ from distrare.inputs.finite import log_size
 from distrare.methods.optimisation.optimiser import Optimiser
 from distrare.methods.optimisation.record import Record
 from distrare.methods.protocol import Block, Engine
+from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.target import Target
 
 MAX_POINTS = 2**20
-_RARITY = 0.1
 _BLOCKS_IN_ROUND = 256
 
 
 @dataclass
-class DeterministicState:
-    """`means` has the mean of each input after each iteration: for bits, their probabilities."""
+class DeterministicState(Multilevel):
+    """The parameters are the inputs' marginals. `means` has their means after each iteration."""
 
     record: Record = field(default_factory=Record)
     scores: Floats = field(default_factory=lambda: np.empty(0))
-    marginals: list[Floats] = field(default_factory=list)
     means: list[list[float]] = field(default_factory=list)
 
 
@@ -40,7 +40,7 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
     name = "deterministic-cross-entropy"
 
     def __init__(self, target: Target) -> None:
-        super().__init__(target)
+        super().__init__(target, CrossEntropy())
         size = log_size(target.inputs)
         small = size is not None and size < math.log(MAX_POINTS + 0.5)
         independent = small and all(joint.source._sizes is None for joint in target.inputs.joints)
@@ -58,9 +58,9 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
 
     def start(self) -> DeterministicState:
         values = _values(self.target.inputs)
-        return DeterministicState(marginals=[np.full(k, 1 / k) for k in values])
+        return DeterministicState(parameters=[np.full(k, 1 / k) for k in values])
 
-    def iterate(self, state: DeterministicState, engine: Engine, allowance: float) -> bool:
+    def iterate(self, state: DeterministicState, engine: Engine) -> bool:
         if state.record.stalled:
             return False
         done, total = len(state.scores), int(_values(self.target.inputs).prod())
@@ -68,7 +68,7 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
             self._update(state, engine.evaluations)
             return True
         width = self.target.model.block_size
-        stop = int(min(total, done + min(allowance, width * _BLOCKS_IN_ROUND)))
+        stop = done + engine.budget.affordable(min(total - done, width * _BLOCKS_IN_ROUND))
         blocks = (
             Block((start,), partial(_scores, start, min(start + width, stop)))
             for start in range(done, stop, width)
@@ -79,23 +79,12 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
         return True
 
     def _update(self, state: DeterministicState, evaluations: int) -> None:
-        law = np.ones(1)
-        for marginal in state.marginals:
-            law = np.outer(law, marginal).ravel()
-        order = np.argsort(-state.scores, kind="stable")
-        level = state.scores[order[np.searchsorted(np.cumsum(law[order]), _RARITY - 1e-12)]]
-        elite = np.where(state.scores >= level, law, 0.0)
-        elite /= elite.sum()
-        marginals, before = [], 1
-        for old in state.marginals:
-            marginals.append(elite.reshape(before, len(old), -1).sum(axis=(0, 2)))
-            before *= len(old)
-        record = state.record
+        _, _, level = next(multilevel(state, partial(Enumeration, state.scores)))
+        record, marginals = state.record, state.parameters
         repeated = [row[3] for row in record.history[-5:]] == [level] * 5
         record.stalled = repeated or all(marginal.max() > 1 - 1e-12 for marginal in marginals)
-        record.log(0, evaluations, len(law), level)
+        record.log(0, evaluations, len(state.scores), level)
         offsets = _points(self.target.inputs, 0, 1)[0]
-        state.marginals = marginals
         state.means.append((offsets + [p @ np.arange(len(p)) for p in marginals]).tolist())
 
 

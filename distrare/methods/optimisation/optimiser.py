@@ -8,18 +8,21 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from distrare import tuning
 from distrare.arrays import Array
+from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.verdict import failures, verdict
 from distrare.inputs.finite import log_size
+from distrare.methods.budget import Goal
 from distrare.methods.optimisation.audit import audit, refine
 from distrare.methods.optimisation.record import Record
-from distrare.methods.protocol import Engine, Goal, Progress
+from distrare.methods.protocol import Engine, Progress
+from distrare.methods.settings import BaseSettings
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.moves.searching import search_of
 from distrare.results.base import Status
 from distrare.results.optimum import OptimumResult
-
-_RESERVE = 0.1  # the share of a budget that is kept for the last audit of a noisy score
 
 
 class Recorded(Protocol):
@@ -31,22 +34,20 @@ State = TypeVar("State", bound=Recorded)
 
 @dataclass(frozen=True)
 class Optimiser(ABC, Generic[State]):
-    """A `Method` that seeks a target's highest score."""
+    """With `start`, a `Method` that seeks a target's highest score."""
 
     target: Target
+    settings: BaseSettings
 
     version = 1
     name: ClassVar[str]
 
     @abstractmethod
-    def start(self) -> State: ...
+    def iterate(self, state: State, engine: Engine) -> bool:
+        """Do one iteration within the engine's budget. False if none can be done."""
 
-    @abstractmethod
-    def iterate(self, state: State, engine: Engine, allowance: float) -> bool:
-        """Do one iteration within `allowance` evaluations. False if none can be done."""
-
-    @abstractmethod
-    def _settings(self) -> dict[str, Any]: ...
+    def _settings(self) -> dict[str, Any]:
+        return self.settings._identity()
 
     def _details(self, state: State) -> dict[str, Any]:
         return {"restarts": state.record.restarts, "agreeing": state.record.agreeing}
@@ -55,14 +56,16 @@ class Optimiser(ABC, Generic[State]):
         return {"verb": "maximize" if self.target.above else "minimize"} | self._settings()
 
     def run(self, state: State, engine: Engine) -> Iterator[None]:
-        record, goal, noisy = state.record, engine.goal, self.target.model.noisy
+        record, goal = state.record, engine.goal
         # A budget asks for more restarts, for as long as it lasts.
-        to_stall = goal.rel_error is not None or not (goal.max_evaluations or goal.max_time)
-        reserve = max(math.ceil(_RESERVE * (goal.max_evaluations or 0)), 3) if noisy else 0
-        while not (record.stalled and to_stall) and (allowance := engine.remaining - reserve) > 0:
-            if record.audit_due and record.candidates is not None and allowance > reserve:
-                audit(record, self.target, engine.scope(1, record.iterations), allowance)
-            elif self.iterate(state, engine.scope(0, record.iterations), allowance):
+        to_stall = goal.rel_error is not None or not goal.limited
+        last_audit = max(math.ceil(tuning.AUDIT_SHARE * (goal.max_evaluations or 0)), 3)
+        search = engine.scope(goal=goal.less(reserve := last_audit * self.target.model.noisy))
+        while not (record.stalled and to_stall) and search.budget.affords(1):
+            due = record.audit_due and record.candidates is not None
+            if due and search.budget.affords(reserve + 1):
+                audit(record, self.target, search.scope(1, record.iterations))
+            elif self.iterate(state, search.scope(0, record.iterations)):
                 record.iterations += 1
                 # Audits at doubling intervals leave a recent answer whenever time runs out.
                 record.audit_due |= record.iterations.bit_count() == 1
@@ -70,7 +73,7 @@ class Optimiser(ABC, Generic[State]):
                 break
             yield
         if record.candidates is not None:
-            audit(record, self.target, engine.scope(1, record.iterations), engine.remaining)
+            audit(record, self.target, engine.scope(1, record.iterations))
             yield
         while refine(record, self.target, engine.scope(2, record.iterations)):
             yield
@@ -88,7 +91,8 @@ class Optimiser(ABC, Generic[State]):
             x, score = witness.x, witness.score
         if x is None or usage.failures == usage.evaluations:
             x, score = None, math.nan
-        status, warnings = self._verdict(record, score, goal, usage)
+        notes = self._diagnostics(record, score, goal, usage)
+        met = record.stalled and all(note.code != "noisy-optimum" for note in notes)
         return OptimumResult(
             x=self._shown(x),
             fun=self.target.sign * score + 0.0,
@@ -96,56 +100,38 @@ class Optimiser(ABC, Generic[State]):
             sense="maximum" if self.target.above else "minimum",
             picture=getattr(model, "picture", None),
             points=getattr(model, "points", None),
-            status=status,
+            **verdict(notes + self._misgivings(usage), met),
             method=self.name,
             history=record.table(self.target.sign),
-            warnings=warnings + self._misgivings(usage),
             details=self._details(state),
             names=self.target.inputs.names,
         )
 
-    def _verdict(
+    def _diagnostics(
         self, record: Record, score: float, goal: Goal, usage: Usage
-    ) -> tuple[Status, list[str]]:
-        more = "Allow more evaluations or time."
+    ) -> list[Diagnostic]:
         if math.isnan(score):
-            status = Status.UNRELIABLE if usage.failures else Status.OUT_OF_BUDGET
-            return status, [f"The run ended before any point had a score. {more}"]
-        feasible = getattr(self.target.model, "feasible", None)
-        if score == -math.inf or (feasible and not feasible.holds(self.target.sign * score)):
-            return Status.INFEASIBLE, [
-                "No feasible point was found. Check that there is one, and let the score of an "
-                f"infeasible point show how far off it is. {more}"
-            ]
+            none = diagnostic("no-score")
+            return [none.giving(Status.UNRELIABLE) if usage.failures else none]
+        feasible, own = getattr(self.target.model, "feasible", None), self.target.sign * score
+        if score == -math.inf or (feasible and not feasible.holds(own)):
+            return [diagnostic("no-feasible-point")]
         size = log_size(self.target.inputs)
         covered = size is not None and size < math.log(max(usage.evaluations, 1) / 10)
         if record.stalled and record.lowest == score and not covered:
-            return Status.UNRELIABLE, [
-                f"Every sample had the score {self.target.sign * score:g}, so there was nothing "
-                "to follow. Use a score that measures how near a point is to a better one."
-            ]
+            return [diagnostic("constant-score", score=own)]
         if record.doubt:
-            return Status.UNRELIABLE, [record.doubt]
-        if not record.stalled:
-            return Status.OUT_OF_BUDGET, []
-        if goal.rel_error is not None and record.error > goal.rel_error * abs(score):
-            return Status.OUT_OF_BUDGET, [
-                f"After {record.repeats:,} evaluations of the best point, its score has a standard "
-                f"error of {record.error:.3g}, short of rel_error. Ask for less."
-            ]
-        return Status.CONVERGED, []
+            return [record.doubt]
+        if record.stalled and goal.rel_error and record.error > goal.rel_error * abs(score):
+            return [diagnostic("noisy-optimum", size=record.repeats, error=record.error)]
+        return []
 
-    def _misgivings(self, usage: Usage) -> list[str]:
-        warnings = []
-        if usage.failures > usage.evaluations / 2:
-            warnings.append(
-                f"{usage.failures:,} of {usage.evaluations:,} evaluations failed and counted as "
-                "the worst score. Run with on_error='raise' to see why they fail."
-            )
+    def _misgivings(self, usage: Usage) -> list[Diagnostic]:
+        notes = failures(usage, " and counted as the worst score")
         if getattr(self.target.model, "search", None) and not search_of(self.target):
-            other = "minimize" if self.target.above else "maximize"
-            warnings.append(f"This model's own search serves {other} only. Was that meant?")
-        return warnings
+            verb = "minimize" if self.target.above else "maximize"
+            notes.append(diagnostic("unused-search", verb=verb))
+        return notes
 
     def _shown(self, x: Array | None) -> Array | dict[str, Any]:
         inputs = self.target.inputs

@@ -12,18 +12,18 @@ from typing import Any
 
 import numpy as np
 
+from distrare import tuning
+from distrare.algorithms.cross_entropy import elite_policy, smoothed
 from distrare.arrays import Floats, Integers
 from distrare.methods.optimisation.optimiser import Optimiser
 from distrare.methods.optimisation.record import Record
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Block, Engine, spread
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.search import Episodes
 from distrare.model.target import Target
 
 _EPISODES_IN_BLOCK = 250
-_FEWEST_REPEATS, _MOST_REPEATS = 8, 128
-_CLEAR = 2.0  # standard errors
 
 
 @dataclass
@@ -54,34 +54,20 @@ class PolicyOptimiser(Optimiser[PolicyState]):
         space = self.target.model.inputs
         return PolicyState(np.full((space.n, space.k), 1 / space.k), np.zeros(space.n, np.int64))
 
-    def iterate(self, state: PolicyState, engine: Engine, allowance: float) -> bool:
+    def iterate(self, state: PolicyState, engine: Engine) -> bool:
         wanted = state.repeats * state.probabilities.size or self.settings.population or 1000
-        if allowance <= (wanted if state.repeats else 1):
+        count = engine.budget.affordable(wanted + 1) - 1  # one more scores the new policy
+        if count < (wanted if state.repeats else 1):
             return False
-        count = int(min(wanted, allowance - 1))
         (self._compare if state.repeats else self._explore)(state, count, engine)
         return True
 
     def _explore(self, state: PolicyState, count: int, engine: Engine) -> None:
-        blocks = (
-            Block((0, i), partial(_explore, state.probabilities, size))
-            for i, size in enumerate(pieces(count, _EPISODES_IN_BLOCK))
-        )
-        states, actions, costs = map(np.concatenate, zip(*engine.map(blocks), strict=True))
-        order = np.lexsort((costs, states))
-        states, actions, costs = states[order], actions[order], costs[order]
-        visits = np.bincount(states, minlength=len(state.policy))
-        rank = np.arange(len(states)) - (np.cumsum(visits) - visits)[states]
-        wanted = np.maximum((self.settings.rarity or 0.03) * visits, np.minimum(visits / 2, 5))
-        elite = rank < wanted[states]
-        counts = np.zeros_like(state.probabilities)
-        np.add.at(counts, (states[elite], actions[elite]), 1.0)
-        totals = counts.sum(axis=1, keepdims=True)
-        fitted = np.where(totals > 0, counts / np.maximum(totals, 1), state.probabilities)
-        smoothing = self.settings.smoothing or 0.7
-        probabilities = smoothing * fitted + (1 - smoothing) * state.probabilities
-        # The highest threshold is that of the start, or of a state as far from the goal.
-        level = float(costs[elite & (2 * visits[states] >= visits.max())].max(initial=-math.inf))
+        old, settings = state.probabilities, self.settings
+        parts = engine.map(spread(partial(_explore, old), count, _EPISODES_IN_BLOCK, 0))
+        states, actions, costs = map(np.concatenate, zip(*parts, strict=True))
+        fitted, level = elite_policy(states, actions, costs, old, settings.rarity or 0.03)
+        probabilities = smoothed(old, fitted, settings.smoothing or 0.7)
         improved = self._adopt(state, probabilities.argmax(axis=1), count, engine)
         falling = -math.inf < level < state.lowest_level - 0.01 * abs(level)
         state.probabilities = probabilities
@@ -89,7 +75,7 @@ class PolicyOptimiser(Optimiser[PolicyState]):
         state.idle = 0 if improved or falling else state.idle + 1
         if state.idle >= (self.settings.patience or 5):
             assert state.record.x is not None
-            state.policy, state.repeats, state.idle = state.record.x, _FEWEST_REPEATS, 0
+            state.policy, state.repeats, state.idle = state.record.x, tuning.FEWEST_EPISODES, 0
 
     def _compare(self, state: PolicyState, count: int, engine: Engine) -> None:
         width = 16 * _EPISODES_IN_BLOCK
@@ -101,13 +87,13 @@ class PolicyOptimiser(Optimiser[PolicyState]):
         means, variances = costs.mean(axis=2), costs.var(axis=2, ddof=1) / state.repeats
         held = np.arange(len(means)), state.policy
         # Even a pessimistic view of the new action must beat the one that is held.
-        bounds = means + _CLEAR * np.sqrt(variances + variances[held][:, None])
+        bounds = means + tuning.CLEAR_GAIN * np.sqrt(variances + variances[held][:, None])
         policy = np.where(bounds.min(axis=1) < means[held], bounds.argmin(axis=1), state.policy)
         improved = self._adopt(state, policy, count, engine)
         state.idle = 0 if improved else state.idle + 1
         if state.idle >= 2:
-            state.record.stalled |= state.repeats >= _MOST_REPEATS
-            state.repeats, state.idle = min(2 * state.repeats, _MOST_REPEATS), 0
+            state.record.stalled |= state.repeats >= tuning.MOST_EPISODES
+            state.repeats, state.idle = min(2 * state.repeats, tuning.MOST_EPISODES), 0
 
     def _adopt(self, state: PolicyState, policy: Integers, count: int, engine: Engine) -> bool:
         """Score a policy and go on from it. Returns whether it is clearly the best so far."""

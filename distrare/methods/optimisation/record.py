@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from distrare.arrays import Array
+from distrare.diagnostics.codes import Diagnostic
 
 _SCHEMA = [
     *((name, pa.int64()) for name in ("restart", "evaluations", "samples")),
@@ -36,7 +37,7 @@ class Record:
     agreeing: int = 0
     fruitless: int = 0
     stalled: bool = False
-    doubt: str | None = None
+    doubt: Diagnostic | None = None
 
     def offer(self, x: Array, score: float) -> None:
         """Keep a point with an exact score, if it is the best so far."""

@@ -1,21 +1,23 @@
 """Splitting for optimisation (Botev and Kroese, algorithm 2.5), with restarts side by side.
 
 A population resamples its survivors, moves them above its level, and raises the level, until it
-stalls. Good populations are small, so a wave of independent ones shares each round. Without a
-search of the model's own, each wave moves longer between levels: the first is quick and greedy,
+stalls. Good populations are small, so a batch of independent ones shares each round. Without a
+search of the model's own, each batch moves longer between levels: the first is quick and greedy,
 and the later ones are slow enough to get past local optima.
 """
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from distrare.arrays import Array, Floats
-from distrare.methods.optimisation.audit import CANDIDATES
+from distrare import tuning
+from distrare.algorithms.chains import Seeds, Stage, Survivors
+from distrare.algorithms.splitting import Population, Splitter, split
+from distrare.arrays import Array, Floats, Integers
 from distrare.methods.optimisation.optimiser import Optimiser
 from distrare.methods.optimisation.record import Record
 from distrare.methods.protocol import Block, Engine
@@ -28,19 +30,14 @@ from distrare.moves.own import OwnMove
 from distrare.moves.searching import Searching, search_of
 from distrare.moves.walker import Walker
 
-_WAVE = 4
-_PATIENCE = 6
-_BLIND_WAVES = 4
 _RESOLUTION = 1e-13
 
 
 @dataclass
-class Population:
-    """`states` are the survivors of `level`. `idle` counts the iterations since it last rose."""
+class Restart:
+    """One replicate's progress. `idle` counts the iterations since its level or best score rose."""
 
     number: int
-    states: Array | None = None
-    scores: Floats = field(default_factory=lambda: np.empty(0))
     level: float = -math.inf
     best: float = -math.inf
     highest_level: float = -math.inf
@@ -50,9 +47,12 @@ class Population:
 
 @dataclass
 class SplittingState:
+    """The batch under way has a replicate in `population` for each of the `restarts`."""
+
     record: Record = field(default_factory=Record)
-    waves: int = 0
-    populations: list[Population] = field(default_factory=list)
+    batches: int = 0
+    restarts: list[Restart] = field(default_factory=list)
+    population: Population = field(default_factory=Population)
 
 
 @dataclass(frozen=True)
@@ -67,41 +67,96 @@ class Walk:
 
 
 @dataclass(frozen=True)
+class _Walks:
+    """The blocks of each living restart, and the scores at which its chains ended."""
+
+    blocks: list[list[Walk]]
+    scores: Floats
+
+    def above(self, level: Floats) -> Survivors:
+        states = np.concatenate([walk.states for walks in self.blocks for walk in walks])
+        ends = Survivors(states, self.scores.ravel(), np.arange(self.scores.size))
+        return ends.above(level.repeat(self.scores.shape[1]))
+
+
+@dataclass
+class _Batch(Splitter[Population]):
+    """One level for the living restarts, each of which has a level and a step of its own."""
+
+    restarts: list[Restart]
+    planned: Stage
+    rarity: float
+    width: int
+    engine: Engine
+
+    def stage(self) -> Stage:
+        return self.planned
+
+    def rng(self, *key: int) -> np.random.Generator:
+        return self.engine.rng(*key)
+
+    def resample(self, stage: Stage) -> Integers:
+        groups = (np.flatnonzero(self.population.owner == k) for k in self.population.alive)
+        orders = (
+            self.rng(r.number).permutation(g) for r, g in zip(self.restarts, groups, strict=True)
+        )
+        return np.concatenate([np.resize(order, stage.chains) for order in orders])
+
+    def move(self, stage: Stage, seeds: Seeds | None) -> _Walks:
+        blocks, starts = [], range(0, stage.chains, self.width)
+        for (k, restart), start in itertools.product(enumerate(self.restarts), starts):
+            count, first = min(self.width, stage.chains - start), k * stage.chains + start
+            task = partial(_draw, count)
+            if seeds:
+                own = seeds.part(slice(first, first + count))
+                task = partial(_walk, own, restart.level, restart.step, stage.moves)
+            blocks.append(Block((restart.number, start), task))
+        walks = [*self.engine.map(blocks)]
+        scores = np.concatenate([walk.scores for walk in walks]).reshape(-1, stage.chains)
+        return _Walks(
+            [walks[i : i + len(starts)] for i in range(0, len(walks), len(starts))], scores
+        )
+
+    def level(self, stage: Stage, chains: _Walks) -> Floats:
+        levels = np.sort(chains.scores)[:, -math.ceil(self.rarity * stage.chains)]
+        for k, (restart, scores) in enumerate(zip(self.restarts, chains.scores, strict=True)):
+            if levels[k] == restart.level < scores.max():
+                levels[k] = scores[scores > levels[k]].min()
+        return np.asarray(levels)
+
+
+@dataclass(frozen=True)
 class SplittingOptimiser(Optimiser[SplittingState]):
     settings: Splitting = field(default_factory=Splitting)
 
     name = "splitting"
 
-    def _settings(self) -> dict[str, Any]:
-        return self.settings._identity()
-
     def start(self) -> SplittingState:
         return SplittingState()
 
-    def iterate(self, state: SplittingState, engine: Engine, allowance: float) -> bool:
-        record, moves = state.record, self._moves(state.waves)
-        width = _WAVE if self._searching else min(2**state.waves, _WAVE)
-        populations = state.populations or [Population(record.restarts + i) for i in range(width)]
-        plans: list[list[Block]] = []
-        for population in populations:
-            cost = 1 if population.states is None else moves + self.target.model.noisy
-            if chains := int(min(self._size, allowance / cost)):
-                plans.append(self._blocks(population, chains, moves, engine))
-                allowance -= chains * cost
-            else:
-                break
-        if not plans:
+    def iterate(self, state: SplittingState, engine: Engine) -> bool:
+        record, moves, model = state.record, self._moves(state.batches), self.target.model
+        restarts, population = state.restarts, state.population
+        if not restarts:
+            count = min(math.inf if self._searching else 2**state.batches, tuning.SIDE_BY_SIDE)
+            restarts = [Restart(record.restarts + i) for i in range(int(count))]
+            population = Population(log_probabilities=np.zeros(len(restarts)))
+        alive, cost = population.alive, moves + model.noisy if population.passed else 1
+        if not (chains := engine.budget.affordable(self._size, cost * len(alive))):
             return False
-        walks = iter([*engine.map(block for plan in plans for block in plan)])
-        patience, state.populations = self._patience(moves), populations[len(plans) :]
-        for population, plan in zip(populations, plans, strict=False):
-            self._advance(population, [next(walks) for _ in plan], record, engine.evaluations)
-            if population.idle < patience:
-                state.populations.append(population)
-            else:
-                record.conclude(population.best)
-        if not state.populations:
-            state.waves += 1
+        rarity = self.settings.rarity or (0.5 if self._searching else 0.25)
+        width = min(model.block_size, math.ceil(self._size / (4 if self._searching else 1)))
+        stage, living = Stage(None, chains, 1, moves, 1.0), [restarts[k] for k in alive]
+        step = next(split(_Batch(population, living, stage, rarity, width, engine)))
+        for k, walks, level in zip(alive, step.chains.blocks, step.level.tolist(), strict=True):
+            self._note(restarts[k], walks, level, record, bool(step.seeds))
+            record.log(restarts[k].number, engine.evaluations, chains, level)
+            if restarts[k].idle >= self._patience(moves):
+                record.conclude(restarts[k].best)
+                population.log_probabilities[k] = -math.inf
+        state.restarts, state.population = restarts, population
+        if not len(population.alive):
+            state.restarts, state.batches = [], state.batches + 1
             record.stalled |= self._enough(state)
         return True
 
@@ -118,74 +173,49 @@ class SplittingOptimiser(Optimiser[SplittingState]):
         usual = 8 if self._searching else 64 if self.target.model.vectorized else 24
         return self.settings.population or usual
 
-    def _moves(self, wave: int) -> int:
+    def _moves(self, batch: int) -> int:
         if self.settings.moves or self._searching:
             return self.settings.moves or 1
         # A model's own move is a sweep over all the inputs.
         most = 8 if isinstance(self._walker, OwnMove) else min(2 * self.target.model.dimension, 128)
-        return int(min(2 * 4**wave, most))
+        return int(min(2 * 4**batch, most))
 
     def _patience(self, moves: int) -> int:
         """Long enough to have tried each small change a few times."""
         tries = 0
         if isinstance(self._walker, Neighbours) and not self.target.model.noisy:
             tries = min(3 * self._walker.neighbourhood, 200_000)
-        return self.settings.patience or max(_PATIENCE, math.ceil(tries / (self._size * moves)))
+        needed = math.ceil(tries / (self._size * moves))
+        return self.settings.patience or max(tuning.SEARCH_PATIENCE, needed)
 
     def _enough(self, state: SplittingState) -> bool:
         record = state.record
         if not self._searching:
             agreed = record.agreeing >= 3 or self.target.model.noisy
-            return state.waves >= _BLIND_WAVES or (state.waves >= 3 and agreed)
+            return state.batches >= tuning.BLIND_BATCHES or (state.batches >= 3 and agreed)
         # Populations of a large problem seldom agree, and each takes long.
         most = min(8000 / self.target.model.dimension, 48)
         agreed = record.agreeing >= min(record.restarts, 5)
         return agreed or record.fruitless >= 20 or record.restarts >= most
 
-    def _blocks(
-        self, population: Population, chains: int, moves: int, engine: Engine
-    ) -> list[Block]:
-        width = self.target.model.block_size
-        if self._searching:
-            width = min(width, math.ceil(self._size / 4))
-        blocks = []
-        survivors = len(population.scores)
-        parents = np.resize(engine.rng(population.number).permutation(survivors), chains)
-        for start in range(0, chains, width):
-            own = parents[start : start + width]
-            task = partial(_draw, len(own))
-            if population.states is not None:
-                seeds = population.states[own], population.scores[own]
-                task = partial(_walk, *seeds, population.level, population.step, moves)
-            blocks.append(Block((population.number, start), task))
-        return blocks
-
-    def _advance(
-        self, population: Population, walks: list[Walk], record: Record, evaluations: int
+    def _note(
+        self, restart: Restart, walks: list[Walk], level: float, record: Record, moved: bool
     ) -> None:
-        states = np.concatenate([walk.states for walk in walks])
         scores = np.concatenate([walk.scores for walk in walks])
-        if population.states is not None:
+        if moved:
             acceptance = sum(walk.acceptance * len(walk.scores) for walk in walks) / len(scores)
-            population.step = self._walker.tuned(population.step, acceptance)
-        order = np.argsort(-scores, kind="stable")
-        rarity = self.settings.rarity or (0.5 if self._searching else 0.25)
-        level = float(scores[order[math.ceil(rarity * len(scores)) - 1]])
-        if level == population.level and scores.max() > level:
-            level = float(scores[scores > level].min())
-        top = max(walks, key=lambda walk: walk.best)
-        rose = _beats(level, population.highest_level)
+            restart.step = self._walker.tuned(restart.step, acceptance)
+        top, rose = max(walks, key=lambda walk: walk.best), _beats(level, restart.highest_level)
         if self.target.model.noisy:
-            record.candidates = self._walker.inputs(states[order[:CANDIDATES]])
+            best = np.argsort(-scores, kind="stable")[: tuning.CANDIDATES]
+            record.candidates = self._walker.inputs(np.concatenate([w.states for w in walks])[best])
         else:
-            rose |= _beats(top.best, population.best)
+            rose |= _beats(top.best, restart.best)
             record.offer(top.x, top.best)
             record.lowest = -math.inf if self._searching else min(record.lowest, scores.min())
-        population.idle = 0 if rose else population.idle + 1
-        population.level, population.best = level, max(population.best, top.best)
-        population.highest_level = max(population.highest_level, level)
-        population.states, population.scores = states[scores >= level], scores[scores >= level]
-        record.log(population.number, evaluations, len(scores), level)
+        restart.idle = 0 if rose else restart.idle + 1
+        restart.level, restart.best = level, max(restart.best, top.best)
+        restart.highest_level = max(restart.highest_level, level)
 
 
 def _beats(score: float, other: float) -> bool:
@@ -204,16 +234,10 @@ def _draw(count: int, target: Target, context: Context) -> Walk:
 
 
 def _walk(
-    states: Array,
-    scores: Floats,
-    level: float,
-    step: float,
-    moves: int,
-    target: Target,
-    context: Context,
+    seeds: Seeds, level: float, step: float, moves: int, target: Target, context: Context
 ) -> Walk:
     walker = _walker(target)
-    states, scores = states.copy(), scores.copy()
+    states, scores = seeds.states.copy(), seeds.scores.copy()
     accepted, best, leader = 0, scores[0], states[:1].copy()
     for _ in range(moves):
         accepted += walker.step(states, scores, level, step, context)

@@ -10,7 +10,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.families.search import family_for
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Engine, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
 
@@ -23,10 +23,7 @@ def sweep_size(target: Target) -> int:
 
 def sweep(point: Floats, score: float, target: Target, engine: Engine) -> Floats | None:
     """The point with every change that helps on its own; None if there is none."""
-    blocks = (
-        Block((i,), partial(_redraw, point, score, count))
-        for i, count in enumerate(pieces(sweep_size(target), target.batch))
-    )
+    blocks = spread(partial(_redraw, point, score), sweep_size(target), target.batch)
     columns, values, scores = map(np.concatenate, zip(*engine.map(blocks), strict=True))
     if not len(scores):
         return None

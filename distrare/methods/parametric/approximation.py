@@ -1,9 +1,8 @@
-"""Stochastic approximation (Rubinstein and Kroese, section 7.3.1; Spall, section 15.3).
+"""Design by stochastic approximation, in epochs.
 
-Each step goes down a fresh gradient estimate, and is projected onto the bounds and onto the limits
-as linearised there. The gain damps the correction of a limit as it does the descent. The answer is
-the average of an epoch's iterates. Their samples, pooled, give quadratic models at that average,
-and so its standard error and its distance from the optimum. The next epoch takes larger samples.
+Each step goes down a fresh gradient estimate. The answer is the average of an epoch's iterates.
+Their samples, pooled, give quadratic models at that average, and so its standard error and its
+distance from the optimum. The next epoch takes larger samples.
 """
 
 import math
@@ -12,22 +11,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distrare.algorithms.counterpart import Models, linear, optimum, quadratic, usable
+from distrare import tuning
+from distrare.algorithms.approximation import first_gains, projected_step
+from distrare.algorithms.counterpart import Models, optimum, quadratic, usable
 from distrare.algorithms.gradients.stencil import Expansion
-from distrare.arrays import Floats
+from distrare.arrays import Floats, Point
 from distrare.methods.parametric.design import Design, DesignState
-from distrare.methods.parametric.problem import Point
-from distrare.methods.parametric.settings import StochasticApproximation
 from distrare.methods.parametric.study import Study
 from distrare.methods.protocol import Engine
-
-_WARM_UP, _AVERAGED = 10, 40  # steps of an epoch
-_LONGEST_STEP = 0.25  # of a parameter's scale
+from distrare.methods.settings import StochasticApproximation
 
 
 @dataclass
-class Walk:
-    """An epoch. `steps` counts those of every epoch, and `pooled` has the samples averaged over."""
+class Epoch:
+    """`steps` counts those of every epoch, and `pooled` has the samples averaged over."""
 
     at: Point
     gains: Floats
@@ -46,95 +43,73 @@ class ApproximationDesign(Design[StochasticApproximation]):
             self._next_epoch(state, engine)
             return
         for study in state.studies.values():
-            if study.plan and not study.obstacle:
-                study.planned = study.plan.reference.first
+            if not study.obstacle:
+                study.planned = study.reference.first
                 yield from study.extend(engine)
                 if study.count < 2:
                     return
         models = self._models(state)
-        if not state.walk or not state.walk.taken:
+        if not state.epoch or not state.epoch.taken:
             if state.searching and self._travelled(state, models, engine.evaluations):
                 return
-            steps = state.walk.steps if state.walk else 0
-            state.walk = Walk(state.centre, self._gains(state, models), steps)
-        walk: Walk = state.walk
-        while walk.taken < _WARM_UP + _AVERAGED and self._step(state, walk, engine):
-            if not all(self._reaches(model, walk.at) for model in models.values()):
+            steps = state.epoch.steps if state.epoch else 0
+            state.epoch = Epoch(state.centre, self._gains(state, models), steps)
+        epoch: Epoch = state.epoch
+        while epoch.taken < tuning.WARM_UP + tuning.AVERAGED and self._step(state, epoch, engine):
+            if not all(self._reaches(model, epoch.at) for model in models.values()):
                 self._record(state, "travel", models, engine.evaluations)
-                self._move(state, walk.at, models)
-                walk.taken = 0
+                self._move(state, epoch.at, models)
+                epoch.taken = 0
                 return
             yield
-        if len(walk.visited) > 1:
-            self._average(state, walk, engine)
+        if len(epoch.visited) > 1:
+            self._average(state, epoch, engine)
 
     def _reaches(self, model: Expansion, at: Point) -> bool:
         """Whether the reference that a model was drawn from still serves at a point."""
-        moved = np.abs(self.program.vector(at) - self.program.vector(model.at))
-        if (moved > 0.5 * self.program.scales(model.at)).any():
-            return False
-        return not model.log or abs(model.linear(at) - model.value) < 3
+        near = not model.log or abs(model.linear(at) - model.value) < 3
+        return near and bool((np.abs(self.program.step(model.at, at)) <= 0.5).all())
 
     def _gains(self, state: DesignState, models: Models) -> Floats:
         """The gain of the very first step, for each parameter."""
-        program, settings = self.program, self.settings
-        centre, scales = program.vector(state.centre), program.scales(state.centre)
-        if settings.gain:
-            return np.full(len(centre), settings.gain / (1 + settings.stability) ** settings.decay)
+        settings = self.settings
+        if not settings.gain:
+            return first_gains(self.program, models, state.centre)
+        first = settings.gain / (1 + settings.stability) ** settings.decay
+        return np.full(len(self.program.ranges), first)
 
-        def objective(u: Floats) -> float:
-            at = program.point(state.centre, centre + u * scales)
-            return float(program.outputs(at, quadratic(models)(at))[0])
-
-        step, zero = 5e-4, np.zeros(len(centre))
-        sides = np.array([(objective(u), objective(-u)) for u in step * np.eye(len(centre))])
-        slope = np.linalg.norm(np.diff(sides)) / (2 * step)
-        curvature = np.abs(sides.sum(axis=1) - 2 * objective(zero)).max() / step**2
-        return np.asarray(scales**2 / (max(curvature, 2 * slope) or 1.0))
-
-    def _step(self, state: DesignState, walk: Walk, engine: Engine) -> bool:
+    def _step(self, state: DesignState, epoch: Epoch, engine: Engine) -> bool:
         """Take one step, if the budget allows."""
         program, settings, drawn = self.program, self.settings, {}
         for name, study in state.studies.items():
-            drawn[name] = study.moved(walk.at, (*study.key, 3, walk.steps))
+            drawn[name] = study.moved(epoch.at, (*study.key, 3, epoch.steps))
             if study.obstacle:
                 continue
-            drawn[name].planned = self._batch(state, study)
+            usual = state.sizes.get(name, settings.samples or study.reference.first // 4)
+            drawn[name].planned = 4 if study.reference.schedule else usual
             for _ in drawn[name].extend(engine):
                 pass
             if drawn[name].count < drawn[name].planned:
                 return False
         models = {name: usable(study.model(self.problem)) for name, study in drawn.items()}
-        damping = (
-            (1 + settings.stability) / (walk.steps + 1 + settings.stability)
-        ) ** settings.decay
-        here, reach = program.vector(walk.at), _LONGEST_STEP * program.scales(walk.at)
-        box = np.clip([here - reach / damping, here + reach / damping], *program.ends)
-        aim = program.solve(linear(models), walk.at, box, penalty=1 / walk.gains, tolerance=1e-9).at
-        if walk.taken >= _WARM_UP:
-            walk.visited.append(here)
+        slowing = (1 + settings.stability) / (epoch.steps + 1 + settings.stability)
+        to = projected_step(program, models, epoch.at, epoch.gains, slowing**settings.decay)
+        if epoch.taken >= tuning.WARM_UP:
+            epoch.visited.append(program.vector(epoch.at))
             for name, study in drawn.items():
-                pooled = walk.pooled.setdefault(name, study)
+                pooled = epoch.pooled.setdefault(name, study)
                 if pooled is not study and study.axes:
                     pooled.add(study)
-        to = program.point(walk.at, here + damping * (program.vector(aim) - here))
-        walk.at = self._inset(self._buildable(walk.at, to))
-        walk.steps, walk.taken = walk.steps + 1, walk.taken + 1
+        epoch.at = self._inset(self._buildable(epoch.at, to))
+        epoch.steps, epoch.taken = epoch.steps + 1, epoch.taken + 1
         return True
 
-    def _batch(self, state: DesignState, study: Study) -> int:
-        assert study.plan is not None
-        reference = study.plan.reference
-        if reference.schedule:
-            return 4
-        return state.sizes.get(study.name, self.settings.samples or reference.first // 4)
-
-    def _average(self, state: DesignState, walk: Walk, engine: Engine) -> None:
+    def _average(self, state: DesignState, epoch: Epoch, engine: Engine) -> None:
         program = self.program
-        state.centre = at = program.point(walk.at, np.mean(walk.visited, axis=0))
-        for name, pooled in walk.pooled.items():
+        state.centre = at = program.point(epoch.at, np.mean(epoch.visited, axis=0))
+        for name, pooled in epoch.pooled.items():
             state.studies[name] = replace(pooled, at=at)
-        models, walk.taken, state.searching = self._models(state), 0, False
+        models, epoch.taken, state.searching = self._models(state), 0, False
         solution = program.solve(quadratic(models), at, self._box(state))
         found = optimum(program, models, solution.at, solution.feasible, self._box(state))
         gap = program.vector(solution.at) - program.vector(at)
@@ -147,17 +122,17 @@ class ApproximationDesign(Design[StochasticApproximation]):
             state.answer = replace(found, at=at, variances=variances, errors=errors)
         self._record(state, "average", models, engine.evaluations)
         if not state.answer:
-            self._move(state, walk.at, models)
+            self._move(state, epoch.at, models)
 
     def _next_epoch(self, state: DesignState, engine: Engine) -> None:
         growth, cost = self.precision.growth(state, engine.goal), 0.0
         sizes = {
-            name: math.ceil((study.count + min(growth[name], 5 * study.count)) / _AVERAGED)
+            name: math.ceil((study.count + min(growth[name], 5 * study.count)) / tuning.AVERAGED)
             for name, study in state.studies.items()
             if study.count
         }
         for name, size in sizes.items():
-            cost += size * state.studies[name].unit_cost * (_WARM_UP + _AVERAGED)
-        if state.answer and 2 * cost <= engine.remaining:
+            cost += size * state.studies[name].unit_cost * (tuning.WARM_UP + tuning.AVERAGED)
+        if state.answer and engine.budget.affords(cost, share=1 / 2):
             state.sizes = sizes
             self._move(state, state.centre, state.answer.models)

@@ -9,36 +9,25 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from distrare.algorithms.counterpart import (
-    Models,
-    Optimum,
-    linear,
-    usable,
-)
+from distrare import tuning
+from distrare.algorithms.counterpart import Models, Optimum, linear, usable
 from distrare.algorithms.gradients.stencil import Expansion, Range, index_of, nudged
 from distrare.algorithms.program import LEAST_LOG, Program
-from distrare.arrays import Floats
+from distrare.arrays import Floats, Point
 from distrare.errors import InputError
+from distrare.methods.budget import Goal
 from distrare.methods.parametric.outcome import Outcome, design_result, surprises
 from distrare.methods.parametric.pilot import Request
-from distrare.methods.parametric.precision import MEASURE_ERROR, SEARCH_SHARE, Precision
-from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.settings import DesignSettings
+from distrare.methods.parametric.precision import Precision
 from distrare.methods.parametric.steps import widest
 from distrare.methods.parametric.study import Study, fineness
-from distrare.methods.protocol import Engine, Goal, Progress
+from distrare.methods.protocol import Engine, Progress
+from distrare.methods.settings import DesignSettings
 from distrare.model.context import Usage
+from distrare.model.systems import Measures
 from distrare.results.design import DesignResult
 
 Settings = TypeVar("Settings", bound=DesignSettings)
-
-_MOST_MOVES = 80
-_INSET = 1e-3  # a law at the very end of its parameter's range may be degenerate
-_FAR = 1.0  # a change in a reliability index that is not worth searching a sample for
-_MOST_ZOOMS = 6  # for each parameter
-_TOO_COARSE = 30  # how many times the system's own length a scale may be, near 0
-_ZOOM = 100
-_OTHER_STARTS = (0.9, 0.1, 0.999, 0.001)
 
 
 @dataclass
@@ -58,7 +47,7 @@ class DesignState(Outcome):
     searching: bool = True
     drawing: bool = False
     sizes: dict[str, int] = field(default_factory=dict)
-    walk: Any = None
+    epoch: Any = None
     zoomed: dict[str, Range] = field(default_factory=dict)
     zooms: dict[str, int] = field(default_factory=dict)
 
@@ -107,14 +96,13 @@ class Design(ABC, Generic[Settings]):
 
     def run(self, state: DesignState, engine: Engine) -> Iterator[None]:
         goal = engine.goal
-        limit = goal.max_evaluations and int(goal.max_evaluations * SEARCH_SHARE)
-        search = engine.scope(0, goal=replace(goal, max_evaluations=limit))
+        search = engine.scope(0, goal=goal.part(tuning.SEARCH_SHARE))
         while True:
             yield from self._settle(state, search, goal)
             precision = self._scaled(state).precision
             state.precise = precision.is_met(state, goal)
             yield from precision.check(state, engine.scope(1))
-            if not (state.precise and search.remaining and surprises(self.problem, state)):
+            if not (state.precise and search.budget.affords(1) and surprises(self.problem, state)):
                 return
             # The models did not hold as far as the design, so the scales were too coarse.
             if not self._scaled(state)._zoom_toward(state, state.design):
@@ -124,7 +112,7 @@ class Design(ABC, Generic[Settings]):
     def _settle(self, state: DesignState, search: Engine, goal: Goal) -> Iterator[None]:
         request = Request({}, self.settings.gradient, True, fineness(goal))
         while state.drawing or not self._scaled(state).precision.is_met(state, goal):
-            if state.moves >= _MOST_MOVES:
+            if state.moves >= tuning.MOST_MOVES:
                 state.lost = True
                 break
             before, scaled = (search.evaluations, state.keys, state.answer), self._scaled(state)
@@ -150,7 +138,7 @@ class Design(ABC, Generic[Settings]):
         return Progress(f"{self.name}, {stage} at {where}")
 
     def result(self, state: DesignState, goal: Goal, usage: Usage) -> DesignResult:
-        wanted = goal.rel_error or MEASURE_ERROR
+        wanted = goal.rel_error or tuning.MEASURE_ERROR
         return design_result(self.name, self.problem, self._scaled(state).program, state, wanted)
 
     def _scaled(self, state: DesignState) -> Self:
@@ -159,7 +147,7 @@ class Design(ABC, Generic[Settings]):
         return replace(self, program=replace(self.program, ranges=ranges))
 
     def _zoom_to_system(self, state: DesignState, fineness: float) -> bool:
-        """Take finer scales where the steps show that the system's own length is far shorter.
+        """Take finer scales where a parameter matters over far less than its scale, as steps show.
 
         Near 0 a scale is only a guess from the bounds. Elsewhere it serves until the search slows.
         """
@@ -172,28 +160,30 @@ class Design(ABC, Generic[Settings]):
             ]
             value, length = state.centre[name], min(lengths, default=math.inf)
             guessed = not limits.anchor and abs(value) < limits.scale(value)
-            if guessed and max(length * _TOO_COARSE, 3 * abs(value)) < limits.scale(value):
+            if guessed and max(length * tuning.TOO_COARSE, 3 * abs(value)) < limits.scale(value):
                 finer[name] = replace(limits, floor=length)
-            elif not state.searching and length < _INSET * limits.scale(value):
-                finer[name] = replace(limits, anchor=value, floor=_TOO_COARSE * length)
+            elif not state.searching and length < tuning.INSET * limits.scale(value):
+                finer[name] = replace(limits, anchor=value, floor=tuning.TOO_COARSE * length)
         return self._zoom(state, finer, state.centre)
 
     def _zoom_toward(self, state: DesignState, to: Point) -> bool:
         """Take finer scales for the parameters in which a point differs from the centre."""
         finer = {
-            name: replace(limits, anchor=to[name], floor=limits.scale(to[name]) / _ZOOM)
+            name: replace(limits, anchor=to[name], floor=limits.scale(to[name]) / tuning.ZOOM)
             for name, limits in self.program.ranges.items()
             if to[name] != state.centre[name]
         }
         return self._zoom(state, finer, to)
 
     def _zoom(self, state: DesignState, finer: dict[str, Range], at: Point) -> bool:
-        finer = {name: r for name, r in finer.items() if state.zooms.get(name, 0) < _MOST_ZOOMS}
+        finer = {
+            name: r for name, r in finer.items() if state.zooms.get(name, 0) < tuning.MOST_ZOOMS
+        }
         if finer:
             state.zoomed = state.zoomed | finer
             state.zooms = state.zooms | {name: state.zooms.get(name, 0) + 1 for name in finer}
             state.radius, state.heading = np.maximum(state.radius, 0.5), 0 * state.heading
-            state.searching, state.drawing, state.sizes, state.walk = True, False, {}, None
+            state.searching, state.drawing, state.sizes, state.epoch = True, False, {}, None
             self._scaled(state)._centre(state, at, {})
         return bool(finer)
 
@@ -207,7 +197,7 @@ class Design(ABC, Generic[Settings]):
 
     def _inset(self, at: Point) -> Point:
         program = self.program
-        inset = _INSET * program.scales(at) * np.array([[1], [-1]])
+        inset = tuning.INSET * program.scales(at) * np.array([[1], [-1]])
         return program.point(at, np.clip(program.vector(at), *program.ends + inset))
 
     def _centre(self, state: DesignState, at: Point, nearby: dict[str, Study]) -> None:
@@ -222,9 +212,7 @@ class Design(ABC, Generic[Settings]):
 
     def _move(self, state: DesignState, to: Point, models: Models) -> None:
         """Move the centre. The box shrinks where the way turns back, and grows where it held."""
-        program, origin = self.program, self.program.vector(state.centre)
-        to = self._buildable(state.centre, to)
-        step = (program.vector(to) - origin) / program.scales(state.centre)
+        step = self.program.step(state.centre, to := self._buildable(state.centre, to))
         held = np.abs(step) > 0.9 * state.radius
         turned = held & (step * state.heading < 0)
         state.radius = np.minimum(state.radius * np.where(turned, 0.5, 1 + 0.3 * held), 2.0)
@@ -232,28 +220,17 @@ class Design(ABC, Generic[Settings]):
         nearby = {
             name: study
             for name, study in state.studies.items()
-            if self._serves(study, models[name], to) and np.abs(step).max() < 0.1
+            if _serves(study, models[name], to) and np.abs(step).max() < 0.1
         }
         self._centre(state, to, nearby)
 
-    def _serves(self, study: Study, model: Expansion, at: Point) -> bool:
-        """Whether a study's reference is still good at a point nearby."""
-        assert study.plan is not None
-        if study.obstacle or study.plan.reference.rough:
-            return False
-        return not model.log or abs(model.linear(at) - model.value) < 1.5
-
     def _buildable(self, origin: Point, to: Point) -> Point:
         """The point, or one on the way to it where no queue is unstable and no law invalid."""
-        share, (near, far) = 1.0, map(self.program.vector, (origin, to))
-        while share > 1e-3:
-            try:
+        for share in 0.5 ** np.arange(10):
+            with contextlib.suppress(InputError):
                 for name in self.problem.measures:
-                    self.problem.model(name, self.program.point(to, near + share * (far - near)))
-            except InputError:
-                share /= 2
-            else:
-                return to if share == 1 else self.program.point(to, near + share * (far - near) / 2)
+                    self.problem.model(name, self.program.between(origin, to, share))
+                return self.program.between(origin, to, 1 if share == 1 else share / 2)
         return origin
 
     def _travelled(self, state: DesignState, models: Models, evaluations: int) -> bool:
@@ -266,20 +243,17 @@ class Design(ABC, Generic[Settings]):
             if name in program.logs
         )
         if blind and state.informed:
-            middle = (program.vector(centre) + program.vector(state.informed)) / 2
-            to, state.radius = program.point(centre, middle), state.radius / 2
-        elif blind and state.restarts < len(_OTHER_STARTS):
-            share, state.restarts = _OTHER_STARTS[state.restarts], state.restarts + 1
+            to, state.radius = program.between(centre, state.informed, 0.5), state.radius / 2
+        elif blind and state.restarts < len(tuning.OTHER_STARTS):
+            share, state.restarts = tuning.OTHER_STARTS[state.restarts], state.restarts + 1
             to = program.point(centre, np.array([1 - share, share]) @ program.ends)
         else:
             state.informed = None if blind else centre
             to = program.solve(linear(models), centre, self._box(state)).at
-            if all(_index_change(model, to) < _FAR for model in models.values()):
+            if all(_index_change(model, to) < tuning.FAR_INDEX for model in models.values()):
                 return False
         self._record(state, "travel", models, evaluations)
-        wanted, granted = (
-            program.vector(p) - program.vector(centre) for p in (to, self._inset(to))
-        )
+        wanted, granted = program.step(centre, to), program.step(centre, self._inset(to))
         blocked = not blind and (np.abs(granted) <= np.abs(wanted) / 10).all()
         if not (blocked and self._zoom_toward(state, to)):  # the inset is in the way
             self._move(state, to, models)
@@ -295,23 +269,25 @@ class Design(ABC, Generic[Settings]):
                 "samples": sum(study.count for study in state.studies.values()),
                 "fun": float(self.program.outputs(at, values)[0]),
                 "x": at,
-                "measures": {
-                    n: v for n, v in self.program.natural(at, values).items() if n not in at
-                },
+                "measures": self.program.measures(at, values),
             }
         )
 
     def _is_near(self, state: DesignState, found: Optimum) -> bool:
         """Whether the optimum is close enough to the centre for quadratic models to place it."""
-        program = self.program
-        scales = program.scales(state.centre)
-        step = np.abs(program.vector(found.at) - program.vector(state.centre)) / scales
-        error = found.errors / scales
-        allowed = np.maximum(np.maximum(0.2 * np.sqrt(error), 3 * error), 2 * _INSET)
+        step = np.abs(self.program.step(state.centre, found.at))
+        error = found.errors / self.program.scales(state.centre)
+        allowed = np.maximum(np.maximum(0.2 * np.sqrt(error), 3 * error), 2 * tuning.INSET)
         return bool((step <= allowed).all()) and all(
             not model.log or abs(model.quadratic(found.at) - model.value) < 0.5 + 3 * model.error
             for model in found.models.values()
         )
+
+
+def _serves(study: Study, model: Expansion, at: Point) -> bool:
+    """Whether a study's reference is still good at a point nearby."""
+    near = not model.log or abs(model.linear(at) - model.value) < 1.5
+    return near and not (study.obstacle or study.reference.rough)
 
 
 def _index_change(model: Expansion, at: Point) -> float:

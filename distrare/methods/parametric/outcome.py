@@ -9,20 +9,20 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
+from distrare import tuning
 from distrare.algorithms.counterpart import Optimum, output_errors, quadratic
-from distrare.algorithms.gradients.stencil import Expansion
 from distrare.algorithms.program import Program
-from distrare.arrays import Floats
+from distrare.arrays import Point
+from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
+from distrare.diagnostics.design import is_surprise, missed_limits
+from distrare.diagnostics.verdict import verdict
 from distrare.errors import InputError
-from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.study import ALWAYS, Study
+from distrare.methods.parametric.study import Study
+from distrare.model.systems import Measures
 from distrare.results.base import Status
 from distrare.results.design import DesignResult
 from distrare.results.text import percent
 
-_REFUTED = 4.0  # standard errors by which the check must miss a limit
-_SURPRISE = 4.5  # and by which it must differ from what the search expected
-_MORE = "Allow more evaluations or time."
 _SLICE_POINTS = 21
 
 
@@ -47,30 +47,17 @@ class Outcome:
         return self.answer.at if self.answer else self.centre
 
 
-def relative_error(found: Expansion) -> float:
-    if found.log or not found.error:
-        return found.error
-    return found.error / abs(found.value) if found.value else math.inf
-
-
 def surprises(problem: Measures, state: Outcome) -> list[str]:
     """The measures whose check is not what their models foretold, on the way from the centre."""
-    answer, names = state.answer, []
-    for name, check in state.checks.items() if answer and answer.at != state.centre else ():
-        assert answer is not None
-        study, model, found = state.studies[name], answer.models[name], check.model(problem)
-        if not (check.at == answer.at and check.sound and study.sound and model.names):
-            continue
-        step, expected = model.step(answer.at), model.quadratic(answer.at)
-        weights, curved = np.append(1.0, step), np.abs(step) @ model.hessian_error @ np.abs(step)
-        error = math.sqrt(weights @ model.covariance @ weights + found.error**2 + curved**2 / 4)
-        steps = np.array([abs(study.stencil.offsets[n][0]) for n in model.names])
-        small = steps @ (np.abs(model.gradient) + np.abs(model.hessian) @ steps) / 100
-        bend = abs(step @ model.hessian @ step)  # the next term may be a fair share of this one
-        slack = small + bend / 10 + (0.01 if model.log else 1e-9 * abs(expected))
-        if _SURPRISE * error + slack < abs(found.value - expected) < math.inf:
-            names.append(name)
-    return names
+    if not (answer := state.answer) or answer.at == state.centre:
+        return []
+    return [
+        name
+        for name, check in state.checks.items()
+        if check.at == answer.at and check.sound and state.studies[name].sound
+        if answer.models[name].names
+        if is_surprise(answer.models[name], state.studies[name].stencil, check.model(problem))
+    ]
 
 
 def design_result(
@@ -82,7 +69,6 @@ def design_result(
         for name, check in state.checks.items()
         if check.at == at and (check.count > 1 or check.obstacle)
     }
-    complete = len(checked) == len(problem.measures)
     found = (answer.models if answer else {}) | checked
     values = {
         name: found[name].quadratic(at) if name in found else math.nan for name in problem.measures
@@ -96,23 +82,25 @@ def design_result(
     )
     fun, fun_error, missed = math.nan, math.nan, []
     if len(found) == len(values):
-        measures = {n: v for n, v in program.natural(at, values).items() if n not in at}
-        fun = float(program.outputs(at, values)[0])
-        fun_error = _fun_error(program, at, values, spreads, answer)
-        missed = _missed(program, at, values, spreads, answer, measures)
+        measures, fun = program.measures(at, values), float(program.outputs(at, values)[0])
+        # The least value is uncertain through its measures, and through where the limits lie.
+        variance = output_errors(program, at, values, spreads)[0] ** 2
+        fun_error = math.sqrt(variance + (answer.value_variance if answer else 0.0))
+        missed = missed_limits(program, at, values, spreads, answer)
     errors |= dict.fromkeys(program.formulas, math.nan)
     for name, spread in spreads.items():
         slope = special.expit(values[name]) * special.expit(-values[name])
         errors[name] = float(spread * slope) if name in program.logs else spread
-    status, warnings = _verdict(problem, state, complete, missed, checked, rel_error)
+    short = _shortfall(problem, state, [*checked], rel_error)
+    notes = _diagnostics(problem, state, missed, [*checked])
+    ending = verdict(notes + [diagnostic("short-of-goal", where=short)] * bool(short), not short)
     details: dict[str, Any] = {
         "estimators": {n: s.plan.estimator for n, s in state.studies.items() if s.plan}
     }
-    if status == Status.INFEASIBLE:
+    if ending["status"] == Status.INFEASIBLE:
         details["nearest"], at, fun = at, dict.fromkeys(at, math.nan), math.nan
     return DesignResult(
-        status=status,
-        warnings=warnings,
+        **ending,
         method=method,
         history=_history(state.history),
         details=details,
@@ -131,117 +119,40 @@ def design_result(
     )
 
 
-def _fun_error(
-    program: Program, at: Point, values: Point, spreads: Point, answer: Optimum | None
-) -> float:
-    """The error of `fun` as the least value: from its measures, and from where the limits lie."""
-    variance = output_errors(program, at, values, spreads)[0] ** 2
-    return math.sqrt(variance + (answer.value_variance if answer else 0.0))
-
-
-def _missed(
-    program: Program,
-    at: Point,
-    values: Point,
-    spreads: Point,
-    answer: Optimum | None,
-    measures: Point,
-) -> list[str]:
-    """The limits that the values miss by more than the errors of the search and the check."""
-    both = {
-        name: math.hypot(spread, answer.models[name].error if answer else 0.0)
-        for name, spread in spreads.items()
-    }
-    outputs = program.outputs(at, values)
-    allowed = _REFUTED * output_errors(program, at, values, both)[1:]
-    allowed += _rounding(program, at, values, answer)[1:]
-    if answer:  # an average of iterates may rest a little off a limit, as its errors say
-        expected = program.excess(program.outputs(at, quadratic(answer.models)(at)))
-        allowed = allowed + np.maximum(expected, 0.0) if answer.feasible else 0 * allowed
-    return [
-        f"{name} is {_shown(measures[name])}"
-        for name, beyond in zip(program.limits, program.excess(outputs) > allowed, strict=True)
-        if beyond
-    ]
-
-
-def _rounding(program: Program, at: Point, values: Point, answer: Optimum | None) -> Floats:
-    """How far each output may be off with no noise: as far as a tiny move would take it."""
-    outputs = program.outputs(at, values)
-    if not answer:
-        return 1e-6 * np.abs(outputs)
-    stand_in, slack = quadratic(answer.models), 1e-14 * np.abs(outputs)
-    here = program.outputs(at, stand_in(at))
-    for name, limits in program.ranges.items():
-        near = at | {name: at[name] + limits.offsets(at[name], 1e-6 * limits.scale(at[name]))[0]}
-        with contextlib.suppress(InputError):  # a formula may end at the design
-            slack += 10 * np.abs(program.outputs(near, stand_in(near)) - here)
-    return slack
-
-
-def _shown(value: float) -> str:
-    return f"1 - {1 - value:.4g}" if 0.999 < value < 1 else f"{value:.4g}"
-
-
-def _verdict(
-    problem: Measures,
-    state: Outcome,
-    complete: bool,
-    missed: list[str],
-    checked: dict[str, Expansion],
-    rel_error: float,
-) -> tuple[Status, list[str]]:
+def _diagnostics(
+    problem: Measures, state: Outcome, missed: list[str], checked: list[str]
+) -> list[Diagnostic]:
     misses = " and ".join(missed) or "they hold only within the noise"
-    doubts = [
-        f"{name}: {doubt}"
-        for name, study in state.studies.items()
-        if study.plan and not study.plan.reference.rough
-        for doubt in study.blind_spots(problem)
-    ]
-    doubts += [
-        f"{name}: An independent run at x does not find what the search expected there. Narrow "
-        "the bounds around x, and keep them off any value at which the system degenerates."
-        for name in surprises(problem, state)
-    ]
-    if state.answer and not state.answer.feasible and not doubts:
-        return Status.INFEASIBLE, [
-            f"No design was found that meets the limits: at the nearest, in details['nearest'], "
-            f"{misses}. Widen the bounds or the limits, or give another start."
-        ]
-    own = [f"{name}: {doubt}" for name in checked for doubt in state.checks[name].doubts(problem)]
-    doubts += [doubt for doubt in own if doubt not in doubts]
-    if missed:
-        doubts.append(
-            f"The design does not meet its limits: an independent run finds that {misses}."
-        )
-    if state.lost:
-        doubts.append(
-            "The search did not settle. A measure may be a staircase in the parameters, or the "
-            "optimum not unique. For a whole-number level, use quantile."
-        )
-    warnings = [
-        f"{name}: {ALWAYS if check.complement else check.obstacle} "
-        f"It is taken to be {check.complement:d}."
-        for name, check in state.checks.items()
-        if check.obstacle
-    ]
+    searched = (study for study in state.studies.values() if not study.reference.rough)
+    found = [(study.name, doubt) for study in searched for doubt in study.blind_spots(problem)]
+    found += [(name, diagnostic("unexpected-check")) for name in surprises(problem, state)]
+    if state.answer and not state.answer.feasible and not found:
+        return [diagnostic("no-feasible-design", misses=misses)]
+    found += [(name, doubt) for name in checked for doubt in state.checks[name].doubts(problem)]
+    for name, check in state.checks.items():
+        if check.obstacle:
+            taken = f" It is taken to be {check.reference.complement:d}."
+            found.append((name, check.obstacle.worded(after=taken).giving(CAUTION)))
+    notes = [note.worded(before=f"{name}: ") for name, note in found]
+    notes += [diagnostic("limits-missed", misses=misses)] * bool(missed)
+    if state.lost or not state.answer:
+        notes.append(diagnostic("unsettled-search" if state.lost else "unfinished-search"))
+    return notes
+
+
+def _shortfall(problem: Measures, state: Outcome, checked: list[str], wanted: float) -> str | None:
+    """Where the budget ran out, if it did."""
+    if len(checked) < len(problem.measures):
+        return "before the limits were checked at x"
+    found = {name: state.checks[name].expansion(problem) for name in checked}
     rough = [
-        f"{name} at {percent(error)}"
-        for name in checked
-        if rel_error < (error := relative_error(found := state.checks[name].expansion(problem)))
-        and (found.log or error < 0.25)
+        f"{name} at {percent(each.relative_error)}"
+        for name, each in found.items()
+        if wanted < each.relative_error
+        and (each.log or each.relative_error < tuning.VAGUE_GRADIENT)
     ]
-    short = not (state.precise and complete) or bool(rough)
-    if not state.answer and not state.lost:
-        warnings.append(f"The budget ran out during the search, so x is not an optimum. {_MORE}")
-    elif not complete:
-        warnings.append(f"The budget ran out before the limits were checked at x. {_MORE}")
-    elif short and not state.lost:
-        errors = f", with the error of {' and '.join(rough)}" if rough else ""
-        warnings.append(f"The budget ran out short of the precision wanted{errors}. {_MORE}")
-    if doubts and (state.answer or state.lost):
-        return Status.UNRELIABLE, doubts + warnings
-    return Status.OUT_OF_BUDGET if short else Status.CONVERGED, warnings + doubts
+    errors = f", with the error of {' and '.join(rough)}" if rough else ""
+    return None if state.precise and not rough else f"short of the precision wanted{errors}"
 
 
 def _history(rows: list[dict[str, Any]]) -> pa.Table:
@@ -269,7 +180,7 @@ def _slices(program: Program, answer: Optimum | None) -> pa.Table:
             at = answer.at | {name: value}
             with contextlib.suppress(InputError):  # a model may leave the domain of a formula
                 values = quadratic(answer.models)(at)
-                measures = {n: v for n, v in program.natural(at, values).items() if n not in at}
+                measures = program.measures(at, values)
                 row = {"parameter": name, "at": value, "fun": program.outputs(at, values)[0]}
                 rows.append(row | {f"measures.{n}": v for n, v in measures.items()})
     empty = pa.schema({"parameter": pa.string(), "at": "f8", "fun": "f8"})

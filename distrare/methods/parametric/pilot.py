@@ -7,24 +7,28 @@ from typing import TypeVar
 
 import numpy as np
 
+from distrare import tuning
+from distrare.algorithms.gradients.estimators import Rows
 from distrare.algorithms.gradients.rare_outcomes import RareOutcome, rare_outcomes
 from distrare.algorithms.gradients.stencil import Range, Stencil
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, Point
+from distrare.compiled import normals
+from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.gradients import units_for_outliers
 from distrare.errors import InputError
 from distrare.inputs.densities import compare
-from distrare.methods.parametric.balance import Balance
-from distrare.methods.parametric.outliers import units_needed
-from distrare.methods.parametric.plan import Plan, Rows, Sample, scored
-from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.steps import SURE_TRIES, WIDE, StepSearch
+from distrare.methods.parametric.plan import Plan, Sample, scored
+from distrare.methods.parametric.steps import SURE_TRIES, StepSearch
 from distrare.model.context import Context
 from distrare.model.paths import Switch
+from distrare.model.systems import Measures
 
 T = TypeVar("T")
 
 _GRID = 8
+_FURTHEST = 4.5  # normal deviates; a long run would meet these, and a score may fail beyond them
 _NEARER = 13  # tries at a point where the system exists, each 8 times nearer
-# The most evaluations that a diagnosis takes for each parameter: for each row, and besides.
+# The most evaluations that a pilot takes for each parameter: for each row, and besides.
 _COST_OF_STEP, _COST_AFTER = 3 * SURE_TRIES, 4
 COST_OF_A_ROW, COST_BESIDES = _COST_OF_STEP + _COST_AFTER + _GRID, 9 * _GRID
 
@@ -33,7 +37,7 @@ COST_OF_A_ROW, COST_BESIDES = _COST_OF_STEP + _COST_AFTER + _GRID, 9 * _GRID
 class Request:
     """What is wanted of a plan. `fineness` shrinks steps whose bias a small error would show.
 
-    `outcomes` are rare ones that another study has found, for a plan with no diagnosis of its own.
+    `outcomes` are rare ones that another study has found, for a plan with no pilot of its own.
     """
 
     ranges: dict[str, Range]
@@ -43,13 +47,13 @@ class Request:
     outcomes: list[RareOutcome] = field(default_factory=list)
 
 
-def diagnose(
+def complete(
     plan: Plan, request: Request, rows: int, budget: float, problem: Measures, context: Context
 ) -> Plan:
     """Complete a plan with its estimator and its steps, in at most `budget` evaluations."""
     sample = plan.draw(rows, problem, context)
     if sample.rows and plan.reference.schedule:
-        thinned = sample.rows.every(math.ceil(len(sample.rows.x) / rows) or 1)
+        thinned = sample.rows[:: math.ceil(len(sample.rows.x) / rows) or 1]
         sample = Sample(len(thinned.x), sample.seed, thinned)
     pilot = _Pilot(plan, request, sample, problem, context)
     plan = pilot.for_model(sample.rows) if sample.rows else pilot.for_process()
@@ -58,16 +62,8 @@ def diagnose(
     for k, (name, limits) in enumerate(request.ranges.items(), 1):
         reserved = each * ((size - k) * _COST_OF_STEP + size * _COST_AFTER)
         steps[name], found = search.step(name, limits, budget - reserved)
-        flaws += [_no_step(name, plan.at[name])] * (not found)
+        flaws += [diagnostic("no-step", name=name, value=plan.at[name])] * (not found)
     return pilot.cautious(replace(plan, steps=steps, flaws=tuple(flaws)), rows)
-
-
-def _no_step(name: str, value: float) -> str:
-    return (
-        f"No step in {name} was small enough: the measure jumps at {name}={value:g}, or changes "
-        "too fast there for the digits or the budget. Compare estimates on either side, or give "
-        f"{name} a unit in which a change of 1 is moderate."
-    )
 
 
 @dataclass(frozen=True)
@@ -140,7 +136,7 @@ class _Pilot:
             order.insert(self.request.prefer_pathwise, "score-function")
         while (estimator := self._chosen(order, faults)) not in ("score-function", "differences"):
             trial = replace(plan, estimator=estimator, held=held[estimator])
-            few = rows.every(math.ceil(len(rows.x) / (256 if event else 2048)))
+            few = rows[:: math.ceil(len(rows.x) / (256 if event else 2048))]
             jumping = (
                 n for n, step in steps.items() if n in idle or self._jumps(trial, few, n, step)
             )
@@ -149,13 +145,7 @@ class _Pilot:
             fault = f"the score jumps with {jumper}, or does not move with it"
             faults |= dict.fromkeys(("pathwise", "hybrid", "push-out"), fault)
         bandwidth *= estimator == "push-out"
-        return replace(
-            plan,
-            estimator=estimator,
-            held=held.get(estimator),
-            bandwidth=bandwidth,
-            idle=tuple(idle),
-        )
+        return replace(plan, estimator=estimator, held=held.get(estimator), bandwidth=bandwidth)
 
     def cautious(self, plan: Plan, rows: int) -> Plan:
         """Note what a sample on this plan may miss or get wrong."""
@@ -163,30 +153,45 @@ class _Pilot:
         points = Stencil.around(plan.at, plan.steps or {}, names).points(False)
         beside = dict(zip(names, points[1::2], strict=True))
         if not plan.rescoring or (plan.held is not None and plan.held.any()):
-            watched = (n for n in names if Balance.of(plan, sample, beside[n], problem).suspect)
+            watched = (n for n in names if plan.balance(sample, beside[n], problem).suspect)
             plan = replace(plan, watched=tuple(watched))
         if sample.rows and not problem.event(plan.name):
-            return replace(plan, least=units_needed(plan, points, rows, problem, self.context))
+            return replace(plan, least=self._units_needed(plan, points, rows))
         if plan.reference.schedule and plan.rescoring and plan.view(plan.at, problem).model.noisy:
-            flaws = [
-                f"The effect of {name} depends on the score's own noise, which splitting cannot "
-                "repeat. Make the score's own random draws inputs of the model."
-                for name in names
-                if self._meets_noise(plan, beside[name])
-            ]
+            noisy = (name for name in names if self._meets_noise(plan, beside[name]))
+            flaws = (diagnostic("unrepeatable-noise", name=name) for name in noisy)
             return replace(plan, flaws=(*plan.flaws, *flaws))
         return plan
 
+    def _units_needed(self, plan: Plan, points: list[Point], count: int) -> int:
+        """The units that a model's mean needs to meet its outliers, judged from a wider sample."""
+        target, context, seed = plan.view(plan.at, self.problem), self.context, self.context.seed()
+        spreads = np.full(target.model.dimension, math.sqrt(1 + 8 / target.model.dimension))
+        spreads[[j for j, _ in plan.outcomes]] = 0.0  # those are drawn often anyway
+        z = normals(context.rng, count, len(spreads))
+        logs = (z * z) @ np.where(spreads > 0, 1 - spreads**2, 0.0) / 2
+        z *= spreads
+        if (within := np.abs(z).max(axis=1) <= _FURTHEST).sum() < 2:
+            return 0
+        x = target.inputs.from_normal(z[within])
+        rows = Rows(z[within], x, scored(target, seed, context, x), np.zeros(len(x)))
+        values = plan.terms(Sample(len(x), seed, rows), points, self.problem, context).top
+        return units_for_outliers(values, logs[within]) if np.isfinite(values).all() else 0
+
     def _meets_noise(self, plan: Plan, at: Point) -> bool:
         """Whether the change in the scores, on the way to a point, differs with their noise."""
-        views = [plan.view(point, self.problem) for point in (plan.at, at)]
-        samples = [replace(self.sample, seed=self.sample.seed + k) for k in range(2)]
+        rows, seed = self.sample.rows, self.sample.seed
+        assert rows is not None
         scores = np.array(
-            [[plan.carried(s, view, self.context) for s in samples] for view in views]
+            [[self._scores(plan, rows, point, seed + k) for k in (0, 1)] for point in (plan.at, at)]
         )
         scores = scores[..., np.isfinite(scores).all(axis=(0, 1))]
         one, other = scores[1] - scores[0]
         return bool(np.abs(one - other).sum() > 0.01 * np.abs(one).sum())
+
+    def _scores(self, plan: Plan, rows: Rows, at: Point, seed: int) -> Floats:
+        target = plan.view(at, self.problem)
+        return scored(target, seed, self.context, rows.moved(target.inputs, plan.held))
 
     def _chosen(self, order: list[str], faults: dict[str, str]) -> str:
         wanted = self.request.estimator
@@ -203,7 +208,7 @@ class _Pilot:
     def _nearby(self, name: str, look: Callable[[Point], T]) -> tuple[float, T]:
         """Look at the widest step at which the system exists. Returns that step too."""
         limits, value = self.request.ranges[name], self.plan.at[name]
-        step = WIDE * limits.scale(value)
+        step = tuning.WIDE_STEP * limits.scale(value)
         for _ in range(_NEARER):
             offset = limits.offsets(value, step)[0]
             try:
@@ -222,8 +227,8 @@ class _Pilot:
             return changed, irregular, True
         before = rows.scores
         if base.model.noisy and plan.reference.schedule:
-            before = scored(base, rows.x, self.sample.seed, self.context)
-        after = scored(target, rows.x, self.sample.seed, self.context)
+            before = scored(base, self.sample.seed, self.context, rows.x)
+        after = scored(target, self.sample.seed, self.context, rows.x)
         return changed, irregular, not np.array_equal(before, after)
 
     def _bandwidth(self, rows: Rows) -> float:
@@ -251,24 +256,19 @@ class _Pilot:
         grid = plan.at[name] + np.linspace(0, step, _GRID)
         excess = self._excess(plan, rows, name, grid)
         for row in np.argsort(-excess.max(axis=0))[:3]:
-            one = Rows(None if rows.z is None else rows.z[[row]], rows.x[[row]], *np.zeros((2, 1)))
             found, fine = excess[:, row], grid
             for _ in range(3):
                 k, gap = int(found.argmax()) + 1, fine[1] - fine[0]
                 fine = fine[k] + gap * np.linspace(-0.25, 1.25, _GRID)
-                found = self._excess(plan, one, name, fine)[:, 0]
+                found = self._excess(plan, rows[row : row + 1], name, fine)[:, 0]
             if found.max() > excess[:, row].max() / 2 > 0:
                 return True
         return False
 
     def _excess(self, plan: Plan, rows: Rows, name: str, grid: Floats) -> Floats:
         """How far each inner increment lies outside its neighbours. A kink stays between them."""
-        scores = []
-        for value in grid.tolist():
-            at = plan.at | {name: value}
-            target = plan.view(at, self.problem)
-            x = plan.moved(rows, target)
-            scores.append(scored(target, x, self.sample.seed, self.context) - self._level(at))
+        points = (plan.at | {name: value} for value in grid.tolist())
+        scores = [self._scores(plan, rows, at, self.sample.seed) - self._level(at) for at in points]
         values = np.nan_to_num(scores, posinf=1e300, neginf=-1e300)
         rises = np.diff(values, axis=0)
         low, high = np.minimum(rises[:-2], rises[2:]), np.maximum(rises[:-2], rises[2:])

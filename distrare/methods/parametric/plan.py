@@ -1,13 +1,4 @@
-"""One sample of a measure, and what it says about the measure at other parameters.
-
-Every gradient estimator is a way to carry a sample to other parameters (Spall, section 15.2):
-
-- score function: keep the inputs and their scores, and change the weights;
-- pathwise and differences: keep the normals behind the inputs, and score again;
-- hybrid: reweight the `held` inputs, and move the others;
-- push-out: the same for an event, whose level is given a narrow density. The parameters then
-  enter through that density and not through an indicator, so the estimate is smooth in them.
-"""
+"""One sample of a measure, and what it says about the measure at other parameters."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -16,37 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from distrare.algorithms.gradients.rare_outcomes import RareOutcome, forced, possible
+from distrare import tuning
+from distrare.algorithms.gradients.estimators import (
+    Rows,
+    hybrid,
+    pathwise,
+    push_out,
+    score_function,
+)
+from distrare.algorithms.gradients.rare_outcomes import RareOutcome, forced, occurred, possible
 from distrare.algorithms.importance import sampler_for
 from distrare.algorithms.regenerative import CycleSample
-from distrare.arrays import Array, Floats
+from distrare.algorithms.splitting import Schedule, replicate
+from distrare.arrays import Array, Floats, Point
 from distrare.compiled import normals
-from distrare.inputs.densities import Ratios
-from distrare.methods.estimation.chains import grow
-from distrare.methods.estimation.replication import Replicates, Schedule
-from distrare.methods.parametric.problem import Measures, Point
+from distrare.diagnostics.codes import Diagnostic
+from distrare.diagnostics.gradients import Balance
+from distrare.inputs.densities import Ratios, compare
 from distrare.methods.parametric.reference import Reference
-from distrare.methods.regenerative.problem import Cycles, seed_of
 from distrare.model.context import Context
+from distrare.model.cycles import Cycles
+from distrare.model.jumps import JumpProcess
 from distrare.model.paths import Switch
+from distrare.model.process import Process
+from distrare.model.systems import Measures
 from distrare.model.target import Target
-from distrare.stats.moments import Terms
+from distrare.stats.moments import Moments, Terms
 
 _LARGEST_LOG = 200.0  # far outside any trust region, and short of overflow in a square
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Samples of a model, with oriented scores. `z` is None where they were drawn as inputs."""
-
-    z: Floats | None
-    x: Array
-    scores: Floats
-    log_weights: Floats
-
-    def every(self, stride: int) -> "Rows":
-        z = None if self.z is None else self.z[::stride]
-        return Rows(z, self.x[::stride], self.scores[::stride], self.log_weights[::stride])
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -70,10 +59,10 @@ class Sample:
 class Plan:
     """How to sample the measure `name` at `at`, and how to carry the sample elsewhere.
 
-    `steps` are those of the derivatives in each parameter; `bandwidth` is the half-width of the level's
-    density; `idle` names the parameters that changed nothing in the pilot, `watched` those that may
-    move probability to outcomes that are seldom drawn, and `outcomes` has the ones that are known.
-    `least` is the fewest units that will meet the outliers. `flaws` are what no sample can mend.
+    `steps` are those of the derivatives, and `bandwidth` is push-out's. `watched` names the
+    parameters that may move probability to outcomes that are seldom drawn, and `outcomes` has the
+    ones that are known. `least` is the fewest units that will meet the outliers. `flaws` are the
+    doubts that no sample can lift.
     """
 
     name: str
@@ -83,11 +72,10 @@ class Plan:
     held: Array | None = None
     bandwidth: float = 0.0
     steps: Point | None = None
-    idle: tuple[str, ...] = ()
     watched: tuple[str, ...] = ()
     outcomes: list[RareOutcome] = field(default_factory=list)
     least: int = 0
-    flaws: tuple[str, ...] = ()
+    flaws: tuple[Diagnostic, ...] = ()
 
     def view(self, at: Point, problem: Measures) -> Any:
         return problem.view(self.name, at, self.reference.complement)
@@ -114,7 +102,7 @@ class Plan:
     def _sample(
         self, view: Target | Cycles, count: int, problem: Measures, context: Context
     ) -> Sample:
-        seed, reference = seed_of(context), self.reference
+        seed, reference = context.seed(), self.reference
         if isinstance(view, Cycles):
             return Sample(count, seed, cycles=self._cycles(self.at, count, seed, problem, context))
         if reference.schedule:
@@ -133,7 +121,7 @@ class Plan:
             x = inputs.from_normal(points) if standard else points
             log_weights = log_ratio(points) if log_ratio else np.zeros(count)
         z = points if standard else None
-        return Sample(count, seed, Rows(z, x, scored(view, x, seed, context), log_weights))
+        return Sample(count, seed, Rows(z, x, scored(view, seed, context, x), log_weights))
 
     def switch(self, at: Point, problem: Measures) -> Switch | None:
         event = problem.event(self.name)
@@ -173,24 +161,52 @@ class Plan:
         top = np.concatenate([part.top * math.exp(part.shift - shift) for part in parts])
         return Terms(top, np.concatenate([part.bottom for part in parts]), shift)
 
-    def moved(self, rows: Rows, target: Target) -> Array:
-        """The inputs at other parameters, for an estimator that scores them again."""
-        if rows.z is None or self.held is None or self.held.all():
-            return rows.x
-        x = target.inputs.from_normal(rows.z)
-        x[:, self.held] = rows.x[:, self.held]
-        return x
-
     def _cycles(
         self, at: Point, count: int, seed: int, problem: Measures, context: Context
     ) -> CycleSample:
         process = problem.view(self.name, at).process
         return CycleSample.draw(process, count, self.switch(at, problem), seed, context)
 
-    def carried(self, sample: Sample, target: Target, context: Context) -> Floats:
-        """The scores of a sample's rows at other parameters."""
+    def carried(
+        self, sample: Sample, ratios: Ratios, at: Point, problem: Measures, context: Context
+    ) -> tuple[Floats, Floats]:
+        """The scores and log weights of a sample's rows at other parameters."""
+        target, rows = self.view(at, problem), sample.rows
+        assert rows is not None
+        score = partial(scored, target, sample.seed, context)
+        if self.held is None:
+            return score_function(rows, ratios, target.inputs)
+        if self.held.any():
+            return hybrid(rows, ratios, target.inputs, score, self.held)
+        return pathwise(rows, target.inputs, score)
+
+    def balance(self, sample: Sample, at: Point, problem: Measures) -> Balance:
+        """Of a sample that is carried to a point nearby."""
+        base, other = (self.view(point, problem) for point in (self.at, at))
+        if sample.cycles:
+            paths = sample.cycles.paths
+            logs = base.process._reweigher(paths)(other.process)[0]
+            logs = np.where(np.abs(logs) > _ROUNDING, logs, 0.0)
+            if not sample.cycles.is_mean:
+                return Balance.of_counts((logs > 0).sum(), (logs < 0).sum())
+            if not logs.any() and _tables_differ(base.process, other.process):
+                # The cycles never came to the part of the law that changes.
+                return Balance.of_counts(1, 0, sample.count)
+            return Balance.of_ratios(np.add.reduceat(logs, paths.ends[:-1]))
         assert sample.rows is not None
-        return scored(target, self.moved(sample.rows, target), sample.seed, context)
+        x, changed = sample.rows.x, compare(base.inputs, other.inputs)[0]
+        if self.reference.nominal:
+            logs = Ratios(base.inputs, x).log(other.inputs, self.held)
+            return Balance.of_ratios(logs, np.exp(sample.rows.log_weights))
+        hits = [occurred(o, base.inputs, x).sum() for o in self.outcomes if changed[o[0]]]
+        return Balance.of_counts(sum(hits), len(x) if hits else 0)
+
+    def trusted(self, moments: Moments, row: int, share: float) -> bool:
+        """Whether a row's effective sample is large, and at least `share` of the first's."""
+        here = moments.effective[0]
+        least = max(0.6 * min(self.reference.enough, here), share * here)
+        most = max(tuning.MOST_DOMINANCE, moments.dominance[0])
+        return moments.is_even(row, least, math.inf if self.reference.schedule else most)
 
     def _of_rows(
         self, sample: Sample, points: list[Point], narrow: int, problem: Measures, context: Context
@@ -201,20 +217,17 @@ class Plan:
         if self.rescoring and self.reference.schedule and base.model.noisy:
             # A chain's noise is part of why it survived, and no seed repeats it. So it is kept.
             with np.errstate(invalid="ignore"):
-                own_noise = rows.scores - self.carried(sample, base, context)
+                own_noise = rows.scores - self.carried(sample, ratios, self.at, problem, context)[0]
             own_noise[~np.isfinite(own_noise)] = 0.0
         values, logs = np.empty((2, 1 + len(points) + narrow, len(rows.x)))
         for k, at in enumerate([self.at, *points]):
             scores, logs[k], level = rows.scores, rows.log_weights, self.level(at, problem)
             if at != self.at:
-                target = self.view(at, problem)
-                if self.held is None or self.held.any():
-                    logs[k] += ratios.log(target.inputs, self.held)
-                if self.rescoring:
-                    scores = self.carried(sample, target, context) + own_noise
-            values[k] = _passed(scores, level, self.bandwidth * (k > 0)) if event else scores
+                scores, logs[k] = self.carried(sample, ratios, at, problem, context)
+                scores = scores + own_noise
+            values[k] = push_out(scores, level, self.bandwidth * (k > 0)) if event else scores
             if 0 < k <= narrow:
-                values[len(points) + k] = _passed(scores, level, self.bandwidth / 2)
+                values[len(points) + k] = push_out(scores, level, self.bandwidth / 2)
                 logs[len(points) + k] = logs[k]
         if self.reference.nominal:
             # Dividing by the weights takes the mean score out of the variance.
@@ -229,28 +242,21 @@ class Plan:
         return Terms(values, np.ones((1, sample.count)), shift)
 
 
-def scored(target: Target, x: Array, seed: int, context: Context) -> Floats:
+def scored(target: Target, seed: int, context: Context, x: Array) -> Floats:
     """Scores whose own noise, if they have any, is common to all parameters."""
     rng = np.random.default_rng(seed) if target.model.noisy else context.rng
     return target.score(x, replace(context, rng=rng))
 
 
-def _passed(scores: Floats, level: float, bandwidth: float) -> Array:
-    """The indicator of the event, or its integral against a kernel of order 4."""
-    if not bandwidth:
-        return scores >= level
-    u = np.clip((scores - level) / bandwidth, -1, 1)
-    square = u * u
-    return np.asarray(0.5 + u * (45 - square * (50 - 21 * square)) / 32)
-
-
 def _population(schedule: Schedule, target: Target, context: Context) -> Rows:
     """Every state of a population's last stage. Their weights add up to its floor's probability."""
-    wave = Replicates.of(1, schedule)
-    for stage, level in zip(schedule.stages, [*schedule.thresholds[:-1], -math.inf], strict=True):
-        if wave.climbing(schedule):
-            seeds = wave.seeds(stage, context.rng)
-            wave.advance(stage, grow(stage, seeds, range(stage.chains), level, target, context))
-    log_weights = np.full(len(wave.scores), wave.logs[0, -1] - math.log(schedule.stages[-1].size))
-    z = wave.states[wave.order]
-    return Rows(z, target.inputs.from_normal(z), wave.scores[wave.order], log_weights)
+    whole = replace(schedule, thresholds=np.append(schedule.thresholds[:-1], -np.inf))
+    population = replicate(whole, 1, target, context)
+    z, scores = population.states[population.order], population.scores[population.order]
+    return Rows(z, target.inputs.from_normal(z), scores, population.finish(whole))
+
+
+def _tables_differ(base: Process, other: Process) -> bool:
+    if not (isinstance(base, JumpProcess) and isinstance(other, JumpProcess)):
+        return False
+    return not np.allclose(base._table, other._table, rtol=10 * _ROUNDING, atol=0)

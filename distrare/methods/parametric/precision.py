@@ -2,23 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from distrare import tuning
 from distrare.algorithms.counterpart import output_errors, quadratic
 from distrare.algorithms.program import Program
-from distrare.methods.parametric.outcome import Outcome, relative_error
+from distrare.methods.budget import Goal
+from distrare.methods.parametric.outcome import Outcome
 from distrare.methods.parametric.pilot import Request
-from distrare.methods.parametric.problem import Measures
 from distrare.methods.parametric.reference import Interest
 from distrare.methods.parametric.study import Study
-from distrare.methods.protocol import Engine, Goal
-from distrare.stats.tally import next_round
-
-SEARCH_SHARE = 0.75  # of a budget; the rest is for the check
-MEASURE_ERROR, _PARAMETER_ERROR = 0.05, 0.0025  # where no rel_error is given
-_FAR_INSIDE = 15.0  # log odds
+from distrare.methods.protocol import Engine
+from distrare.model.systems import Measures
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Precision:
         near_one = limit.high > 3
         if not searching:
             return Interest(near_one=near_one)
-        return Interest(limit.high - _FAR_INSIDE, -limit.low - _FAR_INSIDE, near_one)
+        return Interest(limit.high - tuning.FAR_INSIDE, -limit.low - tuning.FAR_INSIDE, near_one)
 
     def is_met(self, state: Outcome, goal: Goal) -> bool:
         return bool(state.answer) and not any(self.growth(state, goal).values())
@@ -54,24 +52,12 @@ class Precision:
 
     def _more(self, study: Study, ratio: float, goal: Goal) -> int:
         """More units for a study whose other errors are `ratio` times what they may be."""
-        assert study.plan is not None
-        if study.obstacle:
-            return 0
-        if not study.count:
-            return study.plan.reference.first
-        if study.flaws(self.problem):
-            return 0
-        error, wanted = (
-            relative_error(study.expansion(self.problem)),
-            goal.rel_error or MEASURE_ERROR,
-        )
-        own = next_round(study.count, error, Goal(wanted)) if study.sound else 3 * study.count
-        if study.plan.reference.rough:
-            own = 0
-        asked = goal.rel_error or self.problem.event(study.name)
-        room = max(study.affordable - study.count, 0)
-        other = min(next_round(study.count, ratio, Goal(1.0)), room)
-        return max(other, own if asked and study.sound and error < 0.25 else min(own, room))
+        error = study.expansion(self.problem).relative_error if study.sound else math.inf
+        error = 0.0 if study.reference.rough else error  # it only has to show the way
+        asked = bool(goal.rel_error or self.problem.event(study.name))
+        persist = asked and error < tuning.VAGUE_GRADIENT
+        wanted = goal.rel_error or tuning.MEASURE_ERROR
+        return study.next_round(self.problem, error, wanted, persist, ratio)
 
     def check(self, state: Outcome, engine: Engine) -> Iterator[None]:
         """Estimate every measure at the design again, from nothing."""
@@ -84,22 +70,20 @@ class Precision:
                 state.checks[name] = Study(
                     name, at, (state.keys,), interest=self.interest(name, False)
                 )
-            check, limit = state.checks[name], engine.goal.max_evaluations
-            share = limit and int(limit * (1 - (1 - SEARCH_SHARE) * (1 - (i + 1) / len(names))))
-            own = engine.scope(goal=replace(engine.goal, max_evaluations=share))
-            searched = state.studies[name]
+            check, searched = state.checks[name], state.studies[name]
+            share = 1 - (1 - tuning.SEARCH_SHARE) * (1 - (i + 1) / len(names))
+            own = engine.scope(goal=engine.goal.part(share))
             request = Request({}, outcomes=searched.plan.outcomes if searched.plan else [])
             yield from check.prepare(self.problem, request, own)
-            while check.plan and not check.obstacle:
-                if check.planned <= check.count:
-                    ratio = self._share_in_fun(state, check, engine.goal)
-                    check.planned = check.count + self._more(check, ratio, engine.goal)
-                    if searched.plan and not check.plan.reference.schedule:
-                        check.planned = max(check.planned, searched.count)
-                before = check.count
-                yield from check.extend(own)
-                if check.count == before:
-                    break
+            if check.plan and not check.obstacle:
+                least = 0 if check.reference.schedule else searched.count
+                yield from check.draw(
+                    own, partial(self._checking, state, check, least, engine.goal)
+                )
+
+    def _checking(self, state: Outcome, check: Study, least: int, goal: Goal) -> int:
+        more = self._more(check, self._share_in_fun(state, check, goal), goal)
+        return max(more, least - check.count)
 
     def _share_in_fun(self, state: Outcome, check: Study, goal: Goal) -> float:
         """The error that a check leaves in the objective, over what it may be."""
@@ -115,4 +99,4 @@ class Precision:
 
 def _tolerance(goal: Goal) -> float:
     """The relative error to seek in the parameters and the objective."""
-    return goal.rel_error / 4 if goal.rel_error else _PARAMETER_ERROR
+    return goal.rel_error / 4 if goal.rel_error else tuning.PARAMETER_ERROR

@@ -7,27 +7,24 @@ a larger sample is drawn there. It moves the optimum so little that a Newton ste
 counterpart, so that sample is summed as it is drawn, and may be of any size.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from distrare.algorithms.counterpart import Models, optimum, quadratic
-from distrare.algorithms.program import StandIn, finite
+from distrare import tuning
+from distrare.algorithms.counterpart import Models, optimum, quadratic, solve_counterpart
+from distrare.algorithms.program import finite
+from distrare.arrays import Point
 from distrare.methods.parametric.design import Design, DesignState
 from distrare.methods.parametric.plan import Plan, Sample
-from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.parametric.settings import SamplePath
 from distrare.methods.parametric.study import Study
-from distrare.methods.parametric.surface import trusted
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Engine, spread
+from distrare.methods.settings import SamplePath
 from distrare.model.context import Context
+from distrare.model.systems import Measures
 from distrare.stats.moments import Moments
-
-_TRUSTED_SHARE = 0.1  # of the effective sample at the reference
-_ITERATIONS = 15
 
 
 class _Spent(Exception):
@@ -43,12 +40,11 @@ class SamplePathDesign(Design[SamplePath]):
         if not state.drawing:
             growth = self.precision.growth(state, engine.goal) if state.answer else {}
             for study in studies:
-                assert study.plan is not None
-                first = state.sizes.get(study.name, study.plan.reference.first)
+                first = state.sizes.get(study.name, study.reference.first)
                 more = growth.get(study.name, 0) if study.count else first
                 # Keep enough of a budget for the other measures, and for the rounds to come.
-                share = engine.remaining / study.unit_cost / (len(studies) + (not state.answer))
-                study.planned = study.count + int(min(more, share))
+                cost = study.unit_cost * (len(studies) + (not state.answer))
+                study.planned = study.count + engine.budget.affordable(more, cost)
             state.drawing = not state.answer or any(study.due(engine) for study in studies)
             if not state.drawing:
                 return
@@ -64,26 +60,25 @@ class SamplePathDesign(Design[SamplePath]):
             self._search(state, models, engine)
 
     def _search(self, state: DesignState, models: Models, engine: Engine) -> None:
-        counterpart = _Counterpart(self, state, models, engine.scope(state.keys, 99))
-        box, centre = self._box(state), self.program.vector(state.centre)
+        samples = _Samples(self, state.studies, engine.scope(state.keys, 99))
+        box, centre = self._box(state), state.centre
+        steps = {
+            name: {n: abs(offsets[0]) for n, offsets in study.stencil.offsets.items()}
+            for name, study in state.studies.items()
+            if models[name].names and study.plan and study.plan.estimator != "differences"
+        }
         try:
-            to = self.program.solve(
-                counterpart.values,
-                state.centre,
-                box,
-                local=counterpart.local,
-                tolerance=1e-6,
-                iterations=_ITERATIONS,
-            ).at
-            edge = counterpart.edge(state.centre, to)
+            to = solve_counterpart(self.program, models, samples.estimate, steps, centre, box)
+            for share in 0.6 ** np.arange(8):
+                edge = self.program.between(centre, to, share)
+                if all(samples.trusts(name, edge) for name in steps):
+                    break
         except _Spent:
             edge = to = self.program.solve(quadratic(models), state.centre, box).at
         finally:
             engine.release()
-        step = np.abs(self.program.vector(to) - centre) / self.program.scales(state.centre)
-        searching = edge != to or bool(
-            (step > 0.99 * state.radius).any() and state.radius.min() > 0.05
-        )
+        at_the_box = (np.abs(self.program.step(centre, to)) > 0.99 * state.radius).any()
+        searching = edge != to or bool(at_the_box and state.radius.min() > 0.05)
         self._record(state, "search", models, engine.evaluations)
         self._move(state, edge, models)
         state.searching = searching
@@ -91,10 +86,8 @@ class SamplePathDesign(Design[SamplePath]):
     def _refine(self, state: DesignState, models: Models, engine: Engine) -> None:
         program, box = self.program, self._box(state)
         solution = program.solve(quadratic(models), state.centre, box)
-        step = np.abs(program.vector(solution.at) - program.vector(state.centre))
-        inside = (step < 0.99 * state.radius * program.scales(state.centre)).all()
-        if inside:
-            found = optimum(program, models, solution.at, solution.feasible, self._box(state))
+        if (np.abs(program.step(state.centre, solution.at)) < 0.99 * state.radius).all():
+            found = optimum(program, models, solution.at, solution.feasible, box)
             if self._is_near(state, found):
                 # No sample is drawn within the inset, so nothing says where in it an optimum is.
                 unseen = program.vector(found.at) - program.vector(self._inset(found.at))
@@ -105,92 +98,50 @@ class SamplePathDesign(Design[SamplePath]):
         self._record(state, "refine", models, engine.evaluations)
         turned = (program.vector(solution.at) - program.vector(state.centre)) @ state.heading < 0
         for name, study in state.studies.items():
-            if study.count and not (study.plan and study.plan.reference.schedule):
-                state.sizes[name] = min(study.count * (2 if turned else 1), study.affordable)
+            if study.count and not study.reference.schedule:
+                state.sizes[name] = min(study.count * (2 if turned else 1), study.most)
         self._move(state, solution.at, models)
 
 
 @dataclass
-class _Counterpart:
-    """The measures as functions on fixed samples. One that jumps keeps its quadratic model."""
+class _Samples:
+    """A fixed sample of each measure. One that is only reweighted stays on the workers."""
 
     design: SamplePathDesign
-    state: DesignState
-    models: Models
+    studies: dict[str, Study]
     engine: Engine
     drawn: set[str] = field(default_factory=set)
 
-    @property
-    def smooth(self) -> list[Study]:
-        return [
-            study
-            for name, study in self.state.studies.items()
-            if self.models[name].names and study.plan and study.plan.estimator != "differences"
-        ]
+    def estimate(self, name: str, points: list[Point]) -> list[float]:
+        study = self.studies[name]
+        found = study.expansion(self.design.problem)
+        values = self._moments(study, points).estimates(found.log)[0][1:]
+        values = np.where(np.isfinite(values), values, found.value - 100 if found.log else 0.0)
+        return [finite(study.odds(value)) if found.log else value for value in values]
 
-    def values(self, at: Point) -> Point:
-        values = quadratic(self.models)(at)
-        return values | {study.name: self._estimates(study, [at])[0] for study in self.smooth}
-
-    def local(self, at: Point) -> StandIn:
-        models = dict(self.models)
-        for study in self.smooth:
-            offsets = {
-                n: study.ranges[n].offsets(at[n], a / 100)[0] for n, a in _steps(study).items()
-            }
-            points = [at | {name: at[name] + offset} for name, offset in offsets.items()]
-            here, *beside = self._estimates(study, [at, *points])
-            gradient = (np.array(beside) - here) / list(offsets.values())
-            model = models[study.name]
-            models[study.name] = replace(
-                model, at=at, value=here, gradient=gradient, hessian=0 * model.hessian
-            )
-        return quadratic(models)
-
-    def edge(self, centre: Point, to: Point) -> Point:
-        """The point itself if it is trusted, or else about the furthest trusted one on the way."""
-        program = self.design.program
-        near, far = program.vector(centre), program.vector(to)
-        for share in 0.6 ** np.arange(8):
-            at = to if share == 1 else program.point(to, near + share * (far - near))
-            if all(
-                study.plan and trusted(study.plan, self._moments(study, [at]), 1, _TRUSTED_SHARE)
-                for study in self.smooth
-            ):
-                break
-        return at
-
-    def _estimates(self, study: Study, points: list[Point]) -> list[float]:
-        log = self.models[study.name].log
-        values = self._moments(study, points).estimates(log)[0][1:]
-        if not log:
-            return [value if math.isfinite(value) else 0.0 for value in values]
-        least = study.expansion(self.design.problem).value - 100
-        return [finite(study.odds(value if math.isfinite(value) else least)) for value in values]
+    def trusts(self, name: str, at: Point) -> bool:
+        study = self.studies[name]
+        return bool(
+            study.plan and study.plan.trusted(self._moments(study, [at]), 1, tuning.SEARCH_TRUST)
+        )
 
     def _moments(self, study: Study, points: list[Point]) -> Moments:
-        plan, engine = study.plan, self.engine
+        plan, reference = study.plan, study.reference
         assert plan is not None
-        reference = plan.reference
         count = (not reference.schedule and self.design.settings.samples) or reference.first
         fresh = plan.rescoring or study.name not in self.drawn
-        if fresh and count * (reference.cost + plan.rescoring * len(points)) > engine.remaining / 2:
+        cost = count * (reference.cost + plan.rescoring * len(points))
+        if fresh and not self.engine.budget.affords(cost, share=1 / 2):
             raise _Spent
-        blocks = []
-        for i, size in enumerate(pieces(count, reference.block_size)):
-            key = (study.key[-1], i)
-            if plan.rescoring:  # the same key draws the same sample, and the new scores are counted
-                blocks.append(Block(key, partial(_rescored, plan, size, points)))
-            else:
-                summary = partial(_reweighted, plan, points)
-                blocks.append(Block(key, partial(plan.draw, size), summary, repeat=not fresh))
-        parts: list[Moments] = list(engine.map(blocks))
+        # The same keys draw the same sample. New scores are counted, and new weights are not.
+        task = partial(_rescored, plan, points) if plan.rescoring else plan.draw
+        blocks = spread(task, count, reference.block_size, study.key[-1])
+        if not plan.rescoring:
+            summary = partial(_reweighted, plan, points)
+            blocks = (replace(block, summarise=summary, repeat=not fresh) for block in blocks)
+        parts: list[Moments] = [*self.engine.map(blocks)]
         self.drawn.add(study.name)
         return sum(parts[1:], parts[0])
-
-
-def _steps(study: Study) -> Point:
-    return {name: abs(offsets[0]) for name, offsets in study.stencil.offsets.items()}
 
 
 def _reweighted(plan: Plan, points: list[Point], problem: Measures, sample: Sample) -> Moments:
@@ -198,6 +149,6 @@ def _reweighted(plan: Plan, points: list[Point], problem: Measures, sample: Samp
 
 
 def _rescored(
-    plan: Plan, count: int, points: list[Point], problem: Measures, context: Context
+    plan: Plan, points: list[Point], count: int, problem: Measures, context: Context
 ) -> Moments:
     return Moments.of(plan.terms(plan.draw(count, problem, context), points, problem, context))

@@ -3,23 +3,29 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distrare.algorithms.gradients.stencil import Expansion, Range
-from distrare.arrays import Floats
+from distrare import tuning
+from distrare.algorithms.gradients.stencil import Expansion, Range, nudged
+from distrare.arrays import Floats, Point
+from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.gradients import zero_derivatives
+from distrare.diagnostics.verdict import precision, verdict
+from distrare.errors import ResultWarning
+from distrare.methods.budget import Goal
 from distrare.methods.parametric.pilot import Request
-from distrare.methods.parametric.problem import Measures
-from distrare.methods.parametric.study import ALWAYS, Study, fineness
-from distrare.methods.parametric.surface import Surface
-from distrare.methods.protocol import Engine, Goal, Progress
-from distrare.model.context import Usage
-from distrare.results.base import Status
+from distrare.methods.parametric.plan import Plan, Sample
+from distrare.methods.parametric.study import Study, fineness
+from distrare.methods.protocol import Engine, Progress
+from distrare.model.context import Context, Usage
+from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
 from distrare.results.text import percent
-from distrare.stats.tally import next_round, share_done
+from distrare.stats.moments import Moments
 
 NAME = "the measure"
 _EDGE = 1e-13  # of a parameter's scale
@@ -47,60 +53,52 @@ class Sensitivity:
         return {"verb": "sensitivity", "at": self.problem.start, "method": self.estimator}
 
     def start(self) -> SensitivityState:
-        at = self.problem.start
-        return SensitivityState(Study(NAME, at, (0,), {n: self._range(n) for n in at}, kept=[]))
+        return SensitivityState(Study(NAME, self.problem.start, (0,), self._ranges(), kept=[]))
 
-    def _range(self, name: str) -> Range:
-        """At the edge of where the system exists, the derivative is from the other side."""
-        at = self.problem.start
-        value, step = at[name], _EDGE * Range().scale(at[name])
-        below, above = (self.problem.exists(NAME, at | {name: value + s}) for s in (-step, step))
-        if below == above:
-            return Range()
-        return Range(high=value) if below else Range(low=value)
+    def _ranges(self) -> dict[str, Range]:
+        """At the edge of where the system exists, a derivative is from the other side."""
+        at, exists = self.problem.start, partial(self.problem.exists, NAME)
+        ranges = dict.fromkeys(at, Range())
+        if all(exists(nudged(at, ranges, side * _EDGE)) for side in (-1, 1)):
+            return ranges
+        for name, value in at.items():
+            step = _EDGE * Range().scale(value)
+            below, above = (exists(at | {name: value + offset}) for offset in (-step, step))
+            if below != above:
+                ranges[name] = Range(high=value) if below else Range(low=value)
+        return ranges
 
     def run(self, state: SensitivityState, engine: Engine) -> Iterator[None]:
-        study = state.study
-        request = Request(study.ranges, self.estimator, fineness=fineness(engine.goal))
+        study, goal = state.study, engine.goal
+
+        def more() -> int:
+            self._record(state, engine)
+            if study.narrow(engine):
+                return study.planned
+            error = study.expansion(self.problem).gradient_error if study.sound else math.inf
+            persist = goal.limited or error < tuning.VAGUE_GRADIENT
+            return study.next_round(self.problem, error, goal.rel_error, persist)
+
+        request = Request(study.ranges, self.estimator, fineness=fineness(goal))
         yield from study.prepare(self.problem, request, engine)
-        while study.plan and not study.obstacle:
-            if study.planned <= study.count:
-                self._record(state, engine)
-                if not study.narrow(engine):
-                    study.planned = study.count + self._more(study, engine.goal)
-            before = study.count
-            yield from study.extend(engine)
-            if study.count == before:
-                self._record(state, engine)
-                return
+        if study.plan:
+            yield from study.draw(engine, more)
+            self._record(state, engine)
 
     def _record(self, state: SensitivityState, engine: Engine) -> None:
         study = state.study
         if study.count > 1 and study.count != (state.history and state.history[-1]["samples"]):
             found = study.expansion(self.problem)
-            value = _natural(found)[0]
-            value = 1 - value if study.complement else value
-            row = (engine.evaluations, study.count, value, _error(found))
+            value = 1 - found.natural()[0] if study.reference.complement else found.natural()[0]
+            row = (engine.evaluations, study.count, value, found.gradient_error)
             state.history.append(dict(zip(_HISTORY.names, row, strict=True)))
-
-    def _more(self, study: Study, goal: Goal) -> int:
-        assert study.plan is not None
-        if not study.count:
-            return study.plan.reference.first
-        if study.flaws(self.problem):
-            return 0
-        error = _error(study.expansion(self.problem))
-        more = next_round(study.count, error, goal) if study.sound else 3 * study.count
-        if goal.max_evaluations or goal.max_time or (study.sound and error < 0.25):
-            return more
-        return max(min(more, study.affordable - study.count), 0)
 
     def progress(self, state: SensitivityState, goal: Goal) -> Progress:
         study = state.study
         if not (study.plan and study.count):
             return Progress("learning a reference")
-        error = _error(study.expansion(self.problem))
-        return Progress(f"{study.plan.estimator}, error {percent(error)}", share_done(error, goal))
+        error = study.expansion(self.problem).gradient_error
+        return Progress(f"{study.plan.estimator}, error {percent(error)}", goal.share_done(error))
 
     def result(self, state: SensitivityState, goal: Goal, usage: Usage) -> SensitivityResult:
         study, at = state.study, self.problem.start
@@ -111,23 +109,15 @@ class Sensitivity:
             square = unknown[1:, 1:]
             found = Expansion(at, [*at], found.log, math.nan, square[0], square, unknown, square)
         elif study.plan and study.kept:
-            surface = Surface(self.problem, study.plan, study.kept, found.value)
-        value, gradient, errors = _natural(found)
-        hessian, spread = found.hessian, found.hessian_error
-        if found.log:  # the errors of the parts are taken to add, whatever their correlation
-            slopes, noise = found.gradient, np.sqrt(np.diag(found.covariance))
-            hessian = value * (hessian + np.outer(slopes, slopes))
-            leaks = np.outer(np.abs(slopes), noise[1:])
-            spread = value * (spread + leaks + leaks.T) + np.abs(hessian) * noise[0]
+            surface = partial(_surface, self.problem, study.plan, study.kept, found.value)
+        (value, gradient, errors), (hessian, spread) = found.natural(), found.natural_hessian()
         log_value, relative = found.value, 1.0
-        if study.complement:
+        if study.reference.complement:
             relative = -value / (1 - value) if value < 1 else math.nan
             log_value = math.log1p(-value) if value < 1 else -math.inf
             value, gradient, hessian = 1 - value, -gradient, -hessian
-        status, warnings = self._verdict(study, found, goal)
         return SensitivityResult(
-            status=status,
-            warnings=warnings,
+            **verdict(self._diagnostics(study, found, goal), goal.is_met(found.gradient_error)),
             method=study.plan.estimator if study.plan and study.count else self.estimator,
             history=pa.Table.from_pylist(state.history, _HISTORY),
             names=list(at),
@@ -138,64 +128,41 @@ class Sensitivity:
             gradient_error=dict(zip(at, errors[1:].tolist(), strict=True)),
             hessian=hessian,
             hessian_error=spread,
-            relative_error=_error(found),
+            relative_error=found.gradient_error,
             ranking=_ranking(found, gradient, errors[1:], relative),
             details={"log_value": log_value} if found.log and surface else {},
             _degrees_of_freedom=study.effective,
             _surface=surface,
         )
 
-    def _verdict(self, study: Study, found: Expansion, goal: Goal) -> tuple[Status, list[str]]:
-        more, error = "Allow more evaluations or time.", _error(found)
-        if study.obstacle and study.complement:
-            return Status.LEVEL_NOT_REACHED, [f"{ALWAYS} There is no estimate."]
+    def _diagnostics(self, study: Study, found: Expansion, goal: Goal) -> list[Diagnostic]:
         if study.obstacle:
-            return Status.LEVEL_NOT_REACHED, [f"{study.obstacle} There is no estimate."]
+            return [study.obstacle.worded(after=" There is no estimate.")]
         if study.count < 2 or not study.plan:
-            return Status.OUT_OF_BUDGET, [
-                f"The budget ran out before there was an estimate. {more}"
-            ]
+            return [diagnostic("no-estimate", what="there was an estimate")]
         if doubts := study.doubts(self.problem):
-            return Status.UNRELIABLE, doubts
-        rounding = 1e-14 * (1.0 if found.log else abs(found.value))
-        warnings = [
-            f"No sample changed with {name}, so its derivative is given as 0. If the score is a "
-            "whole number, or the parameter matters only rarely, compare estimates further apart."
-            for name, slope in zip(found.names, found.gradient, strict=True)
-            if abs(slope * study.stencil.offsets[name][0]) <= rounding
-            and study.plan.estimator == "differences"
-        ]
-        if goal.rel_error is not None and error <= goal.rel_error:
-            return Status.CONVERGED, warnings
-        if error > 0.25:
-            warnings.append(f"The gradient cannot be told from 0; see gradient_error. {more}")
-        elif goal.rel_error is not None:
-            warnings.append(
-                f"The budget ran out at a relative error of {percent(error)}, short of "
-                f"{percent(goal.rel_error)}. {more}"
-            )
-        return Status.OUT_OF_BUDGET, warnings
+            return doubts
+        notes = zero_derivatives(study.stencil, found) * (study.plan.estimator == "differences")
+        if found.gradient_error > tuning.VAGUE_GRADIENT and not goal.is_met(found.gradient_error):
+            return [*notes, diagnostic("vague-gradient")]
+        return notes + precision(found.gradient_error, goal.rel_error)
 
 
-def _natural(found: Expansion, scaled: bool = True) -> tuple[float, Floats, Floats]:
-    """The value, the gradient and their errors, out of logarithms; or all over the value."""
-    if not found.log:
-        return found.value, found.gradient, np.sqrt(np.diag(found.covariance))
-    value = math.exp(min(found.value, 0.0)) if scaled else 1.0
-    jacobian = np.eye(len(found.covariance))
-    jacobian[1:, 0] = found.gradient
-    with np.errstate(invalid="ignore"):
-        variances = np.maximum(np.diag(jacobian @ found.covariance @ jacobian.T), 0.0)
-        return value, value * found.gradient, value * np.sqrt(variances)
-
-
-def _error(found: Expansion) -> float:
-    """The norm of the gradient's standard errors, over the gradient's norm."""
-    _, gradient, errors = _natural(found, scaled=False)
-    noise, norm = math.hypot(*errors[1:]), math.hypot(*gradient)
-    if not (math.isfinite(noise) and math.isfinite(norm)):
-        return math.inf
-    return noise / norm if norm else math.inf if noise else 0.0
+def _surface(
+    problem: Measures, plan: Plan, samples: list[Sample], value: float, given: Point
+) -> tuple[float, Warning | None]:
+    """The measure at other parameters, from kept samples that are made to agree with `value`."""
+    at, context = plan.at | given, Context(np.random.default_rng(0))
+    parts = [Moments.of(plan.terms(sample, [plan.at, at], problem, context)) for sample in samples]
+    moments, log = sum(parts[1:], parts[0]), problem.event(plan.name) is not None
+    _, here, there = moments.estimates(log)[0].tolist()
+    inside, value = plan.trusted(moments, 2, tuning.SURFACE_TRUST), value + there - here
+    if plan.reference.schedule and plan.rescoring:  # it has no samples from below its floor
+        inside &= all(abs(at[n] - plan.at[n]) <= 3 * h for n, h in (plan.steps or {}).items())
+    if log:
+        value = -math.expm1(min(value, 0)) if plan.reference.complement else math.exp(min(value, 0))
+    note = diagnostic("outside-trust-region", given=given, at=plan.at, value=value)
+    return value, None if inside else ResultWarning(note.text, note.code)
 
 
 def _ranking(found: Expansion, gradient: Floats, errors: Floats, relative: float) -> pa.Table:

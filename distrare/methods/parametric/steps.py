@@ -5,25 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distrare import tuning
 from distrare.algorithms.gradients.stencil import Range
+from distrare.arrays import Point
 from distrare.errors import InputError
 from distrare.methods.parametric.plan import Plan, Sample
-from distrare.methods.parametric.problem import Measures, Point
 from distrare.model.context import Context
+from distrare.model.systems import Measures
 from distrare.stats.moments import Moments
 
-WIDE = 0.05  # of a parameter's scale
 SURE_TRIES = 5  # the budget is set aside for these, and later ones take what is left
-# Each estimator's largest step, as a share of the scale, and the change that a step aims for.
-_STEPS = {"score-function": (1e-3, 3e-3), "differences": (WIDE, 0.25)}
-_SMOOTH_STEP = (0.01, 0.03)
 _FINEST, _FINEST_AT_ZERO = 1e-14, 1e-30
 _ROUNDING, _LEAST_SPREAD = 1e-12, 3e-8  # of the scores' size
 
 
 def widest(estimator: str) -> float:
     """An estimator's largest step, as a share of a parameter's scale."""
-    return _STEPS.get(estimator, _SMOOTH_STEP)[0]
+    return tuning.STEPS.get(estimator, tuning.SMOOTH_STEP)[0]
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class StepSearch:
         Also returns whether there is one. The context's evaluations stay within `allowed`.
         """
         plan, usage = self.plan, self.context.usage
-        largest, aim = _STEPS.get(plan.estimator, _SMOOTH_STEP)
+        largest, aim = tuning.STEPS.get(plan.estimator, tuning.SMOOTH_STEP)
         value, tries = plan.at[name], 0
         first = step = largest * self.fineness * limits.scale(value)
         finest = _FINEST * abs(value) or _FINEST_AT_ZERO

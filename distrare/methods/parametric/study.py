@@ -1,31 +1,27 @@
 """One measure at one point: learn a reference, pick an estimator, and draw in rounds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from distrare import tuning
+from distrare.arrays import Point
+from distrare.diagnostics.gradients import Balance, push_out_bias
 from distrare.errors import RunError
-from distrare.methods.parametric.balance import Balance
+from distrare.methods.budget import Goal, shortfall
 from distrare.methods.parametric.evidence import Evidence
-from distrare.methods.parametric.pilot import COST_BESIDES, COST_OF_A_ROW, Request, diagnose
+from distrare.methods.parametric.pilot import COST_BESIDES, COST_OF_A_ROW, Request, complete
 from distrare.methods.parametric.plan import Plan, Sample
-from distrare.methods.parametric.problem import Measures, Point
-from distrare.methods.protocol import Block, Engine, Goal, pieces
+from distrare.methods.protocol import Block, Engine, pieces
 from distrare.model.context import Context
+from distrare.model.systems import Measures
 from distrare.stats.moments import Moments, Terms, joined
-
-ALWAYS = (
-    "No way out of the event was found, so its probability cannot be told from 1. Check that the "
-    "score can fall short of the level, and that it measures how near a sample is to that."
-)
 
 _FEWEST_ROWS = 8
 _KEPT_NUMBERS = 2**22
-_MOST_NARROWINGS = 5
-_SUSPECT = 2.0  # standard errors between the gradients of two bandwidths
 
 
 @dataclass(frozen=True)
@@ -50,14 +46,28 @@ class Study(Evidence):
     @property
     def unit_cost(self) -> float:
         """About how many evaluations a unit takes."""
-        assert self.plan is not None
-        return self.plan.reference.cost + self.plan.rescoring * 2 * len(self.ranges)
+        rescoring = self.plan.rescoring if self.plan else 0
+        return self.reference.cost + rescoring * 2 * len(self.ranges)
 
     @property
-    def affordable(self) -> int:
-        """The most units to draw, unasked, for an error that may never come down."""
-        assert self.plan is not None
-        return int(self.plan.reference.effort / max(self.unit_cost, len(self.ranges) + 1))
+    def most(self) -> int:
+        """The units at which to give up on an error that does not fall, with no budget given."""
+        return int(self.reference.effort / max(self.unit_cost, len(self.ranges) + 1))
+
+    def next_round(
+        self, problem: Measures, error: float, wanted: float | None, persist: bool, ratio: float = 0
+    ) -> int:
+        """More units for an error; beyond the `most` only if they `persist`.
+
+        `ratio` is what else rests on these units, as its error over what that may be.
+        """
+        if self.obstacle or (self.count and self.flaws(problem)):
+            return 0
+        if not self.count:
+            return self.reference.first
+        more = shortfall(self.count, error, wanted)
+        either = max(more, shortfall(self.count, ratio, 1.0))
+        return max(more * persist, min(either, self.most - self.count))
 
     def moved(self, at: Point, key: tuple[int, ...]) -> "Study":
         """A study at a point nearby, with the same reference and estimator."""
@@ -72,18 +82,19 @@ class Study(Evidence):
             return
         engine = engine.scope(*self.key)
         yield from self.learning.run(problem, self.name, self.at, engine.scope(0), self.interest)
-        if not (reference := self.learning.reference):
+        if not self.learning.done:
             return
+        reference, budget, size = self.reference, engine.budget, len(self.ranges)
         plan = Plan(self.name, self.at, reference, outcomes=request.outcomes)
-        size = len(self.ranges)
         if size and not reference.obstacle:
-            spare = engine.remaining - COST_BESIDES * size - reference.cost
+            spare = engine.scope(goal=engine.goal.less(COST_BESIDES * size + reference.cost)).budget
             each = (2 if reference.tilt is not None else 1) * (1 + COST_OF_A_ROW * size)
-            rows = int(min(200 if reference.slow else 2048, spare / each))
-            if rows < _FEWEST_ROWS:
+            if (
+                rows := spare.allot(tuning.GRADIENT_PILOT, not reference.slow, each)
+            ) < _FEWEST_ROWS:
                 return
             request = replace(request, ranges=self.ranges)
-            task = partial(diagnose, plan, request, rows, engine.remaining)
+            task = partial(complete, plan, request, rows, budget.remaining)
             (plan,) = engine.map([Block((1,), task)])
         self.plan = plan
         yield
@@ -96,23 +107,28 @@ class Study(Evidence):
                 self.kept = [*(self.kept or []), sample]
             yield
 
+    def draw(self, engine: Engine, more: Callable[[], int]) -> Iterator[None]:
+        """Draw in rounds, until `more` asks for none or the budget is spent."""
+        for _ in engine.budget.rounds(self, more):
+            before = self.count
+            yield from self.extend(engine)
+            if self.count == before:
+                return
+
     def add(self, more: "Batch | Study") -> None:
-        assert more.axes is not None
-        self.axes, self.blocks = joined(self.axes, more.axes), self.blocks + 1
-        self.crossed = joined(self.crossed, more.crossed) if more.crossed else self.crossed
-        self.bandwidths = (
-            joined(self.bandwidths, more.bandwidths) if more.bandwidths else self.bandwidths
-        )
+        self.axes, self.crossed = joined(self.axes, more.axes), joined(self.crossed, more.crossed)
+        self.bandwidths, self.blocks = joined(self.bandwidths, more.bandwidths), self.blocks + 1
         self.balances = {
             name: self.balances[name] + part if name in self.balances else part
             for name, part in more.balances.items()
         }
 
     def narrow(self, engine: Engine) -> bool:
-        """Start again with half of push-out's bandwidth, if it seems biased and the budget allows."""
-        if not (self.plan and self.bandwidths) or self.narrowings >= _MOST_NARROWINGS:
+        """Start again with half of push-out's bandwidth, if it seems biased and is affordable."""
+        if not self.plan or push_out_bias(self.stencil, self.bandwidths) < tuning.SUSPECT_BIAS:
             return False
-        if self._bias() < _SUSPECT or engine.remaining < 3 * self.count * self.unit_cost:
+        affordable = engine.budget.affords(3 * self.count * self.unit_cost)
+        if self.narrowings >= tuning.MOST_HALVINGS or not affordable:
             return False
         self.plan = replace(self.plan, bandwidth=self.plan.bandwidth / 2)
         self.narrowings, self.planned = self.narrowings + 1, 2 * self.count
@@ -122,7 +138,7 @@ class Study(Evidence):
 
     def due(self, engine: Engine) -> list[Block]:
         """The blocks still to run. Each gives a `Batch`, and its sample where that is kept."""
-        plan, stencil, budget, blocks = self.plan, self.stencil, engine.remaining, []
+        plan, stencil, budget, blocks = self.plan, self.stencil, engine.budget.remaining, []
         assert plan is not None
         # Scoring every unit at every pair of parameters would cost far more than the gradient.
         stride = len(self.ranges) if plan.rescoring else 1
@@ -175,6 +191,6 @@ def _measured(
         bottom = terms.bottom[rows] if len(terms.bottom) > 1 else terms.bottom
         bandwidths = Moments.of(Terms(terms.top[rows], bottom, terms.shift))
     beside = dict(zip(plan.steps or {}, points[1::2], strict=False))
-    balances = {name: Balance.of(plan, sample, beside[name], problem) for name in plan.watched}
+    balances = {name: plan.balance(sample, beside[name], problem) for name in plan.watched}
     batch = Batch(Moments.of(terms.first(axes)), crossed, bandwidths, balances)
     return batch, sample if keep else None

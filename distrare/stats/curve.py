@@ -1,12 +1,9 @@
-"""What an estimator has found, before it is put as the answer to a question."""
+"""A tail, estimated at several levels."""
 
-import dataclasses
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from distrare.arrays import Array, Floats
 from distrare.stats.tally import Tally
@@ -24,6 +21,13 @@ class Curve:
     @classmethod
     def of(cls, thresholds: Floats, tally: Tally) -> "Curve":
         return cls(thresholds, tally.log_mean, tally.relative_error, tally.degrees_of_freedom)
+
+    @classmethod
+    def binomial(cls, levels: Floats, hits: Array, trials: int) -> "Curve":
+        """The tail from counts among independent samples."""
+        with np.errstate(divide="ignore"):
+            error = np.sqrt((1 - hits / trials) / hits)
+            return cls(levels, np.log(hits / trials), error, np.full(len(levels), np.inf))
 
     @classmethod
     def from_rows(cls, rows: Any) -> "Curve":
@@ -57,54 +61,3 @@ class Curve:
         lower = earlier.level < self.level[0]
         lower &= earlier.log_probability > self.log_probability[0]
         return Curve.from_rows(np.concatenate([earlier.rows[lower], self.rows]))
-
-    def table(self, sign: float) -> pa.Table:
-        return pa.table(vars(self) | {"level": sign * self.level})
-
-
-@dataclass
-class Row:
-    """One iteration, for the history. `evaluations` is the run's total so far."""
-
-    stage: str
-    evaluations: int
-    samples: int
-    level: float
-    log_probability: float
-    relative_error: float
-    fraction: float | None = None
-    acceptance: float | None = None
-
-
-def history_table(rows: list[Row], sign: float) -> pa.Table:
-    types = {"stage": pa.string(), "evaluations": pa.int64(), "samples": pa.int64()}
-    schema = [(f.name, types.get(f.name, pa.float64())) for f in dataclasses.fields(Row)]
-    records = [vars(row) | {"level": sign * row.level} for row in rows]
-    return pa.Table.from_pylist(records, pa.schema(schema))
-
-
-@dataclass
-class Findings:
-    """`obstacle` says why the level cannot be reached.
-
-    `doubts` make the answer unreliable, while `cautions` only warn.
-    """
-
-    method: str
-    history: list[Row]
-    curve: Curve = field(default_factory=lambda: Curve.from_rows([]))
-    reached: bool = False
-    samples: Array | None = None
-    binomial: list[int] | None = None
-    obstacle: str | None = None
-    doubts: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
-
-
-def binomial_curve(levels: Floats, hits: Array, trials: int) -> Curve:
-    """The tail from counts among independent samples."""
-    with np.errstate(divide="ignore"):
-        log_tail = np.log(hits / trials)
-        error = np.sqrt((1 - hits / trials) / hits)
-    return Curve(levels, log_tail, error, np.full(len(levels), math.inf))

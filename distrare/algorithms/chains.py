@@ -1,25 +1,19 @@
-"""One level of splitting: run a chain from each seed and keep every state that passes.
+"""One stage of splitting: run a Markov chain from each seed and keep every state that passes.
 
 The number and length of the chains are fixed before the survivors are known, and seeds are
 resampled to fit. That makes a population's estimate exactly unbiased (Dau and Chopin 2022) and
 its cost known in advance.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
+from distrare import tuning
 from distrare.arrays import Array, Floats, Integers
-from distrare.methods.protocol import Block
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.moves import walker_for
-
-_FIRST_LENGTH = 5
-_LONGEST = 20
-_CHAINS_IN_BLOCK = 1024
 
 
 @dataclass(frozen=True)
@@ -35,8 +29,8 @@ class Stage:
     @classmethod
     def of(cls, size: int, seeds: float, floor: float | None, moves: int, step: float) -> "Stage":
         """At most `size` states, in about one chain for each of `seeds` survivors."""
-        length = _FIRST_LENGTH if floor is None else min(max(round(size / seeds), 2), _LONGEST)
-        length = min(length, size)
+        length = tuning.FIRST_CHAIN if floor is None else max(round(size / seeds), 2)
+        length = min(length, tuning.LONGEST_CHAIN, size)
         return cls(floor, size // length, length, moves, step)
 
     @property
@@ -65,26 +59,27 @@ class Seeds:
 
 @dataclass(frozen=True)
 class Survivors:
-    """The states that passed, and their chains. `stuck` counts those that ended as they began."""
+    """The states that passed, and their chains. `stuck` counts the chains that never moved."""
 
     states: Array
     scores: Floats
     chain: Integers
-    accepted: int
-    stuck: int
+    accepted: int = 0
+    stuck: int = 0
 
     @classmethod
     def joined(cls, parts: list["Survivors"]) -> "Survivors":
         return cls(
-            np.concatenate([passed.states for passed in parts]),
-            np.concatenate([passed.scores for passed in parts]),
-            np.concatenate([passed.chain for passed in parts]),
-            sum(passed.accepted for passed in parts),
-            sum(passed.stuck for passed in parts),
+            np.concatenate([part.states for part in parts]),
+            np.concatenate([part.scores for part in parts]),
+            np.concatenate([part.chain for part in parts]),
+            sum(part.accepted for part in parts),
+            sum(part.stuck for part in parts),
         )
 
-    def above(self, level: float) -> "Survivors":
-        return self._taken(self.scores >= level)
+    def above(self, level: Floats | float) -> "Survivors":
+        passed = self.scores >= level
+        return self if passed.all() else self._taken(passed)
 
     def by_chain(self) -> "Survivors":
         return self._taken(self.chain.argsort(kind="stable"))
@@ -95,7 +90,7 @@ class Survivors:
         )
 
 
-def grow(
+def run_chains(
     stage: Stage, seeds: Seeds | None, chains: range, bar: float, target: Target, context: Context
 ) -> Survivors:
     """Run the chains with these numbers, and keep the states that score at least `bar`."""
@@ -123,21 +118,3 @@ def grow(
         stuck = int((states[same] == seeds.states[seeds.parents[same]]).all(axis=1).sum())
     scores, chain = map(np.concatenate, zip(*parts, strict=True))
     return Survivors(kept[:count], scores, chain + chains.start, accepted, stuck)
-
-
-def chain_blocks(
-    target: Target, key: tuple[int, ...], stage: Stage, seeds: Seeds | None, count: int, bar: float
-) -> Iterator[Block]:
-    """Spread `count` chains over blocks."""
-    width = min(target.model.block_size, _CHAINS_IN_BLOCK)
-    for start in range(0, count, width):
-        part = slice(start, min(start + width, count))
-        own = None if seeds is None else seeds.part(part)
-        yield Block((*key, start), partial(grow, stage, own, range(part.start, part.stop), bar))
-
-
-def resample(counts: Integers, chains: int, rng: np.random.Generator) -> Integers:
-    """Systematically pick `chains` seeds from each run of survivors with these lengths."""
-    places = (rng.random((len(counts), 1)) + np.arange(chains)) * (counts[:, None] / chains)
-    places = np.minimum(places.astype(np.int64), counts[:, None] - 1)
-    return np.asarray(places + (np.cumsum(counts) - counts)[:, None]).ravel()

@@ -1,21 +1,19 @@
-"""What the workers hold: the measures, and the models that they have built from them."""
+"""What the workers hold for a system: its measures, and the models built from them."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from distrare.arrays import Floats
-from distrare.methods.regenerative.problem import Cycles
+from distrare.arrays import Floats, Point
 from distrare.model.context import Context, Witness
+from distrare.model.cycles import Cycles
 from distrare.model.jumps import JumpProcess
 from distrare.model.measures import Measure, Probability
 from distrare.model.model import Model
 from distrare.model.process import Process
 from distrare.model.target import Target
-
-Point: TypeAlias = dict[str, float]
 
 _MOST_MODELS = 1024
 
@@ -60,7 +58,7 @@ class Measures:
         sign = (event._sign if event else 1.0) * (-1 if complement else 1)
         if isinstance(model, Process):
             return Cycles(model, sign)
-        return Target(model, sign > 0, reversed_event=complement, black_box=True)
+        return Target(model, sign > 0, reversed_event=complement, black_box=True, witnessed=False)
 
     def level(self, name: str, at: Point, complement: bool = False) -> float:
         """What the view's oriented score must reach. A tie is in the event, not its complement."""
@@ -84,7 +82,7 @@ class Measures:
         return np.concatenate(parts)
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
-        if name is None or witness.at is None:  # it does not say which system scored it
+        if name is None or witness.at is None:  # format 1 kept one that names no system
             return witness.score
         return float(self.view(name, witness.at).rescore(None, witness, context))
 
@@ -97,7 +95,3 @@ class Measures:
         except Exception:  # the user's own; the derivatives will report it where it matters
             return False
         return True
-
-
-def view_of(name: str, at: Point, complement: bool, problem: Measures) -> Any:
-    return problem.view(name, at, complement)

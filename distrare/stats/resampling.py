@@ -1,4 +1,4 @@
-"""A bounded sample from the event, drawn by weight from the samples of all blocks."""
+"""Systematic resampling, and a bounded sample that is drawn by weight from all blocks."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,15 @@ def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Integer
     return np.asarray(np.searchsorted(totals[:-1], points, side="right"))
 
 
+def systematic_by_group(sizes: Integers, count: int, rng: np.random.Generator) -> Integers:
+    """`count` indices from each run of equally weighted items with these sizes."""
+    places = (rng.random((len(sizes), 1)) + np.arange(count)) * (sizes[:, None] / count)
+    places = np.minimum(places.astype(np.int64), sizes[:, None] - 1)
+    return np.asarray(places + (np.cumsum(sizes) - sizes)[:, None]).ravel()
+
+
 def capacity(dimension: int) -> int:
+    """How many rows of this width a result keeps."""
     return min(_ROWS, max(_NUMBERS // dimension, 10))
 
 
@@ -28,8 +36,8 @@ def capacity(dimension: int) -> int:
 class Offer:
     """Rows of equal weight that stand for `count` samples with a total weight.
 
-    The rows are shuffled, and the `seed` picks their slots: a stream of the coordinator's own
-    would cost it as much as all the rest of a block.
+    The rows are shuffled, and the `seed` picks their slots in a `Reservoir`. It comes from the
+    block, since making a stream would double the coordinator's work for each block.
     """
 
     rows: Array

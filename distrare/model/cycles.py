@@ -21,13 +21,9 @@ class Cycles:
         return self.process._identity() | {"tail": "upper" if self.sign > 0 else "lower"}
 
     def probe(self, context: Context) -> Floats:
-        paths = self.process._simulate(8, Switch(), seed_of(context), context)
+        paths = self.process._simulate(8, Switch(), context.seed(), context)
         sums = [paths.scores, paths.durations, paths.draws.reshape(len(paths.scores), -1).sum(1)]
         return np.concatenate([np.add.reduceat(part, paths.ends[:-1]) for part in sums])
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
         return self.sign * self.process._replay(witness.x)
-
-
-def seed_of(context: Context) -> int:
-    return int(context.rng.integers(2**63))

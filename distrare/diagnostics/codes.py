@@ -1,0 +1,181 @@
+"""What each check says: its stable code, the status that it gives, its cause and its remedy."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from distrare.results.base import Status
+
+CAUTION = ""  # a warning that leaves the status alone
+
+_MORE = "Allow more evaluations or time."
+_OTHER_METHOD = "Use method='auto' or 'splitting', or allow more evaluations."
+_LARGER = "Use larger ones, with Splitting(population=...), or more moves."
+_ONE_SCALE = "Give each way to fail a comparable margin, or estimate them one by one."
+_UNEVEN = "Heavy-tailed inputs and several routes to the level do that."
+
+_LEVEL_NOT_REACHED = {
+    "flat-score": "The score is flat{where}: none of {size:,} samples did better. If the event is "
+    "possible, use a score that measures how near a sample is to it.",
+    "levels-too-far-apart": "None of {size:,} samples passed the level {level:g}. Give levels that "
+    "are closer together, or let them be found.",
+    "bounded-score": "The levels are closing in on about {level:.6g}, short of {wanted:g}. Check "
+    "that the score can get there, and that it rises on the way.",
+    "below-limit": "The probability fell below the limit of 1e-1000 at the level {level:.6g}.",
+    "stuck-chains": "The chains do not move{where}. {remedy}",
+    "too-rare": "The event is too rare for plain Monte Carlo: {size:,} samples were not enough. "
+    "Use method='auto', or give max_evaluations to go on.",
+    "no-change-of-measure": "No change of measure was found that takes enough cycles past "
+    "{level:g}. The score may be bounded there, or give no sign of the way to the level.",
+    "certain-event": "No way out of the event was found, so its probability cannot be told from 1. "
+    "Check that the score can fall short of the level, and that it measures how near a sample is "
+    "to that.",
+}
+_INFEASIBLE = {
+    "no-feasible-point": "No feasible point was found. Check that there is one, and let the score "
+    "of an infeasible point show how far off it is. " + _MORE,
+    "no-feasible-design": "No design was found that meets the limits: at the nearest, in "
+    "details['nearest'], {misses}. Widen the bounds or the limits, or give another start.",
+}
+_OUT_OF_BUDGET = {
+    "no-estimate": "The budget ran out before {what}. " + _MORE,
+    "no-score": "The run ended before any point had a score. " + _MORE,
+    "unfinished-search": "The budget ran out during the search, so x is not an optimum. " + _MORE,
+}
+_UNRELIABLE = {
+    "outside-levels": "The answer lies outside the levels that the run measured. " + _MORE,
+    "misleading-score": "Some far-flung samples are in the event, but the score does not lead to "
+    "them, so the bound is a loose one. " + _ONE_SCALE,
+    "hidden-mode": "The estimate misses a part of the event, where {where}. That has a probability "
+    "of about {probability} or more, and the score does not lead toward it. Estimate that case "
+    "separately, or start again with method='auto'.",
+    "extinct-populations": "{died:,} of {size:,} populations died out. " + _LARGER,
+    "uneven-populations": "A few populations dominate the estimate: {size:,} of them weigh as much "
+    "as {effective:.0f} equal ones. " + _LARGER,
+    "degenerate-weights": "The weights are degenerate: {size:,} draws count for only "
+    "{effective:.0f}. " + _OTHER_METHOD,
+    "heavy-tailed-weights": "The weights are heavy-tailed: a few draws carry the variance, so the "
+    "error may be too small. " + _OTHER_METHOD,
+    "uncovered-part": "The proposal hardly ever draws from a part of the event that holds about "
+    "{share} of it, so the estimate may be too low. " + _OTHER_METHOD,
+    "below-splitting": "An independent splitting run gave a clearly higher probability. "
+    + _OTHER_METHOD,
+    "below-sampling": "Importance sampling gave {probability}, well above splitting. The event may "
+    "have a part that the score does not lead toward. " + _ONE_SCALE,
+    "no-proposal": "The cross-entropy method {cause}, so this is the estimate of the small "
+    "splitting run that checks it. Use method='auto'.",
+    "uneven-cycles": "A few cycles dominate the estimate: {size:,} of them weigh as much as "
+    "{effective:.0f} equal ones. " + _UNEVEN + " Allow more evaluations, and compare seeds.",
+    "long-uneven-cycles": "A few cycles still dominated the first {size:,}, so larger weights may "
+    "be unseen and the estimate too low. " + _UNEVEN + " Ask for a smaller rel_error, and compare "
+    "seeds.",
+    "long-cycles": "A few long cycles dominate the mean length of a cycle: one of {size:,} takes "
+    "{share} of the time. Rare long stays and loads near 1 do that. Allow more evaluations, and "
+    "compare seeds.",
+    "unbalanced": "The balance equations {claim}. The cycles have missed a rare state or "
+    "transition. Ask for a much smaller rel_error.",
+    "constant-sample": "All {size:,} samples gave {value}, so there is no error to go by.",
+    "uneven-samples": "A few samples dominate the estimate: {size:,} of them weigh as much as "
+    "{effective:.0f} equal ones. Allow more evaluations.",
+    "unseen-outcome": "{name} moves probability to an outcome that {size:,} samples seldom or "
+    "never met, so its derivative is unknown. Allow more evaluations, or study the system with "
+    "that outcome made likelier.",
+    "rare-jumps": "The score has rare jumps or outliers, and too few of the {size:,} samples met "
+    "them for the errors to hold. Allow more evaluations, or state the rare part as a Probability "
+    "of its own.",
+    "biased-push-out": "The score's density is not smooth at the level, which biases the push-out "
+    "estimator. Use 'differences'.",
+    "no-step": "No step in {name} was small enough: the measure jumps at {name}={value:g}, or "
+    "changes too fast there for the digits or the budget. Compare estimates on either side, or "
+    "give {name} a unit in which a change of 1 is moderate.",
+    "unrepeatable-noise": "The effect of {name} depends on the score's own noise, which splitting "
+    "cannot repeat. Make the score's own random draws inputs of the model.",
+    "nearly-certain": "Nearly every cycle reaches the level, and those that do not are too rare to "
+    "measure. State that failure as an event of its own.",
+    "unexpected-check": "An independent run at x does not find what the search expected there. "
+    "Narrow the bounds around x, and keep them off any value at which the system degenerates.",
+    "limits-missed": "The design does not meet its limits: an independent run finds that {misses}.",
+    "unsettled-search": "The search did not settle. A measure may be a staircase in the "
+    "parameters, or the optimum not unique. For a whole-number level, use quantile.",
+    "constant-score": "Every sample had the score {score:g}, so there was nothing to follow. Use a "
+    "score that measures how near a point is to a better one.",
+    "hard-problem": "Fully adaptive cross-entropy found the problem hard: its best samples neither "
+    "improved nor settled, with up to {times} times the population. Try a larger population, or "
+    "method='splitting'.",
+    "runaway-input": "The input {name} ran to the far end of its tail, so the score may have no "
+    "optimum. Give it bounds with a Box.",
+}
+_CAUTIONS = {
+    "short-of-goal": "The budget ran out {where}. " + _MORE,
+    "rough-error": "A relative error of {error} makes the interval rough. " + _MORE,
+    "unexplored": "Too few evaluations went into exploring the event to rule out a separate part "
+    "of it, which would make the estimate too low. If it may have several, allow more.",
+    "noisy-event": "The score's own noise seems to play a large part in the event. That tends to "
+    "make the estimate low and its interval too narrow. Make those draws inputs.",
+    "mostly-failed": "{failures:,} of {size:,} evaluations failed{effect}. Run with "
+    "on_error='raise' to see why they fail.",
+    "few-failures": "Only {failures} evaluations failed. The score does not lead toward failures, "
+    "so their part of the event is poorly measured. Mend the score there.",
+    "zero-derivative": "No sample changed with {name}, so its derivative is given as 0. If the "
+    "score is a whole number, or the parameter matters only rarely, compare estimates further "
+    "apart.",
+    "vague-gradient": "The gradient cannot be told from 0; see gradient_error. " + _MORE,
+    "outside-trust-region": "{given} is outside the trust region of the sample drawn at {at}, so "
+    "{value:.3g} may be far off. Run sensitivity nearer to it.",
+    "noisy-optimum": "After {size:,} evaluations of the best point, its score has a standard error "
+    "of {error:.3g}, short of rel_error. Ask for less.",
+    "unused-search": "This model's own search serves {verb} only. Was that meant?",
+    "earlier-result": "{limit} ran out before the run improved on its earlier result, which this "
+    "is.",
+    "started-again": "The method has changed since another release stored this run, so it started "
+    "again from the stored entropy. The old checkpoint is kept as {file}.",
+    "not-stored": "The result could not be stored in {folder}: {error}. Keep the one returned, or "
+    "mend the storage and repeat the call to go on from its checkpoint.",
+}
+CODES = {
+    code: (str(status), message)
+    for status, messages in {
+        Status.LEVEL_NOT_REACHED: _LEVEL_NOT_REACHED,
+        Status.INFEASIBLE: _INFEASIBLE,
+        Status.OUT_OF_BUDGET: _OUT_OF_BUDGET,
+        Status.UNRELIABLE: _UNRELIABLE,
+        CAUTION: _CAUTIONS,
+    }.items()
+    for code, message in messages.items()
+}
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """Something that a check has found, and the status that it gives a result."""
+
+    code: str
+    status: str
+    text: str
+
+    def giving(self, status: str) -> "Diagnostic":
+        return replace(self, status=str(status))
+
+    def worded(self, before: str = "", after: str = "") -> "Diagnostic":
+        return replace(self, text=before + self.text + after)
+
+
+def diagnostic(code: str, /, **facts: Any) -> Diagnostic:
+    status, message = CODES[code]
+    return Diagnostic(code, status, message.format(**facts))
+
+
+def doubts(found: list[Diagnostic]) -> list[Diagnostic]:
+    """Those that make an answer unreliable."""
+    return [each for each in found if each.status == Status.UNRELIABLE]
+
+
+def recognised(text: str) -> Diagnostic:
+    """For a warning that was stored without its code: the one whose first sentence fits best."""
+
+    def fit(code: str) -> int:
+        words = re.split(r"\{.*?\}", CODES[code][1].split(". ")[0])
+        return sum(map(len, words)) * all(part in text for part in words)
+
+    code = max(CODES, key=fit)
+    return Diagnostic(code, CODES[code][0], text)

@@ -1,0 +1,196 @@
+"""Probabilities and quantiles of a process: in the steady state, or within a cycle."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distrare import tuning
+from distrare.algorithms.regenerative import CycleSample
+from distrare.arrays import Floats
+from distrare.diagnostics.codes import Diagnostic
+from distrare.diagnostics.cycles import long_cycles, long_uneven, unbalanced, uneven_cycles
+from distrare.errors import InputError
+from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.questions import AtProbability, Findings, Question, Row
+from distrare.methods.estimation.tilting import Tilting
+from distrare.methods.protocol import Block, Engine, pieces, spread
+from distrare.model.context import Context
+from distrare.model.cycles import Cycles
+from distrare.model.measures import checked_kind
+from distrare.model.model import Model
+from distrare.model.paths import Switch
+from distrare.model.process import Process
+from distrare.model.target import Target
+from distrare.stats.curve import Curve
+from distrare.stats.moments import Moments, Terms, joined
+from distrare.stats.quantiles import paired, thinned
+
+_THRESHOLDS = 48
+_METHODS = ("auto", "cross-entropy")
+
+
+@dataclass
+class TailState:
+    """`lengths` are the moments of the denominator alone, and `solved` has tails to check by.
+
+    `last_uneven` is the count of cycles after the latest round that left the weights uneven.
+    """
+
+    tilting: Tilting = field(default_factory=Tilting)
+    log_floor: float = 0.0
+    surveys: int = 0
+    thresholds: Floats | None = None
+    moments: Moments | None = None
+    lengths: Moments | None = None
+    solved: Floats | None = None
+    last_uneven: int = 0
+    planned: int = 0
+    blocks: int = 0
+    history: list[Row] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return self.moments.count if self.moments else 0
+
+
+@dataclass(frozen=True)
+class Switching(Estimator[TailState]):
+    """Learns a tilt, then runs independent cycles that switch it off at the level."""
+
+    process: Process
+    kind: str
+
+    def _settings(self) -> dict[str, Any]:
+        return {"method": "switching", "kind": self.kind}
+
+    def start(self) -> TailState:
+        return TailState()
+
+    def run(self, state: TailState, engine: Engine) -> Iterator[None]:
+        if (level := self.question.ceiling) is None:
+            yield from self._bracket(state, engine, self.question.aim(0.0))
+        elif state.thresholds is None:
+            yield from state.tilting.run(engine.scope(0), level)
+            state.thresholds = np.array([level]) if state.tilting.arrivals else None
+        if (thresholds := state.thresholds) is None:
+            return
+        if self._steady and not state.count:
+            state.solved = self.process._solved_tails(thresholds, self.target.sign)
+        task, budget, cost = self._task(state, thresholds), engine.budget, 1 + self._steady
+        for count in budget.rounds(state, partial(self._next_round, state, engine), cost):
+            sizes = enumerate(pieces(count, state.tilting.block_size), state.blocks)
+            for moments, lengths in engine.map(Block((1, i), partial(task, n)) for i, n in sizes):
+                state.moments = total = (
+                    moments if state.moments is None else state.moments + moments
+                )
+                state.lengths, state.blocks = joined(state.lengths, lengths), state.blocks + 1
+                if state.count == state.planned or not budget.affords(cost):
+                    k = self._place(total)
+                    row = map(
+                        float, (thresholds[k], total.estimates(True)[0][k], self.error(state))
+                    )
+                    state.history.append(Row("cycles", engine.evaluations, state.count, *row))
+                    state.last_uneven = (
+                        state.count if uneven_cycles(total, k) else state.last_uneven
+                    )
+                yield
+
+    def findings(self, state: TailState) -> Findings:
+        tilting, moments = state.tilting, state.moments
+        found = Findings("switching", tilting.history + state.history, details={"kind": self.kind})
+        found.obstacle = tilting.obstacle(self.target.sign)
+        if moments is None or state.thresholds is None or moments.count < 2 or not moments.mass[0]:
+            rows = [(r.level, r.log_probability, r.relative_error, 50) for r in tilting.history]
+            found.curve = Curve.from_rows([] if self._steady else rows)
+            return found
+        (logs, covariance), k = moments.estimates(True), self._place(moments)
+        errors, found.reached = np.sqrt(np.diag(covariance)), True
+        found.curve = Curve(state.thresholds, logs, errors, moments.effective)
+        found.diagnostics = self._unsettled(state) or long_uneven(state.last_uneven, state.count)
+        if not found.diagnostics and state.solved is not None and state.solved[k] > 1e-290:
+            level, miss = (
+                self.target.sign * state.thresholds[k],
+                logs[k] - np.log(state.solved[[k]]),
+            )
+            claim = f"give {state.solved[k]:.4g} for the tail at {level:g}, far from the estimate"
+            found.diagnostics = unbalanced([claim], miss, errors[k])
+        return found
+
+    @property
+    def _steady(self) -> bool:
+        """A steady-state tail takes a plain cycle beside each switched one."""
+        return self.kind != "overflow"
+
+    def _task(self, state: TailState, thresholds: Floats) -> partial[tuple[Moments, Moments]]:
+        tilt, sign = state.tilting.parameters, self.target.sign
+        return partial(_tails, Switch(tilt, float(thresholds[-1]), sign, self._steady, thresholds))
+
+    def _bracket(self, state: TailState, engine: Engine, log_probability: float) -> Iterator[None]:
+        """Tilt past the quantile, and lay the thresholds around it."""
+        tilting = state.tilting
+        while state.thresholds is None:
+            floor = log_probability - 2 + state.log_floor
+            yield from tilting.run(engine.scope(0), math.inf, floor)
+            count, scores = (
+                engine.budget.allot(tuning.CYCLE_ROUND, True, 1 + self._steady),
+                tilting.scores,
+            )
+            if not len(scores) or count < tuning.ELITE_CYCLES:
+                return
+            grid = thinned(scores, 2 * _THRESHOLDS)
+            blocks = spread(self._task(state, grid), count, tilting.block_size, 2, state.surveys)
+            parts = [moments for moments, _ in engine.map(blocks)]
+            logs = sum(parts[1:], parts[0]).estimates(True)[0] - log_probability
+            state.surveys += 1
+            if logs[-1] < -1 or tilting.stalled:
+                low = grid[logs > 1.5].max(initial=grid[0])
+                high = grid[(logs < -1.5) & (grid > low)].min(initial=grid[-1])
+                between = scores[(scores >= low) & (scores <= high)]
+                state.thresholds = paired(thinned(between, _THRESHOLDS))
+            elif tilting.log_probability > floor:
+                return
+            else:
+                state.log_floor = tilting.log_probability - log_probability - max(logs[-1], 0)
+            yield
+
+    def _next_round(self, state: TailState, engine: Engine) -> int:
+        settled, error = not self._unsettled(state), self.error(state)
+        more = engine.budget.next_round(state.count, error, tuning.CYCLE_PATIENCE, settled, settled)
+        return more if state.count else tuning.CYCLE_ROUND.cheap
+
+    def _unsettled(self, state: TailState) -> list[Diagnostic]:
+        """The doubts that more cycles may lift."""
+        if not (state.moments and state.lengths):
+            return []
+        k = self._place(state.moments)
+        return uneven_cycles(state.moments, k) or long_cycles(state.moments, k, state.lengths)
+
+    def _place(self, moments: Moments) -> int:
+        """The threshold that the answer rests on."""
+        if not isinstance(self.question, AtProbability):
+            return 0
+        return max(int((moments.estimates(True)[0] > self.question.log_probability).sum()) - 1, 0)
+
+
+def process_run(
+    process: Process, above: bool, question: Question, kind: str | None, method: object
+) -> tuple[Cycles, Switching]:
+    """The problem and the method for a question about a process's oriented score."""
+    if not isinstance(method, str) or method not in _METHODS:
+        raise InputError(
+            f"For a process, method must be 'auto' or 'cross-entropy', not {method!r}."
+        )
+    # A question words its answer from a target, which a score of no inputs stands in for.
+    target = Target(Model({"score": 0.0}, dict), above)
+    return Cycles(process, target.sign), Switching(target, question, process, checked_kind(kind))
+
+
+def _tails(switch: Switch, size: int, cycles: Cycles, context: Context) -> tuple[Moments, Moments]:
+    sample = CycleSample.draw(cycles.process, size, switch, context.seed(), context)
+    context.usage.see(cycles.process._witness(sample.paths, cycles.sign))
+    terms = sample.tails(cycles.process)
+    return Moments.of(terms), Moments.of(Terms(terms.bottom, np.ones_like(terms.bottom)))

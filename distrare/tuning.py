@@ -1,0 +1,155 @@
+"""The tuned numbers of the methods, their algorithms and their checks, each with its reason.
+
+A limit of memory or of rounding is not tuned, and stands beside the code that it protects.
+"""
+
+from typing import NamedTuple
+
+
+class Allowance(NamedTuple):
+    """The size of a stage for a cheap and for a slow score, and its most of the budget left."""
+
+    cheap: int
+    slow: int
+    share: float = 1.0
+
+    def usual(self, cheap: bool) -> int:
+        return self.cheap if cheap else self.slow
+
+
+# Rounds
+OVERSHOOT = 1.15  # a round aims past the goal, so that a lucky dip in the variance ends no run
+MOST_GROWTH = 15  # times the work so far; an early error says little about a far larger sample
+BLIND_GROWTH = 3  # where there is no error to plan by, so that few rounds reach any size
+ROUGH_ERROR = 0.5  # beyond it, the estimate of a relative error is itself shaky
+
+# Plain Monte Carlo
+FIRST_SAMPLES = 1000  # enough for a first error, and quick even for a slow score
+ENOUGH_HITS = 10  # for a binomial error to plan by
+MOST_WITHOUT_HITS = Allowance(10**7, 10**5)  # with no budget: seconds of work, not hours
+
+# Splitting
+RARITY = 0.2  # the least variance for the cost lies near it, and is flat around it
+PILOT = Allowance(1000, 500, 1 / 80)  # samples a level; ten levels then take a fifth of a budget
+LEAST_PILOT = 100  # where its levels serve populations, which need them evenly spaced
+LEAST_POPULATION = 40  # fewer would leave a level under eight survivors
+MOST_POPULATION = 200_000  # beyond it, more populations serve as well as larger ones
+FEW_SURVIVORS = 8  # fewer lose a mode too easily, so the level is tried again
+RETRY_GROWTH = 4  # a few retries then reach a million samples
+RETRY_SHARE = 1 / 8  # later levels may need retries too
+PLATEAU_WITNESSES = 100  # so many should have passed before a quantile is placed on a plateau
+ROUGH_PILOT, FINE_PILOT = 0.25, 0.1  # variances; a quantile's last level rests on its pilot
+SECOND_PILOT_SHARE = 1 / 4  # the estimate itself needs the rest
+FIRST_CHAIN, LONGEST_CHAIN = 5, 20  # states; longer chains leave too few to fill the workers
+POPULATION = Allowance(1000, 250)  # so that the call of a score is long beside its overhead
+FIRST_POPULATIONS, FEWEST_POPULATIONS = 32, 12  # for a Student interval that covers
+POPULATION_PATIENCE = 256  # populations that are still uneven after so many stay so
+GENEALOGY_LAG = 8  # levels; further back, all survivors share one ancestor
+STUCK_SHARE = 0.9  # of the chains may end where they began, as on a small finite set
+LEVEL_WINDOW = 12  # levels, over which a gain is more than noise
+
+# Hidden failure modes
+HIDDEN_SHARE = 1 / 30  # of the probability; a smaller mode is within the usual error
+HIDDEN_BUDGET = 0.03  # for each step of the search, so that a run with no such mode loses little
+MOST_FOR_PAIRS = Allowance(32, 10)  # inputs; the pairs grow with their square
+LONGEST_SCAN, SHORTEST_SCAN, MOST_SCANS = 48, 16, 16  # they measure a mode to a factor of two
+NEAREST_HIDDEN = 1.5  # deviations; any level of splitting sees what is nearer
+CORNER = 1.5  # deviations; a line meets the corner of two faults beyond its nearest point
+SCARCE = 10  # times too few samples in a mode, which chance does not explain
+FAR_DRAWS = Allowance(4000, 200)  # before a bound is given; a small share of the failed pilot
+
+# Importance sampling
+FIRST_DRAWS = Allowance(8000, 1000)  # fewer seldom show the tail of the weights
+DRAW_PATIENCE = 32  # first rounds; more draws cure a mild doubt, and not a wrong proposal
+SETTLED_WEIGHTS = (600, 80)  # effective draws and degrees of freedom at which intervals cover
+TRUSTED_WEIGHTS = (25, 5)  # below these they plainly do not
+EVENT_POINTS = 1500  # of a splitting run; more are related, and only slow the fit
+THIN_VALIDATION = 0.8  # an error at which splitting often loses a whole mode
+LUCKY_VARIANCE = 500  # with a noisy score, a higher relative variance comes from the noise
+VALIDATION = Allowance(6000, 1000, 1 / 5)  # samples a level; the estimate needs the rest
+VALIDATION_VARIANCE = 0.05  # a run loses a mode of share s with probability exp(-2s / this)
+LEAST_VALIDATION = 80  # samples a level; a smaller run sees no more than the pilot
+MOST_VALIDATIONS = 3  # a proposal that still fails is not worth mending
+TRIAL = Allowance(2000, 500, 1 / 8)  # draws; enough to refit a few components
+MOST_TRIALS = 4  # for following a hint of a mode that splitting missed
+GOOD_VARIANCE, BEST_VARIANCE = 10, 3  # no second trial pays below the one, no refit below the other
+REFIT_GAIN = 3  # the most that fitting to a trial is trusted to lower its variance
+ADVANTAGE = 3  # predicted variances run low, so importance sampling must win clearly
+COMMON = 0.02  # a probability that plain sampling measures as cheaply as any other method
+
+# Adaptive importance sampling, on a budget too small for a validation run
+ADAPTIVE_TRIAL = Allowance(2000, 2000, 0.1)  # six of them leave half of the budget
+ADAPTIVE_TRIALS, LEAST_ADAPTIVE_TRIAL = 6, 100  # a smaller trial hardly meets the event
+ADAPTIVE_BROAD = 0.6  # a fit to so few samples leans more on its broad parts
+USABLE_FIT, AMPLE_FIT = 10, 40  # effective samples; enough for a mean, and for spreads too
+
+# Cross-entropy estimates
+ELITE_SHARE = 0.1  # the papers' own
+FEWEST_ELITE = 50  # a smaller elite fits noise
+NARROWING, MOST_NARROWINGS = 3, 4  # cuts of the elite's share, which get past a level that creeps
+MOST_DRAWS = 200_000  # in an iteration; enough for the narrowest elite
+MOST_ELITE = 5000  # points sent for a mixture's fit, which takes most of the time beyond that
+SETBACKS = 5  # levels that did not rise; the tutorial's own rule for a stall
+RISING_BROAD = 0.7  # a mixture's broad share on the way up, where narrow parts would stall
+SCREENINGS = 9  # repetitions; the book's own
+VARIANCE_STEPS = 12  # each halves the distance to the least variance
+AFIELD = Allowance(4000, 500, 1 / 8)  # mixture draws that validate a family with no defensive part
+SINGLE_LEVEL_SHARE = 1 / 3  # validation and the estimate follow
+
+# Processes
+FIRST_CYCLES, USUAL_CYCLES, MOST_CYCLES = 200, 2000, 128_000  # the first only measures their length
+TILT_SHARE = 1 / 6  # for one iteration, since several follow
+ELITE_CYCLES = 100  # effective cycles; a tilt has dozens of cells to fit
+MOST_TILTS = 300  # iterations; enough for 1e-300
+CYCLE_ROUND = Allowance(4000, 4000, 1 / 3)  # the first; the share binds a quantile's survey
+ENOUGH_CYCLES = 200  # effective ones; with fewer, intervals cover too seldom
+CYCLE_PATIENCE = 10**6  # cycles to spend on reaching that many
+LONG_UNEVEN, EVEN_PROOF = 10**5, 16  # weights uneven so long must stay even so many times longer
+MOST_DOMINANCE = 0.25  # one unit's share of a sum of squares; more, and the error is that unit's
+UNBALANCED = 4.0  # errors from the balance equations; chance gives that once in 15,000
+
+# Gradients
+FIRST_UNITS, ENOUGH_UNITS = Allowance(4000, 500), Allowance(150, 50)  # as for cycles and draws
+GRADIENT_PILOT = Allowance(2048, 200)  # rows; enough to meet a jump in one of a few hundred
+GRADIENT_POPULATION = Allowance(2000, 500, 1 / 40)  # the share leaves room for a first round
+SAMPLE_EFFORT, CYCLE_EFFORT = 4000, 400  # blocks for an error that may never fall; about a minute
+NEARLY_SURE = 1 - COMMON  # beyond it the complement is the rare side
+FLOOR_MARGIN = 2.0  # log ratio of a last floor's probability to the event's, so the event can move
+WIDE_STEP = 0.05  # of a parameter's scale; its bias stays below an error of 1%
+STEPS = {"score-function": (1e-3, 3e-3), "differences": (WIDE_STEP, 0.25)}  # widest, and change
+SMOOTH_STEP = (0.01, 0.03)  # for the others: noise does not grow as a step shrinks, rounding does
+VAGUE_GRADIENT = 0.25  # an error at which a gradient cannot be told from 0
+FEWEST_OUTLIERS, FORESEEN_OUTLIERS = 16, 10  # for an error that holds; to be all but sure of one
+FEWEST_SIGHTINGS, UNEVEN_RATIOS = 20, 5.0  # of an outcome; errors of a mean that should be 0
+RARE_OUTCOME, FORCED_SHARE = 0.01, 0.4  # a pilot meets likelier ones; the rest measures the others
+KERNEL_BIAS = 0.01  # of the gradient; a smooth density leaves push-out with less
+SUSPECT_BIAS, CLEAR_BIAS = 2.0, 4.0  # errors; halving a bandwidth is cheap, and a warning is not
+MOST_HALVINGS = 5  # of a bandwidth; each doubles the variance
+SURFACE_TRUST, SEARCH_TRUST = 0.002, 0.1  # of the effective sample; a search seeks out the noise
+
+# Designs
+SEARCH_SHARE = 0.75  # of a budget; the rest checks the limits
+MEASURE_ERROR, PARAMETER_ERROR = 0.05, 0.0025  # by default, as the verb promises
+FAR_INSIDE = 15.0  # log odds within a limit, where a probability only has to show the way
+FAR_INDEX = 1.0  # a change in a reliability index that no one sample reaches
+MOST_MOVES = 80  # a search that has not settled by then goes in circles
+INSET = 1e-3  # a law at the very end of its parameter's range may be degenerate
+TOO_COARSE, ZOOM, MOST_ZOOMS = 30, 100, 6  # scales that are guessed; this spans twelve orders
+OTHER_STARTS = (0.9, 0.1, 0.999, 0.001)  # within the bounds, where the middle fails for certain
+COUNTERPART_STEPS = 15  # of SLSQP; each may score the whole sample again
+SWING = 1.5  # errors by which models are disturbed, so that a nearby limit is felt
+REFUTED, SURPRISE = 4.0, 4.5  # errors; by chance, a check misses by these once in 15,000 or less
+WARM_UP, AVERAGED = 10, 40  # steps of an epoch; the first forget its start
+LONGEST_STEP = 0.25  # of a parameter's scale, as far as a reference still serves
+
+# Optimisers
+SIDE_BY_SIDE = 4  # restarts of splitting, which share a round because good populations are small
+SEARCH_PATIENCE = 6  # idle iterations; the paper's stopping rule
+BLIND_BATCHES = 4  # each moves four times as long, which by then is a sweep of the inputs
+MOST_RESTARTS, MOST_GROWN = 10, 4096  # each doubles the population, up to this
+FEWEST_DISAGREEING = 8  # restarts; it takes a large population to see past many local optima
+MOST_SWEEPS, POLISHING_SCALE = 5, 0.005  # a sweep lands in the right basin, so stay in it
+ADAPTIVE_RANGE, ADAPTIVE_FAILURES = 20, 3  # the fully adaptive variant, as in the tutorial
+AUDIT_SHARE, CANDIDATES = 0.1, 6  # of a noisy run's evaluations; more points would get too few each
+FEWEST_EPISODES, MOST_EPISODES = 8, 128  # an action; few show a clear gain, and many a slight one
+CLEAR_GAIN = 2.0  # errors; with less, a policy changes back and forth on noise
