@@ -1,0 +1,68 @@
+"""The seeded calls of the quick gate. They use only public names, so any release can run them."""
+
+import math
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+
+import distrare as dr
+from benchmarks import systems
+from benchmarks.reference import CASES, PEER, total
+
+FRUGAL = ("linear", "bridge A", "four-branch")
+_CITIES = np.random.default_rng(0).random((40, 2))
+
+
+def _estimates(names, **options):
+    return {name: partial(_estimate, CASES[name], **options) for name in names}
+
+
+def _estimate(case, **options):
+    result = case.estimate(**options)
+    low, high = result.log_interval()
+    off, miss = case.errors_off(result), math.expm1(result.log_probability - case.log_truth)
+    return result, (low <= case.log_truth <= high, off, result.relative_error, miss)
+
+
+def _timed(verb, *arguments, **fixed):
+    return lambda rng: (verb(*arguments, **fixed, rng=rng), [math.nan] * 4)
+
+
+SECTIONS = {
+    # The large grid alone would take as long as all the others.
+    "calibration": _estimates(name for name in CASES if name != "grid 3x10"),
+    "speed": _estimates(PEER, max_evaluations=200_000),
+    "frugality": _estimates(FRUGAL, max_evaluations=10_000),
+    "other verbs": {
+        "quantile": _timed(dr.quantile, CASES["exponential sum"].model, 1e-12),
+        "splitting": _timed(CASES["bridge A"].estimate, method="splitting"),
+        "cross-entropy": _timed(CASES["bridge A"].estimate, method="cross-entropy"),
+        "count": _timed(dr.count, dr.Model(dr.Bits(30), total), above=28),
+        "process": _timed(dr.estimate, systems.mm1(2), above=20, rel_error=0.02),
+        "tour": _timed(
+            dr.minimize, dr.problems.travelling_salesman(np.hypot(*(_CITIES[:, None] - _CITIES).T))
+        ),
+        "box": _timed(dr.minimize, dr.Model(dr.Box([-5] * 6, 5), lambda x: total((x - 1) ** 2))),
+        "gradient": _timed(dr.sensitivity, dr.Probability(systems.member, below=0), {"area": 9}),
+        "design": _timed(dr.design, **systems.DESIGNS["member"][0]),
+    },
+}
+
+
+def jobs(section):
+    return list(SECTIONS[section])
+
+
+def run(section, job, seeds):
+    """For each seed: covered, errors off, warned, the reported and real errors, and the work."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    call, rows = SECTIONS[section][job], []
+    call(rng=seeds)  # loads the compiled kernels
+    for seed in range(seeds):
+        start = time.process_time()
+        result, (covered, off, reported, real) = call(rng=seed)
+        work = (result.evaluations, time.process_time() - start)
+        rows.append((covered, off, bool(result.warnings), reported, real, *work))
+    return rows
