@@ -18,7 +18,7 @@ def projected_step(
     """
     here, longest = program.vector(at), tuning.LONGEST_STEP * program.scales(at) / damping
     box = np.clip([here - longest, here + longest], *program.ends)
-    aim = program.solve(linear(models), at, box, penalty=1 / gains, tolerance=1e-9).at
+    aim = program.solve(linear(models), at, box, penalty=1 / gains, tolerance=1e-9)[0]
     return program.between(at, aim, damping)
 
 

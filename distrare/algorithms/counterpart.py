@@ -34,9 +34,8 @@ class Optimum:
 def usable(found: Expansion) -> Expansion:
     """A model with numbers everywhere: flat where the sample says nothing."""
     if not np.isfinite([found.value, *found.gradient, *found.covariance.flat]).all():
-        return Expansion.flat(
-            found.at, found.log, finite(found.value) if found.log else found.value
-        )
+        value = finite(found.value) if found.log else found.value
+        return Expansion.flat(found.at, found.log, value)
     known = np.isfinite(found.hessian) & np.isfinite(found.hessian_error)
     hessian, error = (np.where(known, part, 0.0) for part in (found.hessian, found.hessian_error))
     # Curvature that is all noise would bend a limit, or make an optimum, where there is none.
@@ -75,15 +74,13 @@ def solve_counterpart(
         for name, own in steps.items():
             offsets = {n: program.ranges[n].offsets(at[n], h / 100)[0] for n, h in own.items()}
             here, *beside = estimate(name, [at, *(at | {n: at[n] + h} for n, h in offsets.items())])
-            gradient, flat = (
-                (np.array(beside) - here) / [*offsets.values()],
-                0 * local[name].hessian,
-            )
+            gradient = (np.array(beside) - here) / [*offsets.values()]
+            flat = 0 * local[name].hessian
             local[name] = replace(local[name], at=at, value=here, gradient=gradient, hessian=flat)
         return quadratic(local)
 
     most = tuning.COUNTERPART_STEPS
-    return program.solve(values, centre, box, local=tangents, tolerance=1e-6, iterations=most).at
+    return program.solve(values, centre, box, local=tangents, tolerance=1e-6, iterations=most)[0]
 
 
 def optimum(program: Program, models: Models, at: Point, feasible: bool, box: Floats) -> Optimum:
@@ -107,7 +104,7 @@ def optimum(program: Program, models: Models, at: Point, feasible: bool, box: Fl
                 other = replace(
                     model, value=model.value + swing[0], gradient=model.gradient + swing[1:]
                 )
-                end = program.solve(quadratic(models | {name: other}), at, box).at
+                end = program.solve(quadratic(models | {name: other}), at, box)[0]
                 ends.append([program.outputs(end, quadratic(models)(end))[0], *program.vector(end)])
             squares = (np.diff(ends, axis=0)[0] / (2 * tuning.SWING)) ** 2
             value_variance += float(squares[0])

@@ -3,25 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from distrare import tuning
 from distrare.arrays import Array, Floats, Integers
 
-
-class Sample(Protocol):
-    """The draws of one iteration."""
-
-    def level(self, floor: float) -> float:
-        """The level that the elite reaches. `floor` is the highest one so far."""
-
-    def refit(self, level: float) -> Any:
-        """The parameters of the draws that reach a level."""
-
-
-S = TypeVar("S", bound=Sample)
+S = TypeVar("S")
 
 
 @dataclass(kw_only=True)
@@ -35,15 +24,13 @@ class Multilevel:
     setbacks: int = 0
 
 
-class Iteration(NamedTuple, Generic[S]):
-    sample: S
-    floor: float
-    level: float
-
-
 def multilevel(
-    state: Multilevel, draw: Callable[[Any], S | None], target: float = math.inf
-) -> Iterator[Iteration[S]]:
+    state: Multilevel,
+    draw: Callable[[Any], S | None],
+    quantile: Callable[[S], float],
+    refit: Callable[[S, float], Any],
+    target: float = math.inf,
+) -> Iterator[tuple[S, float]]:
     """Algorithm 2.1; with no target and W = 1, algorithm 2.3; with exact means, algorithm 2.2.
 
     It ends when `draw` gives None, or after a second iteration at the target, whose elite is
@@ -51,14 +38,14 @@ def multilevel(
     """
     while state.arrivals < 2 and (sample := draw(state.parameters)):
         # The level is the (1 - rarity) quantile of the scores, or the target if that is lower: (20)
-        floor, level = state.level, min(sample.level(state.level), target)
+        level = float(min(quantile(sample), target))
         # v = argmax sum I{S(X) >= level} W(X) log f(X; v), where W is the likelihood ratio: (22)
-        state.parameters = sample.refit(level)
+        state.parameters = refit(sample, level)
         arrived = level == target < math.inf
-        state.setbacks = 0 if level > floor or arrived else state.setbacks + 1
-        state.level, state.iterations = max(level, floor), state.iterations + 1
+        state.setbacks = 0 if level > state.level or arrived else state.setbacks + 1
+        state.level, state.iterations = max(level, state.level), state.iterations + 1
         state.arrivals += arrived
-        yield Iteration(sample, floor, level)
+        yield sample, level
 
 
 def smoothed(old: Floats, new: Floats, smoothing: float) -> Floats:
@@ -137,7 +124,7 @@ class Enumeration:
             law = np.outer(law, marginal).ravel()
         return law
 
-    def level(self, floor: float) -> float:
+    def level(self) -> float:
         order = np.argsort(-self.scores, kind="stable")
         place = np.searchsorted(np.cumsum(self.law[order]), tuning.ELITE_SHARE - 1e-12)
         return float(self.scores[order[place]])

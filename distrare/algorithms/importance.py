@@ -7,7 +7,6 @@ draws cannot show it. Independent samples from the event can, by their likelihoo
 """
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,7 +16,6 @@ from distrare.arrays import Array, Floats
 from distrare.errors import InputError
 from distrare.families.checked import Checked
 from distrare.families.clusters import fit_mixture
-from distrare.families.mixture import Mixture
 from distrare.families.natural import Natural
 from distrare.families.points import Points
 from distrare.families.standard import Shifted, Transform
@@ -41,20 +39,49 @@ class Draws:
         return cls(np.concatenate(points), np.concatenate(scores))
 
 
-class Sampler(ABC):
-    """A family of proposals. Its points are standard normals if `standard`, else the inputs."""
+@dataclass(frozen=True)
+class Sampler:
+    """Proposals of an exponential `family`, given by the means of its statistics; or else mixtures.
 
-    standard: bool
+    Its points are standard normals if `standard`, and otherwise the inputs.
+    """
 
-    @abstractmethod
-    def sample(self, proposal: Any, count: int, rng: np.random.Generator) -> Array: ...
+    family: Checked | None = None
+    standard: bool = True
+    noisy: bool = False
 
-    @abstractmethod
-    def log_ratio(self, proposal: Any, points: Array) -> Floats: ...
+    @classmethod
+    def of(cls, target: Target, family: str | Family | None = None) -> "Sampler":
+        """For a family or its name; by default, for the model's own or else for mixtures."""
+        dimension = target.model.dimension
+        family = (target.model.family or "mixture") if family is None else family
+        if not isinstance(family, str):
+            return cls(Checked.of(family, dimension), False)
+        if family == "mixture":
+            return cls(noisy=target.model.noisy)
+        if family == "natural":
+            return cls(Checked(Natural(target.inputs), dimension), False)
+        if family in ("normal", "transform"):
+            return cls(
+                Checked((Shifted if family == "normal" else Transform)(dimension), dimension)
+            )
+        names = "'mixture', 'normal', 'transform', 'natural'"
+        raise InputError(f"family must be {names} or a Family, not {family!r}.")
 
-    @abstractmethod
+    def sample(self, proposal: Any, count: int, rng: np.random.Generator) -> Any:
+        family = self.family
+        return family.sample(proposal, count, rng) if family else proposal.sample(count, rng)
+
+    def log_ratio(self, proposal: Any, points: Array) -> Any:
+        family = self.family
+        return family.log_ratio(proposal, points) if family else proposal.log_ratio(points)
+
     def fit(self, points: Points, broad: float | None = None) -> Any:
         """The proposal of most likelihood. `broad` is the share of a mixture's broad parts."""
+        if self.family:
+            return points.weights @ self.family.statistics(points.z) / points.weights.sum()
+        mixture = fit_mixture(points).with_shortfalls() if self.noisy else fit_mixture(points)
+        return replace(mixture, broad=broad or mixture.broad)
 
     def inputs(self, points: Array, target: Target) -> Array:
         return target.inputs.from_normal(points) if self.standard else points
@@ -72,58 +99,6 @@ class Sampler(ABC):
         hit = draws.scores >= level
         hits = Draws(draws.points[hit], draws.scores[hit])
         return hits, self.log_ratio(proposal, hits.points) if hit.any() else np.empty(0)
-
-
-@dataclass
-class Mixtures(Sampler):
-    noisy: bool
-    standard = True
-
-    def sample(self, proposal: Mixture, count: int, rng: np.random.Generator) -> Array:
-        return proposal.sample(count, rng)
-
-    def log_ratio(self, proposal: Mixture, points: Array) -> Floats:
-        return proposal.log_ratio(points)
-
-    def fit(self, points: Points, broad: float | None = None) -> Mixture:
-        mixture = fit_mixture(points)
-        mixture = mixture.with_shortfalls() if self.noisy else mixture
-        return replace(mixture, broad=broad or mixture.broad)
-
-
-@dataclass
-class ExponentialFamily(Sampler):
-    """A proposal is the means of a family's statistics."""
-
-    family: Checked
-    standard: bool = False
-
-    def sample(self, proposal: Floats, count: int, rng: np.random.Generator) -> Array:
-        return self.family.sample(proposal, count, rng)
-
-    def log_ratio(self, proposal: Floats, points: Array) -> Floats:
-        return self.family.log_ratio(proposal, points)
-
-    def fit(self, points: Points, broad: float | None = None) -> Floats:
-        return np.asarray(points.weights @ self.family.statistics(points.z) / points.weights.sum())
-
-
-def sampler_for(target: Target, family: str | Family | None) -> Sampler:
-    """The sampler of a family or its name; by default, of the model's own or else of mixtures."""
-    dimension = target.model.dimension
-    family = (target.model.family or "mixture") if family is None else family
-    if not isinstance(family, str):
-        return ExponentialFamily(Checked.of(family, dimension))
-    if family == "mixture":
-        return Mixtures(target.model.noisy)
-    if family == "natural":
-        return ExponentialFamily(Checked(Natural(target.inputs), dimension))
-    if family in ("normal", "transform"):
-        kind = Shifted if family == "normal" else Transform
-        return ExponentialFamily(Checked(kind(dimension), dimension), standard=True)
-    raise InputError(
-        f"family must be 'mixture', 'normal', 'transform', 'natural' or a Family, not {family!r}."
-    )
 
 
 @dataclass

@@ -1,10 +1,11 @@
 """A design's objective, bounds and limits, solved for any stand-in for its measures."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import optimize, special
@@ -23,20 +24,11 @@ _SHRINKS = 12
 _SLACK = 1e-4  # of a limit's own unit; less is the optimiser's rounding
 
 
-@dataclass(frozen=True)
-class Limit:
+class Limit(NamedTuple):
     """The ends of a measure's allowed values; for a probability, their log odds."""
 
     low: float
     high: float
-
-
-@dataclass(frozen=True)
-class Solution:
-    """Where the limits cannot be met, `at` is the point that comes nearest."""
-
-    at: Point
-    feasible: bool
 
 
 @dataclass(frozen=True)
@@ -62,6 +54,10 @@ class Program:
     @property
     def ends(self) -> Floats:
         return np.array([(limits.low, limits.high) for limits in self.ranges.values()]).T
+
+    @functools.cached_property
+    def allowed(self) -> Floats:
+        return np.reshape([*self.limits.values()], (-1, 2)).T
 
     def plain(self, name: str, value: float) -> float:
         """A measure's value or limit, out of log odds where it is a probability."""
@@ -91,167 +87,122 @@ class Program:
         limited = [finite(values[n]) if n in self.logs else known[n] for n in self.limits]
         return np.array([_number(self.objective, known), *limited])
 
-    def spelled(self, name: str) -> str:
-        """A measure's limits in the user's terms."""
-        ends = self.limits[name].low, self.limits[name].high
-        return " to ".join(f"{self.plain(name, end):.12g}" for end in ends)
-
     def excess(self, outputs: Floats) -> Floats:
         """How far beyond each limit the outputs are; negative inside it."""
-        pairs = zip(self.limits.values(), outputs[1:], strict=True)
-        return np.array([max(limit.low - value, value - limit.high) for limit, value in pairs])
+        low, high = self.allowed
+        return np.asarray(np.maximum(low - outputs[1:], outputs[1:] - high))
 
-    def solve(
-        self,
-        stand_in: StandIn,
-        start: Point,
-        box: Floats,
-        *,
-        local: Callable[[Point], StandIn] | None = None,
-        penalty: Floats | None = None,
-        tolerance: float = 1e-11,
-        iterations: int = 200,
-    ) -> Solution:
-        """Minimise within a box, whose rows are the lower and the upper ends.
+    def solve(self, stand_in: StandIn, start: Point, box: Floats, **how: Any) -> tuple[Point, bool]:
+        """The minimum within a box, and whether it meets the limits; if not, it comes nearest.
 
-        `local` gives a cheaper stand-in that has the same slopes at a point. `penalty` weighs each
-        parameter's squared distance from the start. The box shrinks where it reaches an
-        unstable queue, an invalid law, or values at which a user's formula does not exist.
+        The box has a row of lower and one of upper ends. It shrinks where it reaches an unstable
+        queue, an invalid law, or values at which a user's formula does not exist.
         """
-        options, origin = {"ftol": tolerance, "maxiter": iterations}, self.vector(start)
         for _ in range(_SHRINKS):
             try:
-                return self._within(stand_in, start, box, local, penalty, options)
+                return _Search(self, stand_in, start, box, **how).run()
             except InputError as error:
-                fault, box = error, origin + (box - origin) / 2
+                fault, box = error, self.vector(start) + (box - self.vector(start)) / 2
         raise fault
 
-    def _within(
-        self,
-        stand_in: StandIn,
-        start: Point,
-        box: Floats,
-        local: Callable[[Point], StandIn] | None,
-        penalty: Floats | None,
-        options: dict[str, float],
-    ) -> Solution:
-        origin, scales = self.vector(start), self.scales(start)
-        ends = (box - origin) / scales
-        known: dict[tuple[bool, bytes], Floats] = {}
 
-        def outputs(u: Floats, source: StandIn = stand_in) -> Floats:
-            at = start | dict(
-                zip(self.ranges, np.clip(origin + u * scales, *box).tolist(), strict=True)
-            )
-            found = self.outputs(at, source(at))
-            if penalty is not None:
-                found[0] += penalty @ (u * scales) ** 2 / 2
-            return found
-
-        def values(u: Floats) -> Floats:
-            if (key := (False, u.tobytes())) not in known:
-                known[key] = outputs(u)
-            return known[key]
-
-        def slopes(u: Floats) -> Floats:
-            if (key := (True, u.tobytes())) not in known:
-                source = local(self.point(start, origin + u * scales)) if local else stand_in
-                columns = []
-                for step in _SLOPE_STEP * np.eye(len(u)):
-                    low, high = np.maximum(u - step, ends[0]), np.minimum(u + step, ends[1])
-                    rise = outputs(high, source) - outputs(low, source)
-                    columns.append(rise / max((high - low).sum(), 1e-300))
-                known[key] = np.transpose(columns)
-            return known[key]
-
-        zero = np.zeros(len(origin))
-        units = np.linalg.norm(slopes(zero), axis=1)
-        units = np.where(units > 0, units, np.maximum(np.abs(values(zero)), 1.0))
-        search = _Search(self, values, slopes, units, ends.T.tolist(), options)
-        u, feasible = search.run(zero)
-        return Solution(self.point(start, np.clip(origin + u * scales, *box)), feasible)
-
-
-@dataclass(frozen=True)
+@dataclass
 class _Search:
-    """SLSQP on outputs over their `units`, with a first phase where the limits are not met."""
+    """SLSQP on moves from the start, with a first phase where the limits are not met.
+
+    `local` gives a cheaper stand-in that has the same slopes at a point. `penalty` weighs each
+    parameter's squared distance from the start.
+    """
 
     program: Program
-    values: Callable[[Floats], Floats]
-    slopes: Callable[[Floats], Floats]
-    units: Floats
-    bounds: list[list[float]]
-    options: dict[str, float]
+    stand_in: StandIn
+    start: Point
+    box: Floats
+    local: Callable[[Point], StandIn] | None = None
+    penalty: Floats | None = None
+    tolerance: float = 1e-11
+    iterations: int = 200
 
-    def run(self, start: Floats) -> tuple[Floats, bool]:
+    def __post_init__(self) -> None:
+        self.origin, self.scales = self.program.vector(self.start), self.program.scales(self.start)
+        self.ends, self.zero = (self.box - self.origin) / self.scales, 0 * self.origin
+        self.values, self.slopes = _remembered(self._values), _remembered(self._slopes)
+        units = np.linalg.norm(self.slopes(self.zero), axis=1)
+        self.units = np.where(units > 0, units, np.maximum(np.abs(self.values(self.zero)), 1.0))
+
+    def run(self) -> tuple[Point, bool]:
+        nearest = functools.cache(lambda: self._minimize(self._violation, self.zero, jac=True))
         # SLSQP takes hundreds of steps to give up on limits that the box cannot meet.
-        nearest = self._nearest(start) if self._out_of_reach(start) else None
-        if nearest is not None and self._out_of_reach(nearest):
-            return nearest, False
-        u = self._best(start)
-        if self._meets(u):
-            return u, True
-        nearest = self._nearest(start) if nearest is None else nearest
-        if not self._meets(nearest):
-            return nearest, False
-        u = self._best(nearest)
-        return (u if self._meets(u) else nearest), True
+        if self._out_of_reach(self.zero) and self._out_of_reach(nearest()):
+            return self._point(nearest()), False
+        if self._meets(u := self._best(self.zero)):
+            return self._point(u), True
+        if not self._meets(nearest()):
+            return self._point(nearest()), False
+        return self._point(u if self._meets(u := self._best(nearest())) else nearest()), True
 
-    def _nearest(self, start: Floats) -> Floats:
-        return self._minimize(self._violation, start, jac=True)
+    def _point(self, u: Floats) -> Point:
+        vector = np.clip(self.origin + u * self.scales, *self.box)
+        return self.start | dict(zip(self.program.ranges, vector.tolist(), strict=True))
+
+    def _values(self, u: Floats, source: StandIn | None = None) -> Floats:
+        found = self.program.outputs(at := self._point(u), (source or self.stand_in)(at))
+        if self.penalty is not None:
+            found[0] += self.penalty @ (u * self.scales) ** 2 / 2
+        return found
+
+    def _slopes(self, u: Floats) -> Floats:
+        source, columns = self.local(self._point(u)) if self.local else None, []
+        for step in _SLOPE_STEP * np.eye(len(u)):
+            low, high = np.maximum(u - step, self.ends[0]), np.minimum(u + step, self.ends[1])
+            rise = self._values(high, source) - self._values(low, source)
+            columns.append(rise / max((high - low).sum(), 1e-300))
+        return np.transpose(columns)
 
     def _out_of_reach(self, u: Floats) -> bool:
         """Whether the slopes at a point show a limit to be missed by the whole box."""
-        values, slopes = self.values(u)[1:], self.slopes(u)[1:]
-        changes = slopes[:, :, None] * (np.array(self.bounds) - u[:, None])
-        least, most = (values + pick(changes, axis=2).sum(axis=1) for pick in (np.min, np.max))
-        margin = 100 * _SLACK * self.units[1:]
-        return any(
-            low > limit.high or high < limit.low
-            for limit, low, high in zip(
-                self.program.limits.values(), least - margin, most + margin, strict=True
-            )
-        )
+        changes = self.slopes(u)[1:, :, None] * (self.ends - u).T
+        least, most = (self.values(u)[1:] + end(changes, 2).sum(axis=1) for end in (np.min, np.max))
+        (low, high), margin = self.program.allowed, 100 * _SLACK * self.units[1:]
+        return bool(((least - margin > high) | (most + margin < low)).any())
 
     def _meets(self, u: Floats) -> bool:
         return bool((self.program.excess(self.values(u)) / self.units[1:] <= _SLACK).all())
 
     def _violation(self, u: Floats) -> tuple[float, Floats]:
-        values, limits = self.values(u)[1:], self.program.limits.values()
-        beyond = values - np.clip(values, *np.transpose([(k.low, k.high) for k in limits]))
-        beyond = beyond / self.units[1:]
+        values, units = self.values(u)[1:], self.units[1:]
+        beyond = (values - np.clip(values, *self.program.allowed)) / units
         norm = math.hypot(*beyond, _SLACK / 10)
-        return norm, (beyond / self.units[1:]) @ self.slopes(u)[1:] / norm
+        return norm, (beyond / units) @ self.slopes(u)[1:] / norm
 
     def _best(self, start: Floats) -> Floats:
-        constraints = []
-        for i, limit in enumerate(self.program.limits.values(), 1):
-            sides = [(1, limit.low), (-1, limit.high)][: 1 if limit.low == limit.high else 2]
-            constraints += [
-                {
-                    "type": "eq" if limit.low == limit.high else "ineq",
-                    "fun": lambda u, i, factor, end: factor * (self.values(u)[i] - end),
-                    "jac": lambda u, i, factor, end: factor * self.slopes(u)[i],
-                    "args": (i, sign / self.units[i], end),
-                }
-                for sign, end in sides
-                if math.isfinite(end)
-            ]
-        first = self.values(start)[0]
-        return self._minimize(
-            lambda u: (self.values(u)[0] - first) / self.units[0],
-            start,
-            jac=lambda u: self.slopes(u)[0] / self.units[0],
-            constraints=constraints,
-        )
+        first, units = self.values(start)[0], self.units
+        constraints = [
+            {
+                "type": "eq" if low == high else "ineq",
+                "fun": lambda u, i, factor, end: factor * (self.values(u)[i] - end),
+                "jac": lambda u, i, factor, end: factor * self.slopes(u)[i],
+                "args": (i, sign / units[i], end),
+            }
+            for i, (low, high) in enumerate(self.program.limits.values(), 1)
+            for sign, end in [(1, low), (-1, high)][: 1 if low == high else 2]
+            if math.isfinite(end)
+        ]
+        more = {"jac": lambda u: self.slopes(u)[0] / units[0], "constraints": constraints}
+        return self._minimize(lambda u: (self.values(u)[0] - first) / units[0], start, **more)
 
     def _minimize(self, function: Callable[[Floats], Any], start: Floats, **more: Any) -> Floats:
+        more["options"] = {"ftol": self.tolerance, "maxiter": self.iterations}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            found = optimize.minimize(
-                function, start, method="SLSQP", bounds=self.bounds, options=self.options, **more
-            )
+            found = optimize.minimize(function, start, method="SLSQP", bounds=self.ends.T, **more)
         return np.asarray(found.x) if np.isfinite(found.x).all() else start
+
+
+def _remembered(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    """SLSQP asks for the objective and each limit apart, and a value may cost evaluations."""
+    known = functools.cache(lambda key: function(np.frombuffer(key)))
+    return lambda u: known(u.tobytes())
 
 
 def finite(log_odds: float) -> float:

@@ -14,9 +14,8 @@ from distrare import tuning
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
 from distrare.model.context import Context
-from distrare.model.cycles import Cycles
 from distrare.model.paths import Paths, Switch
-from distrare.model.process import Process
+from distrare.model.process import Cycles, Process
 from distrare.stats.moments import Terms
 from distrare.stats.quantiles import thinned
 
@@ -130,21 +129,16 @@ def _spread(top: Floats, rows: Integers, first: Integers, last: Integers, weight
 
 @dataclass(frozen=True)
 class Passage:
-    """A cross-entropy iteration on cycles. `found` is None where too few passed the last level."""
+    """A cross-entropy iteration on cycles. It `failed` where too few passed the last level."""
 
     steps: float
     lowest: float
-    found: float | None
+    level: float
     tilt: Floats | None
     log_probability: float = 0.0
     relative_error: float = 0.0
     scores: Floats = field(default_factory=lambda: np.empty(0))
-
-    def level(self, floor: float) -> float:
-        return floor if self.found is None else self.found
-
-    def refit(self, level: float) -> Floats | None:
-        return self.tilt
+    failed: bool = False
 
 
 def passage(
@@ -186,16 +180,11 @@ def passage(
         by_cycle[owners[records[first]]] = weights * effective / weights.sum()
         shape, by_step = process._tilt_shape(), by_cycle[owners] * (earlier < level)
         counts = sum(np.bincount(cells, by_step, math.prod(shape)) for cells in paths.cells.T)
-        seen = np.unique(scores[scores <= level])
-        return Passage(
-            steps,
-            lowest,
-            level,
-            process._fitted(np.reshape(counts, shape)),
-            float(shift + math.log(weights.sum() / size)),
-            math.sqrt(max(1 / effective - 1 / size, 0.0)),
-            thinned(np.append(seen, level), 4096),
-        )
+        seen = thinned(np.append(np.unique(scores[scores <= level]), level), 4096)
+        log_probability = float(shift + math.log(weights.sum() / size))
+        error = math.sqrt(max(1 / effective - 1 / size, 0.0))
+        fitted = process._fitted(np.reshape(counts, shape))
+        return Passage(steps, lowest, level, fitted, log_probability, error, seen)
     if solved := process._solved_tilt(goal, sign):  # the next step is too rare to be seen
         return Passage(steps, lowest, goal, *solved)
-    return Passage(steps, lowest, None, tilt)
+    return Passage(steps, lowest, floor, tilt, failed=True)

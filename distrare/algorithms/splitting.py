@@ -2,9 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Protocol, TypeVar
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -36,16 +37,10 @@ def split(splitter: "Splitter[Any]") -> Iterator["Step"]:
         chains = splitter.move(stage, seeds)
         # The next level is given, or is a quantile of the new scores: (19).
         level = splitter.level(stage, chains)
-        step = Step(stage, seeds, chains, level, chains.above(level))
+        step = Step(stage, seeds, level, chains.above(level))
         if splitter.accepts(step):
             population.advance(step)
         yield step
-
-
-class Chains(Protocol):
-    """The states of a stage, wherever they are held."""
-
-    def above(self, level: Any) -> Survivors: ...
 
 
 @dataclass(frozen=True)
@@ -54,7 +49,6 @@ class Step:
 
     stage: Stage
     seeds: Seeds | None
-    chains: Any
     level: Any
     survivors: Survivors
 
@@ -80,6 +74,10 @@ class Population:
     def counts(self, among: Array | slice = slice(None)) -> Integers:
         return np.bincount(self.owner[among], minlength=len(self.log_probabilities))
 
+    def resample(self, chains: int, rng: np.random.Generator) -> Integers:
+        """So many survivors of each living replicate, all of which are used about as often."""
+        return self.order[systematic_by_group(self.counts()[self.alive], chains, rng)]
+
     def advance(self, step: Step) -> None:
         survivors = step.survivors
         self.owner = self.alive[survivors.chain // step.stage.chains]
@@ -99,19 +97,15 @@ class Splitter(ABC, Generic[P]):
         """The chains that each living replicate runs next, or None to stop."""
 
     @abstractmethod
-    def move(self, stage: Stage, seeds: Seeds | None) -> Chains: ...
+    def move(self, stage: Stage, seeds: Seeds | None) -> Any:
+        """Run the chains. Their states may stay anywhere, until ``above(level)`` fetches some."""
 
     @abstractmethod
     def level(self, stage: Stage, chains: Any) -> Any: ...
 
     @abstractmethod
-    def rng(self) -> np.random.Generator: ...
-
     def resample(self, stage: Stage) -> Integers:
         """The survivor that each chain starts from."""
-        counts = self.population.counts()
-        places = systematic_by_group(counts[counts > 0], stage.chains, self.rng())
-        return self.population.order[places]
 
     def accepts(self, step: Step) -> bool:
         """Whether to go on from a step's survivors, and not try their level again."""
@@ -162,9 +156,8 @@ class Lineage(Population):
             self.levels[-1] = replace(self.levels[-1], variance=variance)
             return
         estimate = (self.log_probability, variance, self.genealogy.degrees_of_freedom)
-        self.levels.append(
-            Level(step.level, stage, fraction, survivors.stuck / stage.chains, *estimate)
-        )
+        stuck = survivors.stuck / stage.chains
+        self.levels.append(Level(step.level, stage, fraction, stuck, *estimate))
 
     def curve(self, thresholds: Floats | None = None) -> Curve:
         """The tail at each level, and at those `thresholds` that lie above the last."""
@@ -238,34 +231,34 @@ class Replicates(Population):
 
 @dataclass
 class FixedLevels(Splitter[Replicates]):
+    """`run(stage, seeds, chains, level)` runs the chains, here or on the workers."""
+
     schedule: Schedule
+    run: Callable[[Stage, Seeds | None, range, float], Survivors]
+    stream: Callable[[], np.random.Generator]
+    affords: Callable[[int], bool] = lambda cost: True
 
     def stage(self) -> Stage | None:
-        return next(iter(self.schedule.stages[self.population.passed :]), None)
+        stages, alive = self.schedule.stages[self.population.passed :], len(self.population.alive)
+        return stages[0] if stages and self.affords(alive * stages[0].cost) else None
+
+    def resample(self, stage: Stage) -> Integers:
+        return self.population.resample(stage.chains, self.stream())
+
+    def move(self, stage: Stage, seeds: Seeds | None) -> Survivors:
+        chains = range(len(self.population.alive) * stage.chains)
+        return self.run(stage, seeds, chains, self.level(stage))
 
     def level(self, stage: Stage, chains: Any = None) -> float:
         return float(self.schedule.thresholds[self.population.passed])
 
 
-@dataclass
-class _InOneBlock(FixedLevels):
-    target: Target
-    context: Context
-
-    def rng(self) -> np.random.Generator:
-        return self.context.rng
-
-    def move(self, stage: Stage, seeds: Seeds | None) -> Survivors:
-        chains = range(len(self.population.alive) * stage.chains)
-        return run_chains(stage, seeds, chains, self.level(stage), self.target, self.context)
-
-
 def replicate(schedule: Schedule, count: int, target: Target, context: Context) -> Replicates:
     """Run so many replicates through all their levels, in this process."""
-    replicates = Replicates.on(schedule, count)
-    for _ in split(_InOneBlock(replicates, schedule, target, context)):
+    batch, run = Replicates.on(schedule, count), partial(run_chains, target=target, context=context)
+    for _ in split(FixedLevels(batch, schedule, run, lambda: context.rng)):
         pass
-    return replicates
+    return batch
 
 
 def _log(values: Any) -> Any:

@@ -9,7 +9,7 @@ from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion, Stencil
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.cycles import unbalanced
+from distrare.diagnostics.estimates import unbalanced
 from distrare.stats.moments import Moments
 
 _NEGLIGIBLE = 1e-3  # of the mean change
@@ -124,7 +124,7 @@ def unbalanced_gradient(stencil: Stencil, found: Expansion, solved: Floats) -> l
     misses = np.append(found.value, found.gradient) - weights @ solved
     rounding = 1e-10 * np.abs(weights) @ (np.abs(solved) + found.log)
     claims = ["contradict the value", *(f"contradict the derivative in {n}" for n in found.names)]
-    return unbalanced(claims, misses, np.sqrt(np.diag(found.covariance)), rounding)
+    return unbalanced(claims, misses, found.errors, rounding)
 
 
 def zero_derivatives(stencil: Stencil, found: Expansion) -> list[Diagnostic]:

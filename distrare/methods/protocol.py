@@ -27,6 +27,7 @@ from distrare.model.context import Context, Usage, Witness
 from distrare.results.base import Result
 
 State = TypeVar("State")
+Key = tuple[int, ...]
 Task = Callable[[Any, Context], Any]
 
 LONGEST_BLOCK = 16  # pieces
@@ -41,7 +42,7 @@ class Block:
     until `Engine.release`, and the summary is ``summarise(problem, value)``.
     """
 
-    key: tuple[int, ...]
+    key: Key
     task: Task
     summarise: Callable[[Any, Any], Any] | None = None
     repeat: bool = False
@@ -98,7 +99,7 @@ def lengthening(total: int, size: int, first: int, cheap: bool) -> Iterator[tupl
         total -= share
 
 
-def stream(entropy: int, key: tuple[int, ...]) -> np.random.Generator:
+def stream(entropy: int, key: Key) -> np.random.Generator:
     """The random stream of a key."""
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(entropy, spawn_key=key)))
 
@@ -109,7 +110,7 @@ class Engine:
 
     runner: Runner
     goal: Goal
-    prefix: tuple[int, ...] = ()
+    prefix: Key = ()
     view: Callable[[Any], Any] | None = None
 
     @property

@@ -1,7 +1,7 @@
 """A regenerative process: a state that random steps move, and that starts afresh now and then."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -255,3 +255,22 @@ class Process:
             np.array_equal(getattr(own, name), getattr(theirs, name))
             for name in ("ends", "scores", "durations")
         )
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """A process as the methods see it: the score is negated where `sign` is -1."""
+
+    process: Process
+    sign: float = 1.0
+
+    def identity(self) -> dict[str, object]:
+        return self.process._identity() | {"tail": "upper" if self.sign > 0 else "lower"}
+
+    def probe(self, context: Context) -> Floats:
+        paths = self.process._simulate(8, Switch(), context.seed(), context)
+        sums = [paths.scores, paths.durations, paths.draws.reshape(len(paths.scores), -1).sum(1)]
+        return np.concatenate([np.add.reduceat(part, paths.ends[:-1]) for part in sums])
+
+    def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
+        return self.sign * self.process._replay(witness.x)

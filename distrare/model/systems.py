@@ -8,11 +8,10 @@ import numpy as np
 
 from distrare.arrays import Floats, Point
 from distrare.model.context import Context, Witness
-from distrare.model.cycles import Cycles
 from distrare.model.jumps import JumpProcess
 from distrare.model.measures import Measure, Probability
 from distrare.model.model import Model
-from distrare.model.process import Process
+from distrare.model.process import Cycles, Process
 from distrare.model.target import Target
 
 _MOST_MODELS = 1024

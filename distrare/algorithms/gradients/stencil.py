@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -94,33 +95,40 @@ class Expansion:
         return self.error / abs(self.value) if self.value else math.inf
 
     @property
+    def errors(self) -> Floats:
+        """Of the value and the gradient."""
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+
+    @property
     def gradient_error(self) -> float:
         """The norm of the gradient's standard errors, over the gradient's norm."""
-        _, gradient, errors = self.natural(scaled=False)
-        noise, norm = math.hypot(*errors[1:]), math.hypot(*gradient)
+        own = self.mapped(1.0, 1.0, 1.0) if self.log else self  # the probability cancels
+        noise, norm = math.hypot(*own.errors[1:]), math.hypot(*own.gradient)
         if not (math.isfinite(noise) and math.isfinite(norm)):
             return math.inf
         return noise / norm if norm else math.inf if noise else 0.0
 
-    def natural(self, scaled: bool = True) -> tuple[float, Floats, Floats]:
-        """The value, the gradient and their errors, out of logarithms; or all over the value."""
-        if not self.log:
-            return self.value, self.gradient, np.sqrt(np.diag(self.covariance))
-        value = math.exp(min(self.value, 0.0)) if scaled else 1.0
-        jacobian = np.eye(len(self.covariance))
-        jacobian[1:, 0] = self.gradient
+    def mapped(self, value: float, slope: float, bend: float) -> Self:
+        """The chain rule, for a function of the measure with this value and these derivatives."""
+        jacobian = slope * np.eye(len(self.covariance))
+        jacobian[1:, 0] = bend * self.gradient
         with np.errstate(invalid="ignore"):
-            variances = np.maximum(np.diag(jacobian @ self.covariance @ jacobian.T), 0.0)
-            return value, value * self.gradient, value * np.sqrt(variances)
+            hessian = slope * self.hessian + bend * np.outer(self.gradient, self.gradient)
+            errors = jacobian @ self.covariance @ jacobian.T, abs(slope) * self.hessian_error
+        gradient = slope * self.gradient
+        return type(self)(self.at, self.names, self.log, value, gradient, hessian, *errors)
 
-    def natural_hessian(self) -> tuple[Floats, Floats]:
-        """The same for the Hessian. Its parts' errors are added, whatever their correlation."""
+    def natural(self, complement: bool) -> "Expansion":
+        """From the logarithm of a probability, or of its complement, to the event's probability."""
         if not self.log:
-            return self.hessian, self.hessian_error
-        value, noise = self.natural()[0], np.sqrt(np.diag(self.covariance))
-        hessian = value * (self.hessian + np.outer(self.gradient, self.gradient))
-        leaks = np.outer(np.abs(self.gradient), noise[1:])
-        return hessian, value * (self.hessian_error + leaks + leaks.T) + np.abs(hessian) * noise[0]
+            return self
+        size, noise = math.exp(min(self.value, 0.0)), self.errors
+        slope = -size if complement else size
+        found = self.mapped(complement + slope, slope, slope)
+        # The errors of the Hessian's parts are added, whatever their correlation.
+        leaks = size * np.outer(np.abs(self.gradient), noise[1:])
+        error = found.hessian_error + leaks + leaks.T + np.abs(found.hessian) * noise[0]
+        return replace(found, log=False, hessian_error=error)
 
     def step(self, at: Point) -> Floats:
         return np.array([at[name] - self.at[name] for name in self.names])
@@ -150,19 +158,7 @@ class Expansion:
         if not math.isfinite(self.value):
             return replace(self, value=sign * self.value)
         slope = -1 / math.expm1(self.value)
-        bend = slope * (slope - 1)
-        jacobian = slope * np.eye(len(self.covariance))
-        jacobian[1:, 0] = bend * self.gradient
-        with np.errstate(invalid="ignore"):
-            return replace(
-                self,
-                value=sign * odds_of(self.value),
-                gradient=sign * slope * self.gradient,
-                hessian=sign
-                * (slope * self.hessian + bend * np.outer(self.gradient, self.gradient)),
-                covariance=jacobian @ self.covariance @ jacobian.T,
-                hessian_error=slope * self.hessian_error,
-            )
+        return self.mapped(sign * odds_of(self.value), sign * slope, sign * slope * (slope - 1))
 
 
 def odds_of(log_probability: float) -> float:

@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from distrare import tuning
-from distrare.algorithms.importance import Phase, sampler_for
+from distrare.algorithms.importance import Phase, Sampler
 from distrare.diagnostics.codes import doubts
-from distrare.diagnostics.importance import contradiction
+from distrare.diagnostics.estimates import contradiction
 from distrare.errors import InputError
 from distrare.families.points import Points
 from distrare.methods.estimation.estimator import Estimator
@@ -65,7 +65,7 @@ class Automatic(Estimator[AutoState]):
         return SplittingEstimator(self.target, self.question)
 
     def sampling(self, family: str | None = None) -> ImportanceSampler:
-        return ImportanceSampler(self.target, self.question, sampler_for(self.target, family))
+        return ImportanceSampler(self.target, self.question, Sampler.of(self.target, family))
 
     def start(self) -> AutoState:
         return AutoState()
@@ -74,11 +74,8 @@ class Automatic(Estimator[AutoState]):
         runs = state.splitting
         if self.splitting.is_black_box:
             yield from self.splitting.pilot(runs, engine.scope(0), tuning.LEAST_POPULATION)
-            if (
-                state.searches < runs.searches
-                and runs.hidden_modes
-                and (state.choice or state.pool)
-            ):
+            news = state.searches < runs.searches and runs.hidden_modes
+            if news and (state.choice or state.pool):
                 state.reopen()
             state.searches = runs.searches
             if runs.pilot.reached and state.is_rare:
@@ -172,11 +169,8 @@ class Automatic(Estimator[AutoState]):
         state.choice, state.importance, state.pool = "splitting", None, None
         if worth >= tuning.USABLE_FIT and (ample or not importance.far_below):
             importance.phases.append(phase)
-            state.choice, state.importance, importance.validated = (
-                "cross-entropy",
-                importance,
-                False,
-            )
+            importance.validated = False
+            state.choice, state.importance = "cross-entropy", importance
         state.reason = "the budget is too small to compare methods"
         yield
 
@@ -205,12 +199,9 @@ class Automatic(Estimator[AutoState]):
         check: Points,
         engine: Engine,
     ) -> None:
-        log_probability, cost, budget = (
-            importance.log_probability,
-            state.splitting.cost,
-            engine.budget,
-        )
-        bar, sampling, family = cost / tuning.ADVANTAGE, self.sampling(), None
+        log_probability, cost = importance.log_probability, state.splitting.cost
+        bar, budget = cost / tuning.ADVANTAGE, engine.budget
+        sampling, family = self.sampling(), None
         draws = min(budget.remaining, bar / (engine.goal.rel_error or 0.01) ** 2)
 
         def predicted(candidate: Phase) -> float:

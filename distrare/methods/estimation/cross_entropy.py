@@ -13,15 +13,8 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.cross_entropy import (
-    Multilevel,
-    Sums,
-    least_variance,
-    multilevel,
-    screened,
-    smoothed,
-)
-from distrare.algorithms.importance import Draws, ExponentialFamily, Sampler, sampler_for
+from distrare.algorithms import cross_entropy as ce
+from distrare.algorithms.importance import Draws, Sampler
 from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import diagnostic
 from distrare.errors import InputError
@@ -39,7 +32,7 @@ from distrare.stats.resampling import systematic
 
 
 @dataclass
-class CrossEntropyState(Multilevel):
+class CrossEntropyState(ce.Multilevel):
     """`free` tells which statistics screening has left to be tilted.
 
     The elite's share has been cut `narrowings` times, each after a level that hardly rose. The
@@ -83,7 +76,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         return ImportanceSampler(self.target, self.question, self.sampler)
 
     def start(self) -> CrossEntropyState:
-        if isinstance(self.sampler, ExponentialFamily):
+        if self.sampler.family:
             nominal = self.sampler.family.nominal
             return CrossEntropyState(parameters=nominal, free=np.ones(len(nominal), bool))
         return CrossEntropyState(parameters=Mixture.nominal(self.target.model.dimension))
@@ -115,7 +108,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             stalled = state.importance or state.stalled
             cause = "could not reach the event" if stalled else "ran out of budget"
             found.diagnostics.append(diagnostic("no-proposal", cause=cause))
-        if isinstance(self.sampler, ExponentialFamily):
+        if self.sampler.family:
             found.details["means"] = state.parameters.tolist()
             if state.screenings == tuning.SCREENINGS:
                 owners = self.sampler.family.owners
@@ -124,25 +117,22 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
 
     def _levels(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
         """Algorithm 8.2.1."""
-        pilot = state.check.best.curve()
+        pilot, floor = state.check.best.curve(), state.level
 
         def draw(proposal: Any) -> _Elite | None:
-            ahead, scope = (pilot.level > state.level).sum() / 2 + 3, engine.scope(2)
-            return (
-                None if state.stalled else self._draw(state, scope.scope(state.iterations), ahead)
-            )
+            ahead = (pilot.level > state.level).sum() / 2 + 3
+            return self._draw(state, engine.scope(2, state.iterations), ahead)
 
-        for elite, floor, level in multilevel(state, draw, state.target):
+        for elite, level in ce.multilevel(state, draw, _Elite.level, _Elite.refit, state.target):
             engine.release()
             # The levels settle where the family's best member passes them no more often than the
             # elite's share. So where the tail has not even halved, take a smaller share.
             before, after = np.interp([floor, level], pilot.level, pilot.log_probability, left=0.0)
             if level < state.target and before - after < math.log(2) and not self.settings.rarity:
                 state.narrowings = min(state.narrowings + 1, tuning.MOST_NARROWINGS)
-            estimate = (level, elite.log_weight - math.log(elite.count), math.nan)
-            state.check.history.append(
-                Row("cross-entropy", engine.evaluations, elite.count, *estimate)
-            )
+            estimate = (elite.count, level, elite.log_weight - math.log(elite.count), math.nan)
+            state.check.history.append(Row("cross-entropy", engine.evaluations, *estimate))
+            floor = state.level
             yield
 
     def _draw(self, state: CrossEntropyState, engine: Engine, ahead: float) -> "_Elite | None":
@@ -151,11 +141,10 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         usual = min(max(2000, 100 * target.model.dimension), 50_000) // (1 if target.cheap else 4)
         wanted, budget = min(growth * usual, tuning.MOST_DRAWS), engine.budget
         count = self.settings.population or budget.affordable(wanted, 2 * ahead, least=100)
-        if not budget.affords(count):
+        if state.stalled or not budget.affords(count):
             return None
-        rarity = self.settings.rarity or min(
-            max(share / growth, tuning.FEWEST_ELITE / count), share
-        )
+        narrow = max(share / growth, tuning.FEWEST_ELITE / count)
+        rarity = self.settings.rarity or min(narrow, share)
         blocks = spread(partial(self.sampler.draw, state.parameters), count, target.batch)
         return _Elite(self, state, count, Held(engine, math.ceil(rarity * count)).draw(blocks))
 
@@ -163,11 +152,11 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         """Algorithm 8.2.4: drop the inputs that the first level hardly changes."""
         if not (elite := self._draw(state, engine, 2 * tuning.SCREENINGS)):
             return False
-        sums = elite.sums(-math.inf), elite.sums(min(elite.level(-math.inf), state.target))
+        sums = elite.sums(-math.inf), elite.sums(min(elite.level(), state.target))
         engine.release()
-        assert isinstance(self.sampler, ExponentialFamily)
+        assert self.sampler.family
         assert state.free is not None
-        changed = screened(*sums, state.parameters, self.settings.screening or 0.0)
+        changed = ce.screened(*sums, state.parameters, self.settings.screening or 0.0)
         owners = self.sampler.family.owners
         state.free = np.where(np.isin(owners, owners[changed]), state.free, False)
         state.screenings += 1
@@ -195,19 +184,15 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         points = sum(fresh, sampling.points(check.pilot))
         importance = SamplingState.after(check.curve(), splitting.thresholds(check))
         count = engine.budget.allot(tuning.AFIELD, self.target.cheap)
-        if count > 1 and isinstance(self.sampler, ExponentialFamily):
+        if count > 1 and self.sampler.family:
             # A mixture's defensive parts reach what the score leads no splitting run to.
-            mixtures = replace(sampling, sampler=sampler_for(self.target, "mixture"))
-            known, trial, scope = (
-                mixtures.points(check.best),
-                replace(importance, phases=[]),
-                engine.scope(5),
-            )
+            mixtures = replace(sampling, sampler=Sampler.of(self.target, "mixture"))
+            known, trial = mixtures.points(check.best), replace(importance, phases=[])
             phase = mixtures.fitted(trial, known, known)
-            drawn = mixtures.trial(trial, phase, count, scope, [])
+            drawn = mixtures.trial(trial, phase, count, engine.scope(5), [])
             # Draws that account for little of the probability get as little say.
             if say := int(len(points) * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0))):
-                afield = drawn[systematic(drawn.weights, say, scope.rng())]
+                afield = drawn[systematic(drawn.weights, say, engine.rng(5))]
                 points += self.sampler.own(afield, self.target)
         importance.phases.append(sampling.phase(importance, state.parameters, points))
         state.importance = importance
@@ -223,8 +208,8 @@ class _Elite:
     held: Held
     log_weight: float = -math.inf  # of the elite that was fitted to
 
-    def level(self, floor: float) -> float:
-        return self.held.top.above(floor, self.held.rank)
+    def level(self) -> float:
+        return self.held.top.above(self.state.level, self.held.rank)
 
     def refit(self, level: float) -> Any:
         old, free, settings = self.state.parameters, self.state.free, self.method.settings
@@ -236,13 +221,13 @@ class _Elite:
             return old
         self.log_weight, means = log_weight, np.where(free, sums.means, old)
         if settings.objective == "variance":
-            means = least_variance(partial(self.sums, level), means, free)
-        return smoothed(old, means, settings.smoothing or 1.0)
+            means = ce.least_variance(partial(self.sums, level), means, free)
+        return ce.smoothed(old, means, settings.smoothing or 1.0)
 
-    def sums(self, level: float, candidate: Floats | None = None) -> Sums:
+    def sums(self, level: float, candidate: Floats | None = None) -> ce.Sums:
         """Over the draws that reach a level. A `candidate`'s ratio multiplies their weights."""
         summarise = partial(_sums, self.method.sampler, self.state.parameters, level, candidate)
-        return sum(self.held.again(summarise, level), Sums())
+        return sum(self.held.again(summarise, level), ce.Sums())
 
     def _points(self, level: float) -> Points:
         stride = math.ceil(self.held.top.passing(level) / tuning.MOST_ELITE)
@@ -262,13 +247,13 @@ def _elite(
 
 def _sums(
     sampler: Any, means: Floats, level: float, other: Floats | None, target: Target, draws: Draws
-) -> Sums:
+) -> ce.Sums:
     hits, log_weights = sampler.weighed(means, draws, level)
     if not np.isfinite(log_weights).any():
-        return Sums()
+        return ce.Sums()
     if other is not None:
         log_weights = log_weights + sampler.log_ratio(other, hits.points)
-    return Sums.of(sampler.family.statistics(hits.points), log_weights)
+    return ce.Sums.of(sampler.family.statistics(hits.points), log_weights)
 
 
 def _sampler(target: Target, settings: CrossEntropy) -> Sampler:
@@ -277,11 +262,11 @@ def _sampler(target: Target, settings: CrossEntropy) -> Sampler:
         raise InputError("single_level fits once by cross-entropy; leave smoothing and objective.")
     if needs_means and settings.family is None and target.model.family is None:
         try:
-            return sampler_for(target, "natural")
+            return Sampler.of(target, "natural")
         except InputError:
-            return sampler_for(target, "normal")
-    sampler = sampler_for(target, settings.family)
-    if needs_means and not isinstance(sampler, ExponentialFamily):
+            return Sampler.of(target, "normal")
+    sampler = Sampler.of(target, settings.family)
+    if needs_means and not sampler.family:
         raise InputError(
             "The mixture family cannot serve screening, smoothing or objective='variance'. "
             "Use family='natural', 'transform' or 'normal'."

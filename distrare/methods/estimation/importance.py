@@ -12,7 +12,7 @@ from distrare import tuning
 from distrare.algorithms.importance import Draws, Importance, Phase, Sampler
 from distrare.algorithms.splitting import Lineage
 from distrare.arrays import Floats
-from distrare.diagnostics.importance import sampling_checks, unsound_weights
+from distrare.diagnostics.estimates import sampling_checks, unsound_weights
 from distrare.families.points import Points
 from distrare.methods.estimation.hidden_modes import HiddenMode, with_hidden_modes
 from distrare.methods.estimation.questions import Findings, Question, Row

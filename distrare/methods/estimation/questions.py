@@ -24,6 +24,8 @@ from distrare.stats.intervals import crossing
 from distrare.stats.quantiles import Top, paired
 from distrare.stats.resampling import capacity
 
+Next = tuple[float, bool]  # a level, and whether it is the last
+
 _THRESHOLDS = 96
 _ONLY_A_BOUND = (
     " There is no estimate. The interval gives a bound, which assumes that the score leads toward "
@@ -72,15 +74,13 @@ class Question(ABC):
     def identity(self, sign: float) -> dict[str, Any]:
         """The question in the user's terms, where methods see the score times `sign`."""
 
-    @abstractmethod
     def last_share(self, log_probability: float, variance: float) -> float:
         """Given the tail so far, the share of a population that should pass a last level."""
+        return 0.0
 
     @abstractmethod
-    def next_level(
-        self, top: Top, rank: int, size: int, at_last: float, near: bool
-    ) -> tuple[float, bool]:
-        """The level that about `rank` of `size` states pass, and whether it is the last.
+    def next_level(self, top: Top, rank: int, size: int, at_last: float, near: bool) -> Next:
+        """The level that about `rank` of `size` states pass.
 
         `at_last` of them should pass a last level, which is `near` if those are enough to place it.
         """
@@ -89,9 +89,9 @@ class Question(ABC):
     def levels_left(self, passed: list[Level], rarity: float) -> float:
         """A guess at the number of levels still to come, with some to spare."""
 
-    @abstractmethod
     def aim(self, log_probability: float) -> float:
         """The logarithm of the tail that the answer is about, given that of the last level."""
+        return log_probability
 
     @abstractmethod
     def thresholds(self, last: float, scores: Floats) -> Floats:
@@ -143,12 +143,7 @@ class AtLevel(Question):
     def identity(self, sign: float) -> dict[str, Any]:
         return {"verb": "estimate", "level": sign * self.level + 0.0}
 
-    def last_share(self, log_probability: float, variance: float) -> float:
-        return 0.0
-
-    def next_level(
-        self, top: Top, rank: int, size: int, at_last: float, near: bool
-    ) -> tuple[float, bool]:
+    def next_level(self, top: Top, rank: int, size: int, at_last: float, near: bool) -> Next:
         # Half the usual share is enough: it saves a level that would pass nearly everything.
         level = self.level if top.passing(self.level) >= rank / 2 else top.rising(rank, size)
         last = level >= self.level or top.nearest(rank) >= self.level
@@ -161,9 +156,6 @@ class AtLevel(Question):
         left = 2 * (self.level - last) / (last - passed[-3].threshold)
         return 1.3 * left + 1 if math.isfinite(left) else 1.0
 
-    def aim(self, log_probability: float) -> float:
-        return log_probability
-
     def thresholds(self, last: float, scores: Floats) -> Floats:
         return np.array([self.level])
 
@@ -171,17 +163,15 @@ class AtLevel(Question):
         return float(curve.relative_error[-1])
 
     def _result(self, target: Target, found: Findings, **common: Any) -> Result:
-        samples = found.samples if found.reached else None
         usual = target.draw(capacity(target.model.dimension), Context(np.random.default_rng(0)))
+        _, log_probability, _, freedom = found.curve.rows[-1] if found.reached else [math.nan] * 4
         return ProbabilityResult(
-            log_probability=min(float(found.curve.log_probability[-1]), 0.0)
-            if found.reached
-            else math.nan,
-            samples=usual[:0] if samples is None else samples,
+            log_probability=float(np.minimum(log_probability, 0.0)),
+            samples=found.samples if found.reached and found.samples is not None else usual[:0],
             usual_samples=usual,
             level=target.sign * self.level,
             tail=target.tail,
-            _degrees_of_freedom=float(found.curve.degrees_of_freedom[-1]) if found.reached else 1.0,
+            _degrees_of_freedom=float(freedom) if found.reached else 1.0,
             _binomial=found.binomial,
             **common,
         )
@@ -221,9 +211,7 @@ class AtProbability(Question):
         margin = min(0.5 + 3 * math.sqrt(variance), 3.0)
         return math.exp(min(self.log_probability + margin - log_probability, 0.0))
 
-    def next_level(
-        self, top: Top, rank: int, size: int, at_last: float, near: bool
-    ) -> tuple[float, bool]:
+    def next_level(self, top: Top, rank: int, size: int, at_last: float, near: bool) -> Next:
         level = top.rising(rank, size)
         # Where a tie would carry the run past the quantile, the level below it is the last.
         last = near or (not math.isnan(level) and top.passing(level) < at_last)

@@ -8,13 +8,14 @@ level a round, with its chains spread over many blocks.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from distrare.algorithms.chains import Seeds, Stage, Survivors
+from distrare.algorithms.chains import Survivors
 from distrare.algorithms.splitting import FixedLevels, Replicates, Schedule, replicate, split
 from distrare.diagnostics.codes import Diagnostic
-from distrare.diagnostics.splitting import uneven_populations
+from distrare.diagnostics.estimates import uneven_populations
 from distrare.methods.estimation.splitting_run import chain_blocks
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.model.context import Context
@@ -73,36 +74,26 @@ class Replication:
         width = min(max(_SPREAD_NUMBERS // (chains * model.dimension), 1), _WIDEST_BATCH)
         while self.batch or due():
             batch = self.batch = self.batch or Replicates.on(schedule, min(due(), width))
-            splitter = _Spread(batch, schedule, target, engine.scope(self.batches))
-            yield from (None for _ in split(splitter))
+            for _ in split(self._spread(batch, target, engine.scope(self.batches))):
+                yield
             if len(batch.alive) and batch.passed <= self.last:
                 return
             rng = engine.rng(self.batches, len(schedule.stages))
             self._add(*_summary(batch, schedule, self.batches, target, rng))
             yield
 
+    def _spread(self, batch: Replicates, target: Target, engine: Engine) -> FixedLevels:
+        def run(*arguments: Any) -> Survivors:
+            blocks = chain_blocks(target, (batch.passed,), *arguments)
+            return Survivors.joined([*engine.map(blocks)])
+
+        affords = engine.budget.affords
+        return FixedLevels(batch, self.schedule, run, lambda: engine.rng(batch.passed), affords)
+
     def _add(self, tally: Tally, died: int, offer: Offer) -> None:
         self.tally, self.died = self.tally + tally, self.died + died
         self.batch, self.batches = None, self.batches + 1
         self.reservoir.add(offer)
-
-
-@dataclass
-class _Spread(FixedLevels):
-    target: Target
-    engine: Engine
-
-    def stage(self) -> Stage | None:
-        stage, alive = super().stage(), len(self.population.alive)
-        return stage if stage and self.engine.budget.affords(alive * stage.cost) else None
-
-    def rng(self) -> np.random.Generator:
-        return self.engine.rng(self.population.passed)
-
-    def move(self, stage: Stage, seeds: Seeds | None) -> Survivors:
-        key, count = (self.population.passed,), len(self.population.alive) * stage.chains
-        blocks = chain_blocks(self.target, key, stage, seeds, count, self.level(stage))
-        return Survivors.joined([*self.engine.map(blocks)])
 
 
 def _summary(

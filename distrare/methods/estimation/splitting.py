@@ -17,15 +17,10 @@ from distrare import tuning
 from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import diagnostic
-from distrare.diagnostics.splitting import poor_mixing
+from distrare.diagnostics.estimates import poor_mixing
 from distrare.errors import InputError
+from distrare.methods.estimation import hidden_modes as hidden
 from distrare.methods.estimation.estimator import Estimator
-from distrare.methods.estimation.hidden_modes import (
-    HiddenMode,
-    find_hidden_modes,
-    finds_a_way,
-    missed_modes,
-)
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.estimation.replication import Replication
@@ -47,7 +42,7 @@ class SplittingState:
     restarts: int = 0
     spent_budget: int | None = None  # the budget whose remainder has gone to a last run
     misled: bool | None = None  # whether the event lies off the way that a stopped pilot took
-    hidden_modes: list[HiddenMode] = field(default_factory=list)
+    hidden_modes: list[hidden.HiddenMode] = field(default_factory=list)
     searches: int = 0
     search_again: float = 0.0  # for hidden modes, when more than this is left of a budget
     populations: Replication | None = None
@@ -136,7 +131,7 @@ class SplittingEstimator(Estimator[SplittingState]):
             pilot = state.pilot
             yield from self._advance(state, pilot, engine.scope(0, state.restarts), "pilot")
             if pilot.obstacle and pilot.levels and state.misled is None and wanted is not None:
-                state.misled = finds_a_way(self.target, wanted, engine.scope(4))
+                state.misled = hidden.finds_a_way(self.target, wanted, engine.scope(4))
             # A quantile's last level is only as good as the pilot's estimate.
             growth = math.ceil(pilot.variance / tuning.FINE_PILOT)
             rough = wanted is None and pilot.reached and pilot.variance > tuning.ROUGH_PILOT
@@ -153,7 +148,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         rare = pilot.reached and len(pilot.levels) > 1
         if rare and remaining > state.search_again and self.is_black_box:
             aim, scope = self.question.aim(pilot.log_probability), engine.scope(6, state.searches)
-            found, cut = find_hidden_modes(self.target, pilot, aim, scope)
+            found, cut = hidden.find_hidden_modes(self.target, pilot, aim, scope)
             state.hidden_modes, state.searches = found or state.hidden_modes, state.searches + 1
             state.search_again = 2 * remaining if cut else math.inf
             yield
@@ -186,7 +181,7 @@ class SplittingEstimator(Estimator[SplittingState]):
             error = np.clip(self.question.error(found.curve), 0.01, 1)
             tolerated = self.question.aim(total) + math.log(2 * error)
             modes, names = state.hidden_modes, self.target.inputs.names
-            found.diagnostics += missed_modes(modes, found.samples, total, tolerated, names)
+            found.diagnostics += hidden.missed_modes(modes, found.samples, total, tolerated, names)
         return found
 
     def unchecked(self, state: SplittingState) -> Findings:
@@ -277,9 +272,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         return budget.affordable(more, populations.schedule.cost)
 
     def _record(self, state: SplittingState, populations: Replication, engine: Engine) -> None:
-        tally, last = populations.tally, populations.last
-        if state.history[-1].evaluations < engine.evaluations and tally.count:
+        tally, last, spent = populations.tally, populations.last, engine.evaluations
+        if state.history[-1].evaluations < spent and tally.count:
             row = (populations.schedule.thresholds[last], tally.log_mean[last], self.error(state))
-            state.history.append(
-                Row("populations", engine.evaluations, tally.count, *map(float, row))
-            )
+            state.history.append(Row("populations", spent, tally.count, *map(float, row)))

@@ -9,16 +9,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from distrare import tuning
 from distrare.algorithms.chains import Seeds, Stage, Survivors, run_chains
 from distrare.algorithms.splitting import Lineage, Splitter, Step, split
+from distrare.arrays import Integers
 from distrare.diagnostics.codes import Diagnostic
-from distrare.diagnostics.splitting import impassable, receding
+from distrare.diagnostics.estimates import impassable, receding
 from distrare.methods.estimation.questions import Question, Row
 from distrare.methods.held import Held
-from distrare.methods.protocol import Block, Engine
+from distrare.methods.protocol import Block, Engine, Key
 from distrare.model.target import Target
 from distrare.moves import walker_for
 from distrare.stats.quantiles import Top
@@ -47,14 +46,14 @@ class SplittingRun(Lineage):
 
 
 def chain_blocks(
-    target: Target, key: tuple[int, ...], stage: Stage, seeds: Seeds | None, count: int, bar: float
+    target: Target, key: Key, stage: Stage, seeds: Seeds | None, every: range, bar: float
 ) -> Iterator[Block]:
-    """Spread `count` chains over blocks, which keep the states that score at least `bar`."""
+    """Spread chains over blocks, which keep the states that score at least `bar`."""
     width = min(target.model.block_size, _CHAINS_IN_BLOCK)
-    for start in range(0, count, width):
-        chains = range(start, min(start + width, count))
-        own = seeds and seeds.part(slice(start, chains.stop))
-        yield Block((*key, start), partial(run_chains, stage, own, chains, bar))
+    for start in every[::width]:
+        part = slice(start, start + width)
+        own = seeds and seeds.part(part)
+        yield Block((*key, start), partial(run_chains, stage, own, every[part], bar))
 
 
 @dataclass(frozen=True)
@@ -123,13 +122,13 @@ class Driver(Splitter[SplittingRun]):
         stage = replace(stage, chains=budget.affordable(stage.chains, stage.cost // stage.chains))
         return stage if stage.size >= min(least, size) and stage.size > run.tried else None
 
-    def rng(self) -> np.random.Generator:
-        return self.engine.rng(*self._key)
+    def resample(self, stage: Stage) -> Integers:
+        return self.population.resample(stage.chains, self.engine.rng(*self._key))
 
     def move(self, stage: Stage, seeds: Seeds | None) -> _States:
         run, target = self.population, self.target
         bar = run.given[run.passed] if run.given else -math.inf
-        blocks = chain_blocks(target, self._key, stage, seeds, stage.chains, bar)
+        blocks = chain_blocks(target, self._key, stage, seeds, range(stage.chains), bar)
         if run.given or (not target.cheap and stage.size * target.model.dimension <= _SENT_WHOLE):
             return _States(Survivors.joined([*self.engine.map(blocks)]))
         return _States(Held(self.engine, math.ceil(max(self._wanted(stage)))).draw(blocks))
@@ -150,9 +149,7 @@ class Driver(Splitter[SplittingRun]):
         stage, survivors = step.stage, len(step.survivors.scores)
         if survivors >= min(tuning.FEW_SURVIVORS, self.rarity * stage.size / 4):
             return True
-        affordable = self.engine.budget.affords(
-            tuning.RETRY_GROWTH * stage.cost, tuning.RETRY_SHARE
-        )
+        affordable = self.engine.budget.affords(stage.cost, tuning.RETRY_SHARE)
         return survivors > 0 and not (affordable and self._may_retry(stage))
 
     @property

@@ -12,18 +12,17 @@ from distrare import tuning
 from distrare.algorithms.regenerative import CycleSample
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic
-from distrare.diagnostics.cycles import long_cycles, long_uneven, unbalanced, uneven_cycles
+from distrare.diagnostics.estimates import long_cycles, long_uneven, unbalanced, uneven_cycles
 from distrare.errors import InputError
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.questions import AtProbability, Findings, Question, Row
 from distrare.methods.estimation.tilting import Tilting
 from distrare.methods.protocol import Block, Engine, pieces, spread
 from distrare.model.context import Context
-from distrare.model.cycles import Cycles
 from distrare.model.measures import checked_kind
 from distrare.model.model import Model
 from distrare.model.paths import Switch
-from distrare.model.process import Process
+from distrare.model.process import Cycles, Process
 from distrare.model.target import Target
 from distrare.stats.curve import Curve
 from distrare.stats.moments import Moments, Terms, joined
@@ -84,19 +83,15 @@ class Switching(Estimator[TailState]):
         for count in budget.rounds(state, partial(self._next_round, state, engine), cost):
             sizes = enumerate(pieces(count, state.tilting.block_size), state.blocks)
             for moments, lengths in engine.map(Block((1, i), partial(task, n)) for i, n in sizes):
-                state.moments = total = (
-                    moments if state.moments is None else state.moments + moments
-                )
+                state.moments = joined(state.moments, moments)
                 state.lengths, state.blocks = joined(state.lengths, lengths), state.blocks + 1
-                if state.count == state.planned or not budget.affords(cost):
-                    k = self._place(total)
-                    row = map(
-                        float, (thresholds[k], total.estimates(True)[0][k], self.error(state))
-                    )
-                    state.history.append(Row("cycles", engine.evaluations, state.count, *row))
-                    state.last_uneven = (
-                        state.count if uneven_cycles(total, k) else state.last_uneven
-                    )
+                if state.moments and (state.count == state.planned or not budget.affords(cost)):
+                    k = self._place(state.moments)
+                    row = float(thresholds[k]), float(state.moments.estimates(True)[0][k])
+                    spent = engine.evaluations
+                    state.history.append(Row("cycles", spent, state.count, *row, self.error(state)))
+                    if uneven_cycles(state.moments, k):
+                        state.last_uneven = state.count
                 yield
 
     def findings(self, state: TailState) -> Findings:
@@ -112,12 +107,9 @@ class Switching(Estimator[TailState]):
         found.curve = Curve(state.thresholds, logs, errors, moments.effective)
         found.diagnostics = self._unsettled(state) or long_uneven(state.last_uneven, state.count)
         if not found.diagnostics and state.solved is not None and state.solved[k] > 1e-290:
-            level, miss = (
-                self.target.sign * state.thresholds[k],
-                logs[k] - np.log(state.solved[[k]]),
-            )
+            level = self.target.sign * state.thresholds[k]
             claim = f"give {state.solved[k]:.4g} for the tail at {level:g}, far from the estimate"
-            found.diagnostics = unbalanced([claim], miss, errors[k])
+            found.diagnostics = unbalanced([claim], logs[k] - np.log(state.solved[[k]]), errors[k])
         return found
 
     @property
@@ -135,11 +127,8 @@ class Switching(Estimator[TailState]):
         while state.thresholds is None:
             floor = log_probability - 2 + state.log_floor
             yield from tilting.run(engine.scope(0), math.inf, floor)
-            count, scores = (
-                engine.budget.allot(tuning.CYCLE_ROUND, True, 1 + self._steady),
-                tilting.scores,
-            )
-            if not len(scores) or count < tuning.ELITE_CYCLES:
+            count = engine.budget.allot(tuning.CYCLE_ROUND, True, 1 + self._steady)
+            if not len(scores := tilting.scores) or count < tuning.ELITE_CYCLES:
                 return
             grid = thinned(scores, 2 * _THRESHOLDS)
             blocks = spread(self._task(state, grid), count, tilting.block_size, 2, state.surveys)

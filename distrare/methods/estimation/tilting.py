@@ -56,12 +56,10 @@ class Tilting(Multilevel):
             found: list[Passage] = [*engine.map([Block((self.iterations,), task)])]
             return found[0]
 
-        for found, _, level in multilevel(self, draw, goal):
+        for found, level in multilevel(self, draw, lambda s: s.level, lambda s, _: s.tilt, goal):
             self.steps, self.lowest = max(self.steps, found.steps), min(self.lowest, found.lowest)
-            largest = int(
-                np.clip(MOST_STEPS / 4 / self.steps, tuning.FIRST_CYCLES, tuning.MOST_CYCLES)
-            )
-            failed = found.found is None
+            room, failed = max(MOST_STEPS / 4 / self.steps, tuning.FIRST_CYCLES), found.failed
+            largest = int(min(room, tuning.MOST_CYCLES))
             spent = self.size >= largest if failed else self.iterations >= tuning.MOST_TILTS
             self.stalled = spent and not self.arrivals
             wanted = self.size * (tuning.RETRY_GROWTH if failed else 1)

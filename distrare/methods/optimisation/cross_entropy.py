@@ -6,7 +6,6 @@ ends when its level stalls or its family degenerates; the next has twice the pop
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
@@ -16,7 +15,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.cross_entropy import Multilevel, multilevel, score_weights
 from distrare.algorithms.importance import Draws
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array
 from distrare.diagnostics.codes import diagnostic
 from distrare.families.search import JointFamily, OwnFamily, family_for
 from distrare.methods.held import Held
@@ -28,6 +27,8 @@ from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.protocols import Family
 from distrare.model.target import Target
+
+Elite = tuple[Draws, int, float]  # best first; how many were drawn, and their lowest score
 
 
 @dataclass
@@ -42,23 +43,6 @@ class Restart(Multilevel):
     failures: int = 0
     sweeps: int = 0
     stuck_at: Array | None = None  # where it ended, while that point waits for a sweep
-
-
-@dataclass(frozen=True)
-class _Elite:
-    """The best of the points `drawn`, best first. `update` fits the family to them."""
-
-    points: Array
-    scores: Floats
-    drawn: int
-    lowest: float
-    update: Callable[[], list[Any]]
-
-    def level(self, floor: float) -> float:
-        return float(self.scores[-1])
-
-    def refit(self, level: float) -> list[Any]:
-        return self.update()
 
 
 @dataclass
@@ -81,26 +65,26 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
 
     def iterate(self, state: CrossEntropyState, engine: Engine) -> bool:
         record, family = state.record, self._family
-        restart = state.restart
-        restart = restart or Restart(
-            parameters=family.start(engine.rng() if record.restarts else None)
-        )
+        if (restart := state.restart) is None:
+            restart = Restart(parameters=family.start(engine.rng() if record.restarts else None))
         if restart.stuck_at is not None:
             self._sweep(state, restart, restart.stuck_at, engine)
             return True
         size = self._size(0 if restart.sweeps else record.restarts)
         draw = partial(self._elite, restart, size, engine)
-        elite, _, level = next(multilevel(restart, draw))
+        refit = partial(self._refit, restart, size)
+        loop = multilevel(restart, draw, lambda sample: sample[0].scores[-1], refit)
+        (elite, drawn, lowest), level = next(loop)
         best, top = elite.points[0], float(elite.scores[0])
-        if elite.drawn >= size:
+        if drawn >= size:
             self._count(restart, level, top)
         if self.target.model.noisy:
             centre = family.centre(restart.parameters, best)
             record.candidates = family.inputs(np.vstack([centre, elite.points[:3]]))
         else:
             record.offer(family.inputs(best[None])[0], top)
-            record.lowest = min(record.lowest, elite.lowest)
-        record.log(record.restarts, engine.evaluations, elite.drawn, level)
+            record.lowest = min(record.lowest, lowest)
+        record.log(record.restarts, engine.evaluations, drawn, level)
         state.restart = restart
         if self._ended(restart, record, size):
             if self._worth_a_sweep(restart, record):
@@ -136,10 +120,8 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         if better is None:
             self._conclude(state, old, point, hard=False)
         else:
-            member = [
-                replace(self._family.start(None)[0], mean=better, scale=tuning.POLISHING_SCALE)
-            ]
-            state.restart = Restart(parameters=member, best=old.best, sweeps=old.sweeps + 1)
+            shape = replace(self._family.start(None)[0], mean=better, scale=tuning.POLISHING_SCALE)
+            state.restart = Restart(parameters=[shape], best=old.best, sweeps=old.sweeps + 1)
 
     @property
     def _own(self) -> Family | None:
@@ -157,16 +139,14 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         if family.discrete or not family.continuous:
             size = min(max(5 * family.discrete, 100 if model.vectorized else 50), 20_000)
         size *= 2 if model.noisy else 1
-        return int(
-            min(size * 2 ** min(restarts, tuning.MOST_RESTARTS), max(size, tuning.MOST_GROWN))
-        )
+        return min(size << restarts, max(size, tuning.MOST_GROWN))
 
     def _rarity(self, size: int) -> float:
         if self._family.continuous:
             return 0.25 if self._family.discrete else 0.5
         return 0.2 if self.target.model.noisy else min(max(200 / size, 0.02), 0.1)
 
-    def _elite(self, restart: Restart, size: int, engine: Engine, member: list[Any]) -> _Elite:
+    def _elite(self, restart: Restart, size: int, engine: Engine, member: list[Any]) -> Elite:
         """The fully adaptive variant draws again until the level or the best score has risen."""
         settings, drawn = self.settings, 0
         most = engine.budget.affordable(size * (tuning.ADAPTIVE_RANGE if settings.adaptive else 1))
@@ -174,24 +154,21 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         while drawn < most:
             count, task = min(size, most - drawn), partial(_draw, self._own, member)
             sizes = enumerate(pieces(count, self.target.model.block_size), len(held.blocks))
-            top, drawn = (
-                held.draw(Block((i,), partial(task, n)) for i, n in sizes).top,
-                drawn + count,
-            )
-            if top.scores[0] >= restart.top or top.scores[-1] > restart.latest:
+            scores = held.draw(Block((i,), partial(task, n)) for i, n in sizes).top.scores
+            drawn += count
+            if scores[0] >= restart.top or scores[-1] > restart.latest:
                 break
-        level = held.top.scores[-1]
-        parts = held.again(partial(_best, level, held.rank), level)
-        elite = _best(level, held.rank, self.target, Draws.joined(parts))
+        best = partial(_best, scores[-1], held.rank)
+        elite = best(self.target, Draws.joined(held.again(best, scores[-1])))
         engine.release()
+        return elite, drawn, held.lowest
 
-        def update() -> list[Any]:
-            if drawn < size:  # the end of the budget has left too few to fit to
-                return member
-            weights = score_weights(elite.scores) if settings.weighted else None
-            return self._family.update(member, elite.points, weights, settings.smoothing)
-
-        return _Elite(elite.points, elite.scores, drawn, held.lowest, update)
+    def _refit(self, restart: Restart, size: int, sample: Elite, level: float) -> Any:
+        (elite, drawn, _), settings = sample, self.settings
+        if drawn < size:  # the end of the budget has left too few to fit to
+            return restart.parameters
+        weights = score_weights(elite.scores) if settings.weighted else None
+        return self._family.update(restart.parameters, elite.points, weights, settings.smoothing)
 
     def _count(self, restart: Restart, level: float, top: float) -> None:
         failed = self.settings.adaptive and top < restart.top and level <= restart.latest
@@ -210,12 +187,11 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
 
     def _ended(self, restart: Restart, record: Record, size: int) -> bool:
         continuous, patience = self._family.continuous, self._patience(size)
+        behind = record.leading - restart.best
         if self.settings.adaptive:
             if self._hard(restart, size) or restart.same_top >= patience:
                 return True
-        elif (
-            continuous and 0 < 1e4 * (restart.top - restart.latest) < record.leading - restart.best
-        ):
+        elif continuous and 0 < 1e4 * (restart.top - restart.latest) < behind:
             return True  # it is only polishing an optimum worse than one already known
         stalled = restart.same_level >= patience or restart.setbacks >= 5 * patience
         return stalled or self._family.degenerate(restart.parameters)

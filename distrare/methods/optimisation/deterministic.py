@@ -79,7 +79,8 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
         return True
 
     def _update(self, state: DeterministicState, evaluations: int) -> None:
-        _, _, level = next(multilevel(state, partial(Enumeration, state.scores)))
+        every = partial(Enumeration, state.scores)
+        _, level = next(multilevel(state, every, Enumeration.level, Enumeration.refit))
         record, marginals = state.record, state.parameters
         repeated = [row[3] for row in record.history[-5:]] == [level] * 5
         record.stalled = repeated or all(marginal.max() > 1 - 1e-12 for marginal in marginals)

@@ -14,8 +14,7 @@ from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.verdict import failures, verdict
 from distrare.inputs.finite import log_size
 from distrare.methods.budget import Goal
-from distrare.methods.optimisation.audit import audit, refine
-from distrare.methods.optimisation.record import Record
+from distrare.methods.optimisation.record import Record, audit, refine
 from distrare.methods.protocol import Engine, Progress
 from distrare.methods.settings import BaseSettings
 from distrare.model.context import Usage

@@ -11,6 +11,7 @@ import itertools
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,8 +56,7 @@ class SplittingState:
     population: Population = field(default_factory=Population)
 
 
-@dataclass(frozen=True)
-class Walk:
+class Walk(NamedTuple):
     """Where some chains ended, and the best point on their way."""
 
     states: Array
@@ -64,19 +64,6 @@ class Walk:
     acceptance: float
     x: Array
     best: float
-
-
-@dataclass(frozen=True)
-class _Walks:
-    """The blocks of each living restart, and the scores at which its chains ended."""
-
-    blocks: list[list[Walk]]
-    scores: Floats
-
-    def above(self, level: Floats) -> Survivors:
-        states = np.concatenate([walk.states for walks in self.blocks for walk in walks])
-        ends = Survivors(states, self.scores.ravel(), np.arange(self.scores.size))
-        return ends.above(level.repeat(self.scores.shape[1]))
 
 
 @dataclass
@@ -88,21 +75,18 @@ class _Batch(Splitter[Population]):
     rarity: float
     width: int
     engine: Engine
+    walks: list[list[Walk]] = field(default_factory=list)  # each restart's blocks
 
     def stage(self) -> Stage:
         return self.planned
 
-    def rng(self, *key: int) -> np.random.Generator:
-        return self.engine.rng(*key)
-
     def resample(self, stage: Stage) -> Integers:
         groups = (np.flatnonzero(self.population.owner == k) for k in self.population.alive)
-        orders = (
-            self.rng(r.number).permutation(g) for r, g in zip(self.restarts, groups, strict=True)
-        )
+        streams = (self.engine.rng(restart.number) for restart in self.restarts)
+        orders = map(np.random.Generator.permutation, streams, groups)
         return np.concatenate([np.resize(order, stage.chains) for order in orders])
 
-    def move(self, stage: Stage, seeds: Seeds | None) -> _Walks:
+    def move(self, stage: Stage, seeds: Seeds | None) -> Survivors:
         blocks, starts = [], range(0, stage.chains, self.width)
         for (k, restart), start in itertools.product(enumerate(self.restarts), starts):
             count, first = min(self.width, stage.chains - start), k * stage.chains + start
@@ -112,17 +96,19 @@ class _Batch(Splitter[Population]):
                 task = partial(_walk, own, restart.level, restart.step, stage.moves)
             blocks.append(Block((restart.number, start), task))
         walks = [*self.engine.map(blocks)]
-        scores = np.concatenate([walk.scores for walk in walks]).reshape(-1, stage.chains)
-        return _Walks(
-            [walks[i : i + len(starts)] for i in range(0, len(walks), len(starts))], scores
-        )
+        self.walks = [walks[i : i + len(starts)] for i in range(0, len(walks), len(starts))]
+        states, scores, *_ = zip(*walks, strict=True)
+        chain = np.arange(len(self.restarts) * stage.chains)
+        return Survivors(np.concatenate(states), np.concatenate(scores), chain)
 
-    def level(self, stage: Stage, chains: _Walks) -> Floats:
-        levels = np.sort(chains.scores)[:, -math.ceil(self.rarity * stage.chains)]
-        for k, (restart, scores) in enumerate(zip(self.restarts, chains.scores, strict=True)):
-            if levels[k] == restart.level < scores.max():
-                levels[k] = scores[scores > levels[k]].min()
-        return np.asarray(levels)
+    def level(self, stage: Stage, chains: Survivors) -> Floats:
+        """For each chain, that of its restart."""
+        scores = np.sort(chains.scores.reshape(-1, stage.chains))
+        levels = scores[:, -math.ceil(self.rarity * stage.chains)].copy()
+        for k, restart in enumerate(self.restarts):
+            if levels[k] == restart.level < scores[k, -1]:
+                levels[k] = scores[k, scores[k] > restart.level][0]
+        return levels.repeat(stage.chains)
 
 
 @dataclass(frozen=True)
@@ -147,8 +133,8 @@ class SplittingOptimiser(Optimiser[SplittingState]):
         rarity = self.settings.rarity or (0.5 if self._searching else 0.25)
         width = min(model.block_size, math.ceil(self._size / (4 if self._searching else 1)))
         stage, living = Stage(None, chains, 1, moves, 1.0), [restarts[k] for k in alive]
-        step = next(split(_Batch(population, living, stage, rarity, width, engine)))
-        for k, walks, level in zip(alive, step.chains.blocks, step.level.tolist(), strict=True):
+        step = next(split(batch := _Batch(population, living, stage, rarity, width, engine)))
+        for k, walks, level in zip(alive, batch.walks, step.level[::chains].tolist(), strict=True):
             self._note(restarts[k], walks, level, record, bool(step.seeds))
             record.log(restarts[k].number, engine.evaluations, chains, level)
             if restarts[k].idle >= self._patience(moves):

@@ -110,14 +110,12 @@ class ApproximationDesign(Design[StochasticApproximation]):
         for name, pooled in epoch.pooled.items():
             state.studies[name] = replace(pooled, at=at)
         models, epoch.taken, state.searching = self._models(state), 0, False
-        solution = program.solve(quadratic(models), at, self._box(state))
-        found = optimum(program, models, solution.at, solution.feasible, self._box(state))
-        gap = program.vector(solution.at) - program.vector(at)
+        to, feasible = program.solve(quadratic(models), at, self._box(state))
+        found = optimum(program, models, to, feasible, self._box(state))
+        gap = program.vector(to) - program.vector(at)
         if self._is_near(state, found):
             # The average has an error of its own, from the iterates that it has not forgotten.
-            variances = {
-                name: part + gap**2 / len(models) for name, part in found.variances.items()
-            }
+            variances = {n: part + gap**2 / len(models) for n, part in found.variances.items()}
             errors = np.hypot(found.errors, gap)
             state.answer = replace(found, at=at, variances=variances, errors=errors)
         self._record(state, "average", models, engine.evaluations)

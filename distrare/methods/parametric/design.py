@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.counterpart import Models, Optimum, linear, usable
+from distrare.algorithms.counterpart import Models, Optimum, linear, quadratic, usable
 from distrare.algorithms.gradients.stencil import Expansion, Range, index_of, nudged
 from distrare.algorithms.program import LEAST_LOG, Program
 from distrare.arrays import Floats, Point
@@ -73,18 +73,21 @@ class Design(ABC, Generic[Settings]):
 
     def identity(self) -> dict[str, Any]:
         program, start, outputs = self.program, self.problem.start, []
+        names = sorted(self.problem.measures)
         for value, at in ((0.5, start), (2.0, nudged(start, program.ranges, 1.0))):
-            sizes = {
-                n: value * math.sqrt(k) for k, n in enumerate(sorted(self.problem.measures), 1)
-            }
+            sizes = {n: value * math.sqrt(k) for k, n in enumerate(names, 1)}
             with contextlib.suppress(InputError):  # the user's formulas need not exist there
                 values = {n: -size if n in program.logs else size for n, size in sizes.items()}
                 outputs += [f"{output:.9g}" for output in program.outputs(at, values)]
+        limits = {
+            name: " to ".join(f"{program.plain(name, end):.12g}" for end in ends)
+            for name, ends in program.limits.items()
+        }
         return self.settings._identity() | {
             "verb": "design",
             "start": start,
             "bounds": {name: [r.low, r.high] for name, r in program.ranges.items()},
-            "limits": {name: program.spelled(name) for name in program.limits},
+            "limits": limits,
             "objective": outputs,
         }
 
@@ -176,9 +179,7 @@ class Design(ABC, Generic[Settings]):
         return self._zoom(state, finer, to)
 
     def _zoom(self, state: DesignState, finer: dict[str, Range], at: Point) -> bool:
-        finer = {
-            name: r for name, r in finer.items() if state.zooms.get(name, 0) < tuning.MOST_ZOOMS
-        }
+        finer = {n: r for n, r in finer.items() if state.zooms.get(n, 0) < tuning.MOST_ZOOMS}
         if finer:
             state.zoomed = state.zoomed | finer
             state.zooms = state.zooms | {name: state.zooms.get(name, 0) + 1 for name in finer}
@@ -206,9 +207,8 @@ class Design(ABC, Generic[Settings]):
         state.keys, state.answer, state.checks, state.studies = state.keys + 1, None, {}, {}
         for i, (name, measure) in enumerate(self.problem.measures.items()):
             ranges = {n: r for n, r in program.ranges.items() if measure._takes(n)}
-            key = (state.keys, i)
-            old = nearby.get(name)
-            state.studies[name] = old.moved(at, key) if old else Study(name, at, key, ranges)
+            fresh = Study(name=name, at=at, key=(state.keys, i), ranges=ranges)
+            state.studies[name] = nearby[name].moved(at, fresh.key) if name in nearby else fresh
 
     def _move(self, state: DesignState, to: Point, models: Models) -> None:
         """Move the centre. The box shrinks where the way turns back, and grows where it held."""
@@ -249,7 +249,7 @@ class Design(ABC, Generic[Settings]):
             to = program.point(centre, np.array([1 - share, share]) @ program.ends)
         else:
             state.informed = None if blind else centre
-            to = program.solve(linear(models), centre, self._box(state)).at
+            to = program.solve(linear(models), centre, self._box(state))[0]
             if all(_index_change(model, to) < tuning.FAR_INDEX for model in models.values()):
                 return False
         self._record(state, "travel", models, evaluations)
@@ -260,18 +260,11 @@ class Design(ABC, Generic[Settings]):
         return True
 
     def _record(self, state: DesignState, stage: str, models: Models, evaluations: int) -> None:
-        at = state.design
-        values = {name: model.quadratic(at) for name, model in models.items()}
-        state.history.append(
-            {
-                "stage": stage,
-                "evaluations": evaluations,
-                "samples": sum(study.count for study in state.studies.values()),
-                "fun": float(self.program.outputs(at, values)[0]),
-                "x": at,
-                "measures": self.program.measures(at, values),
-            }
-        )
+        at, samples = state.design, sum(study.count for study in state.studies.values())
+        values = quadratic(models)(at)
+        fun = float(self.program.outputs(at, values)[0])
+        row = {"stage": stage, "evaluations": evaluations, "samples": samples, "fun": fun}
+        state.history.append(row | {"x": at, "measures": self.program.measures(at, values)})
 
     def _is_near(self, state: DesignState, found: Optimum) -> bool:
         """Whether the optimum is close enough to the centre for quadratic models to place it."""

@@ -12,6 +12,7 @@ from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.gradients import Balance, carriers, push_out_bias, unbalanced_gradient
 from distrare.methods.parametric.plan import Plan
 from distrare.methods.parametric.reference import Interest, Learning, Reference
+from distrare.methods.protocol import Key
 from distrare.model.paths import Switch
 from distrare.model.process import Process
 from distrare.model.systems import Measures
@@ -19,23 +20,26 @@ from distrare.stats.moments import Moments
 
 
 @dataclass
-class Evidence:
+class Sums:
     """`axes` has every unit. `crossed` has those that were carried to the Hessian's points too.
 
-    `key` names the streams. `bandwidths` has push-out's rows at two bandwidths, and `balances` is
-    of the watched parameters.
+    `bandwidths` has push-out's rows at two bandwidths, and `balances` is of the watched parameters.
     """
 
-    name: str
-    at: Point
-    key: tuple[int, ...]
-    ranges: dict[str, Range] = field(default_factory=dict)
-    learning: Learning = field(default_factory=Learning)
-    plan: Plan | None = None
     axes: Moments | None = None
     crossed: Moments | None = None
     bandwidths: Moments | None = None
     balances: dict[str, Balance] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class Evidence(Sums):
+    name: str
+    at: Point
+    key: Key  # of its streams
+    ranges: dict[str, Range] = field(default_factory=dict)
+    learning: Learning = field(default_factory=Learning)
+    plan: Plan | None = None
     interest: Interest = field(default_factory=Interest)
 
     @property

@@ -24,6 +24,7 @@ from distrare.results.design import DesignResult
 from distrare.results.text import percent
 
 _SLICE_POINTS = 21
+_NO_SLICES = pa.schema({"parameter": pa.string(), "at": "f8", "fun": "f8"})
 
 
 @dataclass
@@ -70,16 +71,12 @@ def design_result(
         if check.at == at and (check.count > 1 or check.obstacle)
     }
     found = (answer.models if answer else {}) | checked
-    values = {
-        name: found[name].quadratic(at) if name in found else math.nan for name in problem.measures
-    }
-    spreads = {name: found[name].error if name in found else math.nan for name in values}
+    unknown = dict.fromkeys(problem.measures, math.nan)
+    values = unknown | quadratic(found)(at)
+    spreads = unknown | {name: model.error for name, model in found.items()}
     measures, errors = dict.fromkeys([*values, *program.formulas], math.nan), dict.fromkeys(at, 0.0)
-    errors |= zip(
-        program.ranges,
-        answer.errors.tolist() if answer else [math.inf] * len(program.ranges),
-        strict=True,
-    )
+    free = answer.errors.tolist() if answer else [math.inf] * len(program.ranges)
+    errors |= zip(program.ranges, free, strict=True)
     fun, fun_error, missed = math.nan, math.nan, []
     if len(found) == len(values):
         measures, fun = program.measures(at, values), float(program.outputs(at, values)[0])
@@ -94,9 +91,8 @@ def design_result(
     short = _shortfall(problem, state, [*checked], rel_error)
     notes = _diagnostics(problem, state, missed, [*checked])
     ending = verdict(notes + [diagnostic("short-of-goal", where=short)] * bool(short), not short)
-    details: dict[str, Any] = {
-        "estimators": {n: s.plan.estimator for n, s in state.studies.items() if s.plan}
-    }
+    plans = {name: study.plan.estimator for name, study in state.studies.items() if study.plan}
+    details: dict[str, Any] = {"estimators": plans}
     if ending["status"] == Status.INFEASIBLE:
         details["nearest"], at, fun = at, dict.fromkeys(at, math.nan), math.nan
     return DesignResult(
@@ -110,11 +106,8 @@ def design_result(
         fun_error=fun_error,
         measures=measures,
         errors=errors,
-        limits={
-            name: [program.plain(name, end) for end in (k.low, k.high)]
-            for name, k in program.limits.items()
-        },
-        slices=_slices(program, answer),
+        limits={n: [program.plain(n, end) for end in ends] for n, ends in program.limits.items()},
+        slices=_slices(program, answer) if answer else _NO_SLICES.empty_table(),
         _probabilities=sorted(program.logs),
     )
 
@@ -166,11 +159,10 @@ def _history(rows: list[dict[str, Any]]) -> pa.Table:
     return pa.Table.from_pylist(flat, None if flat else empty)
 
 
-def _slices(program: Program, answer: Optimum | None) -> pa.Table:
+def _slices(program: Program, answer: Optimum) -> pa.Table:
     """The quadratic models along each parameter, as far as a probability changes 20-fold."""
     rows = []
-    for name, limits in program.ranges.items() if answer else ():
-        assert answer is not None
+    for name, limits in program.ranges.items():
         centre, reach = answer.at[name], 0.2 * limits.scale(answer.at[name])
         for model in answer.models.values():
             if model.log and name in model.names:
@@ -183,5 +175,4 @@ def _slices(program: Program, answer: Optimum | None) -> pa.Table:
                 measures = program.measures(at, values)
                 row = {"parameter": name, "at": value, "fun": program.outputs(at, values)[0]}
                 rows.append(row | {f"measures.{n}": v for n, v in measures.items()})
-    empty = pa.schema({"parameter": pa.string(), "at": "f8", "fun": "f8"})
-    return pa.Table.from_pylist(rows, None if rows else empty)
+    return pa.Table.from_pylist(rows, None if rows else _NO_SLICES)

@@ -137,9 +137,7 @@ class _Pilot:
         while (estimator := self._chosen(order, faults)) not in ("score-function", "differences"):
             trial = replace(plan, estimator=estimator, held=held[estimator])
             few = rows[:: math.ceil(len(rows.x) / (256 if event else 2048))]
-            jumping = (
-                n for n, step in steps.items() if n in idle or self._jumps(trial, few, n, step)
-            )
+            jumping = (n for n, h in steps.items() if n in idle or self._jumps(trial, few, n, h))
             if (jumper := next(jumping, None)) is None:
                 break
             fault = f"the score jumps with {jumper}, or does not move with it"
@@ -234,9 +232,8 @@ class _Pilot:
     def _bandwidth(self, rows: Rows) -> float:
         """How far from the level the tail halves or doubles; 0 where the score has ties there."""
         gaps = rows.scores - self._level(self.plan.at)
-        weights = np.exp(
-            np.minimum(rows.log_weights - rows.log_weights[gaps >= 0].max(initial=-1e9), 50)
-        )
+        peak = rows.log_weights[gaps >= 0].max(initial=-1e9)
+        weights = np.exp(np.minimum(rows.log_weights - peak, 50))
         inside, outside = weights[gaps >= 0].sum(), weights[gaps < 0].sum()
         mass, bandwidth = min(inside, outside) / 2, math.inf
         for side, wanted in ((gaps >= 0, mass), (gaps < 0, min(inside, outside / 2))):
@@ -244,10 +241,8 @@ class _Pilot:
             within = np.abs(gaps[side])[order][np.cumsum(weights[side][order]) <= wanted]
             bandwidth = min(bandwidth, within.max(initial=0.0))
         near = gaps[np.abs(gaps) <= bandwidth]
-        smooth = (
-            len(near) >= 10 and len(np.unique(near)) > 0.98 * len(near) and bandwidth < math.inf
-        )
-        return float(bandwidth) * math.sqrt(self.request.fineness) if smooth else 0.0
+        tied = len(near) < 10 or len(np.unique(near)) <= 0.98 * len(near) or bandwidth == math.inf
+        return 0.0 if tied else float(bandwidth) * math.sqrt(self.request.fineness)
 
     def _jumps(self, plan: Plan, rows: Rows, name: str, step: float) -> bool:
         """Whether some sample's score has a step in it that stays when the grid is refined."""

@@ -8,15 +8,10 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.gradients.estimators import (
-    Rows,
-    hybrid,
-    pathwise,
-    push_out,
-    score_function,
-)
+from distrare.algorithms.gradients import estimators
+from distrare.algorithms.gradients.estimators import Rows
 from distrare.algorithms.gradients.rare_outcomes import RareOutcome, forced, occurred, possible
-from distrare.algorithms.importance import sampler_for
+from distrare.algorithms.importance import Sampler
 from distrare.algorithms.regenerative import CycleSample
 from distrare.algorithms.splitting import Schedule, replicate
 from distrare.arrays import Array, Floats, Point
@@ -26,10 +21,9 @@ from distrare.diagnostics.gradients import Balance
 from distrare.inputs.densities import Ratios, compare
 from distrare.methods.parametric.reference import Reference
 from distrare.model.context import Context
-from distrare.model.cycles import Cycles
 from distrare.model.jumps import JumpProcess
 from distrare.model.paths import Switch
-from distrare.model.process import Process
+from distrare.model.process import Cycles, Process
 from distrare.model.systems import Measures
 from distrare.model.target import Target
 from distrare.stats.moments import Moments, Terms
@@ -111,7 +105,7 @@ class Plan:
         if reference.proposal is None:
             points, standard, log_ratio = normals(rng, count, inputs.dimension), True, None
         else:
-            sampler = sampler_for(view, reference.family)
+            sampler = Sampler.of(view, reference.family)
             points, standard = sampler.sample(reference.proposal, count, rng), sampler.standard
             log_ratio = partial(sampler.log_ratio, reference.proposal)
         outcomes = possible(self.outcomes, inputs)
@@ -175,10 +169,10 @@ class Plan:
         assert rows is not None
         score = partial(scored, target, sample.seed, context)
         if self.held is None:
-            return score_function(rows, ratios, target.inputs)
+            return estimators.score_function(rows, ratios, target.inputs)
         if self.held.any():
-            return hybrid(rows, ratios, target.inputs, score, self.held)
-        return pathwise(rows, target.inputs, score)
+            return estimators.hybrid(rows, ratios, target.inputs, score, self.held)
+        return estimators.pathwise(rows, target.inputs, score)
 
     def balance(self, sample: Sample, at: Point, problem: Measures) -> Balance:
         """Of a sample that is carried to a point nearby."""
@@ -225,15 +219,14 @@ class Plan:
             if at != self.at:
                 scores, logs[k] = self.carried(sample, ratios, at, problem, context)
                 scores = scores + own_noise
-            values[k] = push_out(scores, level, self.bandwidth * (k > 0)) if event else scores
+            bandwidth = self.bandwidth * (k > 0)
+            values[k] = estimators.push_out(scores, level, bandwidth) if event else scores
             if 0 < k <= narrow:
-                values[len(points) + k] = push_out(scores, level, self.bandwidth / 2)
+                values[len(points) + k] = estimators.push_out(scores, level, bandwidth / 2)
                 logs[len(points) + k] = logs[k]
         if self.reference.nominal:
             # Dividing by the weights takes the mean score out of the variance.
-            weights = (
-                np.exp(np.minimum(logs, _LARGEST_LOG)) if logs.any() else np.ones_like(logs[:1])
-            )
+            weights = np.exp(np.minimum(logs if logs.any() else logs[:1], _LARGEST_LOG))
             return Terms(values * weights, weights)
         shift = float(logs[0][values[0] != 0].max(initial=logs[0].min(initial=0.0)))
         values *= np.exp(np.minimum(logs - shift, _LARGEST_LOG))

@@ -67,9 +67,8 @@ class Precision:
         for i, name in enumerate(names):
             if name not in state.checks:
                 state.keys += 1
-                state.checks[name] = Study(
-                    name, at, (state.keys,), interest=self.interest(name, False)
-                )
+                interest = self.interest(name, False)
+                state.checks[name] = Study(name=name, at=at, key=(state.keys,), interest=interest)
             check, searched = state.checks[name], state.studies[name]
             share = 1 - (1 - tuning.SEARCH_SHARE) * (1 - (i + 1) / len(names))
             own = engine.scope(goal=engine.goal.part(share))
@@ -77,9 +76,8 @@ class Precision:
             yield from check.prepare(self.problem, request, own)
             if check.plan and not check.obstacle:
                 least = 0 if check.reference.schedule else searched.count
-                yield from check.draw(
-                    own, partial(self._checking, state, check, least, engine.goal)
-                )
+                more = partial(self._checking, state, check, least, engine.goal)
+                yield from check.draw(own, more)
 
     def _checking(self, state: Outcome, check: Study, least: int, goal: Goal) -> int:
         more = self._more(check, self._share_in_fun(state, check, goal), goal)
@@ -92,9 +90,7 @@ class Precision:
         at, error = check.at, {check.name: check.model(self.problem).error}
         values = quadratic(state.answer.models)(at)
         allowed = _tolerance(goal) * abs(self.program.outputs(at, values)[0])
-        return (
-            float(output_errors(self.program, at, values, error)[0] / allowed) if allowed else 0.0
-        )
+        return allowed and float(output_errors(self.program, at, values, error)[0] / allowed)
 
 
 def _tolerance(goal: Goal) -> float:

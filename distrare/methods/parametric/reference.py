@@ -19,8 +19,8 @@ from distrare.methods.estimation.splitting import SplittingState
 from distrare.methods.estimation.tilting import Tilting
 from distrare.methods.protocol import Block, Engine
 from distrare.model.context import Context
-from distrare.model.cycles import Cycles
 from distrare.model.paths import Switch
+from distrare.model.process import Cycles
 from distrare.model.systems import Measures
 from distrare.model.target import Target
 
@@ -97,10 +97,8 @@ class Learning:
             if self.done or self.reference.complement != complement:
                 continue
             if complement:
-                engine, interest = (
-                    engine.scope(9),
-                    Interest(interest.least_complement, near_one=False),
-                )
+                engine = engine.scope(9)
+                interest = Interest(interest.least_complement, near_one=False)
             view, event = problem.view(name, at, complement), problem.event(name)
             level = problem.level(name, at, complement)
             own = engine.scope(view=methodcaller("view", name, at, complement))
@@ -118,9 +116,8 @@ class Learning:
 
     def _end(self, found: Reference | None) -> None:
         """With a reference; or with None, to turn to the complement."""
-        self.reference = replace(
-            found or Reference(), complement=self.reference.complement or not found
-        )
+        complement = self.reference.complement or not found
+        self.reference = replace(found or Reference(), complement=complement)
         self.auto, self.tilting, self.done = AutoState(), Tilting(), found is not None
 
     def _tilt(

@@ -74,7 +74,7 @@ class SamplePathDesign(Design[SamplePath]):
                 if all(samples.trusts(name, edge) for name in steps):
                     break
         except _Spent:
-            edge = to = self.program.solve(quadratic(models), state.centre, box).at
+            edge = to = self.program.solve(quadratic(models), state.centre, box)[0]
         finally:
             engine.release()
         at_the_box = (np.abs(self.program.step(centre, to)) > 0.99 * state.radius).any()
@@ -85,9 +85,9 @@ class SamplePathDesign(Design[SamplePath]):
 
     def _refine(self, state: DesignState, models: Models, engine: Engine) -> None:
         program, box = self.program, self._box(state)
-        solution = program.solve(quadratic(models), state.centre, box)
-        if (np.abs(program.step(state.centre, solution.at)) < 0.99 * state.radius).all():
-            found = optimum(program, models, solution.at, solution.feasible, box)
+        to, feasible = program.solve(quadratic(models), state.centre, box)
+        if (np.abs(program.step(state.centre, to)) < 0.99 * state.radius).all():
+            found = optimum(program, models, to, feasible, box)
             if self._is_near(state, found):
                 # No sample is drawn within the inset, so nothing says where in it an optimum is.
                 unseen = program.vector(found.at) - program.vector(self._inset(found.at))
@@ -96,11 +96,11 @@ class SamplePathDesign(Design[SamplePath]):
                 return
         state.answer = None
         self._record(state, "refine", models, engine.evaluations)
-        turned = (program.vector(solution.at) - program.vector(state.centre)) @ state.heading < 0
+        turned = (program.vector(to) - program.vector(state.centre)) @ state.heading < 0
         for name, study in state.studies.items():
             if study.count and not study.reference.schedule:
                 state.sizes[name] = min(study.count * (2 if turned else 1), study.most)
-        self._move(state, solution.at, models)
+        self._move(state, to, models)
 
 
 @dataclass
@@ -120,10 +120,8 @@ class _Samples:
         return [finite(study.odds(value)) if found.log else value for value in values]
 
     def trusts(self, name: str, at: Point) -> bool:
-        study = self.studies[name]
-        return bool(
-            study.plan and study.plan.trusted(self._moments(study, [at]), 1, tuning.SEARCH_TRUST)
-        )
+        plan, moments = self.studies[name].plan, self._moments(self.studies[name], [at])
+        return bool(plan and plan.trusted(moments, 1, tuning.SEARCH_TRUST))
 
     def _moments(self, study: Study, points: list[Point]) -> Moments:
         plan, reference = study.plan, study.reference

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion, Range, nudged
-from distrare.arrays import Floats, Point
+from distrare.arrays import Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.gradients import zero_derivatives
 from distrare.diagnostics.verdict import precision, verdict
@@ -29,9 +29,7 @@ from distrare.stats.moments import Moments
 
 NAME = "the measure"
 _EDGE = 1e-13  # of a parameter's scale
-_HISTORY = pa.schema(
-    {"evaluations": pa.int64(), "samples": pa.int64(), "value": "f8", "relative_error": "f8"}
-)
+_HISTORY = pa.schema({"evaluations": "i8", "samples": "i8", "value": "f8", "relative_error": "f8"})
 
 
 @dataclass
@@ -53,7 +51,8 @@ class Sensitivity:
         return {"verb": "sensitivity", "at": self.problem.start, "method": self.estimator}
 
     def start(self) -> SensitivityState:
-        return SensitivityState(Study(NAME, self.problem.start, (0,), self._ranges(), kept=[]))
+        study = Study(name=NAME, at=self.problem.start, key=(0,), ranges=self._ranges(), kept=[])
+        return SensitivityState(study)
 
     def _ranges(self) -> dict[str, Range]:
         """At the edge of where the system exists, a derivative is from the other side."""
@@ -89,7 +88,7 @@ class Sensitivity:
         study = state.study
         if study.count > 1 and study.count != (state.history and state.history[-1]["samples"]):
             found = study.expansion(self.problem)
-            value = 1 - found.natural()[0] if study.reference.complement else found.natural()[0]
+            value = found.natural(study.reference.complement).value
             row = (engine.evaluations, study.count, value, found.gradient_error)
             state.history.append(dict(zip(_HISTORY.names, row, strict=True)))
 
@@ -102,34 +101,30 @@ class Sensitivity:
 
     def result(self, state: SensitivityState, goal: Goal, usage: Usage) -> SensitivityResult:
         study, at = state.study, self.problem.start
-        size, surface = len(at), None
-        found = study.expansion(self.problem)
+        found, complement, surface = study.expansion(self.problem), study.reference.complement, None
         if study.count < 2 or not math.isfinite(found.value):
-            unknown = np.full((size + 1, size + 1), np.nan)
+            unknown = np.full((len(at) + 1, len(at) + 1), np.nan)
             square = unknown[1:, 1:]
             found = Expansion(at, [*at], found.log, math.nan, square[0], square, unknown, square)
         elif study.plan and study.kept:
             surface = partial(_surface, self.problem, study.plan, study.kept, found.value)
-        (value, gradient, errors), (hessian, spread) = found.natural(), found.natural_hessian()
-        log_value, relative = found.value, 1.0
-        if study.reference.complement:
-            relative = -value / (1 - value) if value < 1 else math.nan
-            log_value = math.log1p(-value) if value < 1 else -math.inf
-            value, gradient, hessian = 1 - value, -gradient, -hessian
+        own, log_value = found.natural(complement), found.value
+        if complement:
+            log_value = math.log1p(-math.exp(found.value)) if found.value < 0 else -math.inf
         return SensitivityResult(
             **verdict(self._diagnostics(study, found, goal), goal.is_met(found.gradient_error)),
             method=study.plan.estimator if study.plan and study.count else self.estimator,
             history=pa.Table.from_pylist(state.history, _HISTORY),
             names=list(at),
             at=at,
-            value=value,
-            value_error=float(errors[0]),
-            gradient=dict(zip(at, gradient.tolist(), strict=True)),
-            gradient_error=dict(zip(at, errors[1:].tolist(), strict=True)),
-            hessian=hessian,
-            hessian_error=spread,
+            value=own.value,
+            value_error=float(own.errors[0]),
+            gradient=dict(zip(at, own.gradient.tolist(), strict=True)),
+            gradient_error=dict(zip(at, own.errors[1:].tolist(), strict=True)),
+            hessian=own.hessian,
+            hessian_error=own.hessian_error,
             relative_error=found.gradient_error,
-            ranking=_ranking(found, gradient, errors[1:], relative),
+            ranking=_ranking(own, found if found.log and not complement else None),
             details={"log_value": log_value} if found.log and surface else {},
             _degrees_of_freedom=study.effective,
             _surface=surface,
@@ -165,18 +160,12 @@ def _surface(
     return value, None if inside else ResultWarning(note.text, note.code)
 
 
-def _ranking(found: Expansion, gradient: Floats, errors: Floats, relative: float) -> pa.Table:
-    """`relative` turns a relative change in a complement into one in the probability."""
-    at = np.array(list(found.at.values()))
+def _ranking(own: Expansion, log: Expansion | None) -> pa.Table:
+    """A rare probability's elasticities come from its `log`, since it may underflow itself."""
+    at, source = np.array([*own.at.values()]), log or own
     with np.errstate(all="ignore"):
-        unit = at * relative if found.log else at / found.value
-        spread = np.sqrt(np.diag(found.covariance)[1:])
-        columns = {
-            "parameter": found.names,
-            "at": at,
-            "gradient": gradient,
-            "gradient_error": errors,
-            "elasticity": unit * found.gradient,
-            "elasticity_error": np.abs(unit) * spread,
-        }
-    return pa.table(columns).take(np.argsort(-np.abs(at * found.gradient), kind="stable"))
+        unit = at if log else at / own.value
+        elasticity, error = unit * source.gradient, np.abs(unit) * source.errors[1:]
+    columns = [own.names, at, own.gradient, own.errors[1:], elasticity, error]
+    names = ["parameter", "at", "gradient", "gradient_error", "elasticity", "elasticity_error"]
+    return pa.table(columns, names).take(np.argsort(-np.abs(at * source.gradient), kind="stable"))

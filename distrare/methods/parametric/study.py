@@ -9,10 +9,10 @@ import numpy as np
 
 from distrare import tuning
 from distrare.arrays import Point
-from distrare.diagnostics.gradients import Balance, push_out_bias
+from distrare.diagnostics.gradients import push_out_bias
 from distrare.errors import RunError
 from distrare.methods.budget import Goal, shortfall
-from distrare.methods.parametric.evidence import Evidence
+from distrare.methods.parametric.evidence import Evidence, Sums
 from distrare.methods.parametric.pilot import COST_BESIDES, COST_OF_A_ROW, Request, complete
 from distrare.methods.parametric.plan import Plan, Sample
 from distrare.methods.protocol import Block, Engine, pieces
@@ -22,16 +22,6 @@ from distrare.stats.moments import Moments, Terms, joined
 
 _FEWEST_ROWS = 8
 _KEPT_NUMBERS = 2**22
-
-
-@dataclass(frozen=True)
-class Batch:
-    """What some units say. See `Evidence`."""
-
-    axes: Moments
-    crossed: Moments | None
-    bandwidths: Moments | None
-    balances: dict[str, Balance]
 
 
 @dataclass
@@ -72,9 +62,8 @@ class Study(Evidence):
     def moved(self, at: Point, key: tuple[int, ...]) -> "Study":
         """A study at a point nearby, with the same reference and estimator."""
         assert self.plan is not None
-        study = Study(self.name, at, key, self.ranges, self.learning, replace(self.plan, at=at))
-        study.interest, study.narrowings = self.interest, self.narrowings
-        return study
+        empty = vars(Sums()) | {"planned": 0, "blocks": 0}
+        return replace(self, at=at, key=key, plan=replace(self.plan, at=at), **empty)
 
     def prepare(self, problem: Measures, request: Request, engine: Engine) -> Iterator[None]:
         """Make the plan, if the budget allows."""
@@ -89,9 +78,8 @@ class Study(Evidence):
         if size and not reference.obstacle:
             spare = engine.scope(goal=engine.goal.less(COST_BESIDES * size + reference.cost)).budget
             each = (2 if reference.tilt is not None else 1) * (1 + COST_OF_A_ROW * size)
-            if (
-                rows := spare.allot(tuning.GRADIENT_PILOT, not reference.slow, each)
-            ) < _FEWEST_ROWS:
+            rows = spare.allot(tuning.GRADIENT_PILOT, not reference.slow, each)
+            if rows < _FEWEST_ROWS:
                 return
             request = replace(request, ranges=self.ranges)
             task = partial(complete, plan, request, rows, budget.remaining)
@@ -115,7 +103,7 @@ class Study(Evidence):
             if self.count == before:
                 return
 
-    def add(self, more: "Batch | Study") -> None:
+    def add(self, more: Sums) -> None:
         self.axes, self.crossed = joined(self.axes, more.axes), joined(self.crossed, more.crossed)
         self.bandwidths, self.blocks = joined(self.bandwidths, more.bandwidths), self.blocks + 1
         self.balances = {
@@ -132,22 +120,19 @@ class Study(Evidence):
             return False
         self.plan = replace(self.plan, bandwidth=self.plan.bandwidth / 2)
         self.narrowings, self.planned = self.narrowings + 1, 2 * self.count
-        self.axes = self.crossed = self.bandwidths = None
-        self.balances = {}
+        self.axes, self.crossed, self.bandwidths, self.balances = None, None, None, {}
         return True
 
     def due(self, engine: Engine) -> list[Block]:
-        """The blocks still to run. Each gives a `Batch`, and its sample where that is kept."""
+        """The blocks still to run. Each gives its sums, and its sample where that is kept."""
         plan, stencil, budget, blocks = self.plan, self.stencil, engine.budget.remaining, []
         assert plan is not None
         # Scoring every unit at every pair of parameters would cost far more than the gradient.
         stride = len(self.ranges) if plan.rescoring else 1
         both = [stencil.points(False), stencil.points(True)]
         keep, reference = self._has_room(), plan.reference
-        sizes = pieces(
-            min(self.planned - self.count, 2**16 * reference.block_size), reference.block_size
-        )
-        for i, wanted in enumerate(sizes, self.blocks):
+        due = min(self.planned - self.count, 2**16 * reference.block_size)
+        for i, wanted in enumerate(pieces(due, reference.block_size), self.blocks):
             crossed = bool(stencil.pairs) and i % stride == 0
             cost = reference.cost + plan.rescoring * (len(both[crossed]) - 1)
             if crossed and wanted * cost > budget / 2 and plan.rescoring:
@@ -179,7 +164,7 @@ def _measured(
     keep: bool,
     problem: Measures,
     context: Context,
-) -> tuple[Batch, Sample | None]:
+) -> tuple[Sums, Sample | None]:
     sample = plan.draw(count, problem, context)
     terms = plan.terms(sample, points, problem, context, axes - 1 if plan.bandwidth else 0)
     if not np.isfinite(terms.top).all():
@@ -192,5 +177,5 @@ def _measured(
         bandwidths = Moments.of(Terms(terms.top[rows], bottom, terms.shift))
     beside = dict(zip(plan.steps or {}, points[1::2], strict=False))
     balances = {name: plan.balance(sample, beside[name], problem) for name in plan.watched}
-    batch = Batch(Moments.of(terms.first(axes)), crossed, bandwidths, balances)
+    batch = Sums(Moments.of(terms.first(axes)), crossed, bandwidths, balances)
     return batch, sample if keep else None

@@ -1,0 +1,145 @@
+"""Why an estimate cannot go on, and whether its populations, draws or cycles can be believed."""
+
+import math
+
+from distrare import tuning
+from distrare.algorithms.importance import Importance
+from distrare.algorithms.splitting import Level, Step
+from distrare.arrays import Array, Floats
+from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
+from distrare.model.model import Model
+from distrare.model.target import Target
+from distrare.results.base import Status
+from distrare.results.text import from_log, percent
+from distrare.stats.moments import Moments
+from distrare.stats.tally import Tally
+
+_LEAST_LOG_PROBABILITY = -1000 * math.log(10)
+_BEYOND_CHANCE = math.log(5)
+_ROUNDING = 1e-9  # a relative difference that means nothing
+
+
+def receding(target: Target, levels: list[Level], wanted: float | None) -> Diagnostic | None:
+    """Why the levels will never arrive, if that is plain by now."""
+    here, window = target.sign * levels[-1].threshold, tuning.LEVEL_WINDOW
+    if levels[-1].log_probability < _LEAST_LOG_PROBABILITY:
+        return diagnostic("below-limit", level=here)
+    if wanted is None or len(levels) <= 2 * window:
+        return None
+    first, middle, last = (levels[-1 - back].threshold for back in (2 * window, window, 0))
+    if last - middle < (middle - first) / 2 and wanted - last > 100 * (last - middle):
+        return diagnostic("bounded-score", level=here, wanted=target.sign * wanted)
+    return None
+
+
+def impassable(target: Target, step: Step) -> Diagnostic:
+    """Why no state of a step has passed its level, or why it found none."""
+    stage = step.stage
+    if step.survivors.stuck > tuning.STUCK_SHARE * stage.chains:
+        return _stuck(target, stage.floor)
+    if math.isnan(step.level):
+        return diagnostic("flat-score", where=_at(target, stage.floor), size=stage.size)
+    return diagnostic("levels-too-far-apart", size=stage.size, level=target.sign * step.level)
+
+
+def poor_mixing(target: Target, levels: list[Level]) -> list[Diagnostic]:
+    worst = max(levels, key=lambda level: level.stuck)
+    stuck = worst.stuck > tuning.STUCK_SHARE
+    return [_stuck(target, worst.stage.floor).giving(Status.UNRELIABLE)] if stuck else []
+
+
+def uneven_populations(tally: Tally, last: int, died: int) -> list[Diagnostic]:
+    """Whether populations are too small for the levels up to the `last`."""
+    size = tally.count
+    effective = size / (1 + tally.relative_variance[last])
+    if died > size / 2:
+        return [diagnostic("extinct-populations", died=died, size=size)]
+    if effective < min(size / 5, 30):
+        return [diagnostic("uneven-populations", size=size, effective=effective)]
+    return []
+
+
+def _stuck(target: Target, floor: float | None) -> Diagnostic:
+    remedy = "Give them more tries with Splitting(moves=...)."
+    if target.model.move is not None:
+        remedy = "Check the model's move, or give it more tries with Splitting(moves=...)."
+    elif target.model.noisy:
+        remedy = "Make the score's own random draws inputs of the model."
+    return diagnostic("stuck-chains", where=_at(target, floor), remedy=remedy)
+
+
+def _at(target: Target, level: float | None) -> str:
+    return "" if level is None else f" at the level {target.sign * level:.6g}"
+
+
+def unsound_weights(state: Importance, least: tuple[int, int]) -> list[Diagnostic]:
+    """`least` has the fewest effective draws and degrees of freedom that will do."""
+    phase = state.phases[-1]
+    size, (log_probability, error, freedom) = phase.tally.count, state.curve().rows[0, 1:]
+    if (effective := 1 / (error**2 + 1 / max(size, 1))) < least[0]:
+        return [diagnostic("degenerate-weights", size=size, effective=effective)]
+    if (unseen := phase.unseen(log_probability, size)) > error / 2:
+        return [diagnostic("uncovered-part", share=percent(unseen))]
+    if state.rough - log_probability > 5 * math.hypot(state.error, error) + 0.1:
+        return [diagnostic("below-splitting")]
+    return [diagnostic("heavy-tailed-weights")] if freedom < least[1] else []
+
+
+def sampling_checks(state: Importance, model: Model) -> list[Diagnostic]:
+    found = unsound_weights(state, tuning.TRUSTED_WEIGHTS)
+    if not state.validated or (state.error > tuning.THIN_VALIDATION and model.dimension > 2):
+        found.append(diagnostic("unexplored"))
+    if model.noisy and state.phases[-1].tally.relative_variance[0] > tuning.LUCKY_VARIANCE:
+        found.append(diagnostic("noisy-event"))
+    return found
+
+
+def contradiction(
+    split: tuple[float, float], sampled: tuple[float, float], is_trial: bool
+) -> list[Diagnostic]:
+    """Whether splitting's log-probability and error lie below those of abandoned sampling.
+
+    Bad weights make an estimate too low far more often than too high. So a higher one suggests
+    that the proposal has drawn from a part of the event which splitting never met.
+    """
+    excess = sampled[0] - split[0] - 4 * split[1]
+    measured = sampled[1] < 0.25 and excess > -math.log1p(-4 * sampled[1])
+    found = diagnostic("below-sampling", probability=from_log(sampled[0], 2))
+    if measured or excess > _BEYOND_CHANCE:
+        return [found]
+    return [found.giving(CAUTION)] if excess > 0 and not is_trial else []
+
+
+def uneven_cycles(moments: Moments, row: int) -> list[Diagnostic]:
+    if moments.is_even(row, tuning.ENOUGH_CYCLES, tuning.MOST_DOMINANCE):
+        return []
+    return [diagnostic("uneven-cycles", size=moments.count, effective=moments.effective[row])]
+
+
+def long_uneven(until: int, count: int) -> list[Diagnostic]:
+    """Drawing until the weights look even favours samples that lack the largest."""
+    recent = until >= max(tuning.LONG_UNEVEN, count / tuning.EVEN_PROOF)
+    return [diagnostic("long-uneven-cycles", size=until)] if recent else []
+
+
+def long_cycles(moments: Moments, row: int, lengths: Moments) -> list[Diagnostic]:
+    """Whether the mean length rests on few cycles, or one makes half of all the variance."""
+    # Time above the level is in both parts of the ratio, so its variance may cancel.
+    variance = max(moments.estimates(True)[1][row, row], lengths.estimates(True)[1][0, 0])
+    share = lengths.peak[0] / max(lengths.mass[0], 1e-300)
+    few = lengths.effective[0] < min(tuning.ENOUGH_CYCLES, lengths.count / 2)
+    if few or (share - 1 / lengths.count) ** 2 > variance / 2 + _ROUNDING**2:
+        return [diagnostic("long-cycles", size=moments.count, share=percent(share))]
+    return []
+
+
+def unbalanced(
+    claims: list[str], misses: Array, errors: Array, rounding: Floats | float = _ROUNDING
+) -> list[Diagnostic]:
+    """A chain's or network's steady state can be solved for, which shows what cycles missed.
+
+    `misses` are the estimates less the solved values, and each claim says what its miss means.
+    """
+    wrong = abs(misses) > tuning.UNBALANCED * errors + rounding
+    claim = " and ".join(claim for claim, holds in zip(claims, wrong, strict=True) if holds)
+    return [diagnostic("unbalanced", claim=claim)] if claim else []
