@@ -71,8 +71,9 @@ VALIDATION_VARIANCE = 0.05  # a run loses a mode of share s with probability exp
 LEAST_VALIDATION = 80  # samples a level; a smaller run sees no more than the pilot
 MOST_VALIDATIONS = 3  # a proposal that still fails is not worth mending
 TRIAL = Allowance(2000, 500, 1 / 8)  # draws; enough to refit a few components
+LAST_TRIAL = Allowance(4000, 1000, 1 / 4)  # larger, since the estimate rests on the fit to it
 MOST_TRIALS = 4  # for following a hint of a mode that splitting missed
-GOOD_VARIANCE, BEST_VARIANCE = 10, 3  # no second trial pays below the one, no refit below the other
+GOOD_VARIANCE = 10  # a relative variance below which no second trial pays
 REFIT_GAIN = 3  # the most that fitting to a trial is trusted to lower its variance
 ADVANTAGE = 3  # predicted variances run low, so importance sampling must win clearly
 COMMON = 0.02  # a probability that plain sampling measures as cheaply as any other method
@@ -80,7 +81,6 @@ COMMON = 0.02  # a probability that plain sampling measures as cheaply as any ot
 # Adaptive importance sampling, on a budget too small for a validation run
 ADAPTIVE_TRIAL = Allowance(2000, 2000, 0.1)  # six of them leave half of the budget
 ADAPTIVE_TRIALS, LEAST_ADAPTIVE_TRIAL = 6, 100  # a smaller trial hardly meets the event
-ADAPTIVE_BROAD = 0.6  # a fit to so few samples leans more on its broad parts
 USABLE_FIT, AMPLE_FIT = 10, 40  # effective samples; enough for a mean, and for spreads too
 
 # Cross-entropy estimates
@@ -90,7 +90,6 @@ NARROWING, MOST_NARROWINGS = 3, 4  # cuts of the elite's share, which get past a
 MOST_DRAWS = 200_000  # in an iteration; enough for the narrowest elite
 MOST_ELITE = 5000  # points sent for a mixture's fit, which takes most of the time beyond that
 SETBACKS = 5  # levels that did not rise; the tutorial's own rule for a stall
-RISING_BROAD = 0.7  # a mixture's broad share on the way up, where narrow parts would stall
 SCREENINGS = 9  # repetitions; the book's own
 VARIANCE_STEPS = 12  # each halves the distance to the least variance
 AFIELD = Allowance(4000, 500, 1 / 8)  # mixture draws that validate a family with no defensive part

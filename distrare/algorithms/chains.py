@@ -6,6 +6,7 @@ its cost known in advance.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,8 +58,7 @@ class Seeds:
         return Seeds(self.states[own], self.scores[own], np.arange(len(own)))
 
 
-@dataclass(frozen=True)
-class Survivors:
+class Survivors(NamedTuple):
     """The states that passed, and their chains. `stuck` counts the chains that never moved."""
 
     states: Array
@@ -69,13 +69,9 @@ class Survivors:
 
     @classmethod
     def joined(cls, parts: list["Survivors"]) -> "Survivors":
-        return cls(
-            np.concatenate([part.states for part in parts]),
-            np.concatenate([part.scores for part in parts]),
-            np.concatenate([part.chain for part in parts]),
-            sum(part.accepted for part in parts),
-            sum(part.stuck for part in parts),
-        )
+        states, scores, chain, accepted, stuck = zip(*parts, strict=True)
+        arrays = np.concatenate(states), np.concatenate(scores), np.concatenate(chain)
+        return cls(*arrays, sum(accepted), sum(stuck))
 
     def above(self, level: Floats | float) -> "Survivors":
         passed = self.scores >= level
@@ -85,9 +81,7 @@ class Survivors:
         return self._taken(self.chain.argsort(kind="stable"))
 
     def _taken(self, rows: Array) -> "Survivors":
-        return Survivors(
-            self.states[rows], self.scores[rows], self.chain[rows], self.accepted, self.stuck
-        )
+        return Survivors(self.states[rows], self.scores[rows], self.chain[rows], *self[3:])
 
 
 def run_chains(

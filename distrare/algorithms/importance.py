@@ -22,8 +22,7 @@ from distrare.families.standard import Shifted, Transform
 from distrare.model.context import Context
 from distrare.model.protocols import Family
 from distrare.model.target import Target
-from distrare.stats.curve import Curve
-from distrare.stats.tally import Tally
+from distrare.stats.tails import Curve, Tally
 
 
 @dataclass(frozen=True)
@@ -76,12 +75,11 @@ class Sampler:
         family = self.family
         return family.log_ratio(proposal, points) if family else proposal.log_ratio(points)
 
-    def fit(self, points: Points, broad: float | None = None) -> Any:
-        """The proposal of most likelihood. `broad` is the share of a mixture's broad parts."""
+    def fit(self, points: Points) -> Any:
+        """The proposal of most likelihood."""
         if self.family:
             return points.weights @ self.family.statistics(points.z) / points.weights.sum()
-        mixture = fit_mixture(points).with_shortfalls() if self.noisy else fit_mixture(points)
-        return replace(mixture, broad=broad or mixture.broad)
+        return fit_mixture(points).with_shortfalls() if self.noisy else fit_mixture(points)
 
     def inputs(self, points: Array, target: Target) -> Array:
         return target.inputs.from_normal(points) if self.standard else points
@@ -147,11 +145,6 @@ class Importance:
             return False
         log_probability, error = self.curve().at(self.thresholds[0])
         return log_probability - self.rough > 1 + 2 * self.error and error > 0.2
-
-    @property
-    def far_below(self) -> bool:
-        """Whether the latest draws give far less than splitting found."""
-        return bool(self.rough - self.curve().log_probability[0] > 1 + 3 * self.error)
 
     @property
     def log_probability(self) -> float:

@@ -81,10 +81,8 @@ class CycleSample:
         scores, logs = sign * paths.scores, paths.log_weights()
         steps = np.flatnonzero(scores >= thresholds[0])
         shift = float(logs[steps].max(initial=-math.inf))
-        weights, last = (
-            np.exp(logs[steps] - shift),
-            np.searchsorted(thresholds, scores[steps], "right"),
-        )
+        weights = np.exp(logs[steps] - shift)
+        last = np.searchsorted(thresholds, scores[steps], "right")
         owners, count = paths.cycles[steps], len(paths.ends) - 1
         if self.plain:
             cells, times = owners * len(thresholds) + last - 1, weights * paths.durations[steps]

@@ -13,9 +13,9 @@ from distrare.algorithms.chains import Seeds, Stage, Survivors, run_chains
 from distrare.arrays import Array, Floats, Integers
 from distrare.model.context import Context
 from distrare.model.target import Target
-from distrare.stats.curve import Curve
 from distrare.stats.genealogy import Genealogy
 from distrare.stats.resampling import systematic_by_group
+from distrare.stats.tails import Curve
 
 P = TypeVar("P", bound="Population")
 

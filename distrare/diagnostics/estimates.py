@@ -12,7 +12,7 @@ from distrare.model.target import Target
 from distrare.results.base import Status
 from distrare.results.text import from_log, percent
 from distrare.stats.moments import Moments
-from distrare.stats.tally import Tally
+from distrare.stats.tails import Tally
 
 _LEAST_LOG_PROBABILITY = -1000 * math.log(10)
 _BEYOND_CHANCE = math.log(5)

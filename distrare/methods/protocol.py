@@ -28,6 +28,7 @@ from distrare.results.base import Result
 
 State = TypeVar("State")
 Key = tuple[int, ...]
+Blocks = Iterator["Block"]
 Task = Callable[[Any, Context], Any]
 
 LONGEST_BLOCK = 16  # pieces
@@ -63,7 +64,6 @@ class Progress:
 class Runner(Protocol):
     """The coordinator's side of an engine."""
 
-    goal: Goal
     entropy: int
 
     @property
@@ -79,9 +79,15 @@ def pieces(total: int, size: int) -> Iterator[int]:
     return (min(size, total - start) for start in range(0, total, size))
 
 
-def spread(task: Callable[..., Any], count: int, size: int, *key: int) -> Iterator[Block]:
+def spread(task: Callable[..., Any], count: int, size: int, *key: int, first: int = 0) -> Blocks:
     """Numbered blocks of ``task(size, problem, context)``, whose sizes add up to `count`."""
-    return (Block((*key, i), partial(task, part)) for i, part in enumerate(pieces(count, size)))
+    return (Block((*key, i), partial(task, n)) for i, n in enumerate(pieces(count, size), first))
+
+
+def spans(task: Callable[..., Any], every: range, size: int, *key: int) -> Blocks:
+    """Blocks of ``task(part, problem, context)`` for a range's parts, named by their starts."""
+    parts = (every[start : start + size] for start in range(0, len(every), size))
+    return (Block((*key, part.start), partial(task, part)) for part in parts)
 
 
 def lengthening(total: int, size: int, first: int, cheap: bool) -> Iterator[tuple[int, int]]:

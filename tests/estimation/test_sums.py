@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from distrare.stats.quantiles import Top
 from distrare.stats.resampling import Offer, Reservoir
-from distrare.stats.tally import Tally
+from distrare.stats.tails import Tally
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60)
 

@@ -11,7 +11,7 @@ import distrare as dr
 from benchmarks.reference import total
 from distrare.algorithms.gradients.stencil import Range
 from distrare.algorithms.program import Limit, Program
-from distrare.diagnostics.design import missed_limits
+from distrare.diagnostics.parametric import missed_limits
 from distrare.methods.estimation.auto import Automatic
 from distrare.model.measures import ByName
 from distrare.stats.moments import Moments, Terms

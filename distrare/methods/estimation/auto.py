@@ -155,19 +155,17 @@ class Automatic(Estimator[AutoState]):
         state.adaptive = True
         while True:
             importance, pool = self._so_far(state)
-            phase = sampling.fitted(importance, pool, check, tuning.ADAPTIVE_BROAD)
+            phase = sampling.fitted(importance, pool, check)
             trials, worth = len(importance.phases), pool.weights.sum() - check.weights.sum()
-            ample = worth >= tuning.AMPLE_FIT
-            if trials == tuning.ADAPTIVE_TRIALS or (trials > 1 and ample):
-                break
-            if not budget.affords(3 * least):
+            ample = trials == tuning.ADAPTIVE_TRIALS or (trials > 1 and worth >= tuning.AMPLE_FIT)
+            if ample or not budget.affords(3 * least):
                 break
             count = budget.allot(tuning.ADAPTIVE_TRIAL, self.target.cheap, least=least)
             state.pool = pool + sampling.trial(importance, phase, count, engine, runs.history)
             state.importance = importance
             yield
         state.choice, state.importance, state.pool = "splitting", None, None
-        if worth >= tuning.USABLE_FIT and (ample or not importance.far_below):
+        if worth >= tuning.USABLE_FIT:
             importance.phases.append(phase)
             importance.validated = False
             state.choice, state.importance = "cross-entropy", importance
@@ -201,7 +199,7 @@ class Automatic(Estimator[AutoState]):
     ) -> None:
         log_probability, cost = importance.log_probability, state.splitting.cost
         bar, budget = cost / tuning.ADVANTAGE, engine.budget
-        sampling, family = self.sampling(), None
+        sampling, family, history = self.sampling(), None, state.splitting.history
         draws = min(budget.remaining, bar / (engine.goal.rel_error or 0.01) ** 2)
 
         def predicted(candidate: Phase) -> float:
@@ -225,22 +223,14 @@ class Automatic(Estimator[AutoState]):
             tilted = natural.fitted(importance, own[0], own[2])
             if predicted(tilted) < expected / tuning.ADVANTAGE and wins(tilted):
                 family, sampling, phase, both, seen = "natural", natural, tilted, own[1], own[2]
-        wider, reason = phase, _compared(predicted(phase), cost)
-        if predicted(phase) > tuning.GOOD_VARIANCE or not wins(phase):
-            wider = sampling.fitted(importance, both, seen)
+        reason, again = _compared(predicted(phase), cost), state.fitted < tuning.MOST_VALIDATIONS
         if wins(phase):
-            phase = min(wider, phase, key=predicted)
-            if max(predicted(phase), tried) > tuning.BEST_VARIANCE:
-                # Its draws go where the runs' related samples did not, so learn once more: the
-                # more, the less each draw counts for, as far as the budget does not feel it.
-                usual, scope = tuning.TRIAL.usual(self.target.cheap), engine.scope(1, state.fitted)
-                count = budget.affordable(min(100 * predicted(phase), 8 * usual), share=1 / 10)
-                count = budget.affordable(max(count, 2 * usual), share=1 / 4)
-                drawn = sampling.trial(importance, phase, count, scope, state.splitting.history)
-                phase = sampling.fitted(importance, both + drawn, seen)
-            importance.phases.append(phase)
+            # Its draws go where the runs' related samples did not, so learn once more.
+            count, scope = budget.allot(tuning.LAST_TRIAL, self.target.cheap), engine.scope(1)
+            drawn = sampling.trial(importance, phase, count, scope.scope(state.fitted), history)
+            importance.phases.append(sampling.fitted(importance, both + drawn, seen))
             state.choice, state.family, state.pool = "cross-entropy", family, None
-        elif wins(wider) and state.fitted < tuning.MOST_VALIDATIONS:
+        elif again and wins(sampling.fitted(importance, both, seen)):
             state.pool, state.importance = pool + check, None
         else:
             state.choice, state.pool, state.importance = "splitting", None, None

@@ -214,8 +214,7 @@ class _Elite:
     def refit(self, level: float) -> Any:
         old, free, settings = self.state.parameters, self.state.free, self.method.settings
         if free is None:
-            broad = tuning.RISING_BROAD if level < self.state.target else None
-            return self.method.sampler.fit(self._points(level), broad)
+            return self.method.sampler.fit(self._points(level))
         sums = self.sums(level)
         if (log_weight := sums.log_weight) == -math.inf:
             return old

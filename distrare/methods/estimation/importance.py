@@ -19,9 +19,8 @@ from distrare.methods.estimation.questions import Findings, Question, Row
 from distrare.methods.protocol import Block, Engine, lengthening, pieces, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
-from distrare.stats.curve import Curve
 from distrare.stats.resampling import Offer, Reservoir
-from distrare.stats.tally import Tally
+from distrare.stats.tails import Curve, Tally
 
 
 @dataclass
@@ -55,11 +54,9 @@ class ImportanceSampler:
         points = with_hidden_modes(points, run.log_probability, modes or [])
         return self.sampler.own(points, self.target)
 
-    def fitted(
-        self, state: Importance, pool: Points, check: Points, broad: float | None = None
-    ) -> Phase:
+    def fitted(self, state: Importance, pool: Points, check: Points) -> Phase:
         """A proposal that is fitted to the `pool`, and checked at other samples from the event."""
-        return self.phase(state, self.sampler.fit(pool, broad), check)
+        return self.phase(state, self.sampler.fit(pool), check)
 
     def phase(self, state: Importance, proposal: Any, check: Points) -> Phase:
         ratios = self.sampler.log_ratio(proposal, check.z)

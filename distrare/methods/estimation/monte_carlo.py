@@ -16,8 +16,8 @@ from distrare.methods.estimation.questions import AtLevel, AtProbability, Findin
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.model.context import Context
 from distrare.model.target import Target
-from distrare.stats.curve import Curve
 from distrare.stats.resampling import Offer, Reservoir
+from distrare.stats.tails import Curve
 
 
 @dataclass

@@ -19,10 +19,10 @@ from distrare.results.base import Result
 from distrare.results.count import CountResult
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
-from distrare.stats.curve import Curve
 from distrare.stats.intervals import crossing
 from distrare.stats.quantiles import Top, paired
 from distrare.stats.resampling import capacity
+from distrare.stats.tails import Curve
 
 Next = tuple[float, bool]  # a level, and whether it is the last
 
@@ -187,9 +187,7 @@ class HowMany(AtLevel):
         return super().identity(sign) | {"verb": "count"}
 
     def _result(self, target: Target, found: Findings, **common: Any) -> CountResult:
-        share = super()._result(target, found, **common)
-        known = {each.name: getattr(share, each.name) for each in fields(share)}
-        return CountResult(log_size=self.log_size, **known)
+        return CountResult(log_size=self.log_size, **vars(super()._result(target, found, **common)))
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.moves import walker_for
 from distrare.stats.resampling import Offer, Reservoir
-from distrare.stats.tally import Tally
+from distrare.stats.tails import Tally
 
 Summary = tuple[Tally, int, Offer]  # the estimates, how many replicates died out, and samples
 

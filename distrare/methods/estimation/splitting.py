@@ -29,9 +29,8 @@ from distrare.methods.protocol import Engine
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
 from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
-from distrare.stats.curve import Curve
 from distrare.stats.resampling import capacity
-from distrare.stats.tally import Tally
+from distrare.stats.tails import Curve, Tally
 
 
 @dataclass

@@ -17,16 +17,16 @@ from distrare.errors import InputError
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.questions import AtProbability, Findings, Question, Row
 from distrare.methods.estimation.tilting import Tilting
-from distrare.methods.protocol import Block, Engine, pieces, spread
+from distrare.methods.protocol import Engine, spread
 from distrare.model.context import Context
 from distrare.model.measures import checked_kind
 from distrare.model.model import Model
 from distrare.model.paths import Switch
 from distrare.model.process import Cycles, Process
 from distrare.model.target import Target
-from distrare.stats.curve import Curve
 from distrare.stats.moments import Moments, Terms, joined
 from distrare.stats.quantiles import paired, thinned
+from distrare.stats.tails import Curve
 
 _THRESHOLDS = 48
 _METHODS = ("auto", "cross-entropy")
@@ -81,8 +81,8 @@ class Switching(Estimator[TailState]):
             state.solved = self.process._solved_tails(thresholds, self.target.sign)
         task, budget, cost = self._task(state, thresholds), engine.budget, 1 + self._steady
         for count in budget.rounds(state, partial(self._next_round, state, engine), cost):
-            sizes = enumerate(pieces(count, state.tilting.block_size), state.blocks)
-            for moments, lengths in engine.map(Block((1, i), partial(task, n)) for i, n in sizes):
+            blocks = spread(task, count, state.tilting.block_size, 1, first=state.blocks)
+            for moments, lengths in engine.map(blocks):
                 state.moments = joined(state.moments, moments)
                 state.lengths, state.blocks = joined(state.lengths, lengths), state.blocks + 1
                 if state.moments and (state.count == state.planned or not budget.affords(cost)):

@@ -19,10 +19,10 @@ from distrare.arrays import Array
 from distrare.diagnostics.codes import diagnostic
 from distrare.families.search import JointFamily, OwnFamily, family_for
 from distrare.methods.held import Held
-from distrare.methods.optimisation.optimiser import Optimiser
+from distrare.methods.optimisation.optimiser import Optimiser, Recorded
 from distrare.methods.optimisation.record import Record
 from distrare.methods.optimisation.sweep import sweep, sweep_size
-from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.protocol import Engine, spread
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.protocols import Family
@@ -46,10 +46,9 @@ class Restart(Multilevel):
 
 
 @dataclass
-class CrossEntropyState:
+class CrossEntropyState(Recorded):
     """`ends` holds the points at which the last three restarts ended."""
 
-    record: Record = field(default_factory=Record)
     restart: Restart | None = None
     ends: list[Array] = field(default_factory=list)
 
@@ -153,9 +152,8 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         held = Held(engine, math.ceil((settings.rarity or self._rarity(size)) * min(size, most)))
         while drawn < most:
             count, task = min(size, most - drawn), partial(_draw, self._own, member)
-            sizes = enumerate(pieces(count, self.target.model.block_size), len(held.blocks))
-            scores = held.draw(Block((i,), partial(task, n)) for i, n in sizes).top.scores
-            drawn += count
+            held.draw(spread(task, count, self.target.model.block_size, first=len(held.blocks)))
+            scores, drawn = held.top.scores, drawn + count
             if scores[0] >= restart.top or scores[-1] > restart.latest:
                 break
         best = partial(_best, scores[-1], held.rank)

@@ -16,9 +16,8 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
 from distrare.inputs.finite import log_size
-from distrare.methods.optimisation.optimiser import Optimiser
-from distrare.methods.optimisation.record import Record
-from distrare.methods.protocol import Block, Engine
+from distrare.methods.optimisation.optimiser import Optimiser, Recorded
+from distrare.methods.protocol import Engine, spans
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -28,10 +27,9 @@ _BLOCKS_IN_ROUND = 256
 
 
 @dataclass
-class DeterministicState(Multilevel):
+class DeterministicState(Multilevel, Recorded):
     """The parameters are the inputs' marginals. `means` has their means after each iteration."""
 
-    record: Record = field(default_factory=Record)
     scores: Floats = field(default_factory=lambda: np.empty(0))
     means: list[list[float]] = field(default_factory=list)
 
@@ -69,13 +67,10 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
             return True
         width = self.target.model.block_size
         stop = done + engine.budget.affordable(min(total - done, width * _BLOCKS_IN_ROUND))
-        blocks = (
-            Block((start,), partial(_scores, start, min(start + width, stop)))
-            for start in range(done, stop, width)
-        )
+        blocks = spans(_scores, range(done, stop), width)
         state.scores = np.concatenate([state.scores, *engine.map(blocks)])
         best = int(state.scores.argmax())
-        state.record.offer(_points(self.target.inputs, best, best + 1)[0], state.scores[best])
+        state.record.offer(_points(self.target.inputs, [best])[0], state.scores[best])
         return True
 
     def _update(self, state: DeterministicState, evaluations: int) -> None:
@@ -85,7 +80,7 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
         repeated = [row[3] for row in record.history[-5:]] == [level] * 5
         record.stalled = repeated or all(marginal.max() > 1 - 1e-12 for marginal in marginals)
         record.log(0, evaluations, len(state.scores), level)
-        offsets = _points(self.target.inputs, 0, 1)[0]
+        offsets = _points(self.target.inputs, [0])[0]
         state.means.append((offsets + [p @ np.arange(len(p)) for p in marginals]).tolist())
 
 
@@ -96,13 +91,13 @@ def _values(inputs: Inputs) -> Integers:
     return values
 
 
-def _points(inputs: Inputs, start: int, stop: int) -> Array:
+def _points(inputs: Inputs, part: range | list[int]) -> Array:
     """The points with these numbers, the last column counting fastest."""
     values = _values(inputs)
-    digits = np.arange(start, stop)[:, None] // (values.prod() // values.cumprod()) % values
+    digits = np.array(part)[:, None] // (values.prod() // values.cumprod()) % values
     constants = inputs.from_normal(np.zeros((1, inputs.dimension)))
     return np.where(values > 1, digits, constants)
 
 
-def _scores(start: int, stop: int, target: Target, context: Context) -> Floats:
-    return target.score(_points(target.inputs, start, stop), context)
+def _scores(part: range, target: Target, context: Context) -> Floats:
+    return target.score(_points(target.inputs, part), context)

@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -24,8 +24,9 @@ from distrare.results.base import Status
 from distrare.results.optimum import OptimumResult
 
 
-class Recorded(Protocol):
-    record: Record
+@dataclass(kw_only=True)
+class Recorded:
+    record: Record = field(default_factory=Record)
 
 
 State = TypeVar("State", bound=Recorded)

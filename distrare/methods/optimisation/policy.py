@@ -15,9 +15,8 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.cross_entropy import elite_policy, smoothed
 from distrare.arrays import Floats, Integers
-from distrare.methods.optimisation.optimiser import Optimiser
-from distrare.methods.optimisation.record import Record
-from distrare.methods.protocol import Block, Engine, spread
+from distrare.methods.optimisation.optimiser import Optimiser, Recorded
+from distrare.methods.protocol import Block, Engine, spans, spread
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.search import Episodes
@@ -27,12 +26,11 @@ _EPISODES_IN_BLOCK = 250
 
 
 @dataclass
-class PolicyState:
+class PolicyState(Recorded):
     """`repeats` is 0 while the elite rule runs, and then the episodes for each state and action."""
 
     probabilities: Floats
     policy: Integers
-    record: Record = field(default_factory=Record)
     lowest_level: float = math.inf
     repeats: int = 0
     idle: int = 0
@@ -78,11 +76,8 @@ class PolicyOptimiser(Optimiser[PolicyState]):
             state.policy, state.repeats, state.idle = state.record.x, tuning.FEWEST_EPISODES, 0
 
     def _compare(self, state: PolicyState, count: int, engine: Engine) -> None:
-        width = 16 * _EPISODES_IN_BLOCK
-        blocks = (
-            Block((0, i), partial(_deviate, state.policy, state.repeats, i, min(i + width, count)))
-            for i in range(0, count, width)
-        )
+        task = partial(_deviate, state.policy, state.repeats)
+        blocks = spans(task, range(count), 16 * _EPISODES_IN_BLOCK, 0)
         costs = np.concatenate([*engine.map(blocks)]).reshape(*state.probabilities.shape, -1)
         means, variances = costs.mean(axis=2), costs.var(axis=2, ddof=1) / state.repeats
         held = np.arange(len(means)), state.policy
@@ -118,10 +113,10 @@ def _explore(
 
 
 def _deviate(
-    policy: Integers, repeats: int, start: int, stop: int, target: Target, context: Context
+    policy: Integers, repeats: int, part: range, target: Target, context: Context
 ) -> Floats:
-    states, actions = np.divmod(np.arange(start, stop) // repeats, target.model.inputs.k)
-    return _episodes(target, stop - start, context).deviate(policy, states, actions, context.rng)
+    states, actions = np.divmod(np.array(part) // repeats, target.model.inputs.k)
+    return _episodes(target, len(part), context).deviate(policy, states, actions, context.rng)
 
 
 def _score(policy: Integers, target: Target, context: Context) -> float:

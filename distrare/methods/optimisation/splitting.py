@@ -19,7 +19,7 @@ from distrare import tuning
 from distrare.algorithms.chains import Seeds, Stage, Survivors
 from distrare.algorithms.splitting import Population, Splitter, split
 from distrare.arrays import Array, Floats, Integers
-from distrare.methods.optimisation.optimiser import Optimiser
+from distrare.methods.optimisation.optimiser import Optimiser, Recorded
 from distrare.methods.optimisation.record import Record
 from distrare.methods.protocol import Block, Engine
 from distrare.methods.settings import Splitting
@@ -47,10 +47,9 @@ class Restart:
 
 
 @dataclass
-class SplittingState:
+class SplittingState(Recorded):
     """The batch under way has a replicate in `population` for each of the `restarts`."""
 
-    record: Record = field(default_factory=Record)
     batches: int = 0
     restarts: list[Restart] = field(default_factory=list)
     population: Population = field(default_factory=Population)

@@ -123,7 +123,7 @@ class ApproximationDesign(Design[StochasticApproximation]):
             self._move(state, epoch.at, models)
 
     def _next_epoch(self, state: DesignState, engine: Engine) -> None:
-        growth, cost = self.precision.growth(state, engine.goal), 0.0
+        growth, cost = self.growth(state, engine.goal), 0.0
         sizes = {
             name: math.ceil((study.count + min(growth[name], 5 * study.count)) / tuning.AVERAGED)
             for name, study in state.studies.items()

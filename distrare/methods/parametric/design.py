@@ -12,7 +12,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.counterpart import Models, Optimum, linear, quadratic, usable
 from distrare.algorithms.gradients.stencil import Expansion, Range, index_of, nudged
-from distrare.algorithms.program import LEAST_LOG, Program
+from distrare.algorithms.program import LEAST_LOG
 from distrare.arrays import Floats, Point
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
@@ -24,7 +24,6 @@ from distrare.methods.parametric.study import Study, fineness
 from distrare.methods.protocol import Engine, Progress
 from distrare.methods.settings import DesignSettings
 from distrare.model.context import Usage
-from distrare.model.systems import Measures
 from distrare.results.design import DesignResult
 
 Settings = TypeVar("Settings", bound=DesignSettings)
@@ -53,19 +52,13 @@ class DesignState(Outcome):
 
 
 @dataclass(frozen=True)
-class Design(ABC, Generic[Settings]):
+class Design(Precision, ABC, Generic[Settings]):
     """Moves a centre toward the optimum, and checks the limits there with a fresh run."""
 
-    problem: Measures
-    program: Program
     settings: Settings
 
     name: ClassVar[str]
     version = 1
-
-    @property
-    def precision(self) -> Precision:
-        return Precision(self.problem, self.program)
 
     @abstractmethod
     def _advance(self, state: DesignState, engine: Engine) -> Iterator[None]:
@@ -102,9 +95,8 @@ class Design(ABC, Generic[Settings]):
         search = engine.scope(0, goal=goal.part(tuning.SEARCH_SHARE))
         while True:
             yield from self._settle(state, search, goal)
-            precision = self._scaled(state).precision
-            state.precise = precision.is_met(state, goal)
-            yield from precision.check(state, engine.scope(1))
+            state.precise = self._scaled(state).is_met(state, goal)
+            yield from self._scaled(state).check(state, engine.scope(1))
             if not (state.precise and search.budget.affords(1) and surprises(self.problem, state)):
                 return
             # The models did not hold as far as the design, so the scales were too coarse.
@@ -114,14 +106,14 @@ class Design(ABC, Generic[Settings]):
 
     def _settle(self, state: DesignState, search: Engine, goal: Goal) -> Iterator[None]:
         request = Request({}, self.settings.gradient, True, fineness(goal))
-        while state.drawing or not self._scaled(state).precision.is_met(state, goal):
+        while state.drawing or not self._scaled(state).is_met(state, goal):
             if state.moves >= tuning.MOST_MOVES:
                 state.lost = True
                 break
             before, scaled = (search.evaluations, state.keys, state.answer), self._scaled(state)
             for study in state.studies.values():
                 if not study.plan:
-                    study.interest = self.precision.interest(study.name, state.searching)
+                    study.interest = self.interest(study.name, state.searching)
                 yield from study.prepare(self.problem, request, search)
             if not all(study.plan for study in state.studies.values()):
                 break

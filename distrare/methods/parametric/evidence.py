@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.gradients.stencil import Expansion, Range, Stencil, odds_of
+from distrare.algorithms.gradients.stencil import Expansion, Range, Stencil
 from distrare.arrays import Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.gradients import Balance, carriers, push_out_bias, unbalanced_gradient
+from distrare.diagnostics.parametric import Balance, carriers, push_out_bias, unbalanced_gradient
 from distrare.methods.parametric.plan import Plan
 from distrare.methods.parametric.reference import Interest, Learning, Reference
 from distrare.methods.protocol import Key
@@ -92,10 +92,6 @@ class Evidence(Sums):
         """The expansion for a design, which takes a probability as the event's log odds."""
         found = self.expansion(problem)
         return found.odds(self.reference.complement) if found.log else found
-
-    def odds(self, log_probability: float) -> float:
-        """The event's log odds, from one of this study's estimates."""
-        return odds_of(log_probability) * (-1 if self.reference.complement else 1)
 
     def doubts(self, problem: Measures) -> list[Diagnostic]:
         if not self.axes:

@@ -14,7 +14,7 @@ from distrare.algorithms.counterpart import Optimum, output_errors, quadratic
 from distrare.algorithms.program import Program
 from distrare.arrays import Point
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
-from distrare.diagnostics.design import is_surprise, missed_limits
+from distrare.diagnostics.parametric import is_surprise, missed_limits
 from distrare.diagnostics.verdict import verdict
 from distrare.errors import InputError
 from distrare.methods.parametric.study import Study

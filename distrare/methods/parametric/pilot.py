@@ -14,10 +14,10 @@ from distrare.algorithms.gradients.stencil import Range, Stencil
 from distrare.arrays import Array, Floats, Point
 from distrare.compiled import normals
 from distrare.diagnostics.codes import diagnostic
-from distrare.diagnostics.gradients import units_for_outliers
+from distrare.diagnostics.parametric import units_for_outliers
 from distrare.errors import InputError
 from distrare.inputs.densities import compare
-from distrare.methods.parametric.plan import Plan, Sample, scored
+from distrare.methods.parametric.plan import Plan, Sample, Work
 from distrare.methods.parametric.steps import SURE_TRIES, StepSearch
 from distrare.model.context import Context
 from distrare.model.paths import Switch
@@ -51,38 +51,33 @@ def complete(
     plan: Plan, request: Request, rows: int, budget: float, problem: Measures, context: Context
 ) -> Plan:
     """Complete a plan with its estimator and its steps, in at most `budget` evaluations."""
-    sample = plan.draw(rows, problem, context)
+    sample = Work(plan, problem, context).draw(rows)
     if sample.rows and plan.reference.schedule:
         thinned = sample.rows[:: math.ceil(len(sample.rows.x) / rows) or 1]
         sample = Sample(len(thinned.x), sample.seed, thinned)
-    pilot = _Pilot(plan, request, sample, problem, context)
+    pilot = _Pilot(plan, problem, context, sample=sample, request=request)
     plan = pilot.for_model(sample.rows) if sample.rows else pilot.for_process()
-    search, steps, flaws = StepSearch(plan, sample, request.fineness, problem, context), {}, []
+    pilot, steps, flaws = replace(pilot, plan=plan), {}, []
     each, size = rows * (2 if plan.reference.tilt is not None else 1), len(request.ranges)
     for k, (name, limits) in enumerate(request.ranges.items(), 1):
         reserved = each * ((size - k) * _COST_OF_STEP + size * _COST_AFTER)
-        steps[name], found = search.step(name, limits, budget - reserved)
+        steps[name], found = pilot.step(name, limits, request.fineness, budget - reserved)
         flaws += [diagnostic("no-step", name=name, value=plan.at[name])] * (not found)
-    return pilot.cautious(replace(plan, steps=steps, flaws=tuple(flaws)), rows)
+    return replace(pilot, plan=replace(plan, steps=steps, flaws=tuple(flaws))).cautious(rows)
 
 
-@dataclass(frozen=True)
-class _Pilot:
-    plan: Plan
+@dataclass(frozen=True, kw_only=True)
+class _Pilot(StepSearch):
     request: Request
-    sample: Sample
-    problem: Measures
-    context: Context
 
     def for_process(self) -> Plan:
-        plan, problem = self.plan, self.problem
-        base, switch = problem.view(plan.name, plan.at).process, plan.switch(plan.at, problem)
-        level = self._level(plan.at)
+        plan = self.plan
+        base, switch = self.view(plan.at).process, plan.switch(plan.at, self.problem)
 
         def in_law_only(at: Point) -> bool:
-            other, count = problem.view(plan.name, at).process, math.ceil(self.sample.count / 4)
+            other, count = self.view(at).process, math.ceil(self.sample.count / 4)
             same = base._differs_in_law_only(other, switch or Switch(), count, self.context)
-            return bool(same) and self._level(at) == level
+            return bool(same) and self.level(at) == self.level(plan.at)
 
         faults = dict.fromkeys(("pathwise", "hybrid", "push-out"), "the system is a process")
         for name in self.request.ranges:
@@ -92,7 +87,7 @@ class _Pilot:
 
     def for_model(self, rows: Rows) -> Plan:
         plan, event = self.plan, self.problem.event(self.plan.name)
-        inputs = plan.view(plan.at, self.problem).inputs
+        inputs = self.view(plan.at).inputs
         discrete = np.array([bool(m and m.law and m.law.discrete) for m in inputs.marginals])
         changed, irregular = np.zeros((2, inputs.dimension), bool)
         faults, idle, steps = {}, [], {}
@@ -100,7 +95,7 @@ class _Pilot:
         for name in self.request.ranges:
             steps[name], (own, moving, structural) = self._nearby(name, self._entry)
             changed, irregular = changed | own, irregular | moving
-            beside = plan.view(plan.at | {name: plan.at[name] + steps[name]}, self.problem).inputs
+            beside = self.view(plan.at | {name: plan.at[name] + steps[name]}).inputs
             outcomes.update(rare_outcomes(inputs, beside, own & discrete & ~moving))
             if moving.any():
                 cause = "moves the support, or the joint law, of input"
@@ -135,9 +130,9 @@ class _Pilot:
             order = ["pathwise", "hybrid", "differences"]
             order.insert(self.request.prefer_pathwise, "score-function")
         while (estimator := self._chosen(order, faults)) not in ("score-function", "differences"):
-            trial = replace(plan, estimator=estimator, held=held[estimator])
+            trial = replace(self, plan=replace(plan, held=held[estimator]))
             few = rows[:: math.ceil(len(rows.x) / (256 if event else 2048))]
-            jumping = (n for n, h in steps.items() if n in idle or self._jumps(trial, few, n, h))
+            jumping = (n for n, h in steps.items() if n in idle or trial._jumps(few, n, h))
             if (jumper := next(jumping, None)) is None:
                 break
             fault = f"the score jumps with {jumper}, or does not move with it"
@@ -145,51 +140,50 @@ class _Pilot:
         bandwidth *= estimator == "push-out"
         return replace(plan, estimator=estimator, held=held.get(estimator), bandwidth=bandwidth)
 
-    def cautious(self, plan: Plan, rows: int) -> Plan:
+    def cautious(self, rows: int) -> Plan:
         """Note what a sample on this plan may miss or get wrong."""
-        problem, sample, names = self.problem, self.sample, self.request.ranges
+        plan, sample, names = self.plan, self.sample, self.request.ranges
         points = Stencil.around(plan.at, plan.steps or {}, names).points(False)
         beside = dict(zip(names, points[1::2], strict=True))
         if not plan.rescoring or (plan.held is not None and plan.held.any()):
-            watched = (n for n in names if plan.balance(sample, beside[n], problem).suspect)
+            watched = (n for n in names if self.balance(sample, beside[n]).suspect)
             plan = replace(plan, watched=tuple(watched))
-        if sample.rows and not problem.event(plan.name):
-            return replace(plan, least=self._units_needed(plan, points, rows))
-        if plan.reference.schedule and plan.rescoring and plan.view(plan.at, problem).model.noisy:
-            noisy = (name for name in names if self._meets_noise(plan, beside[name]))
+        if sample.rows and not self.problem.event(plan.name):
+            return replace(plan, least=self._units_needed(points, rows))
+        if plan.reference.schedule and plan.rescoring and self.view(plan.at).model.noisy:
+            noisy = (name for name in names if self._meets_noise(beside[name]))
             flaws = (diagnostic("unrepeatable-noise", name=name) for name in noisy)
             return replace(plan, flaws=(*plan.flaws, *flaws))
         return plan
 
-    def _units_needed(self, plan: Plan, points: list[Point], count: int) -> int:
+    def _units_needed(self, points: list[Point], count: int) -> int:
         """The units that a model's mean needs to meet its outliers, judged from a wider sample."""
-        target, context, seed = plan.view(plan.at, self.problem), self.context, self.context.seed()
+        target, seed = self.view(self.plan.at), self.context.seed()
         spreads = np.full(target.model.dimension, math.sqrt(1 + 8 / target.model.dimension))
-        spreads[[j for j, _ in plan.outcomes]] = 0.0  # those are drawn often anyway
-        z = normals(context.rng, count, len(spreads))
+        spreads[[j for j, _ in self.plan.outcomes]] = 0.0  # those are drawn often anyway
+        z = normals(self.context.rng, count, len(spreads))
         logs = (z * z) @ np.where(spreads > 0, 1 - spreads**2, 0.0) / 2
         z *= spreads
         if (within := np.abs(z).max(axis=1) <= _FURTHEST).sum() < 2:
             return 0
         x = target.inputs.from_normal(z[within])
-        rows = Rows(z[within], x, scored(target, seed, context, x), np.zeros(len(x)))
-        values = plan.terms(Sample(len(x), seed, rows), points, self.problem, context).top
+        rows = Rows(z[within], x, self.scored(target, seed, x), np.zeros(len(x)))
+        values = self.terms(Sample(len(x), seed, rows), points).top
         return units_for_outliers(values, logs[within]) if np.isfinite(values).all() else 0
 
-    def _meets_noise(self, plan: Plan, at: Point) -> bool:
+    def _meets_noise(self, at: Point) -> bool:
         """Whether the change in the scores, on the way to a point, differs with their noise."""
         rows, seed = self.sample.rows, self.sample.seed
         assert rows is not None
-        scores = np.array(
-            [[self._scores(plan, rows, point, seed + k) for k in (0, 1)] for point in (plan.at, at)]
-        )
+        both = (self.plan.at, at)
+        scores = np.array([[self._scores(rows, point, seed + k) for k in (0, 1)] for point in both])
         scores = scores[..., np.isfinite(scores).all(axis=(0, 1))]
         one, other = scores[1] - scores[0]
         return bool(np.abs(one - other).sum() > 0.01 * np.abs(one).sum())
 
-    def _scores(self, plan: Plan, rows: Rows, at: Point, seed: int) -> Floats:
-        target = plan.view(at, self.problem)
-        return scored(target, seed, self.context, rows.moved(target.inputs, plan.held))
+    def _scores(self, rows: Rows, at: Point, seed: int) -> Floats:
+        target = self.view(at)
+        return self.scored(target, seed, rows.moved(target.inputs, self.plan.held))
 
     def _chosen(self, order: list[str], faults: dict[str, str]) -> str:
         wanted = self.request.estimator
@@ -199,9 +193,6 @@ class _Pilot:
                 "picks one that is."
             )
         return next(name for name in order if name not in faults) if wanted == "auto" else wanted
-
-    def _level(self, at: Point) -> float:
-        return self.plan.level(at, self.problem)
 
     def _nearby(self, name: str, look: Callable[[Point], T]) -> tuple[float, T]:
         """Look at the widest step at which the system exists. Returns that step too."""
@@ -219,19 +210,19 @@ class _Pilot:
         """The inputs that change, those that change irregularly, and whether the score does."""
         rows, plan = self.sample.rows, self.plan
         assert rows is not None
-        base, target = (plan.view(point, self.problem) for point in (plan.at, at))
+        base, target = (self.view(point) for point in (plan.at, at))
         changed, irregular = compare(base.inputs, target.inputs)
-        if irregular.any() or self._level(at) != self._level(plan.at):
+        if irregular.any() or self.level(at) != self.level(plan.at):
             return changed, irregular, True
         before = rows.scores
         if base.model.noisy and plan.reference.schedule:
-            before = scored(base, self.sample.seed, self.context, rows.x)
-        after = scored(target, self.sample.seed, self.context, rows.x)
+            before = self.scored(base, self.sample.seed, rows.x)
+        after = self.scored(target, self.sample.seed, rows.x)
         return changed, irregular, not np.array_equal(before, after)
 
     def _bandwidth(self, rows: Rows) -> float:
         """How far from the level the tail halves or doubles; 0 where the score has ties there."""
-        gaps = rows.scores - self._level(self.plan.at)
+        gaps = rows.scores - self.level(self.plan.at)
         peak = rows.log_weights[gaps >= 0].max(initial=-1e9)
         weights = np.exp(np.minimum(rows.log_weights - peak, 50))
         inside, outside = weights[gaps >= 0].sum(), weights[gaps < 0].sum()
@@ -244,26 +235,26 @@ class _Pilot:
         tied = len(near) < 10 or len(np.unique(near)) <= 0.98 * len(near) or bandwidth == math.inf
         return 0.0 if tied else float(bandwidth) * math.sqrt(self.request.fineness)
 
-    def _jumps(self, plan: Plan, rows: Rows, name: str, step: float) -> bool:
+    def _jumps(self, rows: Rows, name: str, step: float) -> bool:
         """Whether some sample's score has a step in it that stays when the grid is refined."""
-        if self.problem.view(plan.name, plan.at).model.noisy:
+        if self.view(self.plan.at).model.noisy:
             return True
-        grid = plan.at[name] + np.linspace(0, step, _GRID)
-        excess = self._excess(plan, rows, name, grid)
+        grid = self.plan.at[name] + np.linspace(0, step, _GRID)
+        excess = self._excess(rows, name, grid)
         for row in np.argsort(-excess.max(axis=0))[:3]:
             found, fine = excess[:, row], grid
             for _ in range(3):
                 k, gap = int(found.argmax()) + 1, fine[1] - fine[0]
                 fine = fine[k] + gap * np.linspace(-0.25, 1.25, _GRID)
-                found = self._excess(plan, rows[row : row + 1], name, fine)[:, 0]
+                found = self._excess(rows[row : row + 1], name, fine)[:, 0]
             if found.max() > excess[:, row].max() / 2 > 0:
                 return True
         return False
 
-    def _excess(self, plan: Plan, rows: Rows, name: str, grid: Floats) -> Floats:
+    def _excess(self, rows: Rows, name: str, grid: Floats) -> Floats:
         """How far each inner increment lies outside its neighbours. A kink stays between them."""
-        points = (plan.at | {name: value} for value in grid.tolist())
-        scores = [self._scores(plan, rows, at, self.sample.seed) - self._level(at) for at in points]
+        points = (self.plan.at | {name: value} for value in grid.tolist())
+        scores = [self._scores(rows, at, self.sample.seed) - self.level(at) for at in points]
         values = np.nan_to_num(scores, posinf=1e300, neginf=-1e300)
         rises = np.diff(values, axis=0)
         low, high = np.minimum(rises[:-2], rises[2:]), np.maximum(rises[:-2], rises[2:])

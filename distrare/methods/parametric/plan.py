@@ -17,7 +17,7 @@ from distrare.algorithms.splitting import Schedule, replicate
 from distrare.arrays import Array, Floats, Point
 from distrare.compiled import normals
 from distrare.diagnostics.codes import Diagnostic
-from distrare.diagnostics.gradients import Balance
+from distrare.diagnostics.parametric import Balance
 from distrare.inputs.densities import Ratios, compare
 from distrare.methods.parametric.reference import Reference
 from distrare.model.context import Context
@@ -71,112 +71,123 @@ class Plan:
     least: int = 0
     flaws: tuple[Diagnostic, ...] = ()
 
-    def view(self, at: Point, problem: Measures) -> Any:
-        return problem.view(self.name, at, self.reference.complement)
-
-    def level(self, at: Point, problem: Measures) -> float:
-        return problem.level(self.name, at, self.reference.complement)
-
     @property
     def rescoring(self) -> int:
         """The evaluations that it takes to carry one unit to one point."""
         return 0 if self.estimator == "score-function" else self.reference.rescoring
-
-    def draw(self, count: int, problem: Measures, context: Context) -> Sample:
-        sample = self._sample(self.view(self.at, problem), count, problem, context)
-        view, witness = problem.view(self.name, self.at), None
-        if sample.cycles:
-            witness = view.process._witness(sample.cycles.paths, view.sign)
-        elif sample.rows:
-            sign = -1 if self.reference.complement else 1
-            witness = view.witness(sample.rows.x, sign * sample.rows.scores)
-        context.usage.see(witness and replace(witness, at=self.at), self.name)
-        return sample
-
-    def _sample(
-        self, view: Target | Cycles, count: int, problem: Measures, context: Context
-    ) -> Sample:
-        seed, reference = context.seed(), self.reference
-        if isinstance(view, Cycles):
-            return Sample(count, seed, cycles=self._cycles(self.at, count, seed, problem, context))
-        if reference.schedule:
-            return Sample(1, seed, _population(reference.schedule, view, context))
-        inputs, rng = view.inputs, context.rng
-        if reference.proposal is None:
-            points, standard, log_ratio = normals(rng, count, inputs.dimension), True, None
-        else:
-            sampler = Sampler.of(view, reference.family)
-            points, standard = sampler.sample(reference.proposal, count, rng), sampler.standard
-            log_ratio = partial(sampler.log_ratio, reference.proposal)
-        outcomes = possible(self.outcomes, inputs)
-        if outcomes and (standard or reference.family == "natural"):
-            points, x, log_weights = forced(outcomes, inputs, points, standard, log_ratio, rng)
-        else:
-            x = inputs.from_normal(points) if standard else points
-            log_weights = log_ratio(points) if log_ratio else np.zeros(count)
-        z = points if standard else None
-        return Sample(count, seed, Rows(z, x, scored(view, seed, context, x), log_weights))
 
     def switch(self, at: Point, problem: Measures) -> Switch | None:
         event = problem.event(self.name)
         if event is None:
             return None
         sign = -event._sign if self.reference.complement else event._sign
-        return Switch(self.reference.tilt, self.level(at, problem), sign, event._kind != "overflow")
+        level = problem.level(self.name, at, self.reference.complement)
+        return Switch(self.reference.tilt, level, sign, event._kind != "overflow")
 
-    def terms(
-        self,
-        sample: Sample,
-        points: list[Point],
-        problem: Measures,
-        context: Context,
-        narrow: int = 0,
-    ) -> Terms:
+    def trusted(self, moments: Moments, row: int, share: float) -> bool:
+        """Whether a row's effective sample is large, and at least `share` of the first's."""
+        here = moments.effective[0]
+        least = max(0.6 * min(self.reference.enough, here), share * here)
+        most = max(tuning.MOST_DOMINANCE, moments.dominance[0])
+        return moments.is_even(row, least, math.inf if self.reference.schedule else most)
+
+
+@dataclass(frozen=True)
+class Work:
+    """A plan in a block. Without a context, it serves a sample that is only looked at again."""
+
+    plan: Plan
+    problem: Measures
+    context: Context = field(default_factory=lambda: Context(np.random.default_rng(0)))
+
+    def view(self, at: Point) -> Any:
+        return self.problem.view(self.plan.name, at, self.plan.reference.complement)
+
+    def level(self, at: Point) -> float:
+        return self.problem.level(self.plan.name, at, self.plan.reference.complement)
+
+    def scored(self, target: Target, seed: int, x: Array) -> Floats:
+        """Scores whose own noise, if they have any, is common to all parameters."""
+        rng = np.random.default_rng(seed) if target.model.noisy else self.context.rng
+        return target.score(x, replace(self.context, rng=rng))
+
+    def draw(self, count: int) -> Sample:
+        sample = self._sample(self.view(self.plan.at), count)
+        view, witness = self.problem.view(self.plan.name, self.plan.at), None
+        if sample.cycles:
+            witness = view.process._witness(sample.cycles.paths, view.sign)
+        elif sample.rows:
+            sign = -1 if self.plan.reference.complement else 1
+            witness = view.witness(sample.rows.x, sign * sample.rows.scores)
+        self.context.usage.see(witness and replace(witness, at=self.plan.at), self.plan.name)
+        return sample
+
+    def _sample(self, view: Target | Cycles, count: int) -> Sample:
+        seed, reference = self.context.seed(), self.plan.reference
+        if isinstance(view, Cycles):
+            return Sample(count, seed, cycles=self._cycles(self.plan.at, count, seed))
+        if reference.schedule:
+            return Sample(1, seed, _population(reference.schedule, view, self.context))
+        inputs, rng = view.inputs, self.context.rng
+        if reference.proposal is None:
+            points, standard, log_ratio = normals(rng, count, inputs.dimension), True, None
+        else:
+            sampler = Sampler.of(view, reference.family)
+            points, standard = sampler.sample(reference.proposal, count, rng), sampler.standard
+            log_ratio = partial(sampler.log_ratio, reference.proposal)
+        outcomes = possible(self.plan.outcomes, inputs)
+        if outcomes and (standard or reference.family == "natural"):
+            points, x, log_weights = forced(outcomes, inputs, points, standard, log_ratio, rng)
+        else:
+            x = inputs.from_normal(points) if standard else points
+            log_weights = log_ratio(points) if log_ratio else np.zeros(count)
+        z = points if standard else None
+        return Sample(count, seed, Rows(z, x, self.scored(view, seed, x), log_weights))
+
+    def terms(self, sample: Sample, points: list[Point], narrow: int = 0) -> Terms:
         """A row for the plain estimate at `at`, and then one for each of the points.
 
         For push-out, the first `narrow` points come again at the end, with half the bandwidth.
         """
         if sample.rows:
-            return self._of_rows(sample, points, narrow, problem, context)
+            return self._of_rows(sample, points, narrow)
         assert sample.cycles is not None
-        base = problem.view(self.name, self.at).process
-        if not self.rescoring:
-            others = [problem.view(self.name, at).process for at in points]
+        base = self.view(self.plan.at).process
+        if not self.plan.rescoring:
+            others = [self.view(at).process for at in points]
             return sample.cycles.terms(base, [base, *others])
         parts = [sample.cycles.terms(base, [base])]
         for at in points:
-            if at == self.at:
+            if at == self.plan.at:
                 parts.append(parts[0])
                 continue
-            process = problem.view(self.name, at).process
-            cycles = self._cycles(at, sample.count, sample.seed, problem, context)
+            process = self.view(at).process
+            cycles = self._cycles(at, sample.count, sample.seed)
             parts.append(cycles.terms(process, [process]))
         shift = max(part.shift for part in parts)
         top = np.concatenate([part.top * math.exp(part.shift - shift) for part in parts])
         return Terms(top, np.concatenate([part.bottom for part in parts]), shift)
 
-    def _cycles(
-        self, at: Point, count: int, seed: int, problem: Measures, context: Context
-    ) -> CycleSample:
-        process = problem.view(self.name, at).process
-        return CycleSample.draw(process, count, self.switch(at, problem), seed, context)
+    def _cycles(self, at: Point, count: int, seed: int) -> CycleSample:
+        process = self.view(at).process
+        return CycleSample.draw(
+            process, count, self.plan.switch(at, self.problem), seed, self.context
+        )
 
-    def carried(
-        self, sample: Sample, ratios: Ratios, at: Point, problem: Measures, context: Context
-    ) -> tuple[Floats, Floats]:
+    def carried(self, sample: Sample, ratios: Ratios, at: Point) -> tuple[Floats, Floats]:
         """The scores and log weights of a sample's rows at other parameters."""
-        target, rows = self.view(at, problem), sample.rows
+        target, rows = self.view(at), sample.rows
         assert rows is not None
-        score = partial(scored, target, sample.seed, context)
-        if self.held is None:
+        score = partial(self.scored, target, sample.seed)
+        if self.plan.held is None:
             return estimators.score_function(rows, ratios, target.inputs)
-        if self.held.any():
-            return estimators.hybrid(rows, ratios, target.inputs, score, self.held)
+        if self.plan.held.any():
+            return estimators.hybrid(rows, ratios, target.inputs, score, self.plan.held)
         return estimators.pathwise(rows, target.inputs, score)
 
-    def balance(self, sample: Sample, at: Point, problem: Measures) -> Balance:
+    def balance(self, sample: Sample, at: Point) -> Balance:
         """Of a sample that is carried to a point nearby."""
-        base, other = (self.view(point, problem) for point in (self.at, at))
+        base, other = (self.view(point) for point in (self.plan.at, at))
         if sample.cycles:
             paths = sample.cycles.paths
             logs = base.process._reweigher(paths)(other.process)[0]
@@ -189,42 +200,33 @@ class Plan:
             return Balance.of_ratios(np.add.reduceat(logs, paths.ends[:-1]))
         assert sample.rows is not None
         x, changed = sample.rows.x, compare(base.inputs, other.inputs)[0]
-        if self.reference.nominal:
-            logs = Ratios(base.inputs, x).log(other.inputs, self.held)
+        if self.plan.reference.nominal:
+            logs = Ratios(base.inputs, x).log(other.inputs, self.plan.held)
             return Balance.of_ratios(logs, np.exp(sample.rows.log_weights))
-        hits = [occurred(o, base.inputs, x).sum() for o in self.outcomes if changed[o[0]]]
+        hits = [occurred(o, base.inputs, x).sum() for o in self.plan.outcomes if changed[o[0]]]
         return Balance.of_counts(sum(hits), len(x) if hits else 0)
 
-    def trusted(self, moments: Moments, row: int, share: float) -> bool:
-        """Whether a row's effective sample is large, and at least `share` of the first's."""
-        here = moments.effective[0]
-        least = max(0.6 * min(self.reference.enough, here), share * here)
-        most = max(tuning.MOST_DOMINANCE, moments.dominance[0])
-        return moments.is_even(row, least, math.inf if self.reference.schedule else most)
-
-    def _of_rows(
-        self, sample: Sample, points: list[Point], narrow: int, problem: Measures, context: Context
-    ) -> Terms:
-        event, rows, base = problem.event(self.name), sample.rows, self.view(self.at, problem)
+    def _of_rows(self, sample: Sample, points: list[Point], narrow: int) -> Terms:
+        event, rows, base = self.problem.event(self.plan.name), sample.rows, self.view(self.plan.at)
         assert rows is not None
         ratios, own_noise = Ratios(base.inputs, rows.x), np.zeros(1)
-        if self.rescoring and self.reference.schedule and base.model.noisy:
+        if self.plan.rescoring and self.plan.reference.schedule and base.model.noisy:
             # A chain's noise is part of why it survived, and no seed repeats it. So it is kept.
             with np.errstate(invalid="ignore"):
-                own_noise = rows.scores - self.carried(sample, ratios, self.at, problem, context)[0]
+                own_noise = rows.scores - self.carried(sample, ratios, self.plan.at)[0]
             own_noise[~np.isfinite(own_noise)] = 0.0
         values, logs = np.empty((2, 1 + len(points) + narrow, len(rows.x)))
-        for k, at in enumerate([self.at, *points]):
-            scores, logs[k], level = rows.scores, rows.log_weights, self.level(at, problem)
-            if at != self.at:
-                scores, logs[k] = self.carried(sample, ratios, at, problem, context)
+        for k, at in enumerate([self.plan.at, *points]):
+            scores, logs[k], level = rows.scores, rows.log_weights, self.level(at)
+            if at != self.plan.at:
+                scores, logs[k] = self.carried(sample, ratios, at)
                 scores = scores + own_noise
-            bandwidth = self.bandwidth * (k > 0)
+            bandwidth = self.plan.bandwidth * (k > 0)
             values[k] = estimators.push_out(scores, level, bandwidth) if event else scores
             if 0 < k <= narrow:
                 values[len(points) + k] = estimators.push_out(scores, level, bandwidth / 2)
                 logs[len(points) + k] = logs[k]
-        if self.reference.nominal:
+        if self.plan.reference.nominal:
             # Dividing by the weights takes the mean score out of the variance.
             weights = np.exp(np.minimum(logs if logs.any() else logs[:1], _LARGEST_LOG))
             return Terms(values * weights, weights)
@@ -233,12 +235,6 @@ class Plan:
         if sample.count != len(rows.x):
             values = values.sum(axis=1, keepdims=True)
         return Terms(values, np.ones((1, sample.count)), shift)
-
-
-def scored(target: Target, seed: int, context: Context, x: Array) -> Floats:
-    """Scores whose own noise, if they have any, is common to all parameters."""
-    rng = np.random.default_rng(seed) if target.model.noisy else context.rng
-    return target.score(x, replace(context, rng=rng))
 
 
 def _population(schedule: Schedule, target: Target, context: Context) -> Rows:

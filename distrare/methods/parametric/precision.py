@@ -26,13 +26,10 @@ class Precision:
 
     def interest(self, name: str, searching: bool) -> Interest:
         """A probability far inside its limit only has to show the way, at first."""
-        limit = self.program.limits.get(name)
-        if not limit:
-            return Interest()
-        near_one = limit.high > 3
-        if not searching:
-            return Interest(near_one=near_one)
-        return Interest(limit.high - tuning.FAR_INSIDE, -limit.low - tuning.FAR_INSIDE, near_one)
+        low, high = self.program.limits.get(name, (-math.inf, math.inf))
+        if not searching or name not in self.program.limits:
+            return Interest(near_one=high > 3)
+        return Interest(high - tuning.FAR_INSIDE, -low - tuning.FAR_INSIDE, high > 3)
 
     def is_met(self, state: Outcome, goal: Goal) -> bool:
         return bool(state.answer) and not any(self.growth(state, goal).values())

@@ -15,10 +15,11 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.counterpart import Models, optimum, quadratic, solve_counterpart
+from distrare.algorithms.gradients.stencil import odds_of
 from distrare.algorithms.program import finite
 from distrare.arrays import Point
 from distrare.methods.parametric.design import Design, DesignState
-from distrare.methods.parametric.plan import Plan, Sample
+from distrare.methods.parametric.plan import Plan, Sample, Work
 from distrare.methods.parametric.study import Study
 from distrare.methods.protocol import Engine, spread
 from distrare.methods.settings import SamplePath
@@ -38,7 +39,7 @@ class SamplePathDesign(Design[SamplePath]):
     def _advance(self, state: DesignState, engine: Engine) -> Iterator[None]:
         studies = [study for study in state.studies.values() if not study.obstacle]
         if not state.drawing:
-            growth = self.precision.growth(state, engine.goal) if state.answer else {}
+            growth = self.growth(state, engine.goal) if state.answer else {}
             for study in studies:
                 first = state.sizes.get(study.name, study.reference.first)
                 more = growth.get(study.name, 0) if study.count else first
@@ -117,7 +118,8 @@ class _Samples:
         found = study.expansion(self.design.problem)
         values = self._moments(study, points).estimates(found.log)[0][1:]
         values = np.where(np.isfinite(values), values, found.value - 100 if found.log else 0.0)
-        return [finite(study.odds(value)) if found.log else value for value in values]
+        sign = -1 if study.reference.complement else 1
+        return [finite(sign * odds_of(value)) if found.log else value for value in values]
 
     def trusts(self, name: str, at: Point) -> bool:
         plan, moments = self.studies[name].plan, self._moments(self.studies[name], [at])
@@ -132,7 +134,7 @@ class _Samples:
         if fresh and not self.engine.budget.affords(cost, share=1 / 2):
             raise _Spent
         # The same keys draw the same sample. New scores are counted, and new weights are not.
-        task = partial(_rescored, plan, points) if plan.rescoring else plan.draw
+        task = partial(_rescored, plan, points) if plan.rescoring else partial(_draw, plan)
         blocks = spread(task, count, reference.block_size, study.key[-1])
         if not plan.rescoring:
             summary = partial(_reweighted, plan, points)
@@ -142,11 +144,14 @@ class _Samples:
         return sum(parts[1:], parts[0])
 
 
+def _draw(plan: Plan, count: int, problem: Measures, context: Context) -> Sample:
+    return Work(plan, problem, context).draw(count)
+
+
 def _reweighted(plan: Plan, points: list[Point], problem: Measures, sample: Sample) -> Moments:
-    return Moments.of(plan.terms(sample, points, problem, Context(np.random.default_rng(0))))
+    return Moments.of(Work(plan, problem).terms(sample, points))
 
 
-def _rescored(
-    plan: Plan, points: list[Point], count: int, problem: Measures, context: Context
-) -> Moments:
-    return Moments.of(plan.terms(plan.draw(count, problem, context), points, problem, context))
+def _rescored(plan: Plan, at: list[Point], n: int, problem: Measures, context: Context) -> Moments:
+    work = Work(plan, problem, context)
+    return Moments.of(work.terms(work.draw(n), at))

@@ -13,15 +13,15 @@ from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion, Range, nudged
 from distrare.arrays import Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.gradients import zero_derivatives
+from distrare.diagnostics.parametric import zero_derivatives
 from distrare.diagnostics.verdict import precision, verdict
 from distrare.errors import ResultWarning
 from distrare.methods.budget import Goal
 from distrare.methods.parametric.pilot import Request
-from distrare.methods.parametric.plan import Plan, Sample
+from distrare.methods.parametric.plan import Plan, Sample, Work
 from distrare.methods.parametric.study import Study, fineness
 from distrare.methods.protocol import Engine, Progress
-from distrare.model.context import Context, Usage
+from distrare.model.context import Usage
 from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
 from distrare.results.text import percent
@@ -147,8 +147,8 @@ def _surface(
     problem: Measures, plan: Plan, samples: list[Sample], value: float, given: Point
 ) -> tuple[float, Warning | None]:
     """The measure at other parameters, from kept samples that are made to agree with `value`."""
-    at, context = plan.at | given, Context(np.random.default_rng(0))
-    parts = [Moments.of(plan.terms(sample, [plan.at, at], problem, context)) for sample in samples]
+    at, work = plan.at | given, Work(plan, problem)
+    parts = [Moments.of(work.terms(sample, [plan.at, at])) for sample in samples]
     moments, log = sum(parts[1:], parts[0]), problem.event(plan.name) is not None
     _, here, there = moments.estimates(log)[0].tolist()
     inside, value = plan.trusted(moments, 2, tuning.SURFACE_TRUST), value + there - here

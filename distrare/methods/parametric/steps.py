@@ -9,9 +9,7 @@ from distrare import tuning
 from distrare.algorithms.gradients.stencil import Range
 from distrare.arrays import Point
 from distrare.errors import InputError
-from distrare.methods.parametric.plan import Plan, Sample
-from distrare.model.context import Context
-from distrare.model.systems import Measures
+from distrare.methods.parametric.plan import Sample, Work
 from distrare.stats.moments import Moments
 
 SURE_TRIES = 5  # the budget is set aside for these, and later ones take what is left
@@ -24,15 +22,11 @@ def widest(estimator: str) -> float:
     return tuning.STEPS.get(estimator, tuning.SMOOTH_STEP)[0]
 
 
-@dataclass(frozen=True)
-class StepSearch:
-    plan: Plan
+@dataclass(frozen=True, kw_only=True)
+class StepSearch(Work):
     sample: Sample
-    fineness: float
-    problem: Measures
-    context: Context
 
-    def step(self, name: str, limits: Range, allowed: float) -> tuple[float, bool]:
+    def step(self, name: str, limits: Range, fineness: float, allowed: float) -> tuple[float, bool]:
         """The largest step that changes the estimate by no more than its estimator aims for.
 
         Also returns whether there is one. The context's evaluations stay within `allowed`.
@@ -40,13 +34,13 @@ class StepSearch:
         plan, usage = self.plan, self.context.usage
         largest, aim = tuning.STEPS.get(plan.estimator, tuning.SMOOTH_STEP)
         value, tries = plan.at[name], 0
-        first = step = largest * self.fineness * limits.scale(value)
+        first = step = largest * fineness * limits.scale(value)
         finest = _FINEST * abs(value) or _FINEST_AT_ZERO
         while True:
             points = [plan.at | {name: value + offset} for offset in limits.offsets(value, step)]
             before, tries = usage.evaluations, tries + 1
             try:
-                change = self._change(points) / (aim * self.fineness)
+                change = self._change(points) / (aim * fineness)
             except InputError:
                 if step <= finest:
                     raise
@@ -61,7 +55,7 @@ class StepSearch:
     def _change(self, points: list[Point]) -> float:
         """How far the points move the estimate: against itself, or against the score's spread."""
         plan, cycles = self.plan, self.sample.cycles
-        terms = plan.terms(self.sample, [plan.at, *points], self.problem, self.context)
+        terms = self.terms(self.sample, [plan.at, *points])
         event, top = self.problem.event(plan.name), terms.top
         with np.errstate(all="ignore"):
             if plan.estimator != "differences":

@@ -9,12 +9,12 @@ import numpy as np
 
 from distrare import tuning
 from distrare.arrays import Point
-from distrare.diagnostics.gradients import push_out_bias
+from distrare.diagnostics.parametric import push_out_bias
 from distrare.errors import RunError
 from distrare.methods.budget import Goal, shortfall
 from distrare.methods.parametric.evidence import Evidence, Sums
 from distrare.methods.parametric.pilot import COST_BESIDES, COST_OF_A_ROW, Request, complete
-from distrare.methods.parametric.plan import Plan, Sample
+from distrare.methods.parametric.plan import Plan, Sample, Work
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.model.context import Context
 from distrare.model.systems import Measures
@@ -165,8 +165,8 @@ def _measured(
     problem: Measures,
     context: Context,
 ) -> tuple[Sums, Sample | None]:
-    sample = plan.draw(count, problem, context)
-    terms = plan.terms(sample, points, problem, context, axes - 1 if plan.bandwidth else 0)
+    sample = (work := Work(plan, problem, context)).draw(count)
+    terms = work.terms(sample, points, axes - 1 if plan.bandwidth else 0)
     if not np.isfinite(terms.top).all():
         raise RunError(f"A score of {plan.name} is infinite near {plan.at}, so it has no mean.")
     size, bandwidths = 1 + len(points), None
@@ -176,6 +176,6 @@ def _measured(
         bottom = terms.bottom[rows] if len(terms.bottom) > 1 else terms.bottom
         bandwidths = Moments.of(Terms(terms.top[rows], bottom, terms.shift))
     beside = dict(zip(plan.steps or {}, points[1::2], strict=False))
-    balances = {name: plan.balance(sample, beside[name], problem) for name in plan.watched}
+    balances = {name: work.balance(sample, beside[name]) for name in plan.watched}
     batch = Sums(Moments.of(terms.first(axes)), crossed, bandwidths, balances)
     return batch, sample if keep else None
