@@ -171,19 +171,19 @@ def cost_of_call(calls=2000):
     return (time.process_time() - began) / calls
 
 
-def saturation(wave_seconds):
+def saturation(batch_seconds):
     """Small populations cost the coordinator as much as large ones: a summary has one size."""
     grid, single = copy.copy(GRID), dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
     grid.block_size = 63
-    waves = cost_of_block(grid, **ON_GRID | {"method": dr.Splitting(population=300)})
+    batches = cost_of_block(grid, **ON_GRID | {"method": dr.Splitting(population=300)})
     samples = cost_of_block(single, above=4, method="monte-carlo", rng=1)
     call, batch = cost_of_call(), Target(single).batch
     free = 1 - CALLS_A_SECOND * call
     print(f"A call costs {call * 1e3:.1f} ms, so a large pool leaves {free:.0%} of a core.\n")
     print("| Block | On a worker | In the coordinator | Saturates at |\n|---|---|---|---|")
     for name, seconds, cost in [
-        ("The 3x10 grid, early in a run", wave_seconds, waves),
-        ("The 3x10 grid, at full length", LONGEST_BLOCK * wave_seconds, waves),
+        ("The 3x10 grid, early in a run", batch_seconds, batches),
+        ("The 3x10 grid, at full length", LONGEST_BLOCK * batch_seconds, batches),
         (f"{batch} evaluations of a 20 ms simulator", batch * SLEEP, samples),
         (f"{batch} evaluations of a 1 s simulator", batch * 1.0, samples),
     ]:

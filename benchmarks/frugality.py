@@ -25,7 +25,7 @@ def at_the_budget(name, method, seeds):
 
 
 def smaller_budgets(seeds):
-    """Budgets with no room for a climb that judges the proposal."""
+    """Budgets with no room for a run that validates the proposal."""
     print("| Problem | Evaluations | Error | Covered | Warned |\n" + "|---" * 5 + "|")
     for name, budget in itertools.product((*PROBLEMS, "series"), (2000, 4000)):
         runs = [trial(name, {"max_evaluations": budget}, seed) for seed in range(seeds)]

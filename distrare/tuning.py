@@ -1,6 +1,7 @@
 """The tuned numbers of the methods, their algorithms and their checks, each with its reason.
 
-A limit of memory or of rounding is not tuned, and stands beside the code that it protects.
+Limits of memory, rounding and block size stand beside the code that they protect, and the shapes
+of the families and moves stand in their own packages.
 """
 
 from typing import NamedTuple
@@ -17,11 +18,14 @@ class Allowance(NamedTuple):
         return self.cheap if cheap else self.slow
 
 
-# Rounds
+# Budgets, rounds and errors
+SIDE_SHARE = 1 / 2  # for a step that may come to nothing, so that the run can still go on
 OVERSHOOT = 1.15  # a round aims past the goal, so that a lucky dip in the variance ends no run
 MOST_GROWTH = 15  # times the work so far; an early error says little about a far larger sample
 BLIND_GROWTH = 3  # where there is no error to plan by, so that few rounds reach any size
 ROUGH_ERROR = 0.5  # beyond it, the estimate of a relative error is itself shaky
+FEW_FAILURES = 20  # failed calls; fewer measure their own share of the event to worse than 20%
+THRESHOLDS = 96  # around a quantile; so many that the tail is nearly straight between them
 
 # Plain Monte Carlo
 FIRST_SAMPLES = 1000  # enough for a first error, and quick even for a slow score
@@ -57,6 +61,7 @@ NEAREST_HIDDEN = 1.5  # deviations; any level of splitting sees what is nearer
 CORNER = 1.5  # deviations; a line meets the corner of two faults beyond its nearest point
 SCARCE = 10  # times too few samples in a mode, which chance does not explain
 FAR_DRAWS = Allowance(4000, 200)  # before a bound is given; a small share of the failed pilot
+FAR_DEPTHS = (3.0, 9.0)  # deviations; from what a pilot sees to a probability of 1e-19
 
 # Importance sampling
 FIRST_DRAWS = Allowance(8000, 1000)  # fewer seldom show the tail of the weights
@@ -66,6 +71,7 @@ TRUSTED_WEIGHTS = (25, 5)  # below these they plainly do not
 EVENT_POINTS = 1500  # of a splitting run; more are related, and only slow the fit
 THIN_VALIDATION = 0.8  # an error at which splitting often loses a whole mode
 LUCKY_VARIANCE = 500  # with a noisy score, a higher relative variance comes from the noise
+BEYOND_CHANCE = 5  # an unbiased estimate is so many times too high once in as many runs at most
 VALIDATION = Allowance(6000, 1000, 1 / 5)  # samples a level; the estimate needs the rest
 VALIDATION_VARIANCE = 0.05  # a run loses a mode of share s with probability exp(-2s / this)
 LEAST_VALIDATION = 80  # samples a level; a smaller run sees no more than the pilot
@@ -89,8 +95,8 @@ FEWEST_ELITE = 50  # a smaller elite fits noise
 NARROWING, MOST_NARROWINGS = 3, 4  # cuts of the elite's share, which get past a level that creeps
 MOST_DRAWS = 200_000  # in an iteration; enough for the narrowest elite
 MOST_ELITE = 5000  # points sent for a mixture's fit, which takes most of the time beyond that
-SETBACKS = 5  # levels that did not rise; the tutorial's own rule for a stall
-SCREENINGS = 9  # repetitions; the book's own
+SETBACKS = 5  # levels in a row that did not rise; chance seldom gives so many
+SCREENINGS = 9  # repetitions; an input that matters passes them all, and few others do
 VARIANCE_STEPS = 12  # each halves the distance to the least variance
 AFIELD = Allowance(4000, 500, 1 / 8)  # mixture draws that validate a family with no defensive part
 SINGLE_LEVEL_SHARE = 1 / 3  # validation and the estimate follow
@@ -100,6 +106,7 @@ FIRST_CYCLES, USUAL_CYCLES, MOST_CYCLES = 200, 2000, 128_000  # the first only m
 TILT_SHARE = 1 / 6  # for one iteration, since several follow
 ELITE_CYCLES = 100  # effective cycles; a tilt has dozens of cells to fit
 MOST_TILTS = 300  # iterations; enough for 1e-300
+TRIED_LEVELS = 24  # in an iteration; each takes a pass over the cycles' steps
 CYCLE_ROUND = Allowance(4000, 4000, 1 / 3)  # the first; the share binds a quantile's survey
 ENOUGH_CYCLES = 200  # effective ones; with fewer, intervals cover too seldom
 CYCLE_PATIENCE = 10**6  # cycles to spend on reaching that many
@@ -111,14 +118,17 @@ UNBALANCED = 4.0  # errors from the balance equations; chance gives that once in
 FIRST_UNITS, ENOUGH_UNITS = Allowance(4000, 500), Allowance(150, 50)  # as for cycles and draws
 GRADIENT_PILOT = Allowance(2048, 200)  # rows; enough to meet a jump in one of a few hundred
 GRADIENT_POPULATION = Allowance(2000, 500, 1 / 40)  # the share leaves room for a first round
-SAMPLE_EFFORT, CYCLE_EFFORT = 4000, 400  # blocks for an error that may never fall; about a minute
+SAMPLE_EFFORT, CYCLE_EFFORT = 4000, 400  # blocks; bounds a run whose error may never fall
 NEARLY_SURE = 1 - COMMON  # beyond it the complement is the rare side
+PLAIN_CYCLES = Allowance(1000, 1000, 1 / 8)  # enough to see whether a tail is that near 1
 FLOOR_MARGIN = 2.0  # log ratio of a last floor's probability to the event's, so the event can move
 WIDE_STEP = 0.05  # of a parameter's scale; its bias stays below an error of 1%
 STEPS = {"score-function": (1e-3, 3e-3), "differences": (WIDE_STEP, 0.25)}  # widest, and change
 SMOOTH_STEP = (0.01, 0.03)  # for the others: noise does not grow as a step shrinks, rounding does
 VAGUE_GRADIENT = 0.25  # an error at which a gradient cannot be told from 0
 FEWEST_OUTLIERS, FORESEEN_OUTLIERS = 16, 10  # for an error that holds; to be all but sure of one
+FURTHEST_PILOT = 4.5  # deviations; a long run would meet these, and a score may fail beyond them
+NEGLIGIBLE_JUMP = 1e-3  # of the mean change; far below any error that is asked for
 FEWEST_SIGHTINGS, UNEVEN_RATIOS = 20, 5.0  # of an outcome; errors of a mean that should be 0
 RARE_OUTCOME, FORCED_SHARE = 0.01, 0.4  # a pilot meets likelier ones; the rest measures the others
 KERNEL_BIAS = 0.01  # of the gradient; a smooth density leaves push-out with less
@@ -143,7 +153,7 @@ LONGEST_STEP = 0.25  # of a parameter's scale, as far as a reference still serve
 
 # Optimisers
 SIDE_BY_SIDE = 4  # restarts of splitting, which share a round because good populations are small
-SEARCH_PATIENCE = 6  # idle iterations; the paper's stopping rule
+SEARCH_PATIENCE = 6  # idle iterations; a restart costs less than waiting longer
 BLIND_BATCHES = 4  # each moves four times as long, which by then is a sweep of the inputs
 MOST_RESTARTS, MOST_GROWN = 10, 4096  # each doubles the population, up to this
 FEWEST_DISAGREEING = 8  # restarts; it takes a large population to see past many local optima

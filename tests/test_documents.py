@@ -1,6 +1,7 @@
 """The code in the README, the docs and the examples runs."""
 
 import os
+import pkgutil
 import re
 import runpy
 import sys
@@ -53,3 +54,12 @@ def test_an_example_runs(example, capfd, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_architecture_names_functions_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    rows = re.findall(r"^\|[^|]*\| `([\w.]+)`[^|]*\| `([\w.]+)` \|$", page, re.MULTILINE)
+    assert len(rows) > 20
+    for algorithm, driver in rows:
+        assert callable(pkgutil.resolve_name(f"distrare.algorithms.{algorithm}"))
+        assert callable(pkgutil.resolve_name(f"distrare.methods.{driver}"))

@@ -19,8 +19,6 @@ from distrare.model.process import Cycles, Process
 from distrare.stats.moments import Terms
 from distrare.stats.quantiles import thinned
 
-_CANDIDATES = 24  # levels that an iteration tries
-
 
 @dataclass(frozen=True)
 class CycleSample:
@@ -165,7 +163,9 @@ def passage(
     enough = min(size / 10, tuning.ELITE_CYCLES)
     top = peaks[-int(enough)]
     candidates = np.unique(peaks[(peaks > floor) & (peaks <= top) | (peaks == goal)])
-    places = np.linspace(len(candidates) - 1, 0, min(_CANDIDATES, len(candidates))).astype(int)
+    places = np.linspace(len(candidates) - 1, 0, min(tuning.TRIED_LEVELS, len(candidates))).astype(
+        int
+    )
     steps, lowest = len(scores) / size, float(scores.min())
     for level in candidates[places].tolist():
         first = (earlier[records] < level) & (level <= scores[records])

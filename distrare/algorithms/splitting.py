@@ -185,7 +185,7 @@ class Schedule:
     def of(cls, levels: list[Level], thresholds: Floats, size: int, rarity: float) -> "Schedule":
         stages, survivors = [], 1.0
         for level in levels:
-            # A level that few pass gets more states, as the least variance for the cost asks.
+            # For the least variance at a given cost, a size goes with 1 / sqrt(fraction).
             states, old = size, level.stage
             if level.fraction < rarity / 4:
                 states = int(max(size * math.sqrt(rarity / level.fraction), 10 / level.fraction))

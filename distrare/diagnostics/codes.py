@@ -107,6 +107,7 @@ _UNRELIABLE = {
 }
 _CAUTIONS = {
     "short-of-goal": "The budget ran out {where}. " + _MORE,
+    "unchecked-limits": "The budget ran out before the limits were checked at x. " + _MORE,
     "rough-error": "A relative error of {error} makes the interval rough. " + _MORE,
     "unexplored": "Too few evaluations went into exploring the event to rule out a separate part "
     "of it, which would make the estimate too low. If it may have several, allow more.",

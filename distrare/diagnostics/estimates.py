@@ -15,7 +15,6 @@ from distrare.stats.moments import Moments
 from distrare.stats.tails import Tally
 
 _LEAST_LOG_PROBABILITY = -1000 * math.log(10)
-_BEYOND_CHANCE = math.log(5)
 _ROUNDING = 1e-9  # a relative difference that means nothing
 
 
@@ -105,7 +104,7 @@ def contradiction(
     excess = sampled[0] - split[0] - 4 * split[1]
     measured = sampled[1] < 0.25 and excess > -math.log1p(-4 * sampled[1])
     found = diagnostic("below-sampling", probability=from_log(sampled[0], 2))
-    if measured or excess > _BEYOND_CHANCE:
+    if measured or excess > math.log(tuning.BEYOND_CHANCE):
         return [found]
     return [found.giving(CAUTION)] if excess > 0 and not is_trial else []
 

@@ -17,7 +17,6 @@ from distrare.errors import InputError
 from distrare.results.text import near_one
 from distrare.stats.moments import Moments
 
-_NEGLIGIBLE = 1e-3  # of the mean change
 _ROUNDING = 1e-12
 
 
@@ -95,7 +94,7 @@ def _kurtosis(mean: Floats, second: Floats, fourth: Floats, level: float, values
     The central moments are of the plain estimate, a stencil's centre, and then its other points.
     """
     found = [1.0]
-    for rows, slack in ((slice(values), 0.0), (slice(2, None), _NEGLIGIBLE)):
+    for rows, slack in ((slice(values), 0.0), (slice(2, None), tuning.NEGLIGIBLE_JUMP)):
         variance, tail = float(second[rows].sum()), float(fourth[rows].sum())
         if 0 < tail < math.inf and variance > (_ROUNDING * level) ** 2:
             effect = variance * math.sqrt(variance / tail)  # a jump's size times its probability
@@ -112,7 +111,7 @@ def push_out_bias(stencil: Stencil, bandwidths: Moments | None) -> float:
     wide = np.hstack([np.zeros((len(slopes), 1)), slopes, 0 * slopes])
     change = wide - np.roll(wide, slopes.shape[1], axis=1)
     gradient = bandwidths.estimates(True, wide)[0]
-    # A density that is off at the level scales the whole gradient, so one direction will do.
+    # The bias scales the whole gradient, so it is enough to test along the gradient.
     along = gradient * np.array([a * a for a, _ in stencil.offsets.values()])
     rows = np.vstack([np.diff(np.eye(2, wide.shape[1]), axis=0), along @ change])
     gaps, covariance = bandwidths.estimates(True, rows)

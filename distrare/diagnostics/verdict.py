@@ -20,7 +20,6 @@ _GRAVEST_FIRST = (
     Status.UNRELIABLE,
     CAUTION,
 )
-_FEW_FAILURES = 20
 
 
 def verdict(found: list[Diagnostic], met: bool) -> dict[str, Any]:
@@ -64,5 +63,5 @@ def failures(usage: Usage, effect: str, sought: bool = False) -> list[Diagnostic
     failed, size = usage.failures, usage.evaluations
     if failed > max(size - 1 if sought else size / 2, 0):
         return [diagnostic("mostly-failed", failures=failed, size=size, effect=effect)]
-    few = sought and 0 < failed < _FEW_FAILURES
+    few = sought and 0 < failed < tuning.FEW_FAILURES
     return [diagnostic("few-failures", failures=failed)] if few else []

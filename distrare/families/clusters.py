@@ -47,7 +47,7 @@ def _extended(z: Floats, centres: Floats, size: int) -> Floats:
     explained = _closeness(z, centres).max(axis=1)
     for _ in range(size - len(centres)):
         worst = z[explained.argsort(kind="stable")[: len(z) // 20 + 3]]
-        # One point is mostly noise in many dimensions, so average it with its like.
+        # In many dimensions one point is mostly noise, so average it with similar ones.
         likeness = worst @ worst[0]
         centre = worst[likeness >= min(likeness[0] / 2, np.quantile(likeness, 0.9))].mean(axis=0)
         centres = np.concatenate([centres, centre[None]])

@@ -98,7 +98,7 @@ class Mixture:
 
     @functools.cached_property
     def _parts(self) -> list[tuple[float, Component]]:
-        # Events have ridges that a fit underrates. This much costs the same in any dimension.
+        # A fit is often too narrow. This widening raises the variance alike in any dimension.
         wider = 1 + _WIDER / math.sqrt(self.dimension)
         parts = []
         for share, fitted in zip(

@@ -195,7 +195,7 @@ class Journal:
         checkpoint, result = self.checkpoint, self.result
         if not (result and self.published):
             return False
-        # A state that can go on is asked instead, and words its answer for the new goal.
+        # For another goal, a state that can still be read gives its own answer.
         return checkpoint.finished == goal or (
             self.outdated
             and (

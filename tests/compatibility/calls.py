@@ -53,6 +53,8 @@ QUEUE = dr.Process(
 )
 COPULA = dr.Model([stats.norm()] * 2, total, copula=dr.GaussianCopula([[1, 0.5], [0.5, 1]]))
 SLOW = dr.Model([stats.expon()] * 2, sum, vectorized=False)
+NARROW = dr.Model([stats.expon()] * 2, total, block_size=16)
+FEW = dr.Model(dr.Bits(6), total)
 BOWL = dr.Model(dr.Box([-5, -5], [5, 5]), lambda x: total((x - [1, 2]) ** 2))
 
 # For each stored run: the call, the interval around its answer, and the exact answer.
@@ -81,6 +83,22 @@ CALLS = {
         interval(),
         LAW.sf(9),
     ),
+    "monte-carlo": (
+        call(dr.estimate, system(1), above=4, method="monte-carlo"),
+        interval(),
+        LAW.sf(4),
+    ),
+    "small-blocks": (
+        call(dr.estimate, NARROW, above=6, method="splitting", max_evaluations=20_000),
+        interval(),
+        LAW.sf(6),
+    ),
+    "approximation": (
+        call(dr.design, lambda rate: rate, **DESIGN, method="stochastic-approximation"),
+        interval("rate"),
+        LAW.isf(1e-4) / 9,
+    ),
+    "deterministic": (call(dr.maximize, FEW, method="deterministic-cross-entropy"), optimum, 6),
 }
 
 

@@ -33,9 +33,9 @@ def stored(tmp_path, state, name="splitting"):
 
 
 def started_again(call, **options):
-    with pytest.warns(RuntimeWarning) as caught:
+    with pytest.warns(dr.ResultWarning) as caught:
         result = call(**options)
-    assert any("started again" in str(warning.message) for warning in caught)
+    assert "started-again" in [warning.message.code for warning in caught]
     return result
 
 

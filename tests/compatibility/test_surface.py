@@ -6,6 +6,7 @@ from pathlib import Path
 
 import distrare as dr
 from distrare.cli import main
+from distrare.diagnostics.codes import CODES
 from distrare.results.tables import to_json
 from distrare.verbs.options import Keywords
 from distrare.verbs.submit import Handle, RunStatus
@@ -50,6 +51,7 @@ def surface():
         yield from (f"distrare {name} {flag}" for flag in flags(command))
     yield from (f"distrare {flag}" for flag in flags(main))
     yield from (f"status: {status}" for status in dr.Status)
+    yield from (f"code: {code}" for code in sorted(CODES))
     for run in (RUNS / "format-1" / verb for verb in VERBS):
         keys = json.loads(to_json(dr.load(run / "finished")))
         yield f"JSON of {run.name}: {', '.join(keys)}"

@@ -1,4 +1,4 @@
-"""Budgets with no room for a climb that judges the proposal."""
+"""Budgets with no room for a run that validates the proposal."""
 
 import signal
 

@@ -216,7 +216,7 @@ class Stencil:
             i, j = np.transpose(self.pairs)
             hessian[i, j] = hessian[j, i] = values
             error[i, j] = error[j, i] = np.sqrt(np.diag(spread))
-        # Every unit may be rounded alike, which their spread does not show.
+        # Rounding errors may be common to all units, so the sample's variance lacks them.
         steps = np.array([abs(offsets[0]) for offsets in self.offsets.values()])
         error += np.finfo(float).eps * (1.0 if log else abs(own[0])) / np.outer(steps, steps)
         names = list(self.offsets)

@@ -225,7 +225,7 @@ class Automatic(Estimator[AutoState]):
                 family, sampling, phase, both, seen = "natural", natural, tilted, own[1], own[2]
         reason, again = _compared(predicted(phase), cost), state.fitted < tuning.MOST_VALIDATIONS
         if wins(phase):
-            # Its draws go where the runs' related samples did not, so learn once more.
+            # Splitting's samples are correlated, so independent draws improve the last fit.
             count, scope = budget.allot(tuning.LAST_TRIAL, self.target.cheap), engine.scope(1)
             drawn = sampling.trial(importance, phase, count, scope.scope(state.fitted), history)
             importance.phases.append(sampling.fitted(importance, both + drawn, seen))

@@ -185,14 +185,14 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         importance = SamplingState.after(check.curve(), splitting.thresholds(check))
         count = engine.budget.allot(tuning.AFIELD, self.target.cheap)
         if count > 1 and self.sampler.family:
-            # A mixture's defensive parts reach what the score leads no splitting run to.
+            # This family has no wide draws. A mixture's can find parts that splitting has missed.
             mixtures = replace(sampling, sampler=Sampler.of(self.target, "mixture"))
             known, trial = mixtures.points(check.best), replace(importance, phases=[])
             phase = mixtures.fitted(trial, known, known)
             drawn = mixtures.trial(trial, phase, count, engine.scope(5), [])
-            # Draws that account for little of the probability get as little say.
-            if say := int(len(points) * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0))):
-                afield = drawn[systematic(drawn.weights, say, engine.rng(5))]
+            # They join the check in proportion to the probability that they account for.
+            if kept := int(len(points) * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0))):
+                afield = drawn[systematic(drawn.weights, kept, engine.rng(5))]
                 points += self.sampler.own(afield, self.target)
         importance.phases.append(sampling.phase(importance, state.parameters, points))
         state.importance = importance

@@ -26,8 +26,6 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.results.text import from_log
 
-_FAR = (3.0, 9.0)  # standard deviations
-
 
 @dataclass(frozen=True)
 class HiddenMode:
@@ -52,7 +50,7 @@ class HiddenMode:
 def find_hidden_modes(
     target: Target, pilot: Lineage, log_probability: float, engine: Engine
 ) -> tuple[list[HiddenMode], bool]:
-    """The parts that are noticeable beside a probability, and whether the budget cut the look."""
+    """The parts that are noticeable beside a probability, and whether the search was cut short."""
     least, dimension = log_probability + math.log(tuning.HIDDEN_SHARE), target.model.dimension
     search = _Search(target, pilot.levels[-1].threshold, engine)
     far = -float(special.ndtri_exp(least))
@@ -129,7 +127,7 @@ class _Search:
         ways = ways[: min(affordable // shortest, most)]
         if not (len(ways) and budget.affords(affordable)):
             return []
-        # Each draw stands for the slice of the tail out to the one before it.
+        # Each draw is weighted by the normal tail between its depth and the next deeper one.
         steps = np.linspace(0, 1, min(affordable // len(ways), longest)) ** 1.5
         depths = deepest - (deepest - tuning.NEAREST_HIDDEN) * steps
         log_tails = special.log_ndtr(-depths)
@@ -143,7 +141,7 @@ class _Search:
         ]
 
     def _measured(self, way: Integers, hits: Points, log_weights: Floats) -> HiddenMode:
-        """The last hit is the likeliest, and does not count: a lucky one would outweigh all."""
+        """The shallowest hit does not count, since by luck it could outweigh all the others."""
         lower, columns = np.divmod(np.unique(way), self.target.model.dimension)
         sides, x = 1 - 2 * lower, self.target.inputs.from_normal(hits.z[:-1])
         values = sides * (sides * x[:, columns]).min(axis=0).astype(float)
@@ -180,7 +178,7 @@ def _look(
 def _far_flung(level: float, count: int, target: Target, context: Context) -> bool:
     """Half of the draws are wide in all directions, and half are far along one axis."""
     rng, dimension, half = context.rng, target.model.dimension, count // 2
-    z, distance = normals(rng, count, dimension), rng.uniform(*_FAR, count)
+    z, distance = normals(rng, count, dimension), rng.uniform(*tuning.FAR_DEPTHS, count)
     z[:half] *= np.sqrt(1 + distance[:half, None] ** 2 / dimension)
     shifts = (distance * rng.choice([-1, 1], count))[half:]
     z[np.arange(half, count), rng.integers(dimension, size=count - half)] += shifts

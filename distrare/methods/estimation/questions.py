@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distrare import tuning
 from distrare.algorithms.splitting import Level
 from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
@@ -26,7 +27,6 @@ from distrare.stats.tails import Curve
 
 Next = tuple[float, bool]  # a level, and whether it is the last
 
-_THRESHOLDS = 96
 _ONLY_A_BOUND = (
     " There is no estimate. The interval gives a bound, which assumes that the score leads toward "
     "every part of the event"
@@ -144,7 +144,7 @@ class AtLevel(Question):
         return {"verb": "estimate", "level": sign * self.level + 0.0}
 
     def next_level(self, top: Top, rank: int, size: int, at_last: float, near: bool) -> Next:
-        # Half the usual share is enough: it saves a level that would pass nearly everything.
+        # Go to the event if half the usual share is in it, which saves one nearly empty step.
         level = self.level if top.passing(self.level) >= rank / 2 else top.rising(rank, size)
         last = level >= self.level or top.nearest(rank) >= self.level
         return self.level if last else level, last
@@ -224,8 +224,10 @@ class AtProbability(Question):
 
     def thresholds(self, last: float, scores: Floats) -> Floats:
         thresholds = np.unique(scores)
-        if len(thresholds) > _THRESHOLDS:
-            thresholds = np.sort(scores)[-np.geomspace(1, len(scores), _THRESHOLDS).astype(int)]
+        if len(thresholds) > tuning.THRESHOLDS:
+            thresholds = np.sort(scores)[
+                -np.geomspace(1, len(scores), tuning.THRESHOLDS).astype(int)
+            ]
         return paired(np.append(thresholds, last))
 
     def value(self, curve: Curve) -> float:

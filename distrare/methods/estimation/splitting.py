@@ -161,7 +161,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         least = state.best.unit_cost * tuning.VALIDATION.usual(self.target.cheap)
         most = max(2e6, state.cost / 0.4)
         if self.target.model.dimension <= 2:
-            # In a plane a proposal's defensive parts see every direction for themselves.
+            # In two dimensions a proposal's wide draws find any mode, so a smaller run will do.
             most = max(2e5, state.best.cost)
         wanted = min(max(least, state.cost / tuning.VALIDATION_VARIANCE), most)
         return engine.budget.portion(wanted, tuning.VALIDATION.share)
@@ -191,7 +191,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         if not pilot.reached:
             found.curve, found.obstacle = pilot.curve(), pilot.obstacle
             if state.misled and pilot.obstacle:
-                # Only a level that independent samples could pass bounds what they did not see.
+                # The chains missed a part, so only levels that plain draws pass give a bound.
                 sure = found.curve.log_probability > math.log(10 / pilot.size)
                 found.curve = Curve.from_rows(found.curve.rows[sure])
                 if pilot.obstacle.code != "stuck-chains":

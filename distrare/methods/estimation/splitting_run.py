@@ -140,7 +140,7 @@ class Driver(Splitter[SplittingRun]):
             return run.given[run.passed]
         usual, at_last = self._wanted(stage)
         top = chains.top(rank := math.ceil(max(usual, at_last)))
-        # On a plateau it is enough to have looked where many samples should have passed.
+        # After retries the level may be a plateau, which holds the quantile if many should pass.
         near = at_last >= (min(usual, tuning.PLATEAU_WITNESSES) if run.retries else usual)
         level, self.last = self.question.next_level(top, rank, stage.size, at_last, near)
         return level

@@ -28,7 +28,6 @@ from distrare.stats.moments import Moments, Terms, joined
 from distrare.stats.quantiles import paired, thinned
 from distrare.stats.tails import Curve
 
-_THRESHOLDS = 48
 _METHODS = ("auto", "cross-entropy")
 
 
@@ -130,7 +129,7 @@ class Switching(Estimator[TailState]):
             count = engine.budget.allot(tuning.CYCLE_ROUND, True, 1 + self._steady)
             if not len(scores := tilting.scores) or count < tuning.ELITE_CYCLES:
                 return
-            grid = thinned(scores, 2 * _THRESHOLDS)
+            grid = thinned(scores, tuning.THRESHOLDS)
             blocks = spread(self._task(state, grid), count, tilting.block_size, 2, state.surveys)
             parts = [moments for moments, _ in engine.map(blocks)]
             logs = sum(parts[1:], parts[0]).estimates(True)[0] - log_probability
@@ -139,7 +138,7 @@ class Switching(Estimator[TailState]):
                 low = grid[logs > 1.5].max(initial=grid[0])
                 high = grid[(logs < -1.5) & (grid > low)].min(initial=grid[-1])
                 between = scores[(scores >= low) & (scores <= high)]
-                state.thresholds = paired(thinned(between, _THRESHOLDS))
+                state.thresholds = paired(thinned(between, tuning.THRESHOLDS // 2))
             elif tilting.log_probability > floor:
                 return
             else:
@@ -173,7 +172,7 @@ def process_run(
         raise InputError(
             f"For a process, method must be 'auto' or 'cross-entropy', not {method!r}."
         )
-    # A question words its answer from a target, which a score of no inputs stands in for.
+    # A question builds its result from a target. A process has none, so give an empty one.
     target = Target(Model({"score": 0.0}, dict), above)
     return Cycles(process, target.sign), Switching(target, question, process, checked_kind(kind))
 

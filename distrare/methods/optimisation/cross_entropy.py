@@ -114,7 +114,7 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         return plain and continuous and leads and restart.sweeps < tuning.MOST_SWEEPS
 
     def _sweep(self, state: CrossEntropyState, old: Restart, point: Array, engine: Engine) -> None:
-        affordable = engine.budget.affords(sweep_size(self.target), share=1 / 2)
+        affordable = engine.budget.affords(sweep_size(self.target), tuning.SIDE_SHARE)
         better = sweep(point, old.best, self.target, engine) if affordable else None
         if better is None:
             self._conclude(state, old, point, hard=False)

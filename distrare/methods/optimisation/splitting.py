@@ -229,6 +229,6 @@ def _walk(
         if scores[i := scores.argmax()] > best:
             best, leader = scores[i], states[i : i + 1].copy()
     if target.model.noisy:
-        # A chain would otherwise live on the luck of one draw.
+        # Score afresh, or one lucky draw of the noise would keep a chain above every level.
         scores = target.score(walker.inputs(states), context)
     return Walk(states, scores, accepted / (moves * len(scores)), walker.inputs(leader)[0], best)

@@ -114,7 +114,7 @@ class ApproximationDesign(Design[StochasticApproximation]):
         found = optimum(program, models, to, feasible, self._box(state))
         gap = program.vector(to) - program.vector(at)
         if self._is_near(state, found):
-            # The average has an error of its own, from the iterates that it has not forgotten.
+            # The average still lags behind the optimum, and that gap adds to its error.
             variances = {n: part + gap**2 / len(models) for n, part in found.variances.items()}
             errors = np.hypot(found.errors, gap)
             state.answer = replace(found, at=at, variances=variances, errors=errors)
@@ -131,6 +131,6 @@ class ApproximationDesign(Design[StochasticApproximation]):
         }
         for name, size in sizes.items():
             cost += size * state.studies[name].unit_cost * (tuning.WARM_UP + tuning.AVERAGED)
-        if state.answer and engine.budget.affords(cost, share=1 / 2):
+        if state.answer and engine.budget.affords(cost, tuning.SIDE_SHARE):
             state.sizes = sizes
             self._move(state, state.centre, state.answer.models)

@@ -89,8 +89,7 @@ def design_result(
         slope = special.expit(values[name]) * special.expit(-values[name])
         errors[name] = float(spread * slope) if name in program.logs else spread
     short = _shortfall(problem, state, [*checked], rel_error)
-    notes = _diagnostics(problem, state, missed, [*checked])
-    ending = verdict(notes + [diagnostic("short-of-goal", where=short)] * bool(short), not short)
+    ending = verdict(_diagnostics(problem, state, missed, [*checked]) + short, not short)
     plans = {name: study.plan.estimator for name, study in state.studies.items() if study.plan}
     details: dict[str, Any] = {"estimators": plans}
     if ending["status"] == Status.INFEASIBLE:
@@ -128,15 +127,17 @@ def _diagnostics(
             found.append((name, check.obstacle.worded(after=taken).giving(CAUTION)))
     notes = [note.worded(before=f"{name}: ") for name, note in found]
     notes += [diagnostic("limits-missed", misses=misses)] * bool(missed)
-    if state.lost or not state.answer:
-        notes.append(diagnostic("unsettled-search" if state.lost else "unfinished-search"))
-    return notes
+    return notes + [diagnostic("unsettled-search")] * state.lost
 
 
-def _shortfall(problem: Measures, state: Outcome, checked: list[str], wanted: float) -> str | None:
+def _shortfall(
+    problem: Measures, state: Outcome, checked: list[str], wanted: float
+) -> list[Diagnostic]:
     """Where the budget ran out, if it did."""
+    if not (state.answer or state.lost):
+        return [diagnostic("unfinished-search")]
     if len(checked) < len(problem.measures):
-        return "before the limits were checked at x"
+        return [diagnostic("unchecked-limits")]
     found = {name: state.checks[name].expansion(problem) for name in checked}
     rough = [
         f"{name} at {percent(each.relative_error)}"
@@ -145,7 +146,8 @@ def _shortfall(problem: Measures, state: Outcome, checked: list[str], wanted: fl
         and (each.log or each.relative_error < tuning.VAGUE_GRADIENT)
     ]
     errors = f", with the error of {' and '.join(rough)}" if rough else ""
-    return None if state.precise and not rough else f"short of the precision wanted{errors}"
+    short = diagnostic("short-of-goal", where=f"short of the precision wanted{errors}")
+    return [] if state.precise and not rough else [short]
 
 
 def _history(rows: list[dict[str, Any]]) -> pa.Table:

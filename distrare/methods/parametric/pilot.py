@@ -26,7 +26,6 @@ from distrare.model.systems import Measures
 T = TypeVar("T")
 
 _GRID = 8
-_FURTHEST = 4.5  # normal deviates; a long run would meet these, and a score may fail beyond them
 _NEARER = 13  # tries at a point where the system exists, each 8 times nearer
 # The most evaluations that a pilot takes for each parameter: for each row, and besides.
 _COST_OF_STEP, _COST_AFTER = 3 * SURE_TRIES, 4
@@ -164,7 +163,7 @@ class _Pilot(StepSearch):
         z = normals(self.context.rng, count, len(spreads))
         logs = (z * z) @ np.where(spreads > 0, 1 - spreads**2, 0.0) / 2
         z *= spreads
-        if (within := np.abs(z).max(axis=1) <= _FURTHEST).sum() < 2:
+        if (within := np.abs(z).max(axis=1) <= tuning.FURTHEST_PILOT).sum() < 2:
             return 0
         x = target.inputs.from_normal(z[within])
         rows = Rows(z[within], x, self.scored(target, seed, x), np.zeros(len(x)))

@@ -211,7 +211,7 @@ class Work:
         assert rows is not None
         ratios, own_noise = Ratios(base.inputs, rows.x), np.zeros(1)
         if self.plan.rescoring and self.plan.reference.schedule and base.model.noisy:
-            # A chain's noise is part of why it survived, and no seed repeats it. So it is kept.
+            # Survivors have lucky noise, which no seed repeats, so add it to their new scores.
             with np.errstate(invalid="ignore"):
                 own_noise = rows.scores - self.carried(sample, ratios, self.plan.at)[0]
             own_noise[~np.isfinite(own_noise)] = 0.0
@@ -227,7 +227,7 @@ class Work:
                 values[len(points) + k] = estimators.push_out(scores, level, bandwidth / 2)
                 logs[len(points) + k] = logs[k]
         if self.plan.reference.nominal:
-            # Dividing by the weights takes the mean score out of the variance.
+            # Self-normalised weights, so that a large mean score adds nothing to the variance.
             weights = np.exp(np.minimum(logs if logs.any() else logs[:1], _LARGEST_LOG))
             return Terms(values * weights, weights)
         shift = float(logs[0][values[0] != 0].max(initial=logs[0].min(initial=0.0)))

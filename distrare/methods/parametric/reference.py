@@ -126,8 +126,8 @@ class Learning:
         tilting = self.tilting
         yield from tilting.run(engine, level)
         if tilting.arrivals:
-            count, share = engine.budget.affordable(min(tilting.block_size, 1000), share=1 / 8), 0.0
-            common = tilting.log_probability > math.log(tuning.COMMON)
+            count = min(engine.budget.allot(tuning.PLAIN_CYCLES, True), tilting.block_size)
+            share, common = 0.0, tilting.log_probability > math.log(tuning.COMMON)
             if steady and interest.near_one and count and common:
                 (share,) = engine.scope(8).map([Block((0,), partial(_share_of_time, count, level))])
             found = replace(_cycles(tilting.block_size, 1 + steady), tilt=tilting.parameters)

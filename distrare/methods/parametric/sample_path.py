@@ -90,7 +90,7 @@ class SamplePathDesign(Design[SamplePath]):
         if (np.abs(program.step(state.centre, to)) < 0.99 * state.radius).all():
             found = optimum(program, models, to, feasible, box)
             if self._is_near(state, found):
-                # No sample is drawn within the inset, so nothing says where in it an optimum is.
+                # Samples keep a little away from the bounds, so an optimum there is less sure.
                 unseen = program.vector(found.at) - program.vector(self._inset(found.at))
                 state.answer = replace(found, errors=np.hypot(found.errors, unseen / 2))
                 self._record(state, "refine", models, engine.evaluations)
@@ -131,7 +131,7 @@ class _Samples:
         count = (not reference.schedule and self.design.settings.samples) or reference.first
         fresh = plan.rescoring or study.name not in self.drawn
         cost = count * (reference.cost + plan.rescoring * len(points))
-        if fresh and not self.engine.budget.affords(cost, share=1 / 2):
+        if fresh and not self.engine.budget.affords(cost, tuning.SIDE_SHARE):
             raise _Spent
         # The same keys draw the same sample. New scores are counted, and new weights are not.
         task = partial(_rescored, plan, points) if plan.rescoring else partial(_draw, plan)
