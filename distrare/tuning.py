@@ -112,7 +112,7 @@ ENOUGH_CYCLES = 200  # effective ones; with fewer, intervals cover too seldom
 CYCLE_PATIENCE = 10**6  # cycles to spend on reaching that many
 LONG_UNEVEN, EVEN_PROOF = 10**5, 16  # weights uneven so long must stay even so many times longer
 MOST_DOMINANCE = 0.25  # one unit's share of a sum of squares; more, and the error is that unit's
-UNBALANCED = 4.0  # errors from the balance equations; chance gives that once in 15,000
+UNBALANCED = (4.0, 5.0)  # errors from the equations, for one estimate and for several at once
 
 # Gradients
 FIRST_UNITS, ENOUGH_UNITS = Allowance(4000, 500), Allowance(150, 50)  # as for cycles and draws

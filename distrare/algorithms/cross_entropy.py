@@ -29,7 +29,7 @@ def multilevel(
     draw: Callable[[Any], S | None],
     quantile: Callable[[S], float],
     refit: Callable[[S, float], Any],
-    target: float = math.inf,
+    target: float | None = None,
 ) -> Iterator[tuple[S, float]]:
     """Algorithm 2.1; with no target and W = 1, algorithm 2.3; with exact means, algorithm 2.2.
 
@@ -38,10 +38,10 @@ def multilevel(
     """
     while state.arrivals < 2 and (sample := draw(state.parameters)):
         # The level is the (1 - rarity) quantile of the scores, or the target if that is lower: (20)
-        level = float(min(quantile(sample), target))
+        level = float(quantile(sample) if target is None else min(quantile(sample), target))
         # v = argmax sum I{S(X) >= level} W(X) log f(X; v), where W is the likelihood ratio: (22)
         state.parameters = refit(sample, level)
-        arrived = level == target < math.inf
+        arrived = level == target
         state.setbacks = 0 if level > state.level or arrived else state.setbacks + 1
         state.level, state.iterations = max(level, state.level), state.iterations + 1
         state.arrivals += arrived

@@ -139,6 +139,6 @@ def unbalanced(
 
     `misses` are the estimates less the solved values, and each claim says what its miss means.
     """
-    wrong = abs(misses) > tuning.UNBALANCED * errors + rounding
+    wrong = abs(misses) > tuning.UNBALANCED[len(claims) > 1] * errors + rounding
     claim = " and ".join(claim for claim, holds in zip(claims, wrong, strict=True) if holds)
     return [diagnostic("unbalanced", claim=claim)] if claim else []

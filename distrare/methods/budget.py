@@ -83,7 +83,8 @@ class Budget:
         """
         while True:
             if state.planned <= state.count:
-                state.planned = state.count + more()
+                added = more()  # it may discard the units so far
+                state.planned = state.count + added
             if not (due := self.affordable(state.planned - state.count, cost)):
                 return
             yield due

@@ -12,7 +12,7 @@ from typing import Any
 
 import distrare
 from distrare.arrays import Floats
-from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.verdict import warned
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
@@ -152,12 +152,14 @@ class Journal:
     def answer(self) -> Result:
         """The stored result, with what only the state can give it, such as a response surface."""
         assert self.result is not None
-        unstored = [f.name for f in fields(self.result) if not f.metadata.get("stored", True)]
+        result, goal = self.result, self.run.goal
+        if self.checkpoint.finished != goal and goal.rel_error and not self._meets(result, goal):
+            return _short(result, diagnostic("earlier-result", limit="The budget"))
+        unstored = [f.name for f in fields(result) if not f.metadata.get("stored", True)]
         if self.outdated or not unstored:
-            return self.result
-        checkpoint = self.checkpoint
-        again = self.run.method.result(checkpoint.state, self.run.goal, checkpoint.usage)
-        return replace(self.result, **{name: getattr(again, name) for name in unstored})
+            return result
+        again = self.run.method.result(self.checkpoint.state, goal, self.checkpoint.usage)
+        return replace(result, **{name: getattr(again, name) for name in unstored})
 
     def hold(self, result: Result, timed_out: bool) -> Result | None:
         """The stored result, if a run that began again has ended far behind it."""
@@ -166,13 +168,15 @@ class Journal:
             return None
         before, now = (getattr(each, "relative_error", math.inf) for each in (stored, result))
         behind = now > 2 * before and (result.status != Status.UNRELIABLE or now == math.inf)
-        if not (behind or (timed_out and result.evaluations < stored.evaluations)):
+        # Where there is no error to compare by, the work is compared.
+        fewer = result.evaluations < stored.evaluations
+        unfinished = now == math.inf and result.status != Status.CONVERGED
+        if not (behind or (fewer and (timed_out or unfinished))):
             return None
         checkpoint.finished = None
         self.save()
-        status = Status.OUT_OF_BUDGET if stored.status == Status.CONVERGED else stored.status
         note = diagnostic("earlier-result", limit="Time" if timed_out else "The budget")
-        return self.noted(warned(replace(stored, status=status), note))
+        return self.noted(_short(stored, note))
 
     def noted(self, result: Result) -> Result:
         """The result, with a warning if the run had to start again."""
@@ -196,14 +200,17 @@ class Journal:
         if not (result and self.published):
             return False
         # For another goal, a state that can still be read gives its own answer.
-        return checkpoint.finished == goal or (
-            self.outdated
-            and (
-                getattr(result, "relative_error", math.inf) <= (goal.rel_error or -1)
-                or result.evaluations >= (goal.max_evaluations or math.inf)
-                or checkpoint.seconds >= (goal.max_time or math.inf)
-            )
-        )
+        if checkpoint.finished == goal or not self.outdated:
+            return checkpoint.finished == goal
+        spent = result.evaluations >= (goal.max_evaluations or math.inf)
+        late = checkpoint.seconds >= (goal.max_time or math.inf)
+        return spent or late or self._meets(result, goal)
+
+    def _meets(self, result: Result, goal: Goal) -> bool:
+        """Whether a result has the error that is asked for, or converged to a smaller one."""
+        asked = self.checkpoint.finished and self.checkpoint.finished.rel_error
+        reached = asked if asked and result.status == Status.CONVERGED else math.inf
+        return goal.is_met(getattr(result, "relative_error", reached))
 
     def _read(self, entropy: int | None, fingerprint: Floats | None = None) -> Checkpoint | None:
         table = self.folder.read("checkpoint")
@@ -217,7 +224,7 @@ class Journal:
             stored, whole = decode(table)
         except ValueError as error:
             raise self.folder.damaged("checkpoint", f"it cannot be decoded ({error})") from None
-        if not isinstance(stored, Checkpoint):
+        if not (isinstance(stored, Checkpoint) and stored.usage):
             raise self.folder.damaged("checkpoint", "it holds no checkpoint")
         if entropy not in (None, stored.entropy):
             raise self.refusal(
@@ -230,6 +237,12 @@ class Journal:
         self._checksum = table.schema.metadata[CHECKSUM].decode()
         self.outdated = not whole or header["version"] != self.run.method.version
         return replace(stored, state=self.run.method.start()) if self.outdated else stored
+
+
+def _short(stored: Result, note: Diagnostic) -> Result:
+    """A stored result, as the answer to a goal that it has not met."""
+    status = Status.OUT_OF_BUDGET if stored.status == Status.CONVERGED else stored.status
+    return warned(replace(stored, status=status), note)
 
 
 def _changes(stored: dict[str, Any], given: dict[str, Any]) -> str:

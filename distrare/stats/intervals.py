@@ -53,9 +53,9 @@ def outermost_crossing(
     edge = log_tail + side * reach
     if side < 0:  # a level is below the quantile if any higher one is
         edge = np.maximum.accumulate(edge[::-1])[::-1]
-    plain, i = crossing(levels, edge, log_probability), int((edge <= log_probability).argmax())
-    if not math.isfinite(plain):
+    if not math.isfinite(plain := crossing(levels, edge, log_probability)):
         return plain
+    i = int((edge <= log_probability).argmax())
     with np.errstate(all="ignore"):
         drops, atoms = -np.diff(log_tail), levels[1:] == np.nextafter(levels[:-1], np.inf)
         if atoms[i - 1]:

@@ -9,6 +9,7 @@ import pytest
 import distrare as dr
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.optimisation.optimiser import Optimiser
+from distrare.methods.parametric.design import Design
 from distrare.runtime import coordinator, tags
 from tests.compatibility.calls import CALLS, RUNS, stopping_after, system
 from tests.runtime.models import assert_same, contents
@@ -19,10 +20,10 @@ CALL = CALLS["splitting"][0]
 @pytest.fixture(autouse=True, params=["a new version", "a class that is gone"])
 def changed(request, monkeypatch):
     if request.param == "a new version":
-        for method in (Estimator, Optimiser):
+        for method in (Estimator, Optimiser, Design):
             monkeypatch.setattr(method, "version", method.version + 1)
     else:
-        for tag in ("level", "search-record"):
+        for tag in ("level", "search-record", "study"):
             monkeypatch.setitem(tags.CLASSES, f"new {tag}", tags.CLASSES[tag])
             monkeypatch.setitem(tags._TAGS, tags.CLASSES[tag], f"new {tag}")
             monkeypatch.delitem(tags.CLASSES, tag)
@@ -80,3 +81,20 @@ def test_the_stored_result_stays_until_the_new_run_has_caught_up(name, tmp_path,
     result = started_again(CALLS[name][0], out=out, **goal)
     assert CALLS[name][1](result) == CALLS[name][1](before)
     assert_same(dr.load(out), before)
+
+
+def test_a_stored_result_does_not_claim_a_goal_that_it_has_not_met(tmp_path):
+    with pytest.warns(dr.ResultWarning) as caught:
+        result = CALLS["process"][0](
+            out=stored(tmp_path, "finished", "process"), rel_error=1e-4, max_evaluations=100
+        )
+    assert result.status == "out of budget"
+    assert [warning.message.code for warning in caught] in (["earlier-result"], ["short-of-goal"])
+
+
+def test_a_design_that_asks_for_less_keeps_the_better_result(tmp_path, monkeypatch):
+    call = CALLS["design"][0]
+    before = call(rel_error=0.02, rng=0, out=tmp_path)
+    monkeypatch.setattr(Design, "version", 99)
+    assert_same(call(rel_error=0.3, out=tmp_path), before)
+    assert_same(dr.load(tmp_path), before)

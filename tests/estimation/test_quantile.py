@@ -96,3 +96,12 @@ def test_the_interval_allows_for_what_lies_between_the_levels(law, score, probab
     result = dr.quantile(dr.Model(law, score), probability, rel_error=0.003, rng=0)
     low, high = result.interval(confidence=0.9999)
     assert low <= truth <= high
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_a_run_that_stops_before_its_first_level_is_shown_and_stored(tail, tmp_path):
+    model = dr.Model(stats.norm(), lambda x: x[:, 0])
+    result = dr.quantile(model, 1e-5, tail, max_evaluations=10, rng=0, out=tmp_path)
+    assert "out of budget" in repr(dr.load(tmp_path))
+    assert result.interval() == (-float("inf"), float("inf"))

@@ -51,3 +51,13 @@ def test_rounds_that_are_left_half_done_keep_their_course(limit, cost, stride):
 
     assert ends(stride) == ends(limit)
     assert ends(limit)[1] == limit // cost
+
+
+def test_a_round_counts_from_the_units_that_are_left_after_planning_it():
+    state = SimpleNamespace(count=100, planned=100)
+
+    def start_again():
+        state.count = 0
+        return 200
+
+    assert next(Budget(Goal(), lambda: 0).rounds(state, start_again)) == 200

@@ -56,7 +56,8 @@ class Tilting(Multilevel):
             found: list[Passage] = [*engine.map([Block((self.iterations,), task)])]
             return found[0]
 
-        for found, level in multilevel(self, draw, lambda s: s.level, lambda s, _: s.tilt, goal):
+        target = goal if goal < math.inf else None
+        for found, level in multilevel(self, draw, lambda s: s.level, lambda s, _: s.tilt, target):
             self.steps, self.lowest = max(self.steps, found.steps), min(self.lowest, found.lowest)
             room, failed = max(MOST_STEPS / 4 / self.steps, tuning.FIRST_CYCLES), found.failed
             largest = int(min(room, tuning.MOST_CYCLES))
