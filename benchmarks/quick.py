@@ -85,12 +85,12 @@ COVERED, OFF, WARNED, REPORTED, REAL, EVALUATIONS, SECONDS = range(7)
 # shows that they are honest; on a small budget only the real ones will do.
 SECTIONS = {
     "calibration": (
-        60,
+        36,
         {"evaluations": _cost(REPORTED, EVALUATIONS), "CPU": _cost(REPORTED, SECONDS)},
     ),
-    "speed": (40, {"CPU": _cost(REPORTED, SECONDS)}),
-    "frugality": (200, {"evaluations": _cost(REAL, EVALUATIONS)}),
-    "other verbs": (20, {"CPU": lambda rows: rows[..., SECONDS].mean(axis=1)}),
+    "speed": (20, {"CPU": _cost(REPORTED, SECONDS)}),
+    "frugality": (100, {"evaluations": _cost(REAL, EVALUATIONS)}),
+    "other verbs": (10, {"CPU": lambda rows: rows[..., SECONDS].mean(axis=1)}),
 }
 
 

@@ -198,7 +198,7 @@ class Automatic(Estimator[AutoState]):
         engine: Engine,
     ) -> None:
         log_probability, cost = importance.log_probability, state.splitting.cost
-        bar, budget = cost / tuning.ADVANTAGE, engine.budget
+        bar, budget, scope = cost / tuning.ADVANTAGE, engine.budget, engine.scope(1, state.fitted)
         sampling, family, history = self.sampling(), None, state.splitting.history
         draws = min(budget.remaining, bar / (engine.goal.rel_error or 0.01) ** 2)
 
@@ -225,10 +225,12 @@ class Automatic(Estimator[AutoState]):
                 family, sampling, phase, both, seen = "natural", natural, tilted, own[1], own[2]
         reason, again = _compared(predicted(phase), cost), state.fitted < tuning.MOST_VALIDATIONS
         if wins(phase):
-            # Splitting's samples are correlated, so independent draws improve the last fit.
-            count, scope = budget.allot(tuning.LAST_TRIAL, self.target.cheap), engine.scope(1)
-            drawn = sampling.trial(importance, phase, count, scope.scope(state.fitted), history)
-            importance.phases.append(sampling.fitted(importance, both + drawn, seen))
+            if max(predicted(phase), tried) > tuning.BEST_VARIANCE:
+                # Splitting's samples are correlated, so independent draws improve the last fit.
+                count = budget.allot(tuning.LAST_TRIAL, self.target.cheap)
+                drawn = sampling.trial(importance, phase, count, scope, history)
+                phase = sampling.fitted(importance, both + drawn, seen)
+            importance.phases.append(phase)
             state.choice, state.family, state.pool = "cross-entropy", family, None
         elif again and wins(sampling.fitted(importance, both, seen)):
             state.pool, state.importance = pool + check, None
