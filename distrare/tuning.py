@@ -77,7 +77,8 @@ VALIDATION_VARIANCE = 0.05  # a run loses a mode of share s with probability exp
 LEAST_VALIDATION = 80  # samples a level; a smaller run sees no more than the pilot
 MOST_VALIDATIONS = 3  # a proposal that still fails is not worth mending
 TRIAL = Allowance(2000, 500, 1 / 8)  # draws; enough to refit a few components
-LAST_TRIAL = Allowance(4000, 1000, 1 / 4)  # larger, since the estimate rests on the fit to it
+# The estimate rests on the fit to the last, which grows from this to that for a poor proposal.
+LAST_TRIAL = (Allowance(4000, 1000, 1 / 4), Allowance(16_000, 4000, 1 / 10))
 MOST_TRIALS = 4  # for following a hint of a mode that splitting missed
 GOOD_VARIANCE, BEST_VARIANCE = 10, 3  # no second trial pays below the one, no refit below the other
 REFIT_GAIN = 3  # the most that fitting to a trial is trusted to lower its variance

@@ -10,7 +10,6 @@ A method's cost is its squared relative error times the evaluations that it took
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 from distrare import tuning
 from distrare.algorithms.importance import Phase, Sampler
@@ -57,8 +56,7 @@ class AutoState:
 
 
 class Automatic(Estimator[AutoState]):
-    def _settings(self) -> dict[str, Any]:
-        return {"method": "auto"}
+    name = "auto"
 
     @property
     def splitting(self) -> SplittingEstimator:
@@ -223,16 +221,19 @@ class Automatic(Estimator[AutoState]):
             tilted = natural.fitted(importance, own[0], own[2])
             if predicted(tilted) < expected / tuning.ADVANTAGE and wins(tilted):
                 family, sampling, phase, both, seen = "natural", natural, tilted, own[1], own[2]
-        reason, again = _compared(predicted(phase), cost), state.fitted < tuning.MOST_VALIDATIONS
+        reason, good = _compared(predicted(phase), cost), predicted(phase) <= tuning.GOOD_VARIANCE
+        wider = phase if good and wins(phase) else sampling.fitted(importance, both, seen)
         if wins(phase):
+            phase = min(wider, phase, key=predicted)
             if max(predicted(phase), tried) > tuning.BEST_VARIANCE:
                 # Splitting's samples are correlated, so independent draws improve the last fit.
-                count = budget.allot(tuning.LAST_TRIAL, self.target.cheap)
+                least, most = (budget.allot(size, self.target.cheap) for size in tuning.LAST_TRIAL)
+                count = max(least, int(min(100 * predicted(phase), most)))
                 drawn = sampling.trial(importance, phase, count, scope, history)
                 phase = sampling.fitted(importance, both + drawn, seen)
             importance.phases.append(phase)
             state.choice, state.family, state.pool = "cross-entropy", family, None
-        elif again and wins(sampling.fitted(importance, both, seen)):
+        elif wins(wider) and state.fitted < tuning.MOST_VALIDATIONS:
             state.pool, state.importance = pool + check, None
         else:
             state.choice, state.pool, state.importance = "splitting", None, None

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any, ClassVar, Generic
 
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.questions import Findings, Question
@@ -21,13 +21,14 @@ class Estimator(ABC, Generic[State]):
     target: Target
     question: Question
 
+    name: ClassVar[str]  # of a method that has no settings
     version = 1
 
     @abstractmethod
     def findings(self, state: State) -> Findings: ...
 
-    @abstractmethod
-    def _settings(self) -> dict[str, Any]: ...
+    def _settings(self) -> dict[str, Any]:
+        return {"method": self.name}
 
     def identity(self) -> dict[str, Any]:
         return self.question.identity(self.target.sign) | self._settings()

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -38,8 +37,7 @@ class MonteCarloState:
 class MonteCarlo(Estimator[MonteCarloState]):
     """Counts independent samples in the event."""
 
-    def _settings(self) -> dict[str, Any]:
-        return {"method": "monte-carlo"}
+    name = "monte-carlo"
 
     def start(self) -> MonteCarloState:
         return MonteCarloState()
@@ -58,7 +56,7 @@ class MonteCarlo(Estimator[MonteCarloState]):
                 yield
 
     def findings(self, state: MonteCarloState) -> Findings:
-        found = Findings("monte-carlo", state.history, samples=state.reservoir.rows)
+        found = Findings(self.name, state.history, samples=state.reservoir.rows)
         if state.gave_up:
             found.obstacle = diagnostic("too-rare", size=state.count)
         if not state.count:
