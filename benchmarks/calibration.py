@@ -9,12 +9,18 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.applications import RISKS, STRUCTURES
+from benchmarks.generated import GENERATORS
 from benchmarks.reference import CASES
+
+FIXED = CASES | STRUCTURES | RISKS
+SETS = {"reference": CASES, "applications": STRUCTURES | RISKS, "generated": GENERATORS}
 
 
 def trial(name, options, seed):
     warnings.simplefilter("ignore", RuntimeWarning)
-    case, start = CASES[name], time.process_time()
+    case = FIXED[name] if name in FIXED else GENERATORS[name](2 * seed + 1)
+    start = time.process_time()
     result = case.estimate(rng=seed, **options)
     low, high = result.log_interval()
     return (
@@ -30,7 +36,7 @@ def trial(name, options, seed):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(CASES))
+    parser.add_argument("names", nargs="*", default=list(SETS), help="problems, or sets of them")
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", default="auto")
@@ -40,22 +46,22 @@ def main(arguments=None):
     options = {"method": given.method, "max_evaluations": given.max_evaluations}
     seeds = range(given.first_seed, given.first_seed + given.seeds)
     print("| Problem | Covered | Worst miss, in errors | Warned | Importance sampling ", end="")
-    print("| Median error | Median evaluations | Median CPU s |\n" + "|---" * 8 + "|")
+    print("| Median error | Median evaluations | Median CPU s | Longest |\n" + "|---" * 9 + "|")
     every = []
     with ProcessPoolExecutor(given.processes) as pool:
-        for name in given.names:
+        for name in (name for word in given.names for name in SETS.get(word, [word])):
             runs = np.array(list(pool.map(partial(trial, name, options), seeds)), dtype=float)
             covered, off, warned, sampled = runs[:, :4].T
             error, evaluations, seconds = np.median(runs[:, 4:], axis=0)
             print(
                 f"| {name} | {covered.mean():.0%} | {np.fmax.reduce(abs(off)):.1f} "
                 f"| {warned.mean():.0%} | {sampled.mean():.0%} | {error:.1%} "
-                f"| {evaluations:,.0f} | {seconds:.2f} |",
+                f"| {evaluations:,.0f} | {seconds:.2f} | {runs[:, -1].max():.1f} |",
                 flush=True,
             )
             every.append(runs)
     covered, off, warned = np.concatenate(every)[:, :3].T
-    silent = int(((abs(off) > 5) & (warned == 0)).sum())
+    silent = int((~(abs(off) <= 5) & (warned == 0)).sum())
     print(
         f"\nOf {len(covered):,} runs, {covered.mean():.1%} covered, {warned.mean():.2%} warned, "
         f"and {silent} missed by over 5 errors without a warning."

@@ -52,28 +52,64 @@ GENEALOGY_LAG = 8  # levels; further back, all survivors share one ancestor
 STUCK_SHARE = 0.9  # of the chains may end where they began, as on a small finite set
 LEVEL_WINDOW = 12  # levels, over which a gain is more than noise
 
-# Hidden failure modes
-HIDDEN_SHARE = 1 / 30  # of the probability; a smaller mode is within the usual error
-HIDDEN_BUDGET = 0.03  # for each step of the search, so that a run with no such mode loses little
-MOST_FOR_PAIRS = Allowance(32, 10)  # inputs; the pairs grow with their square
-LONGEST_SCAN, SHORTEST_SCAN, MOST_SCANS = 48, 16, 16  # they measure a mode to a factor of two
-NEAREST_HIDDEN = 1.5  # deviations; any level of splitting sees what is nearer
-CORNER = 1.5  # deviations; a line meets the corner of two faults beyond its nearest point
+# The second route
+WIDE_SHARE, BLIND_SHARE = 0.15, 0.6  # of a budget; the larger where splitting has found nothing
+LEAST_ROUTE = 450  # evaluations; with fewer, no hit could be followed
+WIDE_DRAWS = Allowance(8192, 400, 1 / 4)  # a cut set of five faults is hit by about one in 300
+AXIAL_DRAWS = 8  # for each tail, since a fault may count only when other inputs allow
+PROBES, WIDEST = Allowance(4096, 200, 1 / 10), 16  # draws at each doubled scale, up to this one
+WIDE_CHAINS = Allowance(512, 48, 0.8)  # so that most new hits are followed
+CHAIN_COST = 200  # evaluations, for one that arrives; most end far sooner in a known part
+FEW_MODES = 10  # call for a second search; more are mostly pieces of one curved edge
+FURTHER_SHARE = 0.35  # once there are modes, finding the rest matters more than a smaller error
+# Wide draws, and chains or else the share of hits not followed; with no mode, and with some.
+THOROUGH = (
+    (Allowance(250, 100), Allowance(48, 24), 0.3),
+    (Allowance(1500, 400), Allowance(128, 48), 0.1),
+)
+STEP_GAINS = (1.25, 0.88)  # after a success and a failure, so that 37% of the moves succeed
+NARROWING_ROUND = Allowance(8, 4)  # steps between two checkpoints
+NARROW = 0.4  # deviations; what is left of a wide start then adds 16% to the variance
+FEWEST_NARROWING, MOST_NARROWING = 24, 2000  # steps; a cut set needs those, and 1e-300 these
+EXPLORING_STEPS = 10  # they give a cut set's centre even from one chain
+EXPLAINED = 0.3  # deviations short of a known part, where a chain is about to enter it
+NEW_MODE = 1.0  # deviations short of a known part; nearer samples are within its proposal's reach
+SAME_MODE = 0.6  # deviations; cut sets that differ in one fault of five are further apart
+REINFORCED, REINFORCEMENTS = Allowance(8, 2, 1 / 3), 8  # modes, and chains to place each by
+CROSSINGS = 5  # points between a mode and a known part, which vote on whether there is a gap
+CLUSTERED = 3  # samples of a chain; more say much the same, and one cannot make a cluster
+STRAY_SWEEPS = 2  # an event with still more parts is beyond a mixture
+COMPLETE = 0.5  # of the probability; trials find the rest, and below it the pilot goes on
+NEGLIGIBLE_MODE = 1 / 300  # of the probability; far within any error that is asked for
+MODE_DRAWS = Allowance(4000, 300)  # they measure a few modes to 10% each
+MEASURED = 0.3  # a mode's error; above it a few draws carry the estimate, which is then often low
+NOTICEABLE = 0.1  # of the probability; one splitting run often loses a smaller part by chance
+REFRESHED = Allowance(64, 12, 1 / 6)  # chains from the pilot's states, whose idle inputs are stuck
+NEAR_SAY = 0.4  # of the weight of the pilot's own samples, whose shares are truer
+LEAST_SAY = 0.03  # of the weight in a fit; a mixture gives a lighter mode no component
 SCARCE = 10  # times too few samples in a mode, which chance does not explain
-FAR_DRAWS = Allowance(4000, 200)  # before a bound is given; a small share of the failed pilot
-FAR_DEPTHS = (3.0, 9.0)  # deviations; from what a pilot sees to a probability of 1e-19
+PILOT_PATIENCE = 1 / 8  # of a budget for a pilot's retries, before the second route is tried
+
+# Failed calls
+FAILING_SHARE = 0.15  # of a budget is held back for them, and returned if none has failed
+FAILING_ERROR = 0.1  # enough to tell whether they matter
+FAILING_EFFORT = Allowance(300_000, 3000)  # evaluations; enough for the second route
 
 # Importance sampling
-FIRST_DRAWS = Allowance(8000, 1000)  # fewer seldom show the tail of the weights
+FIRST_DRAWS = Allowance(16_000, 1000)  # fewer seldom show the tail of the weights
 DRAW_PATIENCE = 32  # first rounds; more draws cure a mild doubt, and not a wrong proposal
 SETTLED_WEIGHTS = (600, 80)  # effective draws and degrees of freedom at which intervals cover
 TRUSTED_WEIGHTS = (25, 5)  # below these they plainly do not
+OUTLIER = 150  # times the mean weight; the defensive parts of a mixture give about that
+OUTLIERS, OUTLIER_CHAINS = 6, 12  # draws to follow, and chains from each to place a centre
+MOST_PAUSES = 3  # to follow outliers; later ones seldom lead anywhere new
 EVENT_POINTS = 1500  # of a splitting run; more are related, and only slow the fit
-THIN_VALIDATION = 0.8  # an error at which splitting often loses a whole mode
 LUCKY_VARIANCE = 500  # with a noisy score, a higher relative variance comes from the noise
 BEYOND_CHANCE = 5  # an unbiased estimate is so many times too high once in as many runs at most
 VALIDATION = Allowance(6000, 1000, 1 / 5)  # samples a level; the estimate needs the rest
+SECOND_OPINION = Allowance(1000, 250, 1 / 8)  # in its place, where the second route saw the event
 VALIDATION_VARIANCE = 0.05  # a run loses a mode of share s with probability exp(-2s / this)
+LEAST_TRIALS = 8000  # evaluations; with fewer, a trial's share is too small to judge by
 LEAST_VALIDATION = 80  # samples a level; a smaller run sees no more than the pilot
 MOST_VALIDATIONS = 3  # a proposal that still fails is not worth mending
 TRIAL = Allowance(2000, 500, 1 / 8)  # draws; enough to refit a few components
@@ -147,6 +183,10 @@ INSET = 1e-3  # a law at the very end of its parameter's range may be degenerate
 TOO_COARSE, ZOOM, MOST_ZOOMS = 30, 100, 6  # scales that are guessed; this spans twelve orders
 OTHER_STARTS = (0.9, 0.1, 0.999, 0.001)  # within the bounds, where the middle fails for certain
 COUNTERPART_STEPS = 15  # of SLSQP; each may score the whole sample again
+SHORT_WAY = 0.3  # of the way to the models' optimum; a sample trusted less far is not searched
+MISLED, RETREAT = 1.5, 0.3  # a miss in log odds that refutes a model; the share of its step to keep
+NOISY_STEP = 0.05  # of a parameter's scale; noise in a first sample seldom moves an optimum further
+FAR_STEP = 0.15  # however unsure an optimum is, beyond this a new centre pays more than samples
 SWING = 1.5  # errors by which models are disturbed, so that a nearby limit is felt
 REFUTED, SURPRISE = 4.0, 4.5  # errors; by chance, a check misses by these once in 15,000 or less
 WARM_UP, AVERAGED = 10, 40  # steps of an epoch; the first forget its start

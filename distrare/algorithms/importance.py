@@ -15,7 +15,7 @@ import numpy as np
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError
 from distrare.families.checked import Checked
-from distrare.families.clusters import fit_mixture
+from distrare.families.clusters import covering, fit_mixture
 from distrare.families.natural import Natural
 from distrare.families.points import Points
 from distrare.families.standard import Shifted, Transform
@@ -79,7 +79,7 @@ class Sampler:
         """The proposal of most likelihood."""
         if self.family:
             return points.weights @ self.family.statistics(points.z) / points.weights.sum()
-        return fit_mixture(points).with_shortfalls() if self.noisy else fit_mixture(points)
+        return fit_mixture(points).with_shortfalls() if self.noisy else covering(points)
 
     def inputs(self, points: Array, target: Target) -> Array:
         return target.inputs.from_normal(points) if self.standard else points
@@ -119,16 +119,12 @@ class Phase:
 
 @dataclass
 class Importance:
-    """`rough` is splitting's logarithm of the probability at the first threshold, with its `error`.
-
-    The proposal is `validated` if it was checked against a run that it was not fitted to.
-    """
+    """`rough` is splitting's log-probability at the first threshold, with its `error`."""
 
     thresholds: Floats
     rough: float
     error: float
     phases: list[Phase] = field(default_factory=list)
-    validated: bool = True
 
     @property
     def drawn(self) -> list[Phase]:

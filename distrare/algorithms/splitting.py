@@ -9,8 +9,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from distrare import tuning
 from distrare.algorithms.chains import Seeds, Stage, Survivors, run_chains
 from distrare.arrays import Array, Floats, Integers
+from distrare.families.points import Points
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.stats.genealogy import Genealogy
@@ -172,6 +174,12 @@ class Lineage(Population):
                 (threshold, self.log_probability + _log(share), variance**0.5, rows[-1][-1])
             )
         return Curve.from_rows(rows)
+
+
+def event_points(run: Lineage) -> Points:
+    """A bounded number of a run's last survivors, grouped by their ancestors."""
+    kept = slice(None, None, math.ceil(len(run.scores) / tuning.EVENT_POINTS))
+    return Points.related(run.states[kept], run.scores[kept], run.genealogy.lines[kept, 0])
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ CAUTION = ""  # a warning that leaves the status alone
 
 _MORE = "Allow more evaluations or time."
 _OTHER_METHOD = "Use method='auto' or 'splitting', or allow more evaluations."
+_OR_AUTO = ", or start again with method='auto'."
 _LARGER = "Use larger ones, with Splitting(population=...), or more moves."
 _ONE_SCALE = "Give each way to fail a comparable margin, or estimate them one by one."
 _UNEVEN = "Heavy-tailed inputs and several routes to the level do that."
@@ -48,7 +49,7 @@ _UNRELIABLE = {
     "them, so the bound is a loose one. " + _ONE_SCALE,
     "hidden-mode": "The estimate misses a part of the event, where {where}. That has a probability "
     "of about {probability} or more, and the score does not lead toward it. Estimate that case "
-    "separately, or start again with method='auto'.",
+    "separately" + _OR_AUTO,
     "extinct-populations": "{died:,} of {size:,} populations died out. " + _LARGER,
     "uneven-populations": "A few populations dominate the estimate: {size:,} of them weigh as much "
     "as {effective:.0f} equal ones. " + _LARGER,
@@ -117,6 +118,11 @@ _CAUTIONS = {
     "on_error='raise' to see why they fail.",
     "few-failures": "Only {failures} evaluations failed. The score does not lead toward failures, "
     "so their part of the event is poorly measured. Mend the score there.",
+    "failed-calls": "Failed calls have a probability of about {failed}, and so move the answer by "
+    "more than its error: the tail has {own}, and with on_error={other!r} it would have {figure}. "
+    "Mend the score; on_error='raise' shows where it fails.",
+    "unmeasured-failures": "{failures:,} calls failed, and the run could not measure how likely "
+    "that is, so the other choice of on_error may give another answer. " + _MORE,
     "zero-derivative": "No sample changed with {name}, so its derivative is given as 0. If the "
     "score is a whole number, or the parameter matters only rarely, compare estimates further "
     "apart.",
@@ -169,6 +175,19 @@ def diagnostic(code: str, /, **facts: Any) -> Diagnostic:
 def doubts(found: list[Diagnostic]) -> list[Diagnostic]:
     """Those that make an answer unreliable."""
     return [each for each in found if each.status == Status.UNRELIABLE]
+
+
+def applicable(text: str, limited: bool, forced: bool) -> str:
+    """A warning whose remedy suits a call with or without a budget, and a method of its own."""
+    if not forced:
+        text = text.replace(_OTHER_METHOD, "Allow more evaluations, and compare seeds.")
+        text = text.replace(_OR_AUTO, ".")
+    if limited:
+        return text
+    remedy = "et max_evaluations above this run's count, as the only stopping rule"
+    return re.sub(
+        r"([Aa])llow more evaluations( or time)?", lambda m: "sS"[m[1] == "A"] + remedy, text
+    )
 
 
 def recognised(text: str) -> Diagnostic:

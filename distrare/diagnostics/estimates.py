@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
+
 from distrare import tuning
 from distrare.algorithms.importance import Importance
+from distrare.algorithms.modes import Mode, log_sum
 from distrare.algorithms.splitting import Level, Step
 from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
+from distrare.inputs.columns import Inputs
 from distrare.model.model import Model
 from distrare.model.target import Target
 from distrare.results.base import Status
@@ -71,6 +75,44 @@ def _at(target: Target, level: float | None) -> str:
     return "" if level is None else f" at the level {target.sign * level:.6g}"
 
 
+def hidden_modes(missed: list[Mode], tolerated: float, inputs: Inputs) -> list[Diagnostic]:
+    """Whether the modes that an estimate misses hold more than the `tolerated` log-probability."""
+    if log_sum([mode.log_sure for mode in missed]) <= tolerated:
+        return []
+    worst = max(missed, key=lambda mode: mode.log_sure)
+    x, causes = inputs.from_normal(worst.points.z).T, np.argsort(-np.abs(worst.centre))[:6]
+    where = " and ".join(
+        inputs.names[j]
+        + (f" >= {min(x[j]):.4g}" if worst.centre[j] > 0 else f" <= {max(x[j]):.4g}")
+        for j in sorted(causes[np.abs(worst.centre[causes]) > 2])
+    )
+    where = where or f"many inputs act together, most of all {inputs.names[causes[0]]}"
+    return [diagnostic("hidden-mode", where=where, probability=from_log(worst.log_probability, 1))]
+
+
+def failed_calls(
+    target: Target, own: tuple[float, float], failed: tuple[float, float], count: int
+) -> list[Diagnostic]:
+    """Whether the other choice of `on_error` would move a tail by more than its error.
+
+    The tail and the failed calls each come as a log-probability with its relative error.
+    """
+    (log_tail, error), (log_failed, failed_error) = own, failed
+    if math.isnan(log_failed):
+        return [diagnostic("unmeasured-failures", failures=count)]
+    if log_failed <= log_tail + math.log(max(error, _ROUNDING)):
+        return []
+    figure = from_log(log_sum([log_tail, log_failed]), 2)
+    if target.failures_count:
+        share = math.exp(min(log_failed - log_tail, 0.0))
+        rest, spread = 1 - share, max(math.hypot(error, share * failed_error), _ROUNDING)
+        figure = from_log(log_tail + math.log(rest + 2 * spread * (rest < 3 * spread)), 2)
+        figure = f"at most {figure}" if rest < 3 * spread else figure
+    other = "safe" if target.model.on_error == "event" else "event"
+    facts = {"failed": from_log(log_failed, 2), "own": from_log(log_tail, 2), "figure": figure}
+    return [diagnostic("failed-calls", other=other, **facts)]
+
+
 def unsound_weights(state: Importance, least: tuple[int, int]) -> list[Diagnostic]:
     """`least` has the fewest effective draws and degrees of freedom that will do."""
     phase = state.phases[-1]
@@ -86,8 +128,6 @@ def unsound_weights(state: Importance, least: tuple[int, int]) -> list[Diagnosti
 
 def sampling_checks(state: Importance, model: Model) -> list[Diagnostic]:
     found = unsound_weights(state, tuning.TRUSTED_WEIGHTS)
-    if not state.validated or (state.error > tuning.THIN_VALIDATION and model.dimension > 2):
-        found.append(diagnostic("unexplored"))
     if model.noisy and state.phases[-1].tally.relative_variance[0] > tuning.LUCKY_VARIANCE:
         found.append(diagnostic("noisy-event"))
     return found

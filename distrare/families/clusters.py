@@ -1,6 +1,7 @@
 """Fitting a mixture: find the modes of the points, and keep as many as they can support."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,28 +10,61 @@ from distrare.families.component import fit_component
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 
-_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_SIZES = (1, 2, 3, 4, 6, 9, 16, 32, 64)
 _WORTHWHILE = 0.03  # in log-likelihood for each point
 _EVEN = 0.15  # the share spread evenly over components, since small modes are badly measured
+_LEFT_OUT = 30  # times the usual weight; a broad twin keeps its own part below that
+_SKETCH = 1000  # points; a mode of one in a hundred keeps ten
+_MOST_ADDED = 16
+_LIGHTEST = 3e-4  # a part that no trial has visited weighs little beside the trials' draws
 
 
-def fit_mixture(points: Points) -> Mixture:
+def fit_mixture(points: Points, most: int = _SIZES[-1]) -> Mixture:
     """The mixture that Akaike's criterion prefers, among growing numbers of components."""
-    inside = points[points.weights > 0]
+    sketch = _sketch(points)
+    inside = sketch[sketch.weights > 0]
     patience = 2 + (points.z.shape[1] < 50)
     weights = inside.weights / inside.weights.sum()
-    centres = (weights @ inside.z)[None]
+    centres = best_centres = (weights @ inside.z)[None]
     best, best_merit, misses = None, -math.inf, 0
-    for size in _SIZES:
+    for size in (size for size in _SIZES if size <= most):
         centres = _settled(inside.z, weights, _extended(inside.z, centres, size))
-        mixture, chance = _fitted(points, centres)
+        mixture, chance = _fitted(sketch, centres)
         merit = -float(weights @ mixture.log_ratio(inside.z)) - chance
-        if best is None or merit > best_merit + _WORTHWHILE:
-            best, best_merit, misses = mixture, merit, 0
-        elif (misses := misses + 1) == patience:
+        if best is None or merit > best_merit + _WORTHWHILE * (1 + size / 16):
+            best, best_centres, best_merit, misses = mixture, centres, merit, 0
+        elif (misses := misses + 1 + (size > 6)) >= patience:
             break
     assert best is not None
-    return best
+    return best if sketch is points else _fitted(points, best_centres)[0]
+
+
+def _sketch(points: Points) -> Points:
+    """Enough of the points to count modes by: the heavy ones, and light ones in proportion."""
+    if len(points) <= 2 * _SKETCH:
+        return points
+    inside, step = points.weights > 0, points.weights.sum() / _SKETCH
+    chances = np.where(inside, np.minimum(points.weights / step, 1), _SKETCH / 2 / len(points))
+    kept = points[np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0]
+    return replace(kept, weights=np.maximum(kept.weights, step) * (kept.weights > 0))
+
+
+def covering(points: Points) -> Mixture:
+    """The same, with further components for the points that it leaves out.
+
+    Likelihood gives up a light part for a small gain, though its weights then make the variance.
+    """
+    mixture, inside = fit_mixture(points), points[points.weights > 0]
+    ratios = mixture.log_ratio(inside.z)
+    usual = np.quantile(ratios, 0.5, weights=inside.weights, method="inverted_cdf")
+    out = inside[ratios > usual + math.log(_LEFT_OUT)]
+    share = float(out.weights.sum() / inside.weights.sum())
+    if len(out) < 5 or share < _LIGHTEST:
+        return mixture
+    more = fit_mixture(replace(out, weights=np.ones(len(out))), _MOST_ADDED)
+    share = min(2 * math.sqrt(share), 0.3)
+    shares = np.concatenate([(1 - share) * mixture.shares, share * more.shares])
+    return Mixture(mixture.components + more.components, shares, mixture.radius)
 
 
 def _closeness(z: Floats, centres: Floats) -> Floats:
@@ -46,10 +80,11 @@ def _extended(z: Floats, centres: Floats, size: int) -> Floats:
     """Put new centres where the present ones explain the points worst."""
     explained = _closeness(z, centres).max(axis=1)
     for _ in range(size - len(centres)):
-        worst = z[explained.argsort(kind="stable")[: len(z) // 20 + 3]]
+        worst = z[explained.argsort()[: len(z) // 20 + 3]]
         # In many dimensions one point is mostly noise, so average it with similar ones.
         likeness = worst @ worst[0]
-        centre = worst[likeness >= min(likeness[0] / 2, np.quantile(likeness, 0.9))].mean(axis=0)
+        top = np.sort(likeness)[int(0.9 * (len(worst) - 1) + 0.5)]
+        centre = worst[likeness >= min(likeness[0] / 2, top)].mean(axis=0)
         centres = np.concatenate([centres, centre[None]])
         explained = np.maximum(explained, _closeness(z, centre[None])[:, 0])
     return centres

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distrare.arrays import Floats
+from distrare.arrays import Floats, Integers
+from distrare.compiled import kernel
 from distrare.families.points import Points
 
 _MOST_FOR_MATRICES = 500  # dimensions
@@ -35,7 +36,7 @@ def fit_component(points: Points) -> tuple[Component, float]:
     mean = weights @ inside.z
     centred = inside.z - mean
     effective = _effective_size(inside, weights, centred)
-    noise = min(float(weights @ (centred**2).mean(axis=1)), 1.0) if effective > 5 else 1.0
+    noise = min(float((weights @ centred**2).sum()) / len(mean), 1.0) if effective > 5 else 1.0
     mean, fitted = _shrunk_mean(points, mean, noise / effective)
     if effective < 6:
         return Component(mean, np.empty((0, len(mean))), np.empty(0)), fitted / effective
@@ -45,16 +46,32 @@ def fit_component(points: Points) -> tuple[Component, float]:
 
 def _effective_size(points: Points, weights: Floats, centred: Floats) -> float:
     """From how much the groups' means differ, which shows what their members have in common."""
-    order = points.group.argsort(kind="stable")
-    starts = np.flatnonzero(np.diff(points.group[order], prepend=-1))
-    shares = np.add.reduceat(weights[order], starts)
-    concentration = float(shares @ shares)
-    spread = float(weights @ (centred**2).sum(axis=1))
+    concentration, spread, between = _grouped(
+        points.group.argsort(), points.group, weights, centred
+    )
     if concentration > 0.9 or not spread:
         return 1 / concentration
-    sums = np.add.reduceat((weights[:, None] * centred)[order], starts)
-    measured = spread * (1 - concentration) / max(float((sums**2).sum()), 1e-300)
+    measured = spread * (1 - concentration) / max(between, 1e-300)
     return max(min(measured, 1 / float(weights @ weights), 10 / concentration), 1.0)
+
+
+@kernel
+def _grouped(
+    order: Integers, group: Integers, weights: Floats, centred: Floats
+) -> tuple[float, float, float]:
+    """Sums of squares: of the groups' weights, of the points, and of the groups' sums."""
+    concentration = spread = between = share = 0.0
+    total = np.zeros(centred.shape[1])
+    for k, i in enumerate(order):
+        share += weights[i]
+        for j in range(len(total)):
+            total[j] += weights[i] * centred[i, j]
+            spread += weights[i] * centred[i, j] ** 2
+        if k + 1 == len(order) or group[order[k + 1]] != group[i]:
+            concentration, share = concentration + share**2, 0.0
+            for j in range(len(total)):
+                between, total[j] = between + total[j] ** 2, 0.0
+    return concentration, spread, between
 
 
 def _shrunk_mean(points: Points, mean: Floats, noise: float) -> tuple[Floats, float]:
@@ -89,12 +106,14 @@ def _slope(points: Points) -> tuple[Floats | None, float]:
     By Stein's identity an event's mean points along the score's average gradient. Where the score
     is close to linear, regression finds that from far fewer samples than averaging does.
     """
+    dimension = points.z.shape[1]
+    if dimension > _MOST_FOR_MATRICES or len(points) < dimension + 10:
+        return None, math.inf
     scores, first = np.unique(points.scores, return_index=True)
     usable = np.abs(scores) < 1e100
-    dimension = points.z.shape[1]
     kept = np.flatnonzero(usable)[:: max(len(scores) // (5 * dimension + 200), 1)]
     z, scores, count = points.z[first[kept]], scores[kept], len(kept)
-    if dimension > _MOST_FOR_MATRICES or count < dimension + 10:
+    if count < dimension + 10:
         return None, math.inf
     z, scores = z - z.mean(axis=0), scores - scores.mean()
     inverse = np.linalg.inv(z.T @ z + 1e-9 * np.eye(dimension))
@@ -109,10 +128,13 @@ def _slope(points: Points) -> tuple[Floats | None, float]:
 def _with_spreads(
     mean: Floats, centred: Floats, weights: Floats, effective: float
 ) -> tuple[Component, float]:
-    dimension = len(mean)
-    length = float(np.linalg.norm(mean))
-    # An event is thin along its mean, and that one direction is known in any dimension.
-    axes = mean[None] / length if length > 0.5 else np.empty((0, dimension))
+    dimension, squares = len(mean), weights @ centred**2
+    # An event is thin along its mean, and along each input that must be extreme, as in a cut set.
+    thin = np.flatnonzero((np.abs(mean) > 1.5) & (squares < 0.35))[:_MOST_AXES]
+    axes, rest = np.zeros((len(thin), dimension)), mean.copy()
+    axes[np.arange(len(thin)), thin], rest[thin] = 1.0, 0.0
+    if (length := float(np.linalg.norm(rest))) > 0.5:
+        axes = np.vstack([axes, rest / length])
     fitted = float(len(axes))
     if dimension <= _MOST_FOR_MATRICES:
         plenty = dimension <= _MOST_AXES and effective > 10 * dimension
@@ -128,7 +150,7 @@ def _with_spreads(
     variances = weights @ (centred @ axes.T) ** 2
     bulk = 1.0
     if others := dimension - len(axes):
-        variance = max(float(weights @ (centred**2).sum(axis=1) - variances.sum()) / others, 1e-10)
+        variance = max(float(squares.sum() - variances.sum()) / others, 1e-10)
         if abs(math.log(variance)) > 3 * math.sqrt(2 / (others * effective)) + 1 / effective:
             bulk = math.sqrt(variance) * _INFLATION ** (1 / math.sqrt(others))
             bulk *= 1 + 1 / effective

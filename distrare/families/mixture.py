@@ -42,6 +42,11 @@ class Mixture:
     def dimension(self) -> int:
         return len(self.components[0].mean)
 
+    def nearest(self, z: Floats) -> Integers:
+        """The component whose mean is nearest to each point."""
+        means = np.array([component.mean for component in self.components])
+        return np.asarray((z @ means.T - (means**2).sum(axis=1) / 2).argmax(axis=1))
+
     def with_shortfalls(self) -> "Mixture":
         """With components that stop short of the event, for a score with noise of its own.
 

@@ -43,6 +43,8 @@ class Points:
         return len(self.z)
 
     def __getitem__(self, index: Array | slice) -> "Points":
+        if isinstance(index, np.ndarray) and index.dtype == bool:
+            index = np.flatnonzero(index)  # far quicker than a mask on rows
         return Points(self.z[index], self.scores[index], self.weights[index], self.group[index])
 
     def __add__(self, other: "Points") -> "Points":

@@ -34,6 +34,11 @@ class Goal:
         limit = self.max_evaluations
         return replace(self, max_evaluations=limit and limit - reserve)
 
+    def until(self, evaluations: float) -> "Goal":
+        """The goal of a stage that must end by so many evaluations."""
+        limit = min(self.max_evaluations or math.inf, evaluations)
+        return replace(self, max_evaluations=None if limit == math.inf else int(limit))
+
     def part(self, share: float) -> "Goal":
         """The goal of a stage that must end when this share of the whole budget is spent."""
         limit = self.max_evaluations

@@ -65,9 +65,7 @@ class Runner(Protocol):
     """The coordinator's side of an engine."""
 
     entropy: int
-
-    @property
-    def evaluations(self) -> int: ...
+    usage: Usage
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]: ...
 
@@ -122,7 +120,12 @@ class Engine:
     @property
     def evaluations(self) -> int:
         """The evaluations of the whole run so far."""
-        return self.runner.evaluations
+        return self.runner.usage.evaluations
+
+    @property
+    def failures(self) -> int:
+        """How many of them have failed."""
+        return self.runner.usage.failures
 
     @property
     def budget(self) -> Budget:

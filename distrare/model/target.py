@@ -1,7 +1,8 @@
 """A model as the methods see it: higher scores are always the ones sought."""
 
+import copy
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class Target:
     reversed_event: bool = False  # the user's event is the other tail, and failures go by theirs
     black_box: bool = False  # ignore any move but the one in standard normal space
     witnessed: bool = True  # whether `score` reports its highest sample; a measure names its own
+    of_failures: bool = False  # the score is 1 where the model's fails, and 0 elsewhere
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -55,6 +57,11 @@ class Target:
         """Independent samples in a block: for a slow score, about the work of one chain."""
         return self.model.block_size if self.model.vectorized else max(self.model.block_size, 8)
 
+    @property
+    def failures_count(self) -> bool:
+        """Whether a failed call is in the tail that the methods see."""
+        return (self.model.on_error == "event") != self.reversed_event
+
     def bound(self, level: float) -> Bound:
         """The set above an oriented level, in the user's terms."""
         return Bound(self.sign * level, self.above)
@@ -76,11 +83,30 @@ class Target:
             failed = np.isnan(scores)
             usage.failures = int(failed.sum())
             scores[failed] = -np.inf
+        if self.of_failures:
+            context.usage.add(usage)
+            return failed.astype(float)
         usage.see(self.witness(x, scores) if self.witnessed else None)
-        high = (self.model.on_error == "event") != self.reversed_event
-        if usage.failures and high and not self.optimising:
+        if usage.failures and self.failures_count and not self.optimising:
             scores[failed] = np.inf
         context.usage.add(usage)
+        return scores
+
+    def wide_score(self, x: Array, context: Context) -> Floats:
+        """The same for samples far wider than the inputs' law, on which a score may well fail.
+
+        Under ``on_error="raise"`` such failures are not counted, and lie outside the event, as long
+        as the score still works on a usual sample.
+        """
+        with np.errstate(all="ignore"):
+            if self.model.on_error != "raise":
+                return self.score(x, context)
+            tolerant, own = copy.copy(self.model), Context(context.rng, Usage(), context.poll)
+            tolerant.on_error = "safe"
+            scores = replace(self, model=tolerant, optimising=True).score(x, own)
+        context.usage.evaluations += len(x)
+        if own.usage.failures:
+            self.score(self.draw(1, context), context)
         return scores
 
     def witness(self, x: Array, scores: Floats) -> Witness | None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from distrare.arrays import Floats
+from distrare.diagnostics.codes import applicable
 from distrare.methods.protocol import Block, Engine, Progress
 from distrare.model.context import Usage
 from distrare.results.base import Result
@@ -18,6 +19,7 @@ from distrare.runtime.worker import Executor, one_blas_thread
 Report = Callable[[Progress, int], None]
 
 _REPORT_SECONDS = 0.2
+_CHOOSERS = ("estimate", "quantile", "count")  # the verbs for which "auto" is a remedy
 
 
 # These are not Exceptions, so that they pass through handlers of the user's errors.
@@ -92,8 +94,11 @@ class Coordinator:
             spent = checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
         earlier = [rules(goal) for goal in checkpoint.earlier]
+        asked = self.settings["question"]
+        forced = asked.get("verb") in _CHOOSERS and asked["method"] != "auto"
         result = dataclasses.replace(
             result,
+            warnings=[applicable(text, self.goal.limited, forced) for text in result.warnings],
             evaluations=spent.evaluations,
             failed_evaluations=spent.failures,
             entropy=self.entropy,

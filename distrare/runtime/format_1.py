@@ -107,22 +107,22 @@ _CLASSES: dict[str, Callable[[Fields], Any]] = {
     "methods.estimation.populations.Ladder": _now("schedule", marks="thresholds"),
     "methods.estimation.populations.Wave": _now("replicates", _replicates),
     "methods.estimation.populations.Populations": _now(
-        "replication", ladder="schedule", waves="batches", wave="batch"
+        "replication", ladder="schedule", waves="batches", wave="batch", reservoir=None
     ),
-    "methods.estimation.shortcuts.Shortcut": _now("hidden-mode"),
+    "methods.estimation.shortcuts.Shortcut": dict,
     "methods.estimation.findings.Row": _now("history-row"),
     "methods.estimation.importance.Phase": _now("importance-phase"),
     "methods.estimation.importance.Importance": _now(
-        "importance-sampling", marks="thresholds", judged="validated"
+        "importance-sampling", marks="thresholds", judged=None
     ),
     "methods.estimation.lean.Lean": dict,
-    "methods.estimation.auto.AutoState": _now("auto", _auto, lean="adaptive"),
+    "methods.estimation.auto.AutoState": _now("auto", _auto, lean="adaptive", searches=None),
     "methods.estimation.cross_entropy.CrossEntropyState": _now(
         "cross-entropy", proposal="parameters", judges="validation"
     ),
     "methods.estimation.monte_carlo.MonteCarloState": _now("monte-carlo", trials="count"),
     "methods.estimation.splitting.SplittingState": _now(
-        "splitting", climbs="runs", shortcuts="hidden_modes"
+        "splitting", climbs="runs", shortcuts=None, misled=None, searches=None, search_again=None
     ),
     "methods.optimisation.record.Record": _now("search-record", _diagnostics),
     "methods.optimisation.splitting.Population": dict,

@@ -8,6 +8,8 @@ from distrare.checks import between
 from distrare.errors import InputError
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
+from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.failed_calls import Tolerant
 from distrare.methods.estimation.monte_carlo import MonteCarlo
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
 from distrare.methods.estimation.splitting import SplittingEstimator
@@ -25,7 +27,7 @@ from distrare.verbs.solve import solve
 
 Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss
 
-_ESTIMATORS: dict[str, Callable[[Target, Question], Method[Any]]] = {
+_ESTIMATORS: dict[str, Callable[[Target, Question], Estimator[Any]]] = {
     "auto": Automatic,
     "splitting": SplittingEstimator,
     "cross-entropy": CrossEntropyEstimator,
@@ -136,10 +138,13 @@ def _run(
     target = Target(model, upper, reversed_event=reversed_event)
     if kind is not None:
         raise InputError(f"kind={kind!r} is for a Process, not a Model. Leave it out.")
-    return target, estimator(target, question, method)
+    chosen = estimator(target, question, method)
+    if model.on_error == "raise":
+        return target, chosen
+    return target, Tolerant(chosen)
 
 
-def estimator(target: Target, question: Question, method: Choice) -> Method[Any]:
+def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:
     """The estimator that a verb's `method` argument asks for."""
     if isinstance(method, Splitting):
         _refuse(method, "patience")

@@ -165,11 +165,12 @@ def test_bad_arguments_are_named(arguments, message):
         dr.estimate(SUM, **arguments)
 
 
-def test_a_way_that_the_score_hides_loosens_the_bound():
+def test_a_way_that_the_score_hides_is_found_or_loosens_the_bound():
     model = dr.Model([stats.norm()] * 2, lambda x: np.maximum(np.tanh(x[:, 0]), x[:, 1] - 4))
     with pytest.warns(RuntimeWarning, match="far-flung|closing in"):
-        result = dr.estimate(model, above=1.02, rng=0)
+        result = dr.estimate(model, above=1.02, method="splitting", rng=0)
     assert result.interval()[1] > stats.norm.sf(5.02)
+    assert_near(dr.estimate(model, above=1.02, rng=0), stats.norm.sf(5.02))
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

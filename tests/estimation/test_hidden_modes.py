@@ -6,7 +6,7 @@ from scipy import stats
 
 import distrare as dr
 from distrare.diagnostics.estimates import contradiction
-from distrare.methods.estimation import hidden_modes
+from distrare.methods.estimation.splitting import SplittingEstimator
 from tests.helpers import assert_near
 
 NORMAL, FAULT = stats.norm(), stats.bernoulli
@@ -39,7 +39,7 @@ def test_splitting_names_the_part_that_it_misses():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_what_only_a_trial_has_found_is_not_dropped(monkeypatch):
-    monkeypatch.setattr(hidden_modes, "find_hidden_modes", lambda *_: ([], False))
+    monkeypatch.setattr(SplittingEstimator, "widen", lambda *_: [])
     model, truth = HIDDEN["a rare fault"]
     for seed in range(3):
         assert_near(dr.estimate(model, above=6, rng=seed), truth)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import distrare as dr
+from benchmarks import column
 from benchmarks.reference import total
 from benchmarks.systems import DESIGNS
 
@@ -119,3 +120,10 @@ def test_an_interrupted_design_resumes_to_the_same_bits(tmp_path, monkeypatch, m
 def test_bad_input_is_named(change, message):
     with pytest.raises(dr.InputError, match=message):
         dr.design(**SLOWEST | change)
+
+
+def test_an_optimum_where_two_ways_to_fail_meet():
+    result = column.design(0)
+    low, high = result.interval("diameter", confidence=0.9999)
+    assert low - 5e-4 < column.DIAMETER < high + 5e-4  # it is known to three decimals
+    assert result.evaluations < 6_000_000

@@ -13,11 +13,11 @@ from dataclasses import dataclass, field
 
 from distrare import tuning
 from distrare.algorithms.importance import Phase, Sampler
-from distrare.diagnostics.codes import doubts
+from distrare.diagnostics.codes import diagnostic, doubts
 from distrare.diagnostics.estimates import contradiction
 from distrare.errors import InputError
 from distrare.families.points import Points
-from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.estimator import Estimator, EstimatorState
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
 from distrare.methods.estimation.questions import Findings
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
@@ -26,11 +26,11 @@ from distrare.stats.resampling import systematic
 
 
 @dataclass
-class AutoState:
+class AutoState(EstimatorState):
     """`fitted` counts the runs that are in the `pool`, and `trials` the trials since.
 
-    `searches` counts the searches for hidden modes that the choice knows of. It is `adaptive` if
-    the budget had no room for a validation run.
+    `modes` is the version of the second route's that the choice knows of. It is `adaptive` if the
+    budget had no room for a validation run, or splitting has not reached the event.
     """
 
     splitting: SplittingState = field(default_factory=SplittingState)
@@ -39,20 +39,19 @@ class AutoState:
     adaptive: bool = False
     fitted: int = 1
     trials: int = 0
-    searches: int = 0
+    modes: int = 0
+    attempts: int = 0
+    pauses: int = 0
+    room: float = 0.0
     choice: str | None = None
     family: str | None = None
     reason: str = "the budget ran out before methods could be compared"
 
-    @property
-    def is_rare(self) -> bool:
-        levels = self.splitting.pilot.levels
-        return len(levels) > 1 or levels[0].fraction <= tuning.COMMON
-
     def reopen(self) -> None:
-        """Choose again, now that a larger budget has come."""
+        """Choose again, now that there are new modes or a larger budget."""
         self.importance = self.pool = self.choice = self.family = None
-        self.adaptive, self.fitted, self.trials = False, len(self.splitting.runs), 0
+        self.adaptive, self.fitted, self.trials = False, max(len(self.splitting.runs) - 1, 1), 0
+        self.attempts += 1
 
 
 class Automatic(Estimator[AutoState]):
@@ -70,25 +69,28 @@ class Automatic(Estimator[AutoState]):
 
     def run(self, state: AutoState, engine: Engine) -> Iterator[None]:
         runs = state.splitting
-        if self.splitting.is_black_box:
-            yield from self.splitting.pilot(runs, engine.scope(0), tuning.LEAST_POPULATION)
-            news = state.searches < runs.searches and runs.hidden_modes
-            if news and (state.choice or state.pool):
-                state.reopen()
-            state.searches = runs.searches
-            if runs.pilot.reached and state.is_rare:
-                size = self.splitting.validation_cost(runs, engine) / runs.pilot.unit_cost
-                if size >= tuning.LEAST_VALIDATION and state.adaptive:
-                    state.reopen()
-                elif size < tuning.LEAST_VALIDATION and not (state.choice or runs.runs[1:]):
-                    yield from self._adapt(state, engine.scope(3))
-        yield from self.choose(state, engine)
-        if state.choice == "cross-entropy" and state.importance:
-            sampling = self.sampling(state.family)
-            yield from sampling.run(state.importance, engine.scope(2), runs.history)
-            if engine.budget.affords(engine.evaluations) and self._failed(state):
-                state.choice = "splitting"
-                state.reason = "importance sampling was tried, and its weights were unsound"
+        while True:
+            if self.splitting.is_black_box:
+                yield from self.splitting.pilot(runs, engine.scope(0), hasty=True)
+                if runs.found and runs.is_rare:
+                    yield from self._reconsider(state, engine)
+            yield from self.choose(state, engine)
+            if not (state.choice == "cross-entropy" and (drawn := state.importance)):
+                break
+            sampling, scope = self.sampling(state.family), engine.scope(2, state.attempts)
+            wary = sampling.sampler.standard and state.pauses < tuning.MOST_PAUSES
+            yield from sampling.run(drawn, scope, runs.history, wary)
+            if not (wary and len(outliers := drawn.outliers)):
+                break
+            # They may mark a part that both routes missed. A new part means a new sample.
+            if engine.budget.affords(engine.evaluations):
+                runs.widening.follow(outliers[:, 2:], outliers[:, 1], engine)
+            state.pauses, drawn.heaviest = state.pauses + 1, None
+            yield
+        may_change = state.choice == "cross-entropy" and engine.budget.affords(engine.evaluations)
+        if may_change and self._splitting_serves(runs) and self._failed(state):
+            state.choice = "splitting"
+            state.reason = "importance sampling was tried, and its weights were unsound"
         if state.choice == "splitting":
             yield from self.splitting.run(runs, engine.scope(0))
 
@@ -105,26 +107,31 @@ class Automatic(Estimator[AutoState]):
             own = "the model has a move of its own"
             state.reason = own if self.target.model.move else "the inputs are a finite space"
             state.choice = "splitting"
-        elif not runs.pilot.reached:
+        elif not runs.found:
             state.reason = "the pilot did not reach the level"
             return
-        elif not state.is_rare:
+        elif not runs.is_rare:
             state.choice, state.reason = "splitting", "the event is not rare"
         while not state.choice:
-            if len(runs.runs) == state.fitted:
-                runs.add_run(self.splitting.validation_cost(runs, engine))
-            yield from self.splitting.finish_run(runs, engine.scope(0))
-            if runs.runs[state.fitted :] and runs.runs[-1].reached and engine.budget.affords(200):
+            if runs.pilot.reached:
+                if len(runs.runs) == state.fitted:
+                    runs.add_run(self.splitting.validation_cost(runs, engine))
+                yield from self.splitting.finish_run(runs, engine.scope(0))
+            latest = runs.runs[-1]
+            validated = latest.obstacle or (runs.runs[state.fitted :] and latest.reached)
+            if (validated or not self._splitting_serves(runs)) and engine.budget.affords(200):
                 self._attempt(state, engine)
             else:
                 state.choice, state.reason = "splitting", "the budget is too small to try others"
             yield
 
     def findings(self, state: AutoState) -> Findings:
-        found = self.splitting.unchecked(state.splitting)
+        found = self.splitting.findings(state.splitting)
         if state.choice == "cross-entropy":
             found = self.sampling().complete(found, state.importance)
-        found = self.splitting.checked(state.splitting, found)
+        rare = found.reached and self.splitting.is_black_box and state.splitting.may_hide
+        if rare and not state.splitting.widening.is_thorough(self.target.cheap):
+            found.diagnostics.append(diagnostic("unexplored"))
         tried = [row for row in found.history if row.stage in ("trial", "importance sampling")]
         if tried and found.method == "splitting" and not doubts(found.diagnostics):
             row = tried[-1]
@@ -138,23 +145,45 @@ class Automatic(Estimator[AutoState]):
         rough = self.question.error(found.curve) > tuning.ROUGH_ERROR
         return rough or bool(doubts(found.diagnostics))
 
+    def _splitting_serves(self, runs: SplittingState) -> bool:
+        """Whether splitting reaches the event, and misses no more than chance would."""
+        if not runs.pilot.reached:
+            return False
+        bar = runs.log_probability + math.log(tuning.NOTICEABLE)
+        return all(mode.log_sure < bar for mode in runs.missed(runs.best))
+
+    def _rival(self, runs: SplittingState) -> float:
+        """The cost of splitting, which is endless where it does not serve."""
+        return runs.cost if self._splitting_serves(runs) else math.inf
+
+    def _reconsider(self, state: AutoState, engine: Engine) -> Iterator[None]:
+        """Choose again if a larger budget has brought modes or room; with no room, adaptively."""
+        runs, budget = state.splitting, engine.budget
+        roomy = budget.affords(tuning.LEAST_TRIALS)
+        if runs.pilot.reached:
+            size = self.splitting.validation_cost(runs, engine) / runs.pilot.unit_cost
+            roomy = size >= tuning.LEAST_VALIDATION
+        grown = state.adaptive and state.choice and state.room * 1.5 < budget.remaining
+        if state.modes < runs.widening.versions or (state.adaptive and roomy) or grown:
+            state.reopen()
+        state.modes = runs.widening.versions
+        if not (roomy or state.choice or runs.runs[state.fitted :]):
+            yield from self._adapt(state, engine.scope(3, state.attempts))
+
     def _so_far(self, state: AutoState) -> tuple[SamplingState, Points]:
         """The trials so far, and the samples that the next proposal is fitted to."""
-        runs = state.splitting
-        return (
-            state.importance or SamplingState.after(runs.curve(), self.splitting.thresholds(runs)),
-            state.pool or self.sampling().points(runs.pilot, runs.hidden_modes),
-        )
+        importance = state.importance or self.splitting.sampling(state.splitting)
+        return importance, state.pool or self.sampling().own(state.splitting.pool())
 
     def _adapt(self, state: AutoState, engine: Engine) -> Iterator[None]:
-        """Adaptive importance sampling: refit to its own draws, with nothing to validate them."""
+        """Adaptive importance sampling: refit to its own draws, with no splitting run to check."""
         sampling, runs, budget = self.sampling(), state.splitting, engine.budget
-        check, least = sampling.points(runs.pilot, runs.hidden_modes), tuning.LEAST_ADAPTIVE_TRIAL
-        state.adaptive = True
+        check, least = sampling.own(runs.check(runs.pilot)), tuning.LEAST_ADAPTIVE_TRIAL
+        state.adaptive, first = True, runs.pool().weights.sum()
         while True:
             importance, pool = self._so_far(state)
             phase = sampling.fitted(importance, pool, check)
-            trials, worth = len(importance.phases), pool.weights.sum() - check.weights.sum()
+            trials, worth = len(importance.phases), pool.weights.sum() - first
             ample = trials == tuning.ADAPTIVE_TRIALS or (trials > 1 and worth >= tuning.AMPLE_FIT)
             if ample or not budget.affords(3 * least):
                 break
@@ -163,9 +192,13 @@ class Automatic(Estimator[AutoState]):
             state.importance = importance
             yield
         state.choice, state.importance, state.pool = "splitting", None, None
-        if worth >= tuning.USABLE_FIT:
+        state.room = budget.remaining
+        # Splitting is the way out only if it covers the event, and another run is affordable.
+        way_out = self._splitting_serves(runs) and budget.affords(
+            tuning.LEAST_POPULATION * runs.pilot.unit_cost
+        )
+        if worth >= tuning.USABLE_FIT or not way_out:
             importance.phases.append(phase)
-            importance.validated = False
             state.choice, state.importance = "cross-entropy", importance
         state.reason = "the budget is too small to compare methods"
         yield
@@ -173,15 +206,18 @@ class Automatic(Estimator[AutoState]):
     def _attempt(self, state: AutoState, engine: Engine) -> None:
         """One step: try a proposal on a few draws, or decide on what the trials have taught."""
         sampling, runs = self.sampling(), state.splitting
-        check, (importance, pool) = sampling.points(runs.runs[-1]), self._so_far(state)
+        latest = runs.runs[-1] if runs.runs[-1].reached else runs.pilot
+        check, (importance, pool) = sampling.own(runs.check(latest)), self._so_far(state)
         phase = sampling.fitted(importance, pool, check)
         variance = phase.predicted(importance.log_probability)
-        promising = tuning.GOOD_VARIANCE < variance < 30 * runs.cost
+        promising = tuning.GOOD_VARIANCE < variance < 30 * self._rival(runs)
         if state.trials >= (tuning.MOST_TRIALS if importance.surprising else 1 + promising):
             self._decide(state, importance, phase, pool, check, engine)
             return
         count, scope = engine.budget.allot(tuning.TRIAL, self.target.cheap), engine.scope(1)
-        drawn = sampling.trial(importance, phase, count, scope.scope(state.fitted), runs.history)
+        drawn = sampling.trial(
+            importance, phase, count, scope.scope(state.attempts, state.fitted), runs.history
+        )
         if importance.surprising:  # the next trial goes where these few draws were
             drawn = drawn.worth_at_least(float(pool.weights.sum()) / 2)
         state.pool, state.importance, state.trials = pool + drawn, importance, state.trials + 1
@@ -195,8 +231,9 @@ class Automatic(Estimator[AutoState]):
         check: Points,
         engine: Engine,
     ) -> None:
-        log_probability, cost = importance.log_probability, state.splitting.cost
-        bar, budget, scope = cost / tuning.ADVANTAGE, engine.budget, engine.scope(1, state.fitted)
+        log_probability, cost = importance.log_probability, self._rival(state.splitting)
+        bar, budget = cost / tuning.ADVANTAGE, engine.budget
+        scope = engine.scope(1, state.attempts, state.fitted)
         sampling, family, history = self.sampling(), None, state.splitting.history
         draws = min(budget.remaining, bar / (engine.goal.rel_error or 0.01) ** 2)
 
@@ -205,7 +242,8 @@ class Automatic(Estimator[AutoState]):
 
         def wins(candidate: Phase) -> bool:
             variance = predicted(candidate)
-            covered = candidate.unseen(log_probability, draws) <= math.sqrt(variance / draws) / 2
+            many = min(draws, 1e4 * variance) if cost == math.inf else draws
+            covered = candidate.unseen(log_probability, many) <= math.sqrt(variance / many) / 2
             return covered and variance < bar and budget.affords(20 * variance)
 
         # A prediction is only as good as the rough probability, so a poor trial also counts.
@@ -223,7 +261,7 @@ class Automatic(Estimator[AutoState]):
                 family, sampling, phase, both, seen = "natural", natural, tilted, own[1], own[2]
         reason, good = _compared(predicted(phase), cost), predicted(phase) <= tuning.GOOD_VARIANCE
         wider = phase if good and wins(phase) else sampling.fitted(importance, both, seen)
-        if wins(phase):
+        if wins(phase) or cost == math.inf:
             phase = min(wider, phase, key=predicted)
             if max(predicted(phase), tried) > tuning.BEST_VARIANCE:
                 # Splitting's samples are correlated, so independent draws improve the last fit.
@@ -250,6 +288,8 @@ class Automatic(Estimator[AutoState]):
 
 
 def _compared(sampling: float, splitting: float) -> str:
+    if splitting == math.inf:
+        return "the score does not lead splitting to all of the event"
     ratio = sampling / max(splitting, 1e-300)
     times = float(f"{max(ratio, 1 / ratio):.2g}")
     shown = f"{times:,.0f}" if 10 <= times < 1e9 else f"{times:g}"

@@ -20,7 +20,7 @@ from distrare.diagnostics.codes import diagnostic
 from distrare.errors import InputError
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
-from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.estimator import Estimator, EstimatorState
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
@@ -32,7 +32,7 @@ from distrare.stats.resampling import systematic
 
 
 @dataclass
-class CrossEntropyState(ce.Multilevel):
+class CrossEntropyState(ce.Multilevel, EstimatorState):
     """`free` tells which statistics screening has left to be tilted.
 
     The elite's share has been cut `narrowings` times, each after a level that hardly rose. The
@@ -98,12 +98,10 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
                 return
             yield from self._validate(state, splitting)
         assert state.importance is not None
-        yield from self.splitting.search(check, splitting)
         yield from self.sampling.run(state.importance, engine.scope(3), check.history)
 
     def findings(self, state: CrossEntropyState) -> Findings:
-        found = self.sampling.complete(self.splitting.unchecked(state.check), state.importance)
-        found = self.splitting.checked(state.check, found)
+        found = self.sampling.complete(self.splitting.findings(state.check), state.importance)
         if found.reached and found.method == "splitting":
             stalled = state.importance or state.stalled
             cause = "could not reach the event" if stalled else "ran out of budget"
@@ -169,7 +167,7 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             cost = (self.settings.population or 5 * check.best.size) * check.best.unit_cost
             check.add_run(engine.budget.portion(cost, tuning.SINGLE_LEVEL_SHARE))
         yield from self.splitting.finish_run(check, engine)
-        fitted, free = self.sampler.fit(self.sampling.points(check.best)), state.free
+        fitted, free = self.sampler.fit(self.sampling.own(check.check(check.best))), state.free
         state.parameters = fitted if free is None else np.where(free, fitted, state.parameters)
         state.arrivals = 2
 
@@ -180,21 +178,19 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             state.validation = len(check.runs)
             check.add_run(splitting.validation_cost(check, engine))
         yield from splitting.finish_run(check, engine)
-        fresh = [sampling.points(run) for run in check.runs[state.validation :] if run.reached]
-        points = sum(fresh, sampling.points(check.pilot))
-        importance = SamplingState.after(check.curve(), splitting.thresholds(check))
+        importance = splitting.sampling(check)
         count = engine.budget.allot(tuning.AFIELD, self.target.cheap)
+        fresh = [check.check(run) for run in check.runs[state.validation :] if run.reached]
+        points = sum(fresh, check.check(check.pilot))
         if count > 1 and self.sampler.family:
-            # This family has no wide draws. A mixture's can find parts that splitting has missed.
+            # Splitting may find a part and give it far too few samples. A mixture weighs it truly.
             mixtures = replace(sampling, sampler=Sampler.of(self.target, "mixture"))
-            known, trial = mixtures.points(check.best), replace(importance, phases=[])
-            phase = mixtures.fitted(trial, known, known)
+            trial = replace(importance, phases=[])
+            phase = mixtures.fitted(trial, check.pool(), points)
             drawn = mixtures.trial(trial, phase, count, engine.scope(5), [])
-            # They join the check in proportion to the probability that they account for.
             if kept := int(len(points) * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0))):
-                afield = drawn[systematic(drawn.weights, kept, engine.rng(5))]
-                points += self.sampler.own(afield, self.target)
-        importance.phases.append(sampling.phase(importance, state.parameters, points))
+                points += drawn[systematic(drawn.weights, kept, engine.rng(5))]
+        importance.phases.append(sampling.phase(importance, state.parameters, sampling.own(points)))
         state.importance = importance
 
 

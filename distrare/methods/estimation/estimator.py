@@ -2,27 +2,41 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic
 
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.questions import Findings, Question
-from distrare.methods.protocol import Progress, State
+from distrare.methods.protocol import Engine, Progress, State
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.results.text import from_log, percent
 
 
+@dataclass(kw_only=True)
+class EstimatorState:
+    """`failing` is the state of the estimate of failed calls, for a model that tolerates them."""
+
+    failing: Any = None
+
+
 @dataclass(frozen=True)
 class Estimator(ABC, Generic[State]):
-    """With `start` and `run`, a `Method` for a question about a target's tail."""
+    """A `Method` for a question about a target's tail."""
 
     target: Target
     question: Question
 
     name: ClassVar[str]  # of a method that has no settings
     version = 1
+
+    @abstractmethod
+    def start(self) -> State: ...
+
+    @abstractmethod
+    def run(self, state: State, engine: Engine) -> Iterator[None]: ...
 
     @abstractmethod
     def findings(self, state: State) -> Findings: ...

@@ -1,7 +1,7 @@
 """Importance sampling: fitting proposals to samples from the event, trying them, and drawing."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,33 +10,37 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.importance import Draws, Importance, Phase, Sampler
-from distrare.algorithms.splitting import Lineage
 from distrare.arrays import Floats
 from distrare.diagnostics.estimates import sampling_checks, unsound_weights
 from distrare.families.points import Points
-from distrare.methods.estimation.hidden_modes import HiddenMode, with_hidden_modes
 from distrare.methods.estimation.questions import Findings, Question, Row
 from distrare.methods.protocol import Block, Engine, lengthening, pieces, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.stats.resampling import Offer, Reservoir
-from distrare.stats.tails import Curve, Tally
+from distrare.stats.tails import Tally
 
 
 @dataclass
 class SamplingState(Importance):
+    """The `heaviest` draws are rows of a log-weight, a score and the point."""
+
+    heaviest: Floats | None = None
     planned: int = 0
     blocks: int = 0
     reservoir: Reservoir = field(default_factory=Reservoir)
 
-    @classmethod
-    def after(cls, splitting: Curve, thresholds: Floats) -> "SamplingState":
-        """The start at splitting's last level, with its estimate there."""
-        return cls(thresholds, *splitting.rows[-1, 1:3].tolist())
-
     @property
     def count(self) -> int:
         return self.phases[-1].tally.count
+
+    @property
+    def outliers(self) -> Floats:
+        """The draws that weigh so much that the proposal cannot have been meant for them."""
+        if self.heaviest is None:
+            return np.empty((0, 0))
+        bar = self.phases[-1].tally.log_mean[0] + math.log(tuning.OUTLIER)
+        return np.asarray(self.heaviest[self.heaviest[:, 0] > bar])
 
 
 @dataclass(frozen=True)
@@ -47,11 +51,7 @@ class ImportanceSampler:
     question: Question
     sampler: Sampler
 
-    def points(self, run: Lineage, modes: list[HiddenMode] | None = None) -> Points:
-        """A run's samples from the event, and those of hidden modes, in the sampler's space."""
-        kept = slice(None, None, math.ceil(len(run.scores) / tuning.EVENT_POINTS))
-        points = Points.related(run.states[kept], run.scores[kept], run.genealogy.lines[kept, 0])
-        points = with_hidden_modes(points, run.log_probability, modes or [])
+    def own(self, points: Points) -> Points:
         return self.sampler.own(points, self.target)
 
     def fitted(self, state: Importance, pool: Points, check: Points) -> Phase:
@@ -75,15 +75,22 @@ class ImportanceSampler:
         history.append(_row(state, engine, "trial"))
         return Points.independent(draws.points, draws.scores, log_weights)
 
-    def run(self, state: SamplingState, engine: Engine, history: list[Row]) -> Iterator[None]:
-        """Draw from the last proposal until the goal is met and the weights have settled."""
+    def run(
+        self, state: SamplingState, engine: Engine, history: list[Row], wary: bool = False
+    ) -> Iterator[None]:
+        """Draw from the last proposal until the goal is met and the weights have settled.
+
+        If `wary`, also pause after a round that has met outliers.
+        """
         phase, target = state.phases[-1], self.target
         draw = partial(_block, self.sampler, phase.proposal, state.thresholds)
-        for count in engine.budget.rounds(state, partial(self._next_round, state, engine)):
+        for count in engine.budget.rounds(state, partial(self._next_round, state, engine, wary)):
             sizes = lengthening(count, target.batch, state.blocks, target.cheap)
-            for tally, offer in engine.map(Block((i,), partial(draw, n, i)) for i, n in sizes):
+            blocks = (Block((i,), partial(draw, n, i)) for i, n in sizes)
+            for tally, offer, heaviest in engine.map(blocks):
                 phase.tally, state.blocks = phase.tally + tally, state.blocks + 1
                 state.reservoir.add(offer)
+                state.heaviest = _heaviest([heaviest, state.heaviest])
                 if state.count == state.planned or not engine.budget.affords(1):
                     history.append(_row(state, engine, "importance sampling"))
                 yield
@@ -91,15 +98,18 @@ class ImportanceSampler:
     def complete(self, found: Findings, state: SamplingState | None) -> Findings:
         """Put the estimate in place of splitting's rough one, once it has a sample to show."""
         if state and state.reservoir.rows is not None and state.count > 1:
-            found.method, found.binomial = "cross-entropy", None
-            found.curve, found.samples = state.curve().after(found.curve), state.reservoir.rows
+            found.curve = state.curve().after(found.curve) if found.reached else state.curve()
+            found.method, found.samples = "cross-entropy", state.reservoir.rows
+            found.reached, found.obstacle, found.binomial = True, None, None
             found.diagnostics = sampling_checks(state, self.target.model)
         return found
 
-    def _next_round(self, state: SamplingState, engine: Engine) -> int:
+    def _next_round(self, state: SamplingState, engine: Engine, wary: bool) -> int:
         first = tuning.FIRST_DRAWS.usual(self.target.cheap)
         if not state.count:
             return first
+        if wary and len(state.outliers):
+            return 0
         settled = not unsound_weights(state, tuning.SETTLED_WEIGHTS)
         trusted = not unsound_weights(state, tuning.TRUSTED_WEIGHTS)
         error, patience = self.question.error(state.curve()), tuning.DRAW_PATIENCE * first
@@ -120,12 +130,19 @@ def _block(
     order: int,
     target: Target,
     context: Context,
-) -> tuple[Tally, Offer]:
-    tallies, offers = [], []
+) -> tuple[Tally, Offer, Floats]:
+    tallies, offers, heavy = [], [], []
     for size in pieces(count, target.batch):
         draws = sampler.draw(proposal, size, target, context)
         hits, log_weights = sampler.weighed(proposal, draws, thresholds[0])
         tallies.append(Tally.of_tails(hits.scores, log_weights, thresholds, size))
         offers.append(Offer.of(hits.points, log_weights, order, context.rng))
+        top = np.argsort(-log_weights)[: tuning.OUTLIERS]
+        heavy.append(np.column_stack([log_weights[top], hits.scores[top], hits.points[top]]))
     offer = Offer.merged(offers, order, context.rng).mapped(partial(sampler.inputs, target=target))
-    return sum(tallies[1:], tallies[0]), offer
+    return sum(tallies[1:], tallies[0]), offer, _heaviest(heavy)
+
+
+def _heaviest(parts: Sequence[Floats | None]) -> Floats:
+    rows = np.concatenate([part for part in parts if part is not None])
+    return rows[np.argsort(-rows[:, 0], kind="stable")[: tuning.OUTLIERS]]

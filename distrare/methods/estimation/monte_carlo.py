@@ -10,7 +10,7 @@ import numpy as np
 from distrare import tuning
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import diagnostic
-from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.estimator import Estimator, EstimatorState
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Findings, Row
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.model.context import Context
@@ -20,7 +20,7 @@ from distrare.stats.tails import Curve
 
 
 @dataclass
-class MonteCarloState:
+class MonteCarloState(EstimatorState):
     """For a quantile, `top` holds every score so far that is at least `cutoff`."""
 
     count: int = 0

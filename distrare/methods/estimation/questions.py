@@ -70,6 +70,11 @@ class Question(ABC):
         """The last level, where the question gives it."""
         return None
 
+    @property
+    def hint(self) -> str:
+        """What may have been meant, for a question whose level cannot be reached."""
+        return ""
+
     @abstractmethod
     def identity(self, sign: float) -> dict[str, Any]:
         """The question in the user's terms, where methods see the score times `sign`."""
@@ -106,12 +111,13 @@ class Question(ABC):
 
     def result(self, target: Target, found: Findings, goal: Goal, usage: Usage) -> Result:
         error, sign = self.error(found.curve) if found.reached else math.inf, target.sign
+        bound = self.hint + _ONLY_A_BOUND
         if found.reached:
             notes = precision(error, goal.rel_error)
         elif found.obstacle:
-            notes = [found.obstacle.worded(after=f"{_ONLY_A_BOUND}.")]
+            notes = [found.obstacle.worded(after=f"{bound}.")]
         else:
-            notes = [diagnostic("no-estimate", what=f"the level was reached.{_ONLY_A_BOUND}")]
+            notes = [diagnostic("no-estimate", what=f"the level was reached.{bound}")]
         effect = ", so the answer says more about the failures than the score"
         notes += failures(usage, effect, target.model.on_error == "event")
         types = {"stage": pa.string(), "evaluations": pa.int64(), "samples": pa.int64()}
@@ -200,6 +206,13 @@ class AtProbability(Question):
     @property
     def log_probability(self) -> float:
         return math.log(min(self.probability, 1 - self.probability))
+
+    @property
+    def hint(self) -> str:
+        return (self.probability > 0.5) * (
+            f" The probability is that of the {self.tail} tail: for a value at risk at "
+            f"{self.probability:.15g}, give {1 - self.probability:.6g}."
+        )
 
     def identity(self, sign: float) -> dict[str, Any]:
         return {"verb": "quantile", "probability": self.probability, "tail": self.tail}

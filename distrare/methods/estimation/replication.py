@@ -20,7 +20,6 @@ from distrare.methods.estimation.splitting_run import chain_blocks
 from distrare.methods.protocol import Block, Engine, lengthening, pieces
 from distrare.model.context import Context
 from distrare.model.target import Target
-from distrare.moves import walker_for
 from distrare.stats.resampling import Offer, Reservoir
 from distrare.stats.tails import Tally
 
@@ -33,7 +32,10 @@ _SPREAD_NUMBERS = 2**22
 
 @dataclass
 class Replication:
-    """The replicates run so far on a schedule, and the `batch` that is under way."""
+    """The replicates run so far on a schedule, and the `batch` that is under way.
+
+    The `reservoir` holds states of the chains, which are not yet inputs.
+    """
 
     schedule: Schedule
     tally: Tally
@@ -79,7 +81,7 @@ class Replication:
             if len(batch.alive) and batch.passed <= self.last:
                 return
             rng = engine.rng(self.batches, len(schedule.stages))
-            self._add(*_summary(batch, schedule, self.batches, target, rng))
+            self._add(*_summary(batch, schedule, self.batches, rng))
             yield
 
     def _spread(self, batch: Replicates, target: Target, engine: Engine) -> FixedLevels:
@@ -97,17 +99,17 @@ class Replication:
 
 
 def _summary(
-    batch: Replicates, schedule: Schedule, order: int, target: Target, rng: np.random.Generator
+    batch: Replicates, schedule: Schedule, order: int, rng: np.random.Generator
 ) -> Summary:
     offer = Offer.of(batch.states, batch.finish(schedule), order, rng)
     died = len(batch.logs) - len(batch.alive)
-    return Tally.of(batch.logs), died, offer.mapped(walker_for(target).inputs)
+    return Tally.of(batch.logs), died, offer
 
 
 def _batches(
     schedule: Schedule, count: int, width: int, order: int, target: Target, context: Context
 ) -> Summary:
     batches = (replicate(schedule, size, target, context) for size in pieces(count, width))
-    parts = (_summary(batch, schedule, order, target, context.rng) for batch in batches)
+    parts = (_summary(batch, schedule, order, context.rng) for batch in batches)
     tallies, died, offers = zip(*parts, strict=True)
     return sum(tallies[1:], tallies[0]), sum(died), Offer.merged([*offers], order, context.rng)

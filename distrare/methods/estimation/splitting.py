@@ -14,17 +14,20 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.splitting import Schedule
+from distrare.algorithms.modes import Mode, log_sum, representative
+from distrare.algorithms.splitting import Schedule, event_points
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import diagnostic
-from distrare.diagnostics.estimates import poor_mixing
+from distrare.diagnostics.estimates import hidden_modes, poor_mixing
 from distrare.errors import InputError
-from distrare.methods.estimation import hidden_modes as hidden
-from distrare.methods.estimation.estimator import Estimator
+from distrare.families.points import Points
+from distrare.methods.estimation.estimator import Estimator, EstimatorState
+from distrare.methods.estimation.importance import SamplingState
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.estimation.replication import Replication
 from distrare.methods.estimation.splitting_run import Driver, SplittingRun
+from distrare.methods.estimation.widening import Route, Widening
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
 from distrare.moves import walker_for
@@ -34,16 +37,13 @@ from distrare.stats.tails import Curve, Tally
 
 
 @dataclass
-class SplittingState:
+class SplittingState(EstimatorState):
     """The first of the `runs` is the pilot. With one level, `plain` sampling is all there is."""
 
     runs: list[SplittingRun] = field(default_factory=list)
     restarts: int = 0
     spent_budget: int | None = None  # the budget whose remainder has gone to a last run
-    misled: bool | None = None  # whether the event lies off the way that a stopped pilot took
-    hidden_modes: list[hidden.HiddenMode] = field(default_factory=list)
-    searches: int = 0
-    search_again: float = 0.0  # for hidden modes, when more than this is left of a budget
+    widening: Widening = field(default_factory=Widening)
     populations: Replication | None = None
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)
@@ -66,6 +66,39 @@ class SplittingState:
     def even_size(self) -> float:
         """The population whose relative variance is a half."""
         return 2 * self.cost / self.best.unit_cost
+
+    @property
+    def is_rare(self) -> bool:
+        levels = self.pilot.levels
+        return not self.pilot.reached or len(levels) > 1 or levels[0].fraction <= tuning.COMMON
+
+    @property
+    def may_hide(self) -> bool:
+        """Whether the pilot's plain draws are too few to meet every part that matters."""
+        return self.log_probability <= math.log(tuning.COMMON)
+
+    @property
+    def found(self) -> bool:
+        """Whether either route has samples from the event."""
+        return self.pilot.reached or bool(self.widening.modes)
+
+    @property
+    def log_probability(self) -> float:
+        return float(self.curve().log_probability[-1]) if self.pilot.reached else -math.inf
+
+    def missed(self, run: SplittingRun) -> list[Mode]:
+        modes = self.widening
+        return modes.missed(run.states, self.log_probability) if run.reached else modes.modes
+
+    def pool(self) -> Points:
+        """Both routes' samples, to fit a proposal to."""
+        points = event_points(self.pilot) if self.pilot.reached else None
+        return self.widening.pooled(points, self.pilot.log_probability)
+
+    def check(self, run: SplittingRun) -> Points:
+        """A run's samples, with those of the modes that it misses, to check a proposal at."""
+        points = event_points(run) if run.reached else None
+        return representative(points, self.log_probability, self.missed(run))
 
     def curve(self, thresholds: Floats | None = None) -> Curve:
         runs = [run for run in self.runs if run.reached]
@@ -118,19 +151,22 @@ class SplittingEstimator(Estimator[SplittingState]):
                 state.spent_budget = engine.goal.max_evaluations
             yield from self.finish_run(state, engine)
 
-    def pilot(
-        self, state: SplittingState, engine: Engine, least: int = tuning.LEAST_PILOT
-    ) -> Iterator[None]:
-        """Find the levels, with a population of at `least` this on any budget."""
+    def pilot(self, state: SplittingState, engine: Engine, hasty: bool = False) -> Iterator[None]:
+        """Find the levels, and take the second route. A `hasty` pilot need only find the event."""
+        least = tuning.LEAST_POPULATION if hasty else tuning.LEAST_PILOT
         wanted = self.question.ceiling
         if not state.runs:
             usual = engine.budget.allot(tuning.PILOT, self.target.cheap, least=least)
             state.runs = [SplittingRun(self.settings.population or usual, self._given_levels())]
         while True:
-            pilot = state.pilot
-            yield from self._advance(state, pilot, engine.scope(0, state.restarts), "pilot")
-            if pilot.obstacle and pilot.levels and state.misled is None and wanted is not None:
-                state.misled = hidden.finds_a_way(self.target, wanted, engine.scope(4))
+            pilot, scope = state.pilot, engine.scope(0, state.restarts)
+            # The second route may get past a plateau far sooner than more retries would.
+            second = hasty and wanted is not None and self.is_black_box
+            if second:
+                yield from self._advance(state, pilot, scope, "pilot", patient=False)
+                yield from self.widen(state, engine)
+            if not (second and state.widening.is_complete):
+                yield from self._advance(state, pilot, scope, "pilot")
             # A quantile's last level is only as good as the pilot's estimate.
             growth = math.ceil(pilot.variance / tuning.FINE_PILOT)
             rough = wanted is None and pilot.reached and pilot.variance > tuning.ROUGH_PILOT
@@ -138,19 +174,25 @@ class SplittingEstimator(Estimator[SplittingState]):
             if state.restarts or state.runs[1:] or state.populations or not (rough and cheap):
                 break
             state.runs = [SplittingRun(min(growth * pilot.size, tuning.MOST_POPULATION))]
-            state.restarts, state.hidden_modes, state.search_again = 1, [], 0.0
-        yield from self.search(state, engine)
+            state.restarts, state.widening = 1, Widening(rounds=state.widening.rounds)
+        yield from self.widen(state, engine)
 
-    def search(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        """Look for hidden modes; and again if the budget that cut the search short has grown."""
-        pilot, remaining = state.pilot, engine.budget.remaining
-        rare = pilot.reached and len(pilot.levels) > 1
-        if rare and remaining > state.search_again and self.is_black_box:
-            aim, scope = self.question.aim(pilot.log_probability), engine.scope(6, state.searches)
-            found, cut = hidden.find_hidden_modes(self.target, pilot, aim, scope)
-            state.hidden_modes, state.searches = found or state.hidden_modes, state.searches + 1
-            state.search_again = 2 * remaining if cut else math.inf
-            yield
+    def widen(self, state: SplittingState, engine: Engine) -> Iterator[None]:
+        """Take the second route; and again if the budget that cut it short has grown."""
+        pilot, found, level = state.pilot, state.widening, self.level(state)
+        stopped = pilot.obstacle or pilot.retries
+        wanted = state.may_hide if pilot.reached else stopped and level is not None
+        arrived = pilot.reached and found.known is None
+        due = arrived or engine.budget.remaining > found.again
+        roomy = engine.budget.affords(tuning.LEAST_ROUTE, tuning.WIDE_SHARE) or not pilot.reached
+        if level is not None and wanted and self.is_black_box and (found.until or (due and roomy)):
+            aim = self.question.aim(pilot.log_probability) if pilot.reached else -math.inf
+            route = Route(self.target, level, aim, event_points(pilot) if arrived else None)
+            yield from route.run(found, engine.scope(6))
+
+    def level(self, state: SplittingState) -> float | None:
+        """The last level, if the question or the pilot has said which it is."""
+        return state.pilot.floor if state.pilot.reached else self.question.ceiling
 
     def finish_run(self, state: SplittingState, engine: Engine) -> Iterator[None]:
         """Take the latest run to its end."""
@@ -158,7 +200,11 @@ class SplittingEstimator(Estimator[SplittingState]):
 
     def validation_cost(self, state: SplittingState, engine: Engine) -> float:
         """Evaluations for a run that finds any mode that matters, as far as is affordable."""
-        least = state.best.unit_cost * tuning.VALIDATION.usual(self.target.cheap)
+        unit, cheap = state.best.unit_cost, self.target.cheap
+        if state.widening.hits >= tuning.FEW_SURVIVORS:
+            wanted = max(unit * tuning.SECOND_OPINION.usual(cheap), state.pilot.cost)
+            return engine.budget.portion(wanted, tuning.SECOND_OPINION.share)
+        least = unit * tuning.VALIDATION.usual(cheap)
         most = max(2e6, state.cost / 0.4)
         if self.target.model.dimension <= 2:
             # In two dimensions a proposal's wide draws find any mode, so a smaller run will do.
@@ -166,31 +212,31 @@ class SplittingEstimator(Estimator[SplittingState]):
         wanted = min(max(least, state.cost / tuning.VALIDATION_VARIANCE), most)
         return engine.budget.portion(wanted, tuning.VALIDATION.share)
 
+    def sampling(self, state: SplittingState) -> SamplingState:
+        """The start of importance sampling at the last level, with both routes' rough estimate."""
+        rows = [state.curve().rows[-1, 1:3]] if state.pilot.reached else []
+        missed = state.missed(state.best if rows else state.pilot)
+        logs, errors = np.transpose(
+            [*rows, *((max(mode.log_probability, mode.bound - 30), mode.error) for mode in missed)]
+        )
+        rough = log_sum([*logs])
+        error = math.hypot(*np.exp(logs - rough) * errors)
+        return SamplingState(self.thresholds(state), rough, error)
+
     def thresholds(self, state: SplittingState) -> Floats:
-        scores = [state.pilot.scores, *(mode.points.scores for mode in state.hidden_modes)]
-        return self.question.thresholds(state.pilot.levels[-1].threshold, np.concatenate(scores))
+        level = self.level(state)
+        assert level is not None
+        scores = [state.pilot.scores, *(mode.points.scores for mode in state.widening.modes)]
+        return self.question.thresholds(level, np.concatenate(scores))
 
     def findings(self, state: SplittingState) -> Findings:
-        return self.checked(state, self.unchecked(state))
-
-    def checked(self, state: SplittingState, found: Findings) -> Findings:
-        """The findings of any method that began with this pilot, against its hidden modes."""
-        if state.hidden_modes and found.samples is not None and len(found.samples):
-            total = found.curve.at(state.pilot.levels[-1].threshold)[0]
-            error = np.clip(self.question.error(found.curve), 0.01, 1)
-            tolerated = self.question.aim(total) + math.log(2 * error)
-            modes, names = state.hidden_modes, self.target.inputs.names
-            found.diagnostics += hidden.missed_modes(modes, found.samples, total, tolerated, names)
-        return found
-
-    def unchecked(self, state: SplittingState) -> Findings:
         found = Findings("splitting", state.history)
         if not state.runs:
             return found
         pilot, populations = state.pilot, state.populations
         if not pilot.reached:
             found.curve, found.obstacle = pilot.curve(), pilot.obstacle
-            if state.misled and pilot.obstacle:
+            if state.widening.hits and pilot.obstacle:
                 # The chains missed a part, so only levels that plain draws pass give a bound.
                 sure = found.curve.log_probability > math.log(10 / pilot.size)
                 found.curve = Curve.from_rows(found.curve.rows[sure])
@@ -206,22 +252,34 @@ class SplittingEstimator(Estimator[SplittingState]):
         found.reached, found.diagnostics = True, poor_mixing(self.target, pilot.levels)
         if populations and isinstance(self.settings, HolmesDiaconisRoss):
             found.method = "holmes-diaconis-ross"
+        states, found.curve = state.best.states, state.curve(self.thresholds(state))
         if populations and populations.count >= tuning.FEWEST_POPULATIONS:
             found.diagnostics += populations.uneven
             if populations.died < populations.count:
                 found.curve = Curve.of(populations.schedule.thresholds, populations.tally)
-                found.samples = populations.reservoir.rows
-                return found
-        states, found.curve = state.best.states, state.curve(self.thresholds(state))
+                states = (
+                    states if populations.reservoir.rows is None else populations.reservoir.rows
+                )
+        total = found.curve.at(pilot.levels[-1].threshold)[0]
+        if state.widening.modes:
+            error = np.clip(self.question.error(found.curve), 0.01, 1)
+            tolerated = self.question.aim(total) + math.log(2 * error)
+            missed = state.widening.missed(states, total)
+            found.diagnostics += hidden_modes(missed, tolerated, self.target.inputs)
         stride = math.ceil(len(states) / capacity(states.shape[1]))
         found.samples = walker_for(self.target).inputs(states[::stride])
         return found
 
     def _advance(
-        self, state: SplittingState, run: SplittingRun, engine: Engine, name: str
+        self,
+        state: SplittingState,
+        run: SplittingRun,
+        engine: Engine,
+        name: str,
+        patient: bool = True,
     ) -> Iterator[None]:
         moves = self.settings.moves or walker_for(self.target).moves
-        driver = Driver(run, self.target, self.question, self.rarity, moves, engine)
+        driver = Driver(run, self.target, self.question, self.rarity, moves, engine, patient)
         return driver.run(state.history, name)
 
     def _given_levels(self) -> list[float] | None:

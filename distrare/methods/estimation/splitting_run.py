@@ -80,6 +80,7 @@ class Driver(Splitter[SplittingRun]):
     rarity: float
     moves: int
     engine: Engine
+    patient: bool = True  # or else it pauses where the retries of a level grow costly
     last: bool = False  # whether the level under way ends the run
 
     def run(self, history: list[Row], name: str) -> Iterator[None]:
@@ -117,6 +118,9 @@ class Driver(Splitter[SplittingRun]):
             cost = self.question.levels_left(run.levels, self.rarity) * (1 - self.rarity)
             size = budget.affordable(size, cost * self.moves, least=max(size / 3, least))
         stage = Stage.of(size, len(run.scores), run.floor, self.moves, run.step)
+        costly = run.retries > 2 or not budget.affords(stage.cost, tuning.PILOT_PATIENCE)
+        if run.retries and costly and not self.patient:
+            return None
         if budget.affords(stage.cost):
             return stage
         stage = replace(stage, chains=budget.affordable(stage.chains, stage.cost // stage.chains))

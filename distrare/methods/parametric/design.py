@@ -35,7 +35,7 @@ class DesignState(Outcome):
 
     `heading` is the last move, `informed` the last centre at which no probability was stuck at 1,
     and `sizes` the units to start a study with. `zoomed` has the ranges whose scale has been made
-    finer, and `zooms` how often.
+    finer, and `zooms` how often. Models at the `origin` have `foretold` the measures at the centre.
     """
 
     radius: Floats = field(default_factory=lambda: np.empty(0))
@@ -47,6 +47,8 @@ class DesignState(Outcome):
     drawing: bool = False
     sizes: dict[str, int] = field(default_factory=dict)
     epoch: Any = None
+    origin: Point | None = None
+    foretold: Point = field(default_factory=dict)
     zoomed: dict[str, Range] = field(default_factory=dict)
     zooms: dict[str, int] = field(default_factory=dict)
 
@@ -262,8 +264,9 @@ class Design(Precision, ABC, Generic[Settings]):
         """Whether the optimum is close enough to the centre for quadratic models to place it."""
         step = np.abs(self.program.step(state.centre, found.at))
         error = found.errors / self.program.scales(state.centre)
-        allowed = np.maximum(np.maximum(0.2 * np.sqrt(error), 3 * error), 2 * tuning.INSET)
-        return bool((step <= allowed).all()) and all(
+        bend = np.minimum(2 * state.radius, 1.0)  # a box has shrunk where the measures bend sharply
+        allowed = np.maximum(np.maximum(0.2 * np.sqrt(error * bend), 3 * error), 2 * tuning.INSET)
+        return bool((step <= np.minimum(allowed, tuning.FAR_STEP)).all()) and all(
             not model.log or abs(model.quadratic(found.at) - model.value) < 0.5 + 3 * model.error
             for model in found.models.values()
         )

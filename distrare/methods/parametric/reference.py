@@ -140,25 +140,25 @@ class Learning:
         self, target: Target, level: float, engine: Engine, interest: Interest
     ) -> Iterator[None]:
         automatic, state, nominal = Automatic(target, AtLevel(level)), self.auto, _nominal(target)
-        yield from automatic.splitting.pilot(state.splitting, engine.scope(0))
-        pilot = state.splitting.pilot
-        if pilot.obstacle:
-            self._end(replace(nominal, obstacle=pilot.obstacle))
-        elif pilot.reached and pilot.log_probability > math.log(tuning.COMMON):
-            sure = interest.near_one and pilot.log_probability > math.log(tuning.NEARLY_SURE)
+        runs = state.splitting
+        yield from automatic.splitting.pilot(runs, engine.scope(0), hasty=True)
+        size = runs.widening.log_total(runs.log_probability)
+        if runs.pilot.obstacle and not runs.found:
+            self._end(replace(nominal, obstacle=runs.pilot.obstacle))
+        elif size > math.log(tuning.COMMON):
+            sure = interest.near_one and runs.log_probability > math.log(tuning.NEARLY_SURE)
             self._end(None if sure else nominal)
-        elif pilot.reached:
-            if pilot.log_probability > interest.least:
+        elif runs.found:
+            if size > interest.least:
                 yield from automatic.choose(state, engine)
             if state.choice == "cross-entropy" and state.importance:
                 proposal = state.importance.phases[-1].proposal
                 self._end(replace(nominal, proposal=proposal, family=state.family))
-            elif state.choice:
+            elif state.choice and runs.pilot.reached:
                 found = doubts(automatic.findings(state).diagnostics)
                 self._end(replace(_populations(target, state.splitting, engine), doubts=(*found,)))
             else:
-                sampling = automatic.sampling("mixture")
-                mixture = sampling.sampler.fit(sampling.points(pilot))
+                mixture = automatic.sampling("mixture").sampler.fit(runs.pool())
                 self._end(replace(nominal, proposal=mixture, family="mixture", rough=True))
 
 

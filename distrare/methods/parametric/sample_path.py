@@ -42,7 +42,9 @@ class SamplePathDesign(Design[SamplePath]):
             growth = self.growth(state, engine.goal) if state.answer else {}
             for study in studies:
                 first = state.sizes.get(study.name, study.reference.first)
-                more = growth.get(study.name, 0) if study.count else first
+                # An optimum's error rests on a noisy curvature, so grow by steps and look again.
+                more = min(growth.get(study.name, 0), tuning.BLIND_GROWTH * study.count)
+                more = more if study.count else first
                 # Keep enough of a budget for the other measures, and for the rounds to come.
                 cost = study.unit_cost * (len(studies) + (not state.answer))
                 study.planned = study.count + engine.budget.affordable(more, cost)
@@ -55,6 +57,8 @@ class SamplePathDesign(Design[SamplePath]):
             return
         state.drawing = False
         models = self._models(state)
+        if self._retreated(state, models, engine.evaluations):
+            return
         if not state.searching:
             self._refine(state, models, engine)
         elif not self._travelled(state, models, engine.evaluations):
@@ -68,14 +72,21 @@ class SamplePathDesign(Design[SamplePath]):
             for name, study in state.studies.items()
             if models[name].names and study.plan and study.plan.estimator != "differences"
         }
+        guess = self.program.solve(quadratic(models), centre, box)[0]
         try:
+            # Scoring a sample again for every question does not pay if it serves only nearby.
+            near = self.program.between(centre, guess, tuning.SHORT_WAY)
+            if not all(samples.trusts(name, near) for name in steps if samples.rescored(name)):
+                state.searching = False
+                self._refine(state, models, engine)
+                return
             to = solve_counterpart(self.program, models, samples.estimate, steps, centre, box)
             for share in 0.6 ** np.arange(8):
                 edge = self.program.between(centre, to, share)
                 if all(samples.trusts(name, edge) for name in steps):
                     break
         except _Spent:
-            edge = to = self.program.solve(quadratic(models), state.centre, box)[0]
+            edge = to = guess
         finally:
             engine.release()
         at_the_box = (np.abs(self.program.step(centre, to)) > 0.99 * state.radius).any()
@@ -98,10 +109,32 @@ class SamplePathDesign(Design[SamplePath]):
         state.answer = None
         self._record(state, "refine", models, engine.evaluations)
         turned = (program.vector(to) - program.vector(state.centre)) @ state.heading < 0
+        # A long way back comes from the models' shape, which more samples would not change.
+        noisy = turned and np.abs(program.step(state.centre, to)).max() < tuning.NOISY_STEP
+        if turned and (last := np.abs(state.heading).max()) > 2 * tuning.INSET:
+            state.radius = np.minimum(state.radius, last)  # the optimum lies within the last step
+            to = program.solve(quadratic(models), state.centre, self._box(state))[0]
         for name, study in state.studies.items():
             if study.count and not study.reference.schedule:
-                state.sizes[name] = min(study.count * (2 if turned else 1), study.most)
+                state.sizes[name] = min(study.count * (2 if noisy else 1), study.most)
+        origin = state.centre
         self._move(state, to, models)
+        state.origin, state.foretold = origin, quadratic(models)(state.centre)
+
+    def _retreated(self, state: DesignState, models: Models, evaluations: int) -> bool:
+        """Go most of the way back, in a smaller box, if the last models were far off here."""
+        origin, state.origin = state.origin, None
+        if not origin or not any(
+            model.log and abs(model.value - state.foretold[name]) > tuning.MISLED + 3 * model.error
+            for name, model in models.items()
+        ):
+            return False
+        self._record(state, "refine", models, evaluations)
+        to = self.program.between(origin, state.centre, tuning.RETREAT)
+        length = np.abs(self.program.step(origin, to)).max()
+        state.radius, state.moves = np.minimum(state.radius, length), state.moves + 1
+        self._centre(state, to, {})
+        return True
 
 
 @dataclass
@@ -120,6 +153,9 @@ class _Samples:
         values = np.where(np.isfinite(values), values, found.value - 100 if found.log else 0.0)
         sign = -1 if study.reference.complement else 1
         return [finite(sign * odds_of(value)) if found.log else value for value in values]
+
+    def rescored(self, name: str) -> bool:
+        return bool((plan := self.studies[name].plan) and plan.rescoring)
 
     def trusts(self, name: str, at: Point) -> bool:
         plan, moments = self.studies[name].plan, self._moments(self.studies[name], [at])

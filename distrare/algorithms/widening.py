@@ -1,0 +1,182 @@
+"""A route to the event that ignores the score, and asks only whether a sample is in the event.
+
+Standard normals are widened by a factor s, until every part of the event is common. Each draw that
+hits then starts a Markov chain whose law is the inputs' own within the event, so it narrows until
+it has forgotten how wide it was.
+
+The chains are never resampled, so a small part cannot die out as it does in splitting. The price
+is that their numbers do not say how likely each part is, which importance sampling must measure.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import special
+
+from distrare import tuning
+from distrare.arrays import Array, Floats
+from distrare.compiled import normals
+from distrare.families.points import Points
+from distrare.model.context import Context
+from distrare.model.target import Target
+
+
+@dataclass(frozen=True)
+class Event:
+    """A score of at least `level`, with the centres of the parts of it that are `known`.
+
+    No input is drawn beyond the `limit`, where nothing matters any more.
+    """
+
+    level: float
+    limit: float
+    known: Floats
+
+    def scores(self, z: Floats, target: Target, context: Context) -> Floats:
+        return target.wide_score(target.inputs.from_normal(z), context)
+
+    def is_new(self, z: Floats, margin: float = tuning.NEW_MODE) -> Array:
+        """Which points stop short of every known part."""
+        return np.asarray((shortfalls(z, self.known) > margin).all(axis=1))
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Points of the event. `width` is what is left of their scale, and `steps` has their sizes."""
+
+    z: Floats
+    scores: Floats
+    width: Floats
+    steps: Floats
+
+    @classmethod
+    def at(cls, z: Floats, scores: Floats, width: Floats) -> "Chains":
+        return cls(z, scores, width, np.full((len(z), 2), 0.3))
+
+    @classmethod
+    def joined(cls, parts: list["Chains"]) -> "Chains":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, index: Array | slice) -> "Chains":
+        return Chains(*(values[index].copy() for values in vars(self).values()))
+
+
+def shortfalls(z: Floats, centres: Floats) -> Floats:
+    """How far each point stops short of the plane through each centre, across its direction."""
+    depths = np.maximum(np.linalg.norm(centres, axis=1), 1e-9)
+    return np.asarray(depths - z @ (centres.T / depths))
+
+
+def widen(event: Event, scale: float, count: int, target: Target, context: Context) -> Chains:
+    """The hits among draws at scales around this one."""
+    scales = np.maximum(scale * 2 ** context.rng.uniform(-0.75, 0.75, count), 1.0)
+    z = scales[:, None] * normals(context.rng, count, target.model.dimension)
+    return hits(event, np.clip(z, -event.limit, event.limit), scales, target, context)
+
+
+def along_axes(event: Event, tails: Array, target: Target, context: Context) -> Chains:
+    """The same with only input k wide: upward for the tail 2k, and downward for 2k + 1.
+
+    An event that many inputs cause together fills every wide draw, which hides a single fault.
+    """
+    z = normals(context.rng, len(tails), target.model.dimension)
+    z[np.arange(len(z)), tails // 2] = event.limit * (1 - 2 * (tails % 2))
+    return hits(event, z, np.ones(len(z)), target, context)
+
+
+def narrow(event: Event, steps: int, chains: Chains, target: Target, context: Context) -> Chains:
+    """So many steps, at three evaluations each. A chain ends where a known part explains it."""
+    chains = chains[:]
+    for _ in range(steps):
+        _step(event, chains, target, context)
+        if not len(chains := chains[event.is_new(chains.z, tuning.EXPLAINED)]):
+            break
+    return chains
+
+
+def explore(
+    event: Event, chains: Chains, target: Target, context: Context
+) -> tuple[Points, Floats]:
+    """Samples chain by chain, at four evaluations each, grouped as far as they are related.
+
+    Also returns, for each, the log-probability of the inputs that its chain could not let go of.
+    """
+    chains, rng, count, kept = chains[:], context.rng, len(chains), []
+    anchor, group = chains.z.copy(), np.arange(count)
+    for _ in range(tuning.EXPLORING_STEPS):
+        _step(event, chains, target, context)
+        # Redrawing all the moderate inputs frees at once those that are no cause of the event.
+        fresh, bound = normals(rng, *anchor.shape), rng.uniform(1, 3.5, (count, 1))
+        moderate = np.maximum(np.abs(chains.z), np.abs(fresh)) < bound
+        _try(event, chains, np.where(moderate, fresh, chains.z), target, context)
+        free = (np.abs(anchor) < 1.5) + 1e-6
+        apart = np.average(np.abs(chains.z - anchor), 1, free) > 0.7  # independent ones give 1
+        anchor[apart], group = chains.z[apart], group + count * apart
+        kept.append((chains.z.copy(), chains.scores.copy(), group))
+    z, scores, groups = map(np.concatenate, zip(*kept, strict=True))
+    least = np.abs(z).reshape(len(kept), count, -1).min(axis=0)
+    held = special.log_ndtr(-least) * (least > 1.5) * (group >= 3 * count)[:, None]
+    by_chain = np.arange(len(z)).reshape(len(kept), count).T.ravel()
+    points = Points(z, scores, np.ones(len(z)), groups)[by_chain]
+    return points, np.repeat(held.sum(axis=1), len(kept))
+
+
+def thinned(points: Points, count: int = 1) -> Points:
+    """So many samples of each chain that has explored, so that no chain passes for a mode."""
+    steps = np.linspace(tuning.EXPLORING_STEPS - 1, 3, count).astype(int)
+    return points[np.isin(np.arange(len(points)) % tuning.EXPLORING_STEPS, steps)]
+
+
+def spread_out(z: Floats, count: int) -> Array:
+    """Rows to start chains from: half at even steps, and half each farthest from those before."""
+    chosen = [*np.linspace(0, len(z) - 1, (count + 1) // 2).astype(int)]
+    squares = (z**2).sum(axis=1)
+    distances = squares + (squares[chosen] - 2 * z @ z[chosen].T).min(axis=1)
+    while len(chosen) < count:
+        chosen.append(i := distances.argmax())
+        distances = np.minimum(distances, squares + squares[i] - 2 * z @ z[i])
+    return np.array(chosen)
+
+
+def halfway(z: Floats, others: Floats) -> Floats:
+    """Between each point and the nearest of the others, at their distance from the origin.
+
+    A curved edge has such points in the event, and the gap between two parts does not.
+    """
+    lengths = np.linalg.norm(others, axis=1)
+    nearest = (z @ others.T / lengths).argmax(axis=1)
+    middle, length = z + others[nearest], np.maximum(np.linalg.norm(z, axis=1), lengths[nearest])
+    return np.asarray(middle * (length / np.linalg.norm(middle, axis=1))[:, None])
+
+
+def hits(event: Event, z: Floats, scales: Floats, target: Target, context: Context) -> Chains:
+    """A chain from each of the points that is in the event."""
+    scores = event.scores(z, target, context)
+    return Chains.at(z, scores, scales)[scores >= event.level]
+
+
+def _step(event: Event, chains: Chains, target: Target, context: Context) -> None:
+    """Turn all the inputs toward fresh ones, redraw some, and turn one of the most extreme."""
+    rng, z, (angle, share) = context.rng, chains.z, chains.steps.T
+    turned = np.cos(angle)[:, None] * z + np.sin(angle)[:, None] * normals(rng, *z.shape)
+    first = _try(event, chains, turned, target, context)
+    some = rng.random(z.shape) < share[:, None]
+    second = _try(event, chains, np.where(some, normals(rng, *z.shape), z), target, context)
+    chains.width[:] *= np.cos(angle) ** first * (1 - share) ** second
+    gains = np.where(np.transpose([first, second]), *tuning.STEP_GAINS)
+    chains.steps[:] = np.minimum(chains.steps * gains, [1.2, 0.5])
+    one = np.arange(len(z)), (z**4 * rng.random(z.shape) ** 4).argmax(axis=1)
+    angle, proposals = 1.5 * 15 ** -rng.random(len(z)), z.copy()
+    proposals[one] = np.cos(angle) * z[one] + np.sin(angle) * rng.standard_normal(len(z))
+    _try(event, chains, proposals, target, context)
+
+
+def _try(event: Event, chains: Chains, z: Floats, target: Target, context: Context) -> Array:
+    """Take, in place, the proposals that are in the event. Returns which they are."""
+    scores = event.scores(z, target, context)
+    stayed = scores >= event.level
+    chains.z[stayed], chains.scores[stayed] = z[stayed], scores[stayed]
+    return stayed
