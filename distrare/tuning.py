@@ -88,7 +88,8 @@ REFRESHED = Allowance(64, 12, 1 / 6)  # chains from the pilot's states, whose id
 NEAR_SAY = 0.4  # of the weight of the pilot's own samples, whose shares are truer
 LEAST_SAY = 0.03  # of the weight in a fit; a mixture gives a lighter mode no component
 SCARCE = 10  # times too few samples in a mode, which chance does not explain
-PILOT_PATIENCE = 1 / 8  # of a budget for a pilot's retries, before the second route is tried
+HASTY = 1 / 8  # of a budget for a pilot's retry, before the second route is tried
+WARY = 1 / 4  # the same once that has found modes, since sampling them needs the rest
 
 # Failed calls
 FAILING_SHARE = 0.15  # of a budget is held back for them, and returned if none has failed

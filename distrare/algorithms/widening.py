@@ -149,7 +149,8 @@ def halfway(z: Floats, others: Floats) -> Floats:
     lengths = np.linalg.norm(others, axis=1)
     nearest = (z @ others.T / lengths).argmax(axis=1)
     middle, length = z + others[nearest], np.maximum(np.linalg.norm(z, axis=1), lengths[nearest])
-    return np.asarray(middle * (length / np.linalg.norm(middle, axis=1))[:, None])
+    length *= (z * others[nearest]).sum(axis=1) > 0  # between opposite sides lies the origin
+    return np.asarray(middle * (length / (np.linalg.norm(middle, axis=1) + 1e-9))[:, None])
 
 
 def hits(event: Event, z: Floats, scales: Floats, target: Target, context: Context) -> Chains:

@@ -100,7 +100,7 @@ def failed_calls(
     (log_tail, error), (log_failed, failed_error) = own, failed
     if math.isnan(log_failed):
         return [diagnostic("unmeasured-failures", failures=count)]
-    if log_failed <= log_tail + math.log(max(error, _ROUNDING)):
+    if log_failed + math.log1p(2 * failed_error) <= log_tail + math.log(max(error, _ROUNDING)):
         return []
     figure = from_log(log_sum([log_tail, log_failed]), 2)
     if target.failures_count:

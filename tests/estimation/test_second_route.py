@@ -141,3 +141,16 @@ def test_growing_budgets_end_as_well_as_the_last_alone(tmp_path):
     assert_near(result, NORMAL.sf(4))
     assert result.evaluations == 5000
     assert result.relative_error < 2 * alone.relative_error
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_stuck_pilot_leaves_evaluations_for_the_modes():
+    model = dr.Model([NORMAL] * 20, lambda x: x[:, :10].sum(axis=1) > 3.5 * math.sqrt(10))
+    for seed in range(4):
+        result = dr.estimate(model, above=True, max_evaluations=1000, rng=seed)
+        assert result.warnings
+        assert all(row["samples"] > 10 for row in result.history.to_pylist())
+
+
+def test_opposite_tails_of_one_input_have_a_gap_between_them():
+    assert widening.halfway(np.array([[-4.9]]), np.array([[4.2], [4.1]])) == 0

@@ -133,7 +133,8 @@ class Automatic(Estimator[AutoState]):
         if rare and not state.splitting.widening.is_thorough(self.target.cheap):
             found.diagnostics.append(diagnostic("unexplored"))
         tried = [row for row in found.history if row.stage in ("trial", "importance sampling")]
-        if tried and found.method == "splitting" and not doubts(found.diagnostics):
+        split = found.reached and found.method == "splitting"
+        if tried and split and not doubts(found.diagnostics):
             row = tried[-1]
             sampled, is_trial = (row.log_probability, row.relative_error), row.stage == "trial"
             found.diagnostics += contradiction(found.curve.at(row.level), sampled, is_trial)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distrare import tuning
+from distrare.diagnostics.codes import doubts
 from distrare.diagnostics.estimates import failed_calls
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.auto import Automatic, AutoState
@@ -74,7 +75,8 @@ class Tolerant:
         if usage.failures and found.reached:
             own = question.aim(float(found.curve.log_probability[-1])), question.error(found.curve)
             seen = self._automatic.findings(failing.auto)
-            failed = seen.curve.at(1.0) if seen.reached else (math.nan, math.nan)
+            size, error = seen.curve.at(1.0) if seen.reached else (math.nan, math.nan)
+            failed = size, max(error, 1.0) if doubts(seen.diagnostics) else error
             found.diagnostics += failed_calls(estimator.target, own, failed, usage.failures)
         own_usage = Usage(
             usage.evaluations - failing.usage.evaluations, usage.failures - failing.usage.failures

@@ -163,10 +163,11 @@ class SplittingEstimator(Estimator[SplittingState]):
             # The second route may get past a plateau far sooner than more retries would.
             second = hasty and wanted is not None and self.is_black_box
             if second:
-                yield from self._advance(state, pilot, scope, "pilot", patient=False)
+                yield from self._advance(state, pilot, scope, "pilot", tuning.HASTY)
                 yield from self.widen(state, engine)
             if not (second and state.widening.is_complete):
-                yield from self._advance(state, pilot, scope, "pilot")
+                patience = tuning.WARY if second and state.widening.modes else 1.0
+                yield from self._advance(state, pilot, scope, "pilot", patience)
             # A quantile's last level is only as good as the pilot's estimate.
             growth = math.ceil(pilot.variance / tuning.FINE_PILOT)
             rough = wanted is None and pilot.reached and pilot.variance > tuning.ROUGH_PILOT
@@ -276,10 +277,10 @@ class SplittingEstimator(Estimator[SplittingState]):
         run: SplittingRun,
         engine: Engine,
         name: str,
-        patient: bool = True,
+        patience: float = 1.0,
     ) -> Iterator[None]:
         moves = self.settings.moves or walker_for(self.target).moves
-        driver = Driver(run, self.target, self.question, self.rarity, moves, engine, patient)
+        driver = Driver(run, self.target, self.question, self.rarity, moves, engine, patience)
         return driver.run(state.history, name)
 
     def _given_levels(self) -> list[float] | None:

@@ -80,7 +80,7 @@ class Driver(Splitter[SplittingRun]):
     rarity: float
     moves: int
     engine: Engine
-    patient: bool = True  # or else it pauses where the retries of a level grow costly
+    patience: float = 1.0  # the share of the budget for a level's retry, or else the run pauses
     last: bool = False  # whether the level under way ends the run
 
     def run(self, history: list[Row], name: str) -> Iterator[None]:
@@ -118,8 +118,9 @@ class Driver(Splitter[SplittingRun]):
             cost = self.question.levels_left(run.levels, self.rarity) * (1 - self.rarity)
             size = budget.affordable(size, cost * self.moves, least=max(size / 3, least))
         stage = Stage.of(size, len(run.scores), run.floor, self.moves, run.step)
-        costly = run.retries > 2 or not budget.affords(stage.cost, tuning.PILOT_PATIENCE)
-        if run.retries and costly and not self.patient:
+        many = run.retries > 2 and self.patience == tuning.HASTY
+        costly = self.patience < 1 and not budget.affords(stage.cost, self.patience)
+        if run.retries and (many or costly):
             return None
         if budget.affords(stage.cost):
             return stage
