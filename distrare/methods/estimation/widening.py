@@ -82,7 +82,7 @@ class Widening(Modes):
 class Route:
     """`log_probability` is that of the parts that splitting found, or -inf where it found none.
 
-    `points` are its samples of them, when the route first meets them.
+    `points` are its samples of them.
     """
 
     target: Target
@@ -104,13 +104,22 @@ class Route:
             elif state.chains:
                 self._narrow(state, state.chains, own)
             elif not self._next_batch(state, own):
-                if 0 < len(state.modes) <= tuning.FEW_MODES and not state.extended:
+                if not state.extended and self._hides_parts(state.modes):
                     state.set_out(tuning.FURTHER_SHARE, engine)
                     state.extended = True
                 else:
                     self._end(state, self._measure(state, own))
             state.rounds += 1
             yield
+
+    def _hides_parts(self, modes: list[Mode]) -> bool:
+        """Whether there are a few modes, and splitting has no sample in one of them."""
+        if not (self.points and modes):
+            return bool(modes)
+        if self.target.model.dimension <= 2:  # a proposal's own wide draws find any part
+            return False
+        gaps = widening.shortfalls(self.points.z, np.array([mode.centre for mode in modes]))
+        return len(modes) <= tuning.FEW_MODES and bool(gaps.min(axis=0).max() > tuning.NEW_MODE)
 
     def _event(self, state: Widening, with_modes: bool = True) -> Event:
         """Beyond its limit, a single input holds a negligible share of what splitting found."""
