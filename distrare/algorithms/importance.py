@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array, Floats
-from distrare.errors import InputError
+from distrare.errors import InputError, ScoreError
 from distrare.families.checked import Checked
 from distrare.families.clusters import covering, fit_mixture
 from distrare.families.natural import Natural
@@ -90,7 +90,17 @@ class Sampler:
 
     def draw(self, proposal: Any, count: int, target: Target, context: Context) -> Draws:
         points = self.sample(proposal, count, context.rng)
-        return Draws(points, target.score(self.inputs(points, target), context))
+        x = self.inputs(points, target)
+        try:
+            return Draws(points, target.score(x, context))
+        except ScoreError:
+            # A mixture's widest draws may break a score where it cannot matter.
+            if self.family or not (far := proposal.is_remote(points)).any():
+                raise
+        scores = np.empty(count)
+        scores[~far] = target.score(x[~far], context)
+        scores[far] = target.wide_score(x[far], context)
+        return Draws(points, scores)
 
     def weighed(self, proposal: Any, draws: Draws, level: float) -> tuple[Draws, Floats]:
         """The draws that reach a level, and the logarithms of their weights."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distrare.arrays import Floats, Integers
+from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel, normals
 from distrare.families.component import Component
 
@@ -21,6 +21,7 @@ _SHORT = 0.85
 _WIDE = 0.03
 _AXES = 0.05
 _MIRRORS = 0.04
+_REMOTE = 3.0  # deviations
 _NEGLIGIBLE = -21.0  # a part this far below the largest changes a weight by under 1e-9
 
 
@@ -46,6 +47,11 @@ class Mixture:
         """The component whose mean is nearest to each point."""
         means = np.array([component.mean for component in self.components])
         return np.asarray((z @ means.T - (means**2).sum(axis=1) / 2).argmax(axis=1))
+
+    def is_remote(self, z: Floats) -> Array:
+        """Which points lie so far beyond the event that all of their like are negligible."""
+        beyond = np.linalg.norm(z, axis=1) - math.hypot(self.radius, math.sqrt(self.dimension))
+        return np.asarray(np.maximum(beyond, np.abs(z).max(axis=1) - self.radius) > _REMOTE)
 
     def with_shortfalls(self) -> "Mixture":
         """With components that stop short of the event, for a score with noise of its own.

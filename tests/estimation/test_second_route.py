@@ -154,3 +154,8 @@ def test_a_stuck_pilot_leaves_evaluations_for_the_modes():
 
 def test_opposite_tails_of_one_input_have_a_gap_between_them():
     assert widening.halfway(np.array([[-4.9]]), np.array([[4.2], [4.1]])) == 0
+
+
+def test_a_score_that_fails_only_on_a_proposals_remote_draws_does_not_raise():
+    model = dr.Model([NORMAL] * 2, lambda x: np.where(x[:, 1] < -8.5, np.nan, x[:, 0]))
+    assert_near(dr.estimate(model, above=4, rel_error=0.005, rng=0), NORMAL.sf(4))
