@@ -184,7 +184,8 @@ class Route:
         most = tuning.WIDE_CHAINS.usual(cheap)
         wanted = min(max(3 * state.followed, most // 4), most - state.followed)
         count = engine.budget.affordable(wanted, tuning.CHAIN_COST, tuning.WIDE_CHAINS.share)
-        if count < min(state.followed / 2, len(waiting)):  # it would add little, in many rounds
+        enough = state.followed >= tuning.THOROUGH[bool(state.modes)][1].usual(cheap)
+        if enough and count < min(state.followed / 2, len(waiting)):  # it would add little
             return False
         state.chains, state.waiting, state.steps = waiting[:count], waiting[count:], 0
         state.followed += len(state.chains)
