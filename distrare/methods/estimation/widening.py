@@ -90,10 +90,14 @@ class Route:
     log_probability: float
     points: Points | None = None
 
+    @property
+    def blind(self) -> bool:
+        """Whether splitting has found no part to go by."""
+        return self.log_probability == -math.inf
+
     def run(self, state: Widening, engine: Engine) -> Iterator[None]:
         if state.until is None:
-            blind = self.log_probability == -math.inf
-            state.set_out(tuning.BLIND_SHARE if blind else tuning.WIDE_SHARE, engine)
+            state.set_out(tuning.BLIND_SHARE if self.blind else tuning.WIDE_SHARE, engine)
             state.hits, state.scale, state.extended = 0, 0.0, False
         while state.until is not None:
             own = engine.scope(state.rounds, goal=engine.goal.until(state.until))
@@ -160,7 +164,7 @@ class Route:
 
     def _widen(self, state: Widening, engine: Engine) -> None:
         """At the depth of what splitting found; or else ever wider, until a tenth of them hit."""
-        target, event, blind = self.target, self._event(state), self.log_probability == -math.inf
+        target, event, blind = self.target, self._event(state), self.blind
         probing = blind and not state.extended
         scale = (state.scale or 1.0) * (1 + probing) if blind else math.sqrt(-self.log_probability)
         count = engine.budget.allot(tuning.PROBES if probing else tuning.WIDE_DRAWS, target.cheap)
@@ -249,8 +253,7 @@ class Route:
 
     def _end(self, state: Widening, strays: Chains | None) -> None:
         """Or follow the strays first, where no splitting run will: they are parts nearby."""
-        blind = self.log_probability == -math.inf
-        if strays and blind and not state.waiting and state.sweeps < tuning.STRAY_SWEEPS:
+        if strays and self.blind and not state.waiting and state.sweeps < tuning.STRAY_SWEEPS:
             state.sweeps, state.waiting = state.sweeps + 1, strays
             return
         left = len(state.waiting or ())
