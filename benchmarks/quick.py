@@ -1,6 +1,6 @@
 """The gate for every change: calibration, speed and frugality, beside an earlier commit.
 
-The two versions run the same seeded calls at the same time, one on each of two cores. The exit
+The two versions run the same seeded calls at the same time, on two cores in turn. The exit
 status is 1 if the intervals do not cover, or if a cost has risen by more than its noise.
 """
 
@@ -22,7 +22,7 @@ ROOT = Path(__file__).parent.parent
 RELEASE = "c47369d"
 COVERAGE = (0.93, 0.97)
 CHANCE = 0.005  # of failing a cost that has not changed
-CLOCK = 1.03  # two cores differ by about this much on the same work
+CLOCK = 1.03  # the same work differs by about this much from one run to the next
 
 
 class Version:
@@ -56,10 +56,16 @@ def _call(name, *arguments):
 
 def measured(versions, section, seeds):
     """For each of a section's jobs, an array of version by seed by field."""
-    rows = {}
+    rows, halves = {}, (range(seeds // 2), range(seeds // 2, seeds))
     for job in versions[0].pool.submit(_call, "jobs", section).result():
-        asked = [version.pool.submit(_call, "run", section, job, seeds) for version in versions]
-        rows[job] = np.array([answer.result() for answer in asked], dtype=float)
+        parts = []
+        for turn, half in enumerate(halves):  # one core may be a third slower, so they swap
+            asked = [
+                version.pool.submit(_call, "run", section, job, half, turn + i)
+                for i, version in enumerate(versions)
+            ]
+            parts.append(np.reshape([answer.result() for answer in asked], (2, len(half), 7)))
+        rows[job] = np.concatenate(parts, axis=1, dtype=float)
     return rows
 
 

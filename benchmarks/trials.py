@@ -1,6 +1,7 @@
 """The seeded calls of the quick gate. They use only public names, so any release can run them."""
 
 import math
+import os
 import time
 import warnings
 from functools import partial
@@ -12,6 +13,7 @@ from benchmarks import systems
 from benchmarks.reference import CASES, PEER, total
 
 FRUGAL = ("linear", "bridge A", "four-branch")
+_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 _CITIES = np.random.default_rng(0).random((40, 2))
 
 
@@ -55,12 +57,15 @@ def jobs(section):
     return list(SECTIONS[section])
 
 
-def run(section, job, seeds):
+def run(section, job, seeds, core):
     """For each seed: covered, errors off, warned, the reported and real errors, and the work."""
     warnings.simplefilter("ignore", RuntimeWarning)
     call, rows = SECTIONS[section][job], []
-    call(rng=seeds)  # loads the compiled kernels
-    for seed in range(seeds):
+    if _CORES:
+        os.sched_setaffinity(0, [_CORES[core % 2 % len(_CORES)]])
+    if not seeds.start:
+        call(rng=10**6)  # loads the compiled kernels
+    for seed in seeds:
         start = time.process_time()
         result, (covered, off, reported, real) = call(rng=seed)
         work = (result.evaluations, time.process_time() - start)

@@ -104,9 +104,9 @@ class Sampler:
 
     def weighed(self, proposal: Any, draws: Draws, level: float) -> tuple[Draws, Floats]:
         """The draws that reach a level, and the logarithms of their weights."""
-        hit = draws.scores >= level
-        hits = Draws(draws.points[hit], draws.scores[hit])
-        return hits, self.log_ratio(proposal, hits.points) if hit.any() else np.empty(0)
+        hit = np.flatnonzero(draws.scores >= level)
+        hits = Draws(draws.points.take(hit, axis=0), draws.scores[hit])
+        return hits, self.log_ratio(proposal, hits.points) if len(hit) else np.empty(0)
 
 
 @dataclass

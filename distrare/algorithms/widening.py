@@ -8,6 +8,7 @@ The chains are never resampled, so a small part cannot die out as it does in spl
 is that their numbers do not say how likely each part is, which importance sampling must measure.
 """
 
+import math
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -15,10 +16,14 @@ from scipy import special
 
 from distrare import tuning
 from distrare.arrays import Array, Floats
-from distrare.compiled import normals
+from distrare.compiled import kernel, normal, normals, seed_from, uniform
 from distrare.families.points import Points
 from distrare.model.context import Context
 from distrare.model.target import Target
+from distrare.moves.walker import accept
+
+FAILURE_COST = 64
+_LONGEST_STEPS = np.array([1.2, 0.5])  # an angle, and a share of the inputs
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,7 @@ def narrow(event: Event, steps: int, chains: Chains, target: Target, context: Co
     chains = chains[:]
     for _ in range(steps):
         _step(event, chains, target, context)
-        if not len(chains := chains[event.is_new(chains.z, tuning.EXPLAINED)]):
+        if not ((new := event.is_new(chains.z, tuning.EXPLAINED)).all() or (chains := chains[new])):
             break
     return chains
 
@@ -154,30 +159,84 @@ def halfway(z: Floats, others: Floats) -> Floats:
 
 
 def hits(event: Event, z: Floats, scales: Floats, target: Target, context: Context) -> Chains:
-    """A chain from each of the points that is in the event."""
+    """A chain from each of the points that is in the event, or whose score is NaN."""
     scores = event.scores(z, target, context)
-    return Chains.at(z, scores, scales)[scores >= event.level]
+    return Chains.at(z, scores, scales)[~(scores < event.level)]
+
+
+def nearest_failure(failed: Floats, limit: float, target: Target, context: Context) -> Floats:
+    """Trace points at which the score failed toward the origin, along rays through their causes.
+
+    Returns the nearest point at which it still fails, as a row; or no row if none is within the
+    `limit`. It takes at most `FAILURE_COST` evaluations.
+    """
+
+    def fails(z: Floats) -> Array:
+        return np.isnan(target.wide_score(target.inputs.from_normal(z), context))
+
+    some = np.vstack([failed.mean(axis=0), failed[np.argsort((failed**2).sum(axis=1))[:4]]])
+    ranks = np.argsort(np.argsort(-np.abs(some)))
+    rays = np.vstack([some * (ranks < count) for count in (1, 2, 4, math.inf)])
+    rays = np.unique(rays / np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-9), axis=0)
+    low, high, rays = 0.0, limit, rays[fails(limit * rays)][:4]
+    for _ in range(7 * bool(len(rays))):
+        middle = (low + high) / 2
+        still = fails(middle * rays)
+        low, high, rays = (low, middle, rays[still]) if still.any() else (middle, high, rays)
+    return np.asarray(high * rays[:1])
 
 
 def _step(event: Event, chains: Chains, target: Target, context: Context) -> None:
     """Turn all the inputs toward fresh ones, redraw some, and turn one of the most extreme."""
-    rng, z, (angle, share) = context.rng, chains.z, chains.steps.T
-    turned = np.cos(angle)[:, None] * z + np.sin(angle)[:, None] * normals(rng, *z.shape)
-    first = _try(event, chains, turned, target, context)
-    some = rng.random(z.shape) < share[:, None]
-    second = _try(event, chains, np.where(some, normals(rng, *z.shape), z), target, context)
-    chains.width[:] *= np.cos(angle) ** first * (1 - share) ** second
-    gains = np.where(np.transpose([first, second]), *tuning.STEP_GAINS)
-    chains.steps[:] = np.minimum(chains.steps * gains, [1.2, 0.5])
-    one = np.arange(len(z)), (z**4 * rng.random(z.shape) ** 4).argmax(axis=1)
-    angle, proposals = 1.5 * 15 ** -rng.random(len(z)), z.copy()
-    proposals[one] = np.cos(angle) * z[one] + np.sin(angle) * rng.standard_normal(len(z))
-    _try(event, chains, proposals, target, context)
+    rng, z, (angle, share) = context.rng, chains.z, chains.steps.T.copy()
+    first = _try(event, chains, _turned(seed_from(rng), z, angle), target, context)
+    second = _try(event, chains, _redrawn(seed_from(rng), z, share), target, context)
+    chains.width[:] *= np.cos(angle * first) * (1 - share * second)
+    gains = np.where(np.array([first, second]).T, *tuning.STEP_GAINS)
+    np.minimum(chains.steps * gains, _LONGEST_STEPS, out=chains.steps)
+    _try(event, chains, _one_turned(seed_from(rng), z), target, context)
+
+
+@kernel
+def _turned(state: np.uint64, z: Floats, angles: Floats) -> Floats:
+    proposals = np.empty_like(z)
+    for i in range(len(z)):
+        cosine, sine = math.cos(angles[i]), math.sin(angles[i])
+        for j in range(z.shape[1]):
+            state, fresh = normal(state)
+            proposals[i, j] = cosine * z[i, j] + sine * fresh
+    return proposals
+
+
+@kernel
+def _redrawn(state: np.uint64, z: Floats, shares: Floats) -> Floats:
+    proposals = z.copy()
+    for i in range(len(z)):
+        for j in range(z.shape[1]):
+            state, u = uniform(state)
+            if u < shares[i]:
+                state, proposals[i, j] = normal(state)
+    return proposals
+
+
+@kernel
+def _one_turned(state: np.uint64, z: Floats) -> Floats:
+    proposals = z.copy()
+    for i in range(len(z)):
+        j, most = 0, -1.0
+        for other in range(z.shape[1]):
+            state, u = uniform(state)
+            if u * abs(z[i, other]) > most:
+                j, most = other, u * abs(z[i, other])
+        state, u = uniform(state)
+        state, fresh = normal(state)
+        angle = 1.5 * 15**-u
+        proposals[i, j] = math.cos(angle) * z[i, j] + math.sin(angle) * fresh
+    return proposals
 
 
 def _try(event: Event, chains: Chains, z: Floats, target: Target, context: Context) -> Array:
     """Take, in place, the proposals that are in the event. Returns which they are."""
     scores = event.scores(z, target, context)
-    stayed = scores >= event.level
-    chains.z[stayed], chains.scores[stayed] = z[stayed], scores[stayed]
-    return stayed
+    accept(chains.z, chains.scores, z, scores, event.level)
+    return scores >= event.level

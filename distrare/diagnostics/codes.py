@@ -45,7 +45,7 @@ _OUT_OF_BUDGET = {
 }
 _UNRELIABLE = {
     "outside-levels": "The answer lies outside the levels that the run measured. " + _MORE,
-    "misleading-score": "Some far-flung samples are in the event, but the score does not lead to "
+    "misleading-score": "Some wide draws are in the event, but the score does not lead to "
     "them, so the bound is a loose one. " + _ONE_SCALE,
     "hidden-mode": "The estimate misses a part of the event, where {where}. That has a probability "
     "of about {probability} or more, and the score does not lead toward it. Estimate that case "
@@ -121,6 +121,9 @@ _CAUTIONS = {
     "failed-calls": "Failed calls have a probability of about {failed}, and so move the answer by "
     "more than its error: the tail has {own}, and with on_error={other!r} it would have {figure}. "
     "Mend the score; on_error='raise' shows where it fails.",
+    "failing-score": "The score fails for the sample {sample}. Such samples have a probability of "
+    "about {failed}, enough to move the answer, and were counted as outside the event. Mend the "
+    "score there, or say what they count as with on_error.",
     "unmeasured-failures": "{failures:,} calls failed, and the run could not measure how likely "
     "that is, so the other choice of on_error may give another answer. " + _MORE,
     "zero-derivative": "No sample changed with {name}, so its derivative is given as 0. If the "

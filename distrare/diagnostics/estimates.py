@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from distrare import tuning
 from distrare.algorithms.importance import Importance
@@ -12,6 +13,7 @@ from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
 from distrare.inputs.columns import Inputs
 from distrare.model.model import Model
+from distrare.model.scoring import shown
 from distrare.model.target import Target
 from distrare.results.base import Status
 from distrare.results.text import from_log, percent
@@ -111,6 +113,15 @@ def failed_calls(
     other = "safe" if target.model.on_error == "event" else "event"
     facts = {"failed": from_log(log_failed, 2), "own": from_log(log_tail, 2), "figure": figure}
     return [diagnostic("failed-calls", other=other, **facts)]
+
+
+def failing_score(target: Target, z: Floats | None, own: tuple[float, float]) -> list[Diagnostic]:
+    """Whether the half-space beyond a point at which the score fails outweighs a tail's error."""
+    log_failed = -math.inf if z is None else float(special.log_ndtr(-np.linalg.norm(z)))
+    if z is None or log_failed <= own[0] + math.log(np.clip(own[1], _ROUNDING, 1)):
+        return []
+    sample = shown(target.model, target.inputs.from_normal(z[None])[0])
+    return [diagnostic("failing-score", sample=sample, failed=from_log(log_failed, 1))]
 
 
 def unsound_weights(state: Importance, least: tuple[int, int]) -> list[Diagnostic]:

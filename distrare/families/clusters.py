@@ -16,6 +16,7 @@ _EVEN = 0.15  # the share spread evenly over components, since small modes are b
 _LEFT_OUT = 30  # times the usual weight; a broad twin keeps its own part below that
 _SKETCH = 1000  # points; a mode of one in a hundred keeps ten
 _MOST_ADDED = 16
+_HEAVIEST = 0.1  # beyond it the points that are left out are no part, but a poor fit
 _LIGHTEST = 3e-4  # a part that no trial has visited weighs little beside the trials' draws
 
 
@@ -59,7 +60,7 @@ def covering(points: Points) -> Mixture:
     usual = np.quantile(ratios, 0.5, weights=inside.weights, method="inverted_cdf")
     out = inside[ratios > usual + math.log(_LEFT_OUT)]
     share = float(out.weights.sum() / inside.weights.sum())
-    if len(out) < 5 or share < _LIGHTEST:
+    if len(out) < 5 or not _LIGHTEST < share < _HEAVIEST:
         return mixture
     more = fit_mixture(replace(out, weights=np.ones(len(out))), _MOST_ADDED)
     share = min(2 * math.sqrt(share), 0.3)

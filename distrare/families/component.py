@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from distrare.arrays import Floats, Integers
 from distrare.compiled import kernel
@@ -116,13 +117,16 @@ def _slope(points: Points) -> tuple[Floats | None, float]:
     if count < dimension + 10:
         return None, math.inf
     z, scores = z - z.mean(axis=0), scores - scores.mean()
-    inverse = np.linalg.inv(z.T @ z + 1e-9 * np.eye(dimension))
-    slope = inverse @ (scores @ z)
+    factor, singular = lapack.dpotrf(z.T @ z + 1e-9 * np.eye(dimension))
+    if singular:
+        return None, math.inf
+    root = lapack.dtrtri(factor)[0]  # of the inverse
+    slope = root @ (scores @ z @ root)
     residuals = scores - z @ slope
     if not (length := float(slope @ slope)):
         return None, math.inf
     variance = 2 * (residuals @ residuals) / (count - dimension - 1)  # doubled for correlation
-    return slope / math.sqrt(length), float(variance * np.trace(inverse) / length)
+    return slope / math.sqrt(length), float(variance * np.vdot(root.T, root.T) / length)
 
 
 def _with_spreads(
@@ -137,15 +141,11 @@ def _with_spreads(
         axes = np.vstack([axes, rest / length])
     fitted = float(len(axes))
     if dimension <= _MOST_FOR_MATRICES:
-        plenty = dimension <= _MOST_AXES and effective > 10 * dimension
-        across = centred if plenty else centred - (centred @ axes.T) @ axes
-        values, vectors = np.linalg.eigh((across.T * weights) @ across)
-        if plenty:
-            axes, fitted = vectors.T, dimension * (dimension + 1) / 2
+        if dimension <= _MOST_AXES and effective > 10 * dimension:
+            axes = np.linalg.eigh((centred.T * weights) @ centred)[1].T
+            fitted = dimension * (dimension + 1) / 2
         elif dimension > len(axes):
-            # Chance alone spreads eigenvalues this far (Marchenko and Pastur).
-            edge = max(values.mean(), 1.0) * (1 + math.sqrt((dimension + 4) / effective)) ** 2
-            wide = vectors.T[values > 1.2 * edge][-_MOST_AXES:]
+            wide = _wide_axes((centred - centred @ axes.T @ axes).T * np.sqrt(weights), effective)
             axes, fitted = np.concatenate([axes, wide]), fitted + dimension * len(wide)
     variances = weights @ (centred @ axes.T) ** 2
     bulk = 1.0
@@ -156,3 +156,18 @@ def _with_spreads(
             bulk *= 1 + 1 / effective
     spreads = np.sqrt(np.maximum(variances, 1e-24)) * (_INFLATION + 2 / effective)
     return Component(mean, axes, spreads, bulk), fitted + 1
+
+
+def _wide_axes(root: Floats, effective: float) -> Floats:
+    """The eigenvectors of the covariance ``root @ root.T`` that are wider than chance explains."""
+    dimension, count = root.shape
+    gram = root.T @ root if count < dimension else root @ root.T  # they share their eigenvalues
+    # Chance alone spreads eigenvalues this far (Marchenko and Pastur).
+    edge = max(gram.trace() / dimension, 1.0) * (1 + math.sqrt((dimension + 4) / effective)) ** 2
+    if not lapack.dpotrf(1.2 * edge * np.eye(len(gram)) - gram)[1]:  # ten times quicker than eigh
+        return np.empty((0, dimension))
+    values, vectors = np.linalg.eigh(gram)
+    values, vectors = values[wide := values > 1.2 * edge], vectors[:, wide]
+    return np.asarray(root @ vectors / np.sqrt(values) if count < dimension else vectors).T[
+        -_MOST_AXES:
+    ]

@@ -15,8 +15,8 @@ _ONE_AT_A_TIME = "If it is written for one sample at a time, pass vectorized=Fal
 _ON_ERROR = "Fix the score, or say what such samples count as with on_error='event' or 'safe'."
 
 
-def raw_scores(model: Model, x: Array, context: Context) -> Floats:
-    """Score the rows of `x`, which is left untouched. A tolerated failure gives NaN."""
+def raw_scores(model: Model, x: Array, context: Context, strict: bool) -> Floats:
+    """Score the rows of `x`, which is left untouched. Unless `strict`, a failure gives NaN."""
     rows = model.block_size if model.vectorized else 1
     scores = np.empty(len(x))
     start = 0
@@ -26,7 +26,8 @@ def raw_scores(model: Model, x: Array, context: Context) -> Floats:
         # With as many rows as columns, a score written for one sample has the right shape.
         while count > 1 and _is_a_width(model, count):
             count -= 1
-        scores[start : start + count] = _guarded(model, x[start : start + count], context.rng)
+        part = slice(start, start + count)
+        scores[part] = _guarded(model, x[part], context.rng, strict)
         start += count
     return scores
 
@@ -37,20 +38,22 @@ def _is_a_width(model: Model, count: int) -> bool:
     return count == model.dimension
 
 
-def _guarded(model: Model, x: Array, rng: np.random.Generator) -> Floats:
+def _guarded(model: Model, x: Array, rng: np.random.Generator, strict: bool) -> Floats:
     try:
         scores = _call(model, x, rng, model.vectorized)
     except Failed as raised:
         failed = raised
     else:
-        if model.on_error == "raise" and np.isnan(scores).any():
-            sample = _show(model, x[np.isnan(scores).argmax()])
+        if strict and np.isnan(scores).any():
+            sample = shown(model, x[np.isnan(scores).argmax()])
             raise ScoreError(f"The score gave NaN for the sample {sample}. {_ON_ERROR}")
         return scores
     if len(x) > 1:
         # Halving finds the samples at fault, so that their neighbours keep their scores.
-        scores = np.concatenate([_guarded(model, half, rng) for half in np.array_split(x, 2)])
-        if model.on_error != "raise":
+        scores = np.concatenate(
+            [_guarded(model, half, rng, strict) for half in np.array_split(x, 2)]
+        )
+        if not strict:
             return scores
         try:
             _call(model, x, rng, model.vectorized)
@@ -65,8 +68,8 @@ def _guarded(model: Model, x: Array, rng: np.random.Generator) -> Floats:
             f"The score raised {failed.error} for an array of samples, but works for a single "
             f"one. {_ONE_AT_A_TIME}"
         )
-    if model.on_error == "raise":
-        raise _failure(failed, f"for the sample {_show(model, x[0])}", _ON_ERROR)
+    if strict:
+        raise _failure(failed, f"for the sample {shown(model, x[0])}", _ON_ERROR)
     return np.array([np.nan])
 
 
@@ -121,7 +124,7 @@ def _failure(failed: Failed, where: str, remedy: str) -> ScoreError:
     return failure
 
 
-def _show(model: Model, row: Array) -> str:
+def shown(model: Model, row: Array) -> str:
     def spelled(values: Array) -> str:
         return np.array2string(values, separator=", ", threshold=50, floatmode="unique")
 

@@ -1,8 +1,7 @@
 """A model as the methods see it: higher scores are always the ones sought."""
 
-import copy
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -76,7 +75,7 @@ class Target:
 
     def score(self, x: Array, context: Context) -> Floats:
         """Oriented scores of the rows of `x`, with failures settled and all of it counted."""
-        scores = raw_scores(self.model, x, context)
+        scores = raw_scores(self.model, x, context, self.model.on_error == "raise")
         scores *= self.sign
         usage = Usage(len(x))
         if self.model.on_error != "raise":
@@ -95,17 +94,15 @@ class Target:
     def wide_score(self, x: Array, context: Context) -> Floats:
         """The same for samples far wider than the inputs' law, on which a score may well fail.
 
-        Under ``on_error="raise"`` such failures are not counted, and lie outside the event, as long
+        Under ``on_error="raise"`` such a failure gives NaN, which lies outside the event, as long
         as the score still works on a usual sample.
         """
         with np.errstate(all="ignore"):
             if self.model.on_error != "raise":
                 return self.score(x, context)
-            tolerant, own = copy.copy(self.model), Context(context.rng, Usage(), context.poll)
-            tolerant.on_error = "safe"
-            scores = replace(self, model=tolerant, optimising=True).score(x, own)
+            scores = self.sign * raw_scores(self.model, x, context, strict=False)
         context.usage.evaluations += len(x)
-        if own.usage.failures:
+        if np.isnan(scores).any():
             self.score(self.draw(1, context), context)
         return scores
 

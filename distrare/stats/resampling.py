@@ -52,8 +52,8 @@ class Offer:
             return cls(rows[:0], -math.inf, 0)
         most = capacity(rows.shape[1])
         quota = min(most, len(rows), 2 * most // (order + 1) + 16)
-        chosen = systematic(np.exp(log_weights - log_weights.max()), quota, rng)
-        log_weight = float(np.logaddexp.reduce(log_weights))
+        weights = np.exp(log_weights - (top := log_weights.max()))
+        chosen, log_weight = systematic(weights, quota, rng), float(top + np.log(weights.sum()))
         return cls(rows[rng.permutation(chosen)], log_weight, len(rows), int(seed_from(rng)))
 
     @classmethod

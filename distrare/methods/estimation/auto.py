@@ -132,6 +132,8 @@ class Automatic(Estimator[AutoState]):
         rare = found.reached and self.splitting.is_black_box and state.splitting.may_hide
         if rare and not state.splitting.widening.is_thorough(self.target.cheap):
             found.diagnostics.append(diagnostic("unexplored"))
+        if found.reached:
+            found.diagnostics += self.splitting.failing(state.splitting, found.curve)
         tried = [row for row in found.history if row.stage in ("trial", "importance sampling")]
         split = found.reached and found.method == "splitting"
         if tried and split and not doubts(found.diagnostics):
@@ -254,11 +256,11 @@ class Automatic(Estimator[AutoState]):
         expected, both, seen = max(predicted(phase), tried), pool + check, check
         if expected > tuning.GOOD_VARIANCE and (natural := self._natural()):
             # A mixture has defensive parts and this family has none. So it must also cover what
-            # they have found, and must win clearly.
+            # they have found.
             afield = check + pool[systematic(pool.weights, len(check), engine.rng(state.fitted))]
             own = [natural.sampler.own(points, self.target) for points in (pool, both, afield)]
             tilted = natural.fitted(importance, own[0], own[2])
-            if predicted(tilted) < expected / tuning.ADVANTAGE and wins(tilted):
+            if predicted(tilted) < expected and wins(tilted):
                 family, sampling, phase, both, seen = "natural", natural, tilted, own[1], own[2]
         reason, good = _compared(predicted(phase), cost), predicted(phase) <= tuning.GOOD_VARIANCE
         wider = phase if good and wins(phase) else sampling.fitted(importance, both, seen)

@@ -17,8 +17,8 @@ from distrare import tuning
 from distrare.algorithms.modes import Mode, log_sum, representative
 from distrare.algorithms.splitting import Schedule, event_points
 from distrare.arrays import Floats
-from distrare.diagnostics.codes import diagnostic
-from distrare.diagnostics.estimates import hidden_modes, poor_mixing
+from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.estimates import failing_score, hidden_modes, poor_mixing
 from distrare.errors import InputError
 from distrare.families.points import Points
 from distrare.methods.estimation.estimator import Estimator, EstimatorState
@@ -270,6 +270,11 @@ class SplittingEstimator(Estimator[SplittingState]):
         stride = math.ceil(len(states) / capacity(states.shape[1]))
         found.samples = walker_for(self.target).inputs(states[::stride])
         return found
+
+    def failing(self, state: SplittingState, curve: Curve) -> list[Diagnostic]:
+        """Whether the score fails on wide draws that are likely enough to move an answer."""
+        own = self.question.aim(float(curve.log_probability[-1])), self.question.error(curve)
+        return failing_score(self.target, state.widening.failure, own)
 
     def _advance(
         self,

@@ -51,6 +51,7 @@ class Widening(Modes):
     sweeps: int = 0
     extended: bool = False  # with a further share, since there are modes
     unmeasured: bool = False
+    failure: Floats | None = None  # the likeliest point at which the score is known to fail
     versions: int = 0  # of the modes, so that a method can tell that they have changed
 
     def set_out(self, share: float, engine: Engine) -> None:
@@ -172,12 +173,23 @@ class Route:
         tails = tails[: 0 if blind or state.extended else count // 2]
         axial = [*engine.map(self._blocks(partial(widening.along_axes, event), tails, 1))]
         wide = [*engine.map(spread(partial(widening.widen, event, scale), count, target.batch, 0))]
-        state.scale, hits = scale, sum(map(len, wide))
-        state.hits += hits
+        hits = sum(int((part.scores >= self.level).sum()) for part in wide)
         if parts := [part for part in (*axial, state.waiting, *wide) if part]:
-            state.waiting = Chains.joined(parts)
+            failed = np.isnan((waiting := Chains.joined(parts)).scores)
+            if failed.any() and state.failure is None:
+                state.failure = self._nearest_failure(waiting.z[failed], event, engine)
+            state.waiting = waiting[~failed]
+        state.scale, state.hits = scale, state.hits + hits
         if not (probing and hits < count / 10 and scale < tuning.WIDEST):
             state.draws, state.lost = max(count, 1), 0.0
+
+    def _nearest_failure(self, failed: Floats, event: Event, engine: Engine) -> Floats | None:
+        if not engine.budget.affords(widening.FAILURE_COST):
+            return None
+        [nearest] = engine.map(
+            [Block((5,), partial(widening.nearest_failure, failed, event.limit))]
+        )
+        return nearest[0] if len(nearest) else None
 
     def _next_batch(self, state: Widening, engine: Engine) -> bool:
         """Start as many chains as before, within the budget. False if there are none."""
@@ -275,4 +287,4 @@ def _evenly(points: Points, count: int) -> Array:
 
 def _new_hits(mixture: Mixture, event: Event, n: int, target: Target, context: Context) -> Chains:
     hits = widening.hits(event, mixture.sample(n, context.rng), np.zeros(n), target, context)
-    return hits[event.is_new(hits.z)]
+    return hits[event.is_new(hits.z) & ~np.isnan(hits.scores)]
