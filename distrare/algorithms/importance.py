@@ -16,6 +16,7 @@ from distrare.arrays import Array, Floats
 from distrare.errors import InputError, ScoreError
 from distrare.families.checked import Checked
 from distrare.families.clusters import covering, fit_mixture
+from distrare.families.faults import fit_faults
 from distrare.families.natural import Natural
 from distrare.families.points import Points
 from distrare.families.standard import Shifted, Transform
@@ -48,6 +49,7 @@ class Sampler:
     family: Checked | None = None
     standard: bool = True
     noisy: bool = False
+    faults: bool = False  # in place of a mixture
 
     @classmethod
     def of(cls, target: Target, family: str | Family | None = None) -> "Sampler":
@@ -79,6 +81,8 @@ class Sampler:
         """The proposal of most likelihood."""
         if self.family:
             return points.weights @ self.family.statistics(points.z) / points.weights.sum()
+        if self.faults:
+            return fit_faults(points)
         return fit_mixture(points).with_shortfalls() if self.noisy else covering(points)
 
     def inputs(self, points: Array, target: Target) -> Array:

@@ -1,4 +1,4 @@
-"""One normal distribution fitted to points, leaving what is only noise at its nominal value.
+"""One part of a mixture, fitted to points, leaving what is only noise at its nominal value.
 
 In d dimensions, noise in a fitted mean multiplies the variance of importance sampling by about
 ``exp(d / effective samples)``. So a direction departs from the standard normal only where the
@@ -13,21 +13,27 @@ from scipy.linalg import lapack
 
 from distrare.arrays import Floats, Integers
 from distrare.compiled import kernel
+from distrare.families.edges import fit_edge
 from distrare.families.points import Points
 
 _MOST_FOR_MATRICES = 500  # dimensions
 _MOST_AXES = 12
+_EDGE_FAVOUR = 0.1  # in log-likelihood for each edge, since it bounds the weights
 _INFLATION = 1.12  # too narrow a proposal costs far more than too wide a one
 
 
 @dataclass(frozen=True)
 class Component:
-    """A normal with the deviations `spreads` along orthonormal `axes`, and `bulk` across them."""
+    """A normal with the deviations `spreads` along orthonormal `axes`, and `bulk` across them.
+
+    With `edges`, it is the standard normal beyond an edge along each axis, and has those moments.
+    """
 
     mean: Floats
     axes: Floats
     spreads: Floats
     bulk: float = 1.0
+    edges: Floats | None = None
 
 
 def fit_component(points: Points) -> tuple[Component, float]:
@@ -41,8 +47,15 @@ def fit_component(points: Points) -> tuple[Component, float]:
     mean, fitted = _shrunk_mean(points, mean, noise / effective)
     if effective < 6:
         return Component(mean, np.empty((0, len(mean))), np.empty(0)), fitted / effective
-    component, more = _with_spreads(mean, inside.z - mean, weights, effective)
-    return component, (fitted + more) / effective
+    centred = inside.z - mean
+    causes = _causes(mean, weights @ centred**2)
+    normal, gain, more = _with_spreads(mean, causes, centred, weights, effective)
+    gain += float(weights @ (inside.z**2).sum(axis=1)) / 2 - more / effective
+    if len(causes):
+        edged, its_gain = _with_edges(mean, causes, inside.z, weights, effective)
+        if its_gain + _EDGE_FAVOUR * len(edged.axes) > gain:
+            return edged, (fitted + 2 * len(edged.axes)) / effective
+    return normal, (fitted + more) / effective
 
 
 def _effective_size(points: Points, weights: Floats, centred: Floats) -> float:
@@ -129,17 +142,34 @@ def _slope(points: Points) -> tuple[Floats | None, float]:
     return slope / math.sqrt(length), float(variance * np.vdot(root.T, root.T) / length)
 
 
-def _with_spreads(
-    mean: Floats, centred: Floats, weights: Floats, effective: float
-) -> tuple[Component, float]:
-    dimension, squares = len(mean), weights @ centred**2
-    # An event is thin along its mean, and along each input that must be extreme, as in a cut set.
+def _causes(mean: Floats, squares: Floats) -> Floats:
+    """An event is thin along each input that must be extreme, as in a cut set, and its mean."""
     thin = np.flatnonzero((np.abs(mean) > 1.5) & (squares < 0.35))[:_MOST_AXES]
-    axes, rest = np.zeros((len(thin), dimension)), mean.copy()
-    axes[np.arange(len(thin)), thin], rest[thin] = 1.0, 0.0
-    if (length := float(np.linalg.norm(rest))) > 0.5:
-        axes = np.vstack([axes, rest / length])
-    fitted = float(len(axes))
+    axes, rest = np.zeros((len(thin), len(mean))), mean.copy()
+    axes[np.arange(len(thin)), thin], rest[thin] = np.sign(mean[thin]), 0.0
+    length = math.sqrt(rest @ rest)
+    return np.vstack([axes, rest / length]) if length > 0.5 else axes
+
+
+def _with_edges(
+    mean: Floats, causes: Floats, z: Floats, weights: Floats, effective: float
+) -> tuple[Component, float]:
+    """A corner of the causes, or else a half-space; and its log-likelihood over the nominal law."""
+    axes = np.vstack([mean / math.sqrt(mean @ mean), causes])
+    along = axes @ z.T
+    fits = np.array([fit_edge(row, weights, effective) for row in along])
+    edges, gains = fits[:, :2].copy(), fits[:, 2]
+    kept = slice(1, None) if gains[1:].sum() > gains[0] else slice(1)
+    axes, along = axes[kept], along[kept]
+    spreads = np.sqrt((along - (axes @ mean)[:, None]) ** 2 @ weights)
+    return Component(mean, axes, spreads, 1.0, edges[kept]), float(gains[kept].sum())
+
+
+def _with_spreads(
+    mean: Floats, axes: Floats, centred: Floats, weights: Floats, effective: float
+) -> tuple[Component, float, float]:
+    """The normal, the mean of its log-density without the constant, and its parameters."""
+    dimension, fitted = len(mean), float(len(axes))
     if dimension <= _MOST_FOR_MATRICES:
         if dimension <= _MOST_AXES and effective > 10 * dimension:
             axes = np.linalg.eigh((centred.T * weights) @ centred)[1].T
@@ -148,14 +178,16 @@ def _with_spreads(
             wide = _wide_axes((centred - centred @ axes.T @ axes).T * np.sqrt(weights), effective)
             axes, fitted = np.concatenate([axes, wide]), fitted + dimension * len(wide)
     variances = weights @ (centred @ axes.T) ** 2
-    bulk = 1.0
+    bulk, across = 1.0, float((weights @ centred**2).sum() - variances.sum())
     if others := dimension - len(axes):
-        variance = max(float(squares.sum() - variances.sum()) / others, 1e-10)
+        variance = max(across / others, 1e-10)
         if abs(math.log(variance)) > 3 * math.sqrt(2 / (others * effective)) + 1 / effective:
             bulk = math.sqrt(variance) * _INFLATION ** (1 / math.sqrt(others))
             bulk *= 1 + 1 / effective
     spreads = np.sqrt(np.maximum(variances, 1e-24)) * (_INFLATION + 2 / effective)
-    return Component(mean, axes, spreads, bulk), fitted + 1
+    exponent = float((variances / spreads**2).sum()) + across / bulk**2
+    log_volume = float(np.log(spreads).sum()) + others * math.log(bulk)
+    return Component(mean, axes, spreads, bulk), -exponent / 2 - log_volume, fitted + 1
 
 
 def _wide_axes(root: Floats, effective: float) -> Floats:

@@ -1,22 +1,24 @@
-"""A mixture of normals in standard space, with defensive parts that bound its weights.
+"""A mixture in standard space, with defensive parts that bound its weights.
 
-Each fitted component has a broader twin that is nowhere narrower than the standard normal. Further
-parts look for what the fit has missed, at the distance of what it has found: a wide normal in all
-directions, one far out along each axis, where a single input causes the event, and one opposite
-each component, for events with two sides.
+Each fitted component has a broader twin, which is nowhere narrower than the standard normal.
+Further parts look for what the fit has missed, at the distance of what it has found: a wide normal
+in all directions, one far out along each axis, where a single input causes the event, and one
+opposite each component, for events with two sides.
 """
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.compiled import kernel, normals
+from distrare.compiled import kernel, normals, seed_from
 from distrare.families.component import Component
+from distrare.families.edges import log_mass, push_beyond
 
 _WIDER = 2.4
+_SOFTER = 0.3  # over an edge's depth; a corner of five still holds a tenth of its twin's draws
 _SHORT = 0.85
 _WIDE = 0.03
 _AXES = 0.05
@@ -74,7 +76,12 @@ class Mixture:
         start = 0
         for size, (_, part) in zip(counts, parts, strict=True):
             rows, start = z[start : start + size], start + size
-            _stretch(rows, part.mean, np.ascontiguousarray(part.axes), part.spreads, part.bulk)
+            if part.edges is None:
+                _stretch(rows, part.mean, np.ascontiguousarray(part.axes), part.spreads, part.bulk)
+            else:
+                push_beyond(
+                    seed_from(rng), rows, np.ascontiguousarray(part.axes), np.array(part.edges)
+                )
         z[start : start + wide] *= self._width
         if mirrored:
             means = np.array([component.mean for component in self.components])
@@ -91,17 +98,20 @@ class Mixture:
         return _log_ratio(z, z @ directions.T, *packed, self.radius, self._width)
 
     @functools.cached_property
-    def _packed(self) -> tuple[Floats, tuple[Floats, Integers, Floats, Floats]]:
+    def _packed(self) -> tuple[Floats, tuple[Floats, Integers, Floats, Floats, Floats]]:
         parts = self._parts
         # One product gives every projection: for each component its mean, and then its axes.
         directions = np.concatenate([[c.mean, *c.axes] for c in self.components])
         offsets = np.concatenate([[c.mean @ c.mean, *c.axes @ c.mean] for c in self.components])
         starts = np.cumsum([0, *(1 + len(c.axes) for c in self.components)])
         precisions = np.array(
-            [np.concatenate([[p.bulk, *p.spreads] for _, p in parts[t::2]]) ** -2 for t in (0, 1)]
+            [np.concatenate([_scales(part) for _, part in parts[t::2]]) ** -2 for t in (0, 1)]
         )
         heights = np.array([math.log(share) - _log_volume(part) for share, part in parts])
-        return directions, (offsets, starts, precisions, heights)
+        places = np.array(
+            [np.concatenate([_places(part) for _, part in parts[t::2]]) for t in (0, 1)]
+        )
+        return directions, (offsets, starts, precisions, heights, places)
 
     @property
     def _width(self) -> float:
@@ -115,13 +125,27 @@ class Mixture:
         for share, fitted in zip(
             self.shares * (1 - _WIDE - _MIRRORS - _AXES), self.components, strict=True
         ):
-            spreads, bulk = np.maximum(wider * fitted.spreads, 1.0), max(wider * fitted.bulk, 1.0)
-            twin = Component(fitted.mean, fitted.axes, spreads, bulk)
+            if fitted.edges is not None and len(fitted.axes) > 1:
+                soft = 2 * fitted.edges[:, 1] + _SOFTER / np.maximum(fitted.axes @ fitted.mean, 1)
+                twin = replace(fitted, edges=np.column_stack([fitted.edges[:, 0], soft]))
+            else:
+                spreads = np.maximum(wider * fitted.spreads, 1.0)
+                twin = Component(fitted.mean, fitted.axes, spreads, max(wider * fitted.bulk, 1.0))
             parts += [(share * (1 - self.broad), fitted), (share * self.broad, twin)]
         return parts
 
 
+def _scales(part: Component) -> list[float]:
+    return [part.bulk, *(part.spreads if part.edges is None else part.edges[:, 1])]
+
+
+def _places(part: Component) -> list[float]:
+    return [math.nan] * (1 + len(part.axes)) if part.edges is None else [0, *part.edges[:, 0]]
+
+
 def _log_volume(part: Component) -> float:
+    if part.edges is not None:
+        return sum(log_mass(*edge) for edge in part.edges)
     others = len(part.mean) - len(part.spreads)
     return float(np.log(part.spreads).sum()) + others * math.log(part.bulk)
 
@@ -150,6 +174,7 @@ def _log_ratio(
     starts: Integers,
     precisions: Floats,
     heights: Floats,
+    places: Floats,
     radius: float,
     width: float,
 ) -> Floats:
@@ -168,17 +193,18 @@ def _log_ratio(
         top = terms[-1] = wide + square * (1 - 1 / width**2) / 2
         for k in range(count):
             first = starts[k]
-            across = square - 2 * projections[i, first] + offsets[first]
-            fitted = twin = 0.0
-            for a in range(first + 1, starts[k + 1]):
-                along = (projections[i, a] - offsets[a]) ** 2
-                across -= along
-                fitted += along * precisions[0, a]
-                twin += along * precisions[1, a]
-            terms[2 * k] = heights[2 * k] + (square - fitted - across * precisions[0, first]) / 2
-            terms[2 * k + 1] = (
-                heights[2 * k + 1] + (square - twin - across * precisions[1, first]) / 2
-            )
+            for t in range(2):
+                exponent = 0.0
+                if math.isnan(places[t, first]):
+                    across = square - 2 * projections[i, first] + offsets[first]
+                    for a in range(first + 1, starts[k + 1]):
+                        along = (projections[i, a] - offsets[a]) ** 2
+                        across, exponent = across - along, exponent + along * precisions[t, a]
+                    exponent += across * precisions[t, first] - square
+                else:
+                    for a in range(first + 1, starts[k + 1]):
+                        exponent += max(places[t, a] - projections[i, a], 0) ** 2 * precisions[t, a]
+                terms[2 * k + t] = heights[2 * k + t] - exponent / 2
             terms[2 * count + k] = mirror - projections[i, first] - offsets[first] / 2
             top = max(top, terms[2 * k], terms[2 * k + 1], terms[2 * count + k])
         top = max(top, axial + radius * farthest)

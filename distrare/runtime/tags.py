@@ -16,6 +16,7 @@ CLASSES = {
     "switch": "distrare.model.paths.Switch",
     "component": "distrare.families.component.Component",
     "mixture": "distrare.families.mixture.Mixture",
+    "faults": "distrare.families.faults.Faults",
     "points": "distrare.families.points.Points",
     "normal": "distrare.families.search.normal.Shape",
     "moments": "distrare.stats.moments.Moments",

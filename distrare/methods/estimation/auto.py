@@ -7,9 +7,10 @@ misses, its samples join the fit and a fresh run validates again.
 A method's cost is its squared relative error times the evaluations that it took.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distrare import tuning
 from distrare.algorithms.importance import Phase, Sampler
@@ -254,14 +255,17 @@ class Automatic(Estimator[AutoState]):
         if tried == math.inf:  # it never met the event, and says nothing of the refitted proposal
             tried = 0.0
         expected, both, seen = max(predicted(phase), tried), pool + check, check
-        if expected > tuning.GOOD_VARIANCE and (natural := self._natural()):
-            # A mixture has defensive parts and this family has none. So it must also cover what
-            # they have found.
+        if expected > tuning.GOOD_VARIANCE:
+            # A mixture has defensive parts and these have none. So they must also cover what
+            # those have found.
             afield = check + pool[systematic(pool.weights, len(check), engine.rng(state.fitted))]
-            own = [natural.sampler.own(points, self.target) for points in (pool, both, afield)]
-            tilted = natural.fitted(importance, own[0], own[2])
-            if predicted(tilted) < expected and wins(tilted):
-                family, sampling, phase, both, seen = "natural", natural, tilted, own[1], own[2]
+            parts = (pool, both, afield)
+            for name, other in self._products():
+                own = [other.sampler.own(points, self.target) for points in parts]
+                tilted = other.fitted(importance, own[0], own[2])
+                if predicted(tilted) < expected and wins(tilted):
+                    family, sampling, phase, both, seen = name, other, tilted, own[1], own[2]
+                    expected = predicted(tilted)
         reason, good = _compared(predicted(phase), cost), predicted(phase) <= tuning.GOOD_VARIANCE
         wider = phase if good and wins(phase) else sampling.fitted(importance, both, seen)
         if wins(phase) or cost == math.inf:
@@ -282,12 +286,15 @@ class Automatic(Estimator[AutoState]):
                 reason = "importance sampling would not cover the event within the budget"
         state.reason, state.trials, state.fitted = reason, 0, state.fitted + 1
 
-    def _natural(self) -> ImportanceSampler | None:
-        """The inputs' natural family, where it is a second candidate beside the mixture."""
-        try:
-            return None if self.target.model.family else self.sampling("natural")
-        except InputError:
-            return None
+    def _products(self) -> Iterator[tuple[str | None, ImportanceSampler]]:
+        """Proposals with independent inputs, as candidates beside the mixture."""
+        if self.target.model.family:
+            return
+        yield None, replace(self.sampling(), sampler=Sampler(faults=True))
+        # The natural family of normal inputs is a shift, which a mixture includes.
+        if any(law and law.name != "norm" for law in self.target.inputs.by_law()):
+            with contextlib.suppress(InputError):
+                yield "natural", self.sampling("natural")
 
 
 def _compared(sampling: float, splitting: float) -> str:
