@@ -97,7 +97,7 @@ FAILING_ERROR = 0.1  # enough to tell whether they matter
 FAILING_EFFORT = Allowance(300_000, 3000)  # evaluations; enough for the second route
 
 # Importance sampling
-FIRST_DRAWS = Allowance(16_000, 1000)  # fewer seldom show the tail of the weights
+FIRST_DRAWS = Allowance(16_000, 1000)  # to show the weights' tail; a quarter if they are even
 DRAW_PATIENCE = 32  # first rounds; more draws cure a mild doubt, and not a wrong proposal
 SETTLED_WEIGHTS = (600, 80)  # effective draws and degrees of freedom at which intervals cover
 TRUSTED_WEIGHTS = (25, 5)  # below these they plainly do not

@@ -8,7 +8,7 @@ draws cannot show it. Independent samples from the event can, by their likelihoo
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Sampler:
     family: Checked | None = None
     standard: bool = True
     noisy: bool = False
-    faults: bool = False  # in place of a mixture
+    faults: Literal["alike", "distinct"] | None = None  # in place of a mixture
 
     @classmethod
     def of(cls, target: Target, family: str | Family | None = None) -> "Sampler":
@@ -82,7 +82,7 @@ class Sampler:
         if self.family:
             return points.weights @ self.family.statistics(points.z) / points.weights.sum()
         if self.faults:
-            return fit_faults(points)
+            return fit_faults(points, self.faults == "alike")
         return fit_mixture(points).with_shortfalls() if self.noisy else covering(points)
 
     def inputs(self, points: Array, target: Target) -> Array:

@@ -127,10 +127,12 @@ def log_sum(logs: list[float]) -> float:
     return float(np.logaddexp.reduce(logs, initial=-np.inf))
 
 
-def clustered(modes: list[Mode], points: Points, held: Floats, known: float) -> list[Mode]:
+def clustered(
+    modes: list[Mode], points: Points, held: Floats, known: float, negligible: float
+) -> list[Mode]:
     """The modes that may matter, among earlier ones and new samples that `held` some inputs."""
     likeliest = max(known, held[held < 0].max(initial=-np.inf) - 2)
-    points = points[held > likeliest + 2 * math.log(tuning.NEGLIGIBLE_MODE)]
+    points = points[held > likeliest + 2 * negligible]
     if not len(points):
         return modes
     points = sum((mode.points for mode in modes), points)
@@ -141,7 +143,7 @@ def clustered(modes: list[Mode], points: Points, held: Floats, known: float) -> 
         .repeat(tuning.EXPLORING_STEPS)
     )
     found = _distinct([Mode.of(points[labels == k]) for k in np.unique(labels)])
-    return [mode for mode in found if mode.bound > known + math.log(tuning.NEGLIGIBLE_MODE)]
+    return [mode for mode in found if mode.bound > known + negligible]
 
 
 def _distinct(clusters: list[Mode]) -> list[Mode]:

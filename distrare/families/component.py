@@ -19,6 +19,7 @@ from distrare.families.points import Points
 _MOST_FOR_MATRICES = 500  # dimensions
 _MOST_AXES = 12
 _EDGE_FAVOUR = 0.1  # in log-likelihood for each edge, since it bounds the weights
+_WITNESSES = 6  # effective points that a wide axis must rest on
 _INFLATION = 1.12  # too narrow a proposal costs far more than too wide a one
 
 
@@ -200,6 +201,7 @@ def _wide_axes(root: Floats, effective: float) -> Floats:
         return np.empty((0, dimension))
     values, vectors = np.linalg.eigh(gram)
     values, vectors = values[wide := values > 1.2 * edge], vectors[:, wide]
-    return np.asarray(root @ vectors / np.sqrt(values) if count < dimension else vectors).T[
-        -_MOST_AXES:
-    ]
+    axes = (root @ vectors / np.sqrt(values) if count < dimension else vectors).T
+    # In many dimensions one heavy point makes an axis of its own.
+    witnesses = values**2 / ((axes @ root) ** 4).sum(axis=1)
+    return np.asarray(axes[witnesses > _WITNESSES][-_MOST_AXES:])

@@ -53,18 +53,25 @@ class Faults:
         return np.zeros(len(z), bool)
 
 
-def fit_faults(points: Points) -> Faults:
-    """An input takes the edge and chance of all the inputs together, unless it clearly differs."""
+def fit_faults(points: Points, alike: bool) -> Faults:
+    """An input takes the edge and chance of all the inputs together, unless it clearly differs.
+
+    If they are taken to be `alike`, a few related points are enough for a fit.
+    """
     worth = min(float(points.weights.sum()), _SAMPLES)
     z = points.z[systematic(points.weights, _SAMPLES, np.random.default_rng(0))]
     dimension = z.shape[1]
     common = max((_likeliest(sign * z.ravel(), sign) for sign in (1, -1)), key=lambda fit: fit[0])
     rows = []
     for j in range(dimension):
-        own = max((_likeliest(sign * z[:, j], sign) for sign in (1, -1)), key=lambda fit: fit[0])
+        own = (
+            common
+            if alike
+            else max((_likeliest(sign * z[:, j], sign) for sign in (1, -1)), key=lambda fit: fit[0])
+        )
         _, sign, place, share = common
         shared = _gain(np.mean(sign * z[:, j] >= place), share, place)
-        differs = (own[0] - shared) * worth > _EVIDENCE + math.log(dimension)
+        differs = not alike and (own[0] - shared) * worth > _EVIDENCE + math.log(dimension)
         gain, sign, place, share = own if differs else common
         count = worth * share * (1 if differs else dimension)
         if gain * worth * (1 if differs else dimension) > _EVIDENCE:

@@ -263,7 +263,8 @@ class Automatic(Estimator[AutoState]):
             for name, other in self._products():
                 own = [other.sampler.own(points, self.target) for points in parts]
                 tilted = other.fitted(importance, own[0], own[2])
-                if predicted(tilted) < expected and wins(tilted):
+                gain = expected / predicted(tilted)
+                if gain > (tuning.ADVANTAGE if other.sampler.faults else 1) and wins(tilted):
                     family, sampling, phase, both, seen = name, other, tilted, own[1], own[2]
                     expected = predicted(tilted)
         reason, good = _compared(predicted(phase), cost), predicted(phase) <= tuning.GOOD_VARIANCE
@@ -275,7 +276,9 @@ class Automatic(Estimator[AutoState]):
                 least, most = (budget.allot(size, self.target.cheap) for size in tuning.LAST_TRIAL)
                 count = max(least, int(min(100 * predicted(phase), most)))
                 drawn = sampling.trial(importance, phase, count, scope, history)
-                phase = sampling.fitted(importance, both + drawn, seen)
+                refitted = sampling.fitted(importance, both + drawn, seen)
+                spoilt = predicted(refitted) > tuning.REFIT_GAIN * max(predicted(phase), tried)
+                phase = sampling.phase(importance, phase.proposal, seen) if spoilt else refitted
             importance.phases.append(phase)
             state.choice, state.family, state.pool = "cross-entropy", family, None
         elif wins(wider) and state.fitted < tuning.MOST_VALIDATIONS:
@@ -290,7 +293,8 @@ class Automatic(Estimator[AutoState]):
         """Proposals with independent inputs, as candidates beside the mixture."""
         if self.target.model.family:
             return
-        yield None, replace(self.sampling(), sampler=Sampler(faults=True))
+        for sampler in (Sampler(faults="alike"), Sampler(faults="distinct")):
+            yield None, replace(self.sampling(), sampler=sampler)
         # The natural family of normal inputs is a shift, which a mixture includes.
         if any(law and law.name != "norm" for law in self.target.inputs.by_law()):
             with contextlib.suppress(InputError):

@@ -107,7 +107,8 @@ class ImportanceSampler:
     def _next_round(self, state: SamplingState, engine: Engine, wary: bool) -> int:
         first = tuning.FIRST_DRAWS.usual(self.target.cheap)
         if not state.count:
-            return first
+            tried = [phase.tally.relative_variance[0] for phase in state.drawn[-1:]]
+            return first // 4 if tried and tried[0] < tuning.BEST_VARIANCE else first
         if wary and len(state.outliers):
             return 0
         settled = not unsound_weights(state, tuning.SETTLED_WEIGHTS)

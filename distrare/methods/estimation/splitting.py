@@ -27,7 +27,7 @@ from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.estimation.replication import Replication
 from distrare.methods.estimation.splitting_run import Driver, SplittingRun
-from distrare.methods.estimation.widening import Route, Widening
+from distrare.methods.estimation.widening import Route, Widening, negligible
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
 from distrare.moves import walker_for
@@ -179,12 +179,13 @@ class SplittingEstimator(Estimator[SplittingState]):
         yield from self.widen(state, engine)
 
     def widen(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        """Take the second route; and again if the budget that cut it short has grown."""
+        """Take the second route; and again for a finer error, or if a budget has grown."""
         pilot, found, level = state.pilot, state.widening, self.level(state)
         stopped = pilot.obstacle or pilot.retries
         wanted = state.may_hide if pilot.reached else stopped and level is not None
         arrived = pilot.reached and found.known is None
-        due = arrived or engine.budget.remaining > found.again
+        finer = negligible(engine.goal) < found.negligible - 1
+        due = arrived or finer or engine.budget.remaining > found.again
         roomy = engine.budget.affords(tuning.LEAST_ROUTE, tuning.WIDE_SHARE) or not pilot.reached
         if level is not None and wanted and self.is_black_box and (found.until or (due and roomy)):
             aim = self.question.aim(pilot.log_probability) if pilot.reached else -math.inf

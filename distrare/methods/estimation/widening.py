@@ -21,6 +21,7 @@ from distrare.arrays import Array, Floats
 from distrare.families.clusters import fit_mixture
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
+from distrare.methods.budget import Goal
 from distrare.methods.protocol import Block, Engine, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -39,6 +40,9 @@ class Widening(Modes):
 
     until: float | None = None
     again: float = 0.0
+    negligible: float = math.log(
+        tuning.NEGLIGIBLE_MODE
+    )  # the logarithm of a share of the probability
     rounds: int = 0
     scale: float = 0.0
     draws: int = 0
@@ -100,6 +104,7 @@ class Route:
         if state.until is None:
             state.set_out(tuning.BLIND_SHARE if self.blind else tuning.WIDE_SHARE, engine)
             state.hits, state.scale, state.extended = 0, 0.0, False
+            state.negligible = negligible(engine.goal)
         while state.until is not None:
             own = engine.scope(state.rounds, goal=engine.goal.until(state.until))
             if self.points and state.known is None:
@@ -128,7 +133,7 @@ class Route:
 
     def _event(self, state: Widening, with_modes: bool = True) -> Event:
         """Beyond its limit, a single input holds a negligible share of what splitting found."""
-        limit = -float(special.ndtri_exp(self.log_probability + math.log(tuning.NEGLIGIBLE_MODE)))
+        limit = -float(special.ndtri_exp(self.log_probability + state.negligible))
         known = state.centres(self.target.model.dimension, with_modes)
         return Event(self.level, min(limit, _FURTHEST), known)
 
@@ -222,7 +227,7 @@ class Route:
         kept = new[new.width < 1][: engine.budget.affordable(len(new), exploring)]
         if kept:
             points, held = self._explore(state, kept, engine)
-            modes = clustered(state.modes, points, held, self.log_probability)
+            modes = clustered(state.modes, points, held, self.log_probability, state.negligible)
             state.modes, state.unmeasured = modes, state.unmeasured or modes is not state.modes
         state.chains, state.followed = None, state.followed - (len(new) - len(kept))
         state.lost += (len(new) - len(kept)) / max(state.followed + len(new) - len(kept), 1)
@@ -255,7 +260,7 @@ class Route:
         logs = mixture.log_ratio(hits.z) - math.log(count)
         modes = [mode.measured(logs[owners == k]) for k, mode in enumerate(modes)]
         total = log_sum([self.log_probability, *(mode.log_probability for mode in modes)])
-        least = total + math.log(tuning.NEGLIGIBLE_MODE)
+        least = total + state.negligible
         most = total + 1 if total > -math.inf else 0.0  # a loose bound must not drown the others
         modes = [replace(mode, bound=min(mode.bound, most)) for mode in modes]
         modes = [mode for mode in modes if mode.log_weight > least]
@@ -279,6 +284,12 @@ class Route:
         size = self.target.model.block_size
         starts = range(0, len(items), size)
         return (Block((key, i), partial(task, items[i : i + size])) for i in starts)
+
+
+def negligible(goal: Goal) -> float:
+    """The logarithm of a share of the probability that is well within the error to be expected."""
+    error = goal.rel_error or 2 / math.sqrt(goal.max_evaluations or 10**6)
+    return math.log(min(tuning.NEGLIGIBLE_MODE, error / 3))
 
 
 def _evenly(points: Points, count: int) -> Array:
