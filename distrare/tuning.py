@@ -102,6 +102,7 @@ DRAW_PATIENCE = 32  # first rounds; more draws cure a mild doubt, and not a wron
 SETTLED_WEIGHTS = (600, 80)  # effective draws and degrees of freedom at which intervals cover
 TRUSTED_WEIGHTS = (25, 5)  # below these they plainly do not
 OUTLIER = 150  # times the mean weight; the defensive parts of a mixture give about that
+UNSEEN_WEIGHT, UNSEEN_SHARE = 300, 0.02  # of small parts that a mixture of many leaves out
 OUTLIERS, OUTLIER_CHAINS = 6, 12  # draws to follow, and chains from each to place a centre
 MOST_PAUSES = 3  # to follow outliers; later ones seldom lead anywhere new
 EVENT_POINTS = 1500  # of a splitting run; more are related, and only slow the fit

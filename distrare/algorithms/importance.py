@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from distrare import tuning
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, ScoreError
 from distrare.families.checked import Checked
@@ -145,8 +146,17 @@ class Importance:
         return [phase for phase in self.phases if phase.tally.count > 1]
 
     def curve(self) -> Curve:
-        """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low."""
-        return Curve.of(self.thresholds, self.drawn[-1].tally)
+        """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low.
+
+        An event with many parts has a tail of smaller ones that only a long sample meets, so its
+        error allows for one heavy draw that did not come.
+        """
+        phase = self.drawn[-1]
+        curve = Curve.of(self.thresholds, phase.tally)
+        if len(getattr(phase.proposal, "components", ())) <= tuning.FEW_MODES:
+            return curve
+        unseen = min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
+        return replace(curve, relative_error=np.hypot(curve.relative_error, unseen))
 
     @property
     def surprising(self) -> bool:

@@ -34,7 +34,7 @@ def fit_mixture(points: Points, most: int = _SIZES[-1]) -> Mixture:
         merit = -float(weights @ mixture.log_ratio(inside.z)) - chance
         if best is None or merit > best_merit + _WORTHWHILE * (1 + size / 16):
             best, best_centres, best_merit, misses = mixture, centres, merit, 0
-        elif (misses := misses + 1 + (size > 6)) >= patience:
+        elif (misses := misses + 1 + (size > 6) + (size > 9)) >= patience:
             break
     assert best is not None
     return best if sketch is points else _fitted(points, best_centres)[0]
