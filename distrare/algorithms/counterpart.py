@@ -44,6 +44,27 @@ def usable(found: Expansion) -> Expansion:
     return replace(found, hessian=hessian, hessian_error=error)
 
 
+def with_secant(model: Expansion, before: Expansion, scales: Floats) -> Expansion:
+    """The symmetric rank-one update, as far as a change in the gradient is surer than the Hessian.
+
+    Where two ways to fail meet, a sample's own curvature is mostly noise.
+    """
+    step, change = -model.step(before.at), model.gradient - before.gradient
+    if not 0 < np.abs(step / scales).max(initial=0) < tuning.FAR_STEP:
+        return model
+    noise, own = model.errors[1:] ** 2 + before.errors[1:] ** 2, model.hessian_error**2 @ step**2
+    if not model.hessian.any():
+        model = replace(model, hessian=before.hessian)
+    miss = change - model.hessian @ step
+    gain = own / np.maximum(own + noise + (tuning.SECANT_ERROR * change) ** 2, 1e-300)
+    miss *= np.where(miss**2 > 4 * noise, gain, 0.0)
+    if abs(miss @ step) <= 0.2 * np.linalg.norm(miss * scales) * np.linalg.norm(step / scales):
+        return model
+    hessian, units = model.hessian + np.outer(miss, miss) / (miss @ step), np.outer(scales, scales)
+    error = tuning.SECANT_ERROR * np.abs(hessian * units).max() / units
+    return replace(model, hessian=hessian, hessian_error=np.minimum(model.hessian_error, error))
+
+
 def linear(models: Models) -> StandIn:
     return lambda at: {name: model.linear(at) for name, model in models.items()}
 

@@ -1,5 +1,6 @@
 """Failure modes: the parts of an event that splitting knows, and those of the second route."""
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass, field, replace
@@ -51,9 +52,10 @@ class Mode:
         """What a few draws have measured is no evidence against splitting."""
         return self.log_probability if self.error <= 2 * tuning.MEASURED else -math.inf
 
-    def gap(self, other: "Mode") -> float:
-        """How far its samples stop short of the other's centre."""
-        return float(shortfalls(self.points.z, other.centre[None]).mean())
+    @functools.cached_property
+    def middle(self) -> Floats:
+        """The mean of the samples, which unlike the centre keeps its noise."""
+        return np.asarray(self.points.z.mean(axis=0))
 
     def measured(self, log_terms: Floats) -> "Mode":
         total = log_sum([*log_terms])
@@ -150,8 +152,13 @@ def _distinct(clusters: list[Mode]) -> list[Mode]:
     """Related samples form clusters by chance, so join those in each other's half-spaces."""
     modes: list[Mode] = []
     for new in clusters:
-        gaps = [max(new.gap(mode), mode.gap(new)) for mode in modes]
-        if min(gaps, default=math.inf) > tuning.SAME_MODE:
+        centres, middles = np.reshape(
+            [[m.centre, m.middle] for m in modes], (-1, 2, len(new.centre))
+        ).swapaxes(0, 1)
+        gaps = np.maximum(
+            shortfalls(new.middle, centres), shortfalls(middles, new.centre[None])[:, 0]
+        )
+        if gaps.min(initial=math.inf) > tuning.SAME_MODE:
             modes.append(new)
         else:
             modes.append(Mode.of(modes.pop(int(np.argmin(gaps))).points + new.points))

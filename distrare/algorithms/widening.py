@@ -221,17 +221,23 @@ def _redrawn(state: np.uint64, z: Floats, shares: Floats) -> Floats:
 
 @kernel
 def _one_turned(state: np.uint64, z: Floats) -> Floats:
+    """The input is chosen with the weight 1 + z^4, which Hastings's ratio makes up for."""
     proposals = z.copy()
     for i in range(len(z)):
-        j, most = 0, -1.0
-        for other in range(z.shape[1]):
-            state, u = uniform(state)
-            if u * abs(z[i, other]) > most:
-                j, most = other, u * abs(z[i, other])
+        total = 0.0
+        for j in range(z.shape[1]):
+            total += 1 + z[i, j] ** 4
+        state, u = uniform(state)
+        j, left = 0, u * total - 1 - z[i, 0] ** 4
+        while left > 0 and j + 1 < z.shape[1]:
+            j, left = j + 1, left - 1 - z[i, j + 1] ** 4
         state, u = uniform(state)
         state, fresh = normal(state)
-        angle = 1.5 * 15**-u
-        proposals[i, j] = math.cos(angle) * z[i, j] + math.sin(angle) * fresh
+        angle, old = 1.5 * 15**-u, z[i, j]
+        new = math.cos(angle) * old + math.sin(angle) * fresh
+        state, u = uniform(state)
+        if u * (1 + old**4) * (total - old**4 + new**4) < (1 + new**4) * total:
+            proposals[i, j] = new
     return proposals
 
 

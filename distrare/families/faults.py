@@ -70,7 +70,7 @@ def fit_faults(points: Points, alike: bool) -> Faults:
             else max((_likeliest(sign * z[:, j], sign) for sign in (1, -1)), key=lambda fit: fit[0])
         )
         _, sign, place, share = common
-        shared = _gain(np.mean(sign * z[:, j] >= place), share, place)
+        shared = _gain(float(np.mean(sign * z[:, j] >= place)), share, place)
         differs = not alike and (own[0] - shared) * worth > _EVIDENCE + math.log(dimension)
         gain, sign, place, share = own if differs else common
         count = worth * share * (1 if differs else dimension)

@@ -67,6 +67,12 @@ class Mixture:
         ]
         return Mixture(self.components + short, np.tile(self.shares / 2, 2), self.radius)
 
+    def astride(self) -> "Mixture":
+        """With about as many draws just short of each edge as just beyond, as derivatives need."""
+        return replace(
+            self, components=[_softened(c, 1, 1 / max(len(c.axes), 1)) for c in self.components]
+        )
+
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent draws, grouped by the part that made them."""
         z = normals(rng, count, self.dimension)
@@ -126,13 +132,19 @@ class Mixture:
             self.shares * (1 - _WIDE - _MIRRORS - _AXES), self.components, strict=True
         ):
             if fitted.edges is not None and len(fitted.axes) > 1:
-                soft = 2 * fitted.edges[:, 1] + _SOFTER / np.maximum(fitted.axes @ fitted.mean, 1)
-                twin = replace(fitted, edges=np.column_stack([fitted.edges[:, 0], soft]))
+                twin = _softened(fitted, 2, _SOFTER)
             else:
                 spreads = np.maximum(wider * fitted.spreads, 1.0)
                 twin = Component(fitted.mean, fitted.axes, spreads, max(wider * fitted.bulk, 1.0))
             parts += [(share * (1 - self.broad), fitted), (share * self.broad, twin)]
         return parts
+
+
+def _softened(part: Component, times: float, more: float) -> Component:
+    if part.edges is None:
+        return part
+    soft = times * part.edges[:, 1] + more / np.maximum(part.axes @ part.mean, 1)
+    return replace(part, edges=np.column_stack([part.edges[:, 0], soft]))
 
 
 def _scales(part: Component) -> list[float]:

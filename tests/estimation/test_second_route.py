@@ -11,6 +11,7 @@ import distrare as dr
 from benchmarks.applications import RISKS, STRUCTURES, top_event
 from benchmarks.generated import GENERATORS
 from distrare.algorithms import widening
+from distrare.diagnostics.estimates import failing_score
 from distrare.families.clusters import covering
 from distrare.families.points import Points
 from distrare.model.target import Target
@@ -103,6 +104,27 @@ def test_a_score_that_fails_only_on_wide_draws_does_not_raise():
     result = dr.estimate(dr.Model([NORMAL] * 20, score), above=4, rng=0)
     assert_near(result, NORMAL.sf(4))
     assert result.failed_evaluations == 0
+
+
+@pytest.mark.parametrize("causes", [[1], range(1, 20)])
+def test_a_score_that_fails_where_it_could_matter_is_named(causes):
+    def score(x):
+        return np.where(x[:, causes].sum(axis=1) < -5.5 * len(causes) ** 0.5, np.nan, x[:, 0])
+
+    target = Target(dr.Model([NORMAL] * 20, score))
+    wide = widening.widen(widening.Event(9.0, 38.0, np.empty((0, 20))), 4, 4000, target, context())
+    [z] = widening.nearest_failure(wide.z[np.isnan(wide.scores)], 7.0, target, context())
+    assert 5.5 <= np.linalg.norm(z) < 6
+    [found] = failing_score(target, z, (NORMAL.logsf(5.5), 0.05))
+    assert found.code == "failing-score"
+    assert not failing_score(target, z, (NORMAL.logsf(4), 0.05))
+
+
+def test_any_four_faults_of_many():
+    model = dr.Model([NORMAL] * 16, lambda x: (x > 3).sum(axis=1))
+    result = dr.estimate(model, above=4, rng=0)
+    assert_near(result, stats.binom(16, NORMAL.sf(3)).sf(3))
+    assert result.evaluations < 10**6
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -189,7 +189,8 @@ class SplittingEstimator(Estimator[SplittingState]):
         roomy = engine.budget.affords(tuning.LEAST_ROUTE, tuning.WIDE_SHARE) or not pilot.reached
         if level is not None and wanted and self.is_black_box and (found.until or (due and roomy)):
             aim = self.question.aim(pilot.log_probability) if pilot.reached else -math.inf
-            route = Route(self.target, level, aim, event_points(pilot) if pilot.reached else None)
+            seen = (event_points(pilot), math.sqrt(pilot.variance)) if pilot.reached else ()
+            route = Route(self.target, level, aim, *seen)
             yield from route.run(found, engine.scope(6))
 
     def level(self, state: SplittingState) -> float | None:

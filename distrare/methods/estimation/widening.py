@@ -4,6 +4,7 @@ Wide draws give hits. Those that no known part explains are narrowed in growing 
 they arrive are new parts, which explain more of the rest. Importance sampling then measures them.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -87,13 +88,14 @@ class Widening(Modes):
 class Route:
     """`log_probability` is that of the parts that splitting found, or -inf where it found none.
 
-    `points` are its samples of them.
+    `points` are its samples of them, and `error` is that of the logarithm.
     """
 
     target: Target
     level: float
     log_probability: float
     points: Points | None = None
+    error: float = 0.0
 
     @property
     def blind(self) -> bool:
@@ -104,7 +106,7 @@ class Route:
         if state.until is None:
             state.set_out(tuning.BLIND_SHARE if self.blind else tuning.WIDE_SHARE, engine)
             state.hits, state.scale, state.extended = 0, 0.0, False
-            state.negligible = negligible(engine.goal)
+            state.negligible = negligible(engine.goal) - min(self.error, 1.5)
         while state.until is not None:
             own = engine.scope(state.rounds, goal=engine.goal.until(state.until))
             if self.points and state.known is None:
@@ -114,7 +116,7 @@ class Route:
             elif state.chains:
                 self._narrow(state, state.chains, own)
             elif not self._next_batch(state, own):
-                if not state.extended and self._hides_parts(state.modes):
+                if not state.extended and self._hides_parts(state, own):
                     state.set_out(tuning.FURTHER_SHARE, engine)
                     state.extended = True
                 else:
@@ -122,14 +124,16 @@ class Route:
             state.rounds += 1
             yield
 
-    def _hides_parts(self, modes: list[Mode]) -> bool:
-        """Whether there are a few modes, and splitting has no sample in one of them."""
+    def _hides_parts(self, state: Widening, engine: Engine) -> bool:
+        """Whether there are a few modes, and one lies apart from all of splitting's samples."""
+        modes = state.modes
         if not (self.points and modes):
             return bool(modes)
         if self.target.model.dimension <= 2:  # a proposal's own wide draws find any part
             return False
         gaps = widening.shortfalls(self.points.z, np.array([mode.centre for mode in modes]))
-        return len(modes) <= tuning.FEW_MODES and bool(gaps.min(axis=0).max() > tuning.NEW_MODE)
+        unseen = [*itertools.compress(modes, gaps.min(axis=0) > tuning.NEW_MODE)]
+        return len(modes) <= tuning.FEW_MODES and not self._connected(state, unseen, engine).all()
 
     def _event(self, state: Widening, with_modes: bool = True) -> Event:
         """Beyond its limit, a single input holds a negligible share of what splitting found."""
@@ -158,15 +162,13 @@ class Route:
         return sum(samples[1:], samples[0]), np.concatenate(held)
 
     def _connected(self, state: Widening, modes: list[Mode], engine: Engine) -> Array:
-        """Which modes are small, and lie on the same curved edge as splitting's parts."""
+        """Which modes lie on the same curved edge as splitting's parts."""
         if not (state.near and modes and engine.budget.affords(tuning.CROSSINGS * len(modes))):
             return np.zeros(len(modes), bool)
         z = np.vstack([mode.points.z[_evenly(mode.points, tuning.CROSSINGS)] for mode in modes])
         blocks = self._blocks(self._event(state).scores, widening.halfway(z, state.near.z), 4)
         inside = np.concatenate([*engine.map(blocks)]) >= self.level
-        shares = np.array([mode.log_sure for mode in modes]) - self.log_probability
-        small = shares < math.log(tuning.LEAST_SAY)
-        return np.asarray(small & (inside.reshape(len(modes), -1).mean(axis=1) > 0.5))
+        return np.asarray(inside.reshape(len(modes), -1).mean(axis=1) > 0.5)
 
     def _widen(self, state: Widening, engine: Engine) -> None:
         """At the depth of what splitting found; or else ever wider, until a tenth of them hit."""
@@ -264,7 +266,9 @@ class Route:
         most = total + 1 if total > -math.inf else 0.0  # a loose bound must not drown the others
         modes = [replace(mode, bound=min(mode.bound, most)) for mode in modes]
         modes = [mode for mode in modes if mode.log_weight > least]
-        state.keep(modes, self._connected(state, modes, engine))
+        shares = np.array([mode.log_sure for mode in modes]) - self.log_probability
+        small = shares < math.log(tuning.LEAST_SAY)
+        state.keep(modes, small & self._connected(state, modes, engine.scope(1)))
         state.stray, strays = log_sum([*logs[owners < 0]]), (owners < 0) & (logs > least)
         return hits[strays][np.argsort(-logs[strays], kind="stable")]
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.counterpart import Models, Optimum, linear, quadratic, usable
+from distrare.algorithms.counterpart import Models, Optimum, linear, quadratic, usable, with_secant
 from distrare.algorithms.gradients.stencil import Expansion, Range, index_of, nudged
 from distrare.algorithms.program import LEAST_LOG
 from distrare.arrays import Floats, Point
@@ -49,6 +49,7 @@ class DesignState(Outcome):
     epoch: Any = None
     origin: Point | None = None
     foretold: Point = field(default_factory=dict)
+    before: Models = field(default_factory=dict)  # at the last centre
     zoomed: dict[str, Range] = field(default_factory=dict)
     zooms: dict[str, int] = field(default_factory=dict)
 
@@ -183,7 +184,12 @@ class Design(Precision, ABC, Generic[Settings]):
         return bool(finer)
 
     def _models(self, state: DesignState) -> Models:
-        return {name: usable(s.model(self.problem)) for name, s in state.studies.items()}
+        models = {name: usable(s.model(self.problem)) for name, s in state.studies.items()}
+        for name, before in state.before.items():
+            if (names := before.names) == models[name].names:
+                scales = np.array([self.program.ranges[n].scale(state.centre[n]) for n in names])
+                models[name] = with_secant(models[name], before, scales)
+        return models
 
     def _box(self, state: DesignState) -> Floats:
         centre = self.program.vector(state.centre)
@@ -211,12 +217,14 @@ class Design(Precision, ABC, Generic[Settings]):
         turned = held & (step * state.heading < 0)
         state.radius = np.minimum(state.radius * np.where(turned, 0.5, 1 + 0.3 * held), 2.0)
         state.heading, state.moves = step, state.moves + 1
+        old = state.studies
         nearby = {
             name: study
-            for name, study in state.studies.items()
+            for name, study in old.items()
             if _serves(study, models[name], to) and np.abs(step).max() < 0.1
         }
         self._centre(state, to, nearby)
+        state.before = state.before | {name: models[name] for name, s in old.items() if s.sound}
 
     def _buildable(self, origin: Point, to: Point) -> Point:
         """The point, or one on the way to it where no queue is unstable and no law invalid."""
@@ -275,7 +283,8 @@ class Design(Precision, ABC, Generic[Settings]):
 def _serves(study: Study, model: Expansion, at: Point) -> bool:
     """Whether a study's reference is still good at a point nearby."""
     near = not model.log or abs(model.linear(at) - model.value) < 1.5
-    return near and not (study.obstacle or study.reference.rough)
+    stale = study.effective < tuning.STALE * study.first_share * study.count
+    return near and not (stale or study.obstacle or study.reference.rough)
 
 
 def _index_change(model: Expansion, at: Point) -> float:

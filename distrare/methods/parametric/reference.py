@@ -13,6 +13,7 @@ from distrare import tuning
 from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats, Point
 from distrare.diagnostics.codes import Diagnostic, doubts
+from distrare.families.mixture import Mixture
 from distrare.methods.estimation.auto import Automatic, AutoState
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.splitting import SplittingState
@@ -153,12 +154,13 @@ class Learning:
                 yield from automatic.choose(state, engine)
             if state.choice == "cross-entropy" and state.importance:
                 proposal = state.importance.phases[-1].proposal
+                proposal = proposal.astride() if isinstance(proposal, Mixture) else proposal
                 self._end(replace(nominal, proposal=proposal, family=state.family))
             elif state.choice and runs.pilot.reached:
                 found = doubts(automatic.findings(state).diagnostics)
                 self._end(replace(_populations(target, state.splitting, engine), doubts=(*found,)))
             else:
-                mixture = automatic.sampling("mixture").sampler.fit(runs.pool())
+                mixture = automatic.sampling("mixture").sampler.fit(runs.pool()).astride()
                 self._end(replace(nominal, proposal=mixture, family="mixture", rough=True))
 
 

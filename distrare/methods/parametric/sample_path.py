@@ -96,9 +96,11 @@ class SamplePathDesign(Design[SamplePath]):
         state.searching = searching
 
     def _refine(self, state: DesignState, models: Models, engine: Engine) -> None:
-        program, box = self.program, self._box(state)
+        # A box may have shrunk below the noise in the optimum, which would then never lie inside.
+        program, roomy = self.program, np.maximum(state.radius, tuning.NOISY_STEP)
+        box = self._box(replace(state, radius=roomy))
         to, feasible = program.solve(quadratic(models), state.centre, box)
-        if (np.abs(program.step(state.centre, to)) < 0.99 * state.radius).all():
+        if (np.abs(program.step(state.centre, to)) < 0.99 * roomy).all():
             found = optimum(program, models, to, feasible, box)
             if self._is_near(state, found):
                 # Samples keep a little away from the bounds, so an optimum there is less sure.
@@ -107,6 +109,8 @@ class SamplePathDesign(Design[SamplePath]):
                 self._record(state, "refine", models, engine.evaluations)
                 return
         state.answer = None
+        if (roomy > state.radius).any():
+            to = program.solve(quadratic(models), state.centre, self._box(state))[0]
         self._record(state, "refine", models, engine.evaluations)
         turned = (program.vector(to) - program.vector(state.centre)) @ state.heading < 0
         # A long way back comes from the models' shape, which more samples would not change.

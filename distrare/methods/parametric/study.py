@@ -31,6 +31,7 @@ class Study(Evidence):
     narrowings: int = 0
     planned: int = 0
     blocks: int = 0
+    first_share: float = 0.0  # of the units that were effective where the reference was learnt
     kept: list[Sample] | None = None
 
     @property
@@ -63,6 +64,7 @@ class Study(Evidence):
         """A study at a point nearby, with the same reference and estimator."""
         assert self.plan is not None
         empty = vars(Sums()) | {"planned": 0, "blocks": 0}
+        empty["first_share"] = self.first_share or self.effective / max(self.count, 1)
         return replace(self, at=at, key=key, plan=replace(self.plan, at=at), **empty)
 
     def prepare(self, problem: Measures, request: Request, engine: Engine) -> Iterator[None]:
