@@ -16,7 +16,7 @@ _EVEN = 0.15  # the share spread evenly over components, since small modes are b
 _LEFT_OUT = 30  # times the usual weight; a broad twin keeps its own part below that
 _SKETCH = 1000  # points; a mode of one in a hundred keeps ten
 _MOST_ADDED = 16
-_HEAVIEST = 0.1  # beyond it the points that are left out are no part, but a poor fit
+_HEAVIEST = 0.02  # of the weight; likelihood does not give up a heavier part
 _LIGHTEST = 3e-4  # a part that no trial has visited weighs little beside the trials' draws
 
 
@@ -57,13 +57,15 @@ def covering(points: Points) -> Mixture:
     """
     mixture, inside = fit_mixture(points), points[points.weights > 0]
     ratios = mixture.log_ratio(inside.z)
-    usual = np.quantile(ratios, 0.5, weights=inside.weights, method="inverted_cdf")
-    out = inside[ratios > usual + math.log(_LEFT_OUT)]
+    usual, high = np.quantile(
+        ratios, [0.5, 1 - _HEAVIEST], weights=inside.weights, method="inverted_cdf"
+    )
+    out = inside[ratios > max(usual + math.log(_LEFT_OUT), high)]
     share = float(out.weights.sum() / inside.weights.sum())
-    if len(out) < 5 or not _LIGHTEST < share < _HEAVIEST:
+    if len(out) < 5 or share < _LIGHTEST:
         return mixture
     more = fit_mixture(replace(out, weights=np.ones(len(out))), _MOST_ADDED)
-    share = min(2 * math.sqrt(share), 0.3)
+    share = 2 * math.sqrt(share)
     shares = np.concatenate([(1 - share) * mixture.shares, share * more.shares])
     return Mixture(mixture.components + more.components, shares, mixture.radius)
 
