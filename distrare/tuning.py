@@ -78,6 +78,7 @@ SAME_MODE = 0.6  # deviations; cut sets that differ in one fault of five are fur
 REINFORCED, REINFORCEMENTS = Allowance(8, 2, 1 / 3), 8  # modes, and chains to place each by
 CROSSINGS = 5  # points between a mode and a known part, which vote on whether there is a gap
 CLUSTERED = 3  # samples of a chain; more say much the same, and one cannot make a cluster
+SCATTERED = 30  # chains' worth of samples, for parts that matter only together
 STRAY_SWEEPS = 2  # an event with still more parts is beyond a mixture
 COMPLETE = 0.5  # of the probability; trials find the rest, and below it the pilot goes on
 NEGLIGIBLE_MODE = 1 / 300  # of the probability; far within any error that is asked for
@@ -173,11 +174,16 @@ RARE_OUTCOME, FORCED_SHARE = 0.01, 0.4  # a pilot meets likelier ones; the rest 
 KERNEL_BIAS = 0.01  # of the gradient; a smooth density leaves push-out with less
 SUSPECT_BIAS, CLEAR_BIAS = 2.0, 4.0  # errors; halving a bandwidth is cheap, and a warning is not
 MOST_HALVINGS = 5  # of a bandwidth; each doubles the variance
+UNTIED = 0.98  # of the scores near a level; with fewer distinct ones there is no density
+TRUSTED_UNITS = 0.6  # of enough effective ones, since reweighting always loses some
 SURFACE_TRUST, SEARCH_TRUST = 0.002, 0.1  # of the effective sample; a search seeks out the noise
 
 # Designs
 SEARCH_SHARE = 0.75  # of a budget; the rest checks the limits
 MEASURE_ERROR, PARAMETER_ERROR = 0.05, 0.0025  # by default, as the verb promises
+FIRST_RADIUS, MOST_RADIUS = 0.5, 2.0  # of the box, in scales; models seldom hold further
+RADIUS_GAINS = (0.5, 1.3)  # after a turn and at the box's side; it shrinks faster than it grows
+REUSE_STEP, REUSE_CHANGE = 0.1, 1.5  # in scales and log odds, within which a reference serves
 FAR_INSIDE = 15.0  # log odds within a limit, where a probability only has to show the way
 FAR_INDEX = 1.0  # a change in a reliability index that no one sample reaches
 MOST_MOVES = 80  # a search that has not settled by then goes in circles
@@ -199,6 +205,9 @@ LONGEST_STEP = 0.25  # of a parameter's scale, as far as a reference still serve
 # Optimisers
 SIDE_BY_SIDE = 4  # restarts of splitting, which share a round because good populations are small
 SEARCH_PATIENCE = 6  # idle iterations; a restart costs less than waiting longer
+AGREEING, FRUITLESS, MOST_SEARCHES = 5, 20, 48  # restarts, after which another seldom does better
+CONTINUOUS_ELITE, MIXED_ELITE = 0.5, 0.25  # the usual half for a normal; discrete parts need less
+HOPELESS = 1e4  # times a restart's latest gain; one that is further behind will not catch up
 BLIND_BATCHES = 4  # each moves four times as long, which by then is a sweep of the inputs
 MOST_RESTARTS, MOST_GROWN = 10, 4096  # each doubles the population, up to this
 FEWEST_DISAGREEING = 8  # restarts; it takes a large population to see past many local optima

@@ -22,7 +22,7 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.moves.walker import accept
 
-FAILURE_COST = 64
+FAILURE_COST = 100
 _LONGEST_STEPS = np.array([1.2, 0.5])  # an angle, and a share of the inputs
 
 
@@ -174,16 +174,23 @@ def nearest_failure(failed: Floats, limit: float, target: Target, context: Conte
     def fails(z: Floats) -> Array:
         return np.isnan(target.wide_score(target.inputs.from_normal(z), context))
 
-    some = np.vstack([failed.mean(axis=0), failed[np.argsort((failed**2).sum(axis=1))[:4]]])
-    ranks = np.argsort(np.argsort(-np.abs(some)))
-    rays = np.vstack([some * (ranks < count) for count in (1, 2, 4, math.inf)])
-    rays = np.unique(rays / np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-9), axis=0)
-    low, high, rays = 0.0, limit, rays[fails(limit * rays)][:4]
+    rays = causes(failed)
+    depths = np.repeat(limit * np.array([0.7, 0.85, 1]), len(rays))  # the failures may be a band
+    still = np.flatnonzero(fails(depths[:, None] * (rays := np.tile(rays, (3, 1)))))
+    low, high, rays = 0.0, depths[still].min(initial=limit), rays[still[:4]]
     for _ in range(7 * bool(len(rays))):
         middle = (low + high) / 2
-        still = fails(middle * rays)
-        low, high, rays = (low, middle, rays[still]) if still.any() else (middle, high, rays)
+        failing = fails(middle * rays)
+        low, high, rays = (low, middle, rays[failing]) if failing.any() else (middle, high, rays)
     return np.asarray(high * rays[:1])
+
+
+def causes(z: Floats) -> Floats:
+    """Up to 20 unit vectors: toward the nearest points and the mean, or their extremes alone."""
+    some = np.vstack([z.mean(axis=0), z[np.argsort((z**2).sum(axis=1))[:4]]])
+    ranks = np.argsort(np.argsort(-np.abs(some)))
+    rays = np.vstack([some * (ranks < count) for count in (1, 2, 4, math.inf)])
+    return np.unique(rays / np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-9), axis=0)
 
 
 def _step(event: Event, chains: Chains, target: Target, context: Context) -> None:

@@ -23,7 +23,7 @@ _SHORT = 0.85
 _WIDE = 0.03
 _AXES = 0.05
 _MIRRORS = 0.04
-_REMOTE = 3.0  # deviations
+_REMOTE = math.log(1e-4)  # of the event's probability
 _NEGLIGIBLE = -21.0  # a part this far below the largest changes a weight by under 1e-9
 
 
@@ -53,7 +53,7 @@ class Mixture:
     def is_remote(self, z: Floats) -> Array:
         """Which points lie so far beyond the event that all of their like are negligible."""
         beyond = np.linalg.norm(z, axis=1) - math.hypot(self.radius, math.sqrt(self.dimension))
-        return np.asarray(np.maximum(beyond, np.abs(z).max(axis=1) - self.radius) > _REMOTE)
+        return np.asarray((beyond > 3) | ((z**2).max(axis=1) > self.radius**2 - 2 * _REMOTE))
 
     def with_shortfalls(self) -> "Mixture":
         """With components that stop short of the event, for a score with noise of its own.

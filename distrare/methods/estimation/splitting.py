@@ -229,8 +229,10 @@ class SplittingEstimator(Estimator[SplittingState]):
     def thresholds(self, state: SplittingState) -> Floats:
         level = self.level(state)
         assert level is not None
-        scores = [state.pilot.scores, *(mode.points.scores for mode in state.widening.modes)]
-        return self.question.thresholds(level, np.concatenate(scores))
+        mixed = state.widening.modes and self.question.ceiling is None
+        return self.question.thresholds(
+            level, (state.check(state.pilot) if mixed else state.pilot).scores
+        )
 
     def findings(self, state: SplittingState) -> Findings:
         found = Findings("splitting", state.history)

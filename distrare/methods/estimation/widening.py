@@ -20,12 +20,14 @@ from distrare.algorithms.modes import Mode, Modes, clustered, log_sum, proposal_
 from distrare.algorithms.widening import Chains, Event
 from distrare.arrays import Array, Floats
 from distrare.families.clusters import fit_mixture
+from distrare.families.faults import Faults, fit_faults
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Block, Engine, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
+from distrare.stats.resampling import systematic
 
 _FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
 
@@ -56,6 +58,7 @@ class Widening(Modes):
     sweeps: int = 0
     extended: bool = False  # with a further share, since there are modes
     unmeasured: bool = False
+    arrived: Floats | None = None  # where the chains ended
     failure: Floats | None = None  # the likeliest point at which the score is known to fail
     versions: int = 0  # of the modes, so that a method can tell that they have changed
 
@@ -120,7 +123,7 @@ class Route:
                     state.set_out(tuning.FURTHER_SHARE, engine)
                     state.extended = True
                 else:
-                    self._end(state, self._measure(state, own))
+                    self._conclude(state, own)
             state.rounds += 1
             yield
 
@@ -229,6 +232,8 @@ class Route:
         kept = new[new.width < 1][: engine.budget.affordable(len(new), exploring)]
         if kept:
             points, held = self._explore(state, kept, engine)
+            ends = points.z[tuning.EXPLORING_STEPS - 1 :: tuning.EXPLORING_STEPS]
+            state.arrived = ends if state.arrived is None else np.vstack([state.arrived, ends])
             modes = clustered(state.modes, points, held, self.log_probability, state.negligible)
             state.modes, state.unmeasured = modes, state.unmeasured or modes is not state.modes
         state.chains, state.followed = None, state.followed - (len(new) - len(kept))
@@ -272,11 +277,37 @@ class Route:
         state.stray, strays = log_sum([*logs[owners < 0]]), (owners < 0) & (logs > least)
         return hits[strays][np.argsort(-logs[strays], kind="stable")]
 
-    def _end(self, state: Widening, strays: Chains | None) -> None:
+    def _scattered(self, state: Widening, engine: Engine) -> list[Mode]:
+        """One mode for the many parts that are each negligible, if together they are not."""
+        event, count = self._event(state), engine.budget.allot(tuning.MODE_DRAWS, self.target.cheap)
+        z = np.empty(0) if state.arrived is None else state.arrived[event.is_new(state.arrived)]
+        if len(z) < tuning.FEW_MODES or not count:
+            return []
+        faults = fit_faults(Points(z, np.zeros(len(z)), np.ones(len(z)), np.arange(len(z))), False)
+        hits = Chains.joined(
+            [*engine.map(spread(partial(_new_hits, faults, event), count, self.target.batch))]
+        )
+        logs = faults.log_ratio(hits.z) - math.log(count)
+        if log_sum([*logs]) <= state.log_total(self.log_probability) + state.negligible:
+            return []
+        rows = systematic(
+            np.exp(logs - logs.max()), tuning.SCATTERED * tuning.EXPLORING_STEPS, engine.rng()
+        )
+        mode = Mode.of(Points.related(hits.z[rows], hits.scores[rows], rows)).measured(logs)
+        return [replace(mode, bound=mode.log_probability)]
+
+    def _conclude(self, state: Widening, engine: Engine) -> None:
         """Or follow the strays first, where no splitting run will: they are parts nearby."""
+        own = replace(state)  # the state changes only once the last block is in
+        self._end(own, self._measure(own, engine), engine)
+        vars(state).update(vars(own))
+
+    def _end(self, state: Widening, strays: Chains | None, engine: Engine) -> None:
         if strays and self.blind and not state.waiting and state.sweeps < tuning.STRAY_SWEEPS:
             state.sweeps, state.waiting = state.sweeps + 1, strays
             return
+        if scattered := self._scattered(state, engine.scope(2)):
+            state.modes, state.unmeasured = state.modes + scattered, True
         left = len(state.waiting or ())
         state.lost = min(state.lost + left / max(left + state.followed, 1), 1.0)
         whole = state.is_ample(self.target.cheap)
@@ -300,6 +331,8 @@ def _evenly(points: Points, count: int) -> Array:
     return np.linspace(0, len(points) - 1, count).astype(int)
 
 
-def _new_hits(mixture: Mixture, event: Event, n: int, target: Target, context: Context) -> Chains:
+def _new_hits(
+    mixture: Mixture | Faults, event: Event, n: int, target: Target, context: Context
+) -> Chains:
     hits = widening.hits(event, mixture.sample(n, context.rng), np.zeros(n), target, context)
     return hits[event.is_new(hits.z) & ~np.isnan(hits.scores)]

@@ -142,8 +142,8 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
 
     def _rarity(self, size: int) -> float:
         if self._family.continuous:
-            return 0.25 if self._family.discrete else 0.5
-        return 0.2 if self.target.model.noisy else min(max(200 / size, 0.02), 0.1)
+            return tuning.MIXED_ELITE if self._family.discrete else tuning.CONTINUOUS_ELITE
+        return tuning.RARITY if self.target.model.noisy else min(max(200 / size, 0.02), 0.1)
 
     def _elite(self, restart: Restart, size: int, engine: Engine, member: list[Any]) -> Elite:
         """The fully adaptive variant draws again until the level or the best score has risen."""
@@ -189,7 +189,7 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         if self.settings.adaptive:
             if self._hard(restart, size) or restart.same_top >= patience:
                 return True
-        elif continuous and 0 < 1e4 * (restart.top - restart.latest) < behind:
+        elif continuous and 0 < tuning.HOPELESS * (restart.top - restart.latest) < behind:
             return True  # it is only polishing an optimum worse than one already known
         stalled = restart.same_level >= patience or restart.setbacks >= 5 * patience
         return stalled or self._family.degenerate(restart.parameters)

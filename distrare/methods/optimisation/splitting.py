@@ -179,9 +179,9 @@ class SplittingOptimiser(Optimiser[SplittingState]):
             agreed = record.agreeing >= 3 or self.target.model.noisy
             return state.batches >= tuning.BLIND_BATCHES or (state.batches >= 3 and agreed)
         # Populations of a large problem seldom agree, and each takes long.
-        most = min(8000 / self.target.model.dimension, 48)
-        agreed = record.agreeing >= min(record.restarts, 5)
-        return agreed or record.fruitless >= 20 or record.restarts >= most
+        most = min(8000 / self.target.model.dimension, tuning.MOST_SEARCHES)
+        agreed = record.agreeing >= min(record.restarts, tuning.AGREEING)
+        return agreed or record.fruitless >= tuning.FRUITLESS or record.restarts >= most
 
     def _note(
         self, restart: Restart, walks: list[Walk], level: float, record: Record, moved: bool

@@ -89,7 +89,9 @@ class Design(Precision, ABC, Generic[Settings]):
 
     def start(self) -> DesignState:
         size = len(self.program.ranges)
-        state = DesignState(self.problem.start, radius=np.full(size, 0.5), heading=np.zeros(size))
+        state = DesignState(
+            self.problem.start, radius=np.full(size, tuning.FIRST_RADIUS), heading=np.zeros(size)
+        )
         self._centre(state, self.problem.start, {})
         return state
 
@@ -178,7 +180,10 @@ class Design(Precision, ABC, Generic[Settings]):
         if finer:
             state.zoomed = state.zoomed | finer
             state.zooms = state.zooms | {name: state.zooms.get(name, 0) + 1 for name in finer}
-            state.radius, state.heading = np.maximum(state.radius, 0.5), 0 * state.heading
+            state.radius, state.heading = (
+                np.maximum(state.radius, tuning.FIRST_RADIUS),
+                0 * state.heading,
+            )
             state.searching, state.drawing, state.sizes, state.epoch = True, False, {}, None
             self._scaled(state)._centre(state, at, {})
         return bool(finer)
@@ -215,13 +220,14 @@ class Design(Precision, ABC, Generic[Settings]):
         step = self.program.step(state.centre, to := self._buildable(state.centre, to))
         held = np.abs(step) > 0.9 * state.radius
         turned = held & (step * state.heading < 0)
-        state.radius = np.minimum(state.radius * np.where(turned, 0.5, 1 + 0.3 * held), 2.0)
+        gains = np.select([turned, held], tuning.RADIUS_GAINS, 1.0)
+        state.radius = np.minimum(state.radius * gains, tuning.MOST_RADIUS)
         state.heading, state.moves = step, state.moves + 1
         old = state.studies
         nearby = {
             name: study
             for name, study in old.items()
-            if _serves(study, models[name], to) and np.abs(step).max() < 0.1
+            if _serves(study, models[name], to) and np.abs(step).max() < tuning.REUSE_STEP
         }
         self._centre(state, to, nearby)
         state.before = state.before | {name: models[name] for name, s in old.items() if s.sound}
@@ -282,7 +288,7 @@ class Design(Precision, ABC, Generic[Settings]):
 
 def _serves(study: Study, model: Expansion, at: Point) -> bool:
     """Whether a study's reference is still good at a point nearby."""
-    near = not model.log or abs(model.linear(at) - model.value) < 1.5
+    near = not model.log or abs(model.linear(at) - model.value) < tuning.REUSE_CHANGE
     stale = study.effective < tuning.STALE * study.first_share * study.count
     return near and not (stale or study.obstacle or study.reference.rough)
 

@@ -231,7 +231,11 @@ class _Pilot(StepSearch):
             within = np.abs(gaps[side])[order][np.cumsum(weights[side][order]) <= wanted]
             bandwidth = min(bandwidth, within.max(initial=0.0))
         near = gaps[np.abs(gaps) <= bandwidth]
-        tied = len(near) < 10 or len(np.unique(near)) <= 0.98 * len(near) or bandwidth == math.inf
+        tied = (
+            len(near) < 10
+            or len(np.unique(near)) <= tuning.UNTIED * len(near)
+            or bandwidth == math.inf
+        )
         return 0.0 if tied else float(bandwidth) * math.sqrt(self.request.fineness)
 
     def _jumps(self, rows: Rows, name: str, step: float) -> bool:

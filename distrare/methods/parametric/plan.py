@@ -87,7 +87,7 @@ class Plan:
     def trusted(self, moments: Moments, row: int, share: float) -> bool:
         """Whether a row's effective sample is large, and at least `share` of the first's."""
         here = moments.effective[0]
-        least = max(0.6 * min(self.reference.enough, here), share * here)
+        least = max(tuning.TRUSTED_UNITS * min(self.reference.enough, here), share * here)
         most = max(tuning.MOST_DOMINANCE, moments.dominance[0])
         return moments.is_even(row, least, math.inf if self.reference.schedule else most)
 
