@@ -148,6 +148,16 @@ def claims(x):
     return total(x[:, 1:] * (np.arange(60) < x[:, :1]))
 
 
+def youn_choi(k, a, b):
+    """One of three margins of Youn and Choi's design, whose parameters are the inputs' means."""
+    margins = (
+        lambda x: x[0] ** 2 * x[1] / 20 - 1,
+        lambda x: (x[0] + x[1] - 5) ** 2 / 30 + (x[0] - x[1] - 12) ** 2 / 120 - 1,
+        lambda x: 80 / (x[0] ** 2 + 8 * x[1] + 5) - 1,
+    )
+    return [N(a, 0.3), N(b, 0.3)], margins[k]
+
+
 _TRUSS = [lognormal(2.1e11, 2.1e10)] * 2 + [lognormal(2e-3, 2e-4), lognormal(1e-3, 1e-4)]
 _TRUSS += [gumbel(5e4, 7.5e3)] * 6
 _MASSES = [1.5, 0.01, 1, 0.01, 0.05, 0.02, 100, 27.5], [0.1, 0.1, 0.2, 0.2, 0.4, 0.5, 0.1, 0.1]

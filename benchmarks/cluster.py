@@ -21,6 +21,7 @@ from scipy import stats
 
 import distrare as dr
 from distrare.methods.protocol import LONGEST_BLOCK, Block
+from distrare.methods.worker import Worker
 from distrare.model.target import Target
 from distrare.runtime.cluster import shipping
 from distrare.runtime.cluster.dispatch import CALLS_A_SECOND, Dispatcher
@@ -29,7 +30,6 @@ from distrare.runtime.cluster.embedded import embedded
 from distrare.runtime.cluster.pool import Pool
 from distrare.runtime.coordinator import Coordinator
 from distrare.runtime.launch import run_of
-from distrare.runtime.worker import Worker
 from distrare.verbs.solve import planned
 from examples.bridge_grid import model as GRID
 

@@ -17,6 +17,7 @@ from .methods.settings import HolmesDiaconisRoss as HolmesDiaconisRoss
 from .methods.settings import SamplePath as SamplePath
 from .methods.settings import Splitting as Splitting
 from .methods.settings import StochasticApproximation as StochasticApproximation
+from .methods.settings import Surrogate as Surrogate
 from .model.measures import Expectation as Expectation
 from .model.measures import Probability as Probability
 from .model.model import Model as Model

@@ -13,6 +13,7 @@ class Allowance(NamedTuple):
     cheap: int
     slow: int
     share: float = 1.0
+    elastic: bool = False  # whether a slow score's is smaller where a rough answer will do
 
     def usual(self, cheap: bool) -> int:
         return self.cheap if cheap else self.slow
@@ -23,6 +24,7 @@ SIDE_SHARE = 1 / 2  # for a step that may come to nothing, so that the run can s
 OVERSHOOT = 1.15  # a round aims past the goal, so that a lucky dip in the variance ends no run
 MOST_GROWTH = 15  # times the work so far; an early error says little about a far larger sample
 BLIND_GROWTH = 3  # where there is no error to plan by, so that few rounds reach any size
+LEAST_ELASTIC = 1 / 3  # of a stage's size; validation then still has its least
 ROUGH_ERROR = 0.5  # beyond it, the estimate of a relative error is itself shaky
 FEW_FAILURES = 20  # failed calls; fewer measure their own share of the event to worse than 20%
 THRESHOLDS = 96  # around a quantile; so many that the tail is nearly straight between them
@@ -34,7 +36,9 @@ MOST_WITHOUT_HITS = Allowance(10**7, 10**5)  # with no budget: seconds of work, 
 
 # Splitting
 RARITY = 0.2  # the least variance for the cost lies near it, and is flat around it
-PILOT = Allowance(1000, 500, 1 / 80)  # samples a level; ten levels then take a fifth of a budget
+PILOT = Allowance(
+    1000, 500, 1 / 80, True
+)  # samples a level; ten levels then take a fifth of a budget
 LEAST_PILOT = 100  # where its levels serve populations, which need them evenly spaced
 LEAST_POPULATION = 40  # fewer would leave a level under eight survivors
 MOST_POPULATION = 200_000  # beyond it, more populations serve as well as larger ones
@@ -95,10 +99,10 @@ WARY = 1 / 4  # the same once that has found modes, since sampling them needs th
 # Failed calls
 FAILING_SHARE = 0.15  # of a budget is held back for them, and returned if none has failed
 FAILING_ERROR = 0.1  # enough to tell whether they matter
-FAILING_EFFORT = Allowance(300_000, 3000)  # evaluations; enough for the second route
+FAILING_EFFORT = Allowance(300_000, 2000)  # evaluations; enough for the second route
 
 # Importance sampling
-FIRST_DRAWS = Allowance(16_000, 1000)  # to show the weights' tail; a quarter if they are even
+FIRST_DRAWS = Allowance(16_000, 1000, 1, True)  # to show the weights' tail; a quarter if even
 DRAW_PATIENCE = 32  # first rounds; more draws cure a mild doubt, and not a wrong proposal
 SETTLED_WEIGHTS = (600, 80)  # effective draws and degrees of freedom at which intervals cover
 TRUSTED_WEIGHTS = (25, 5)  # below these they plainly do not
@@ -110,14 +114,14 @@ EVENT_POINTS = 1500  # of a splitting run; more are related, and only slow the f
 LUCKY_VARIANCE = 500  # with a noisy score, a higher relative variance comes from the noise
 BEYOND_CHANCE = 5  # an unbiased estimate is so many times too high once in as many runs at most
 VALIDATION = Allowance(6000, 1000, 1 / 5)  # samples a level; the estimate needs the rest
-SECOND_OPINION = Allowance(1000, 250, 1 / 8)  # in its place, where the second route saw the event
+SECOND_OPINION = Allowance(1000, 250, 1 / 8, True)  # in its place, if the second route hit
 VALIDATION_VARIANCE = 0.05  # a run loses a mode of share s with probability exp(-2s / this)
 LEAST_TRIALS = 8000  # evaluations; with fewer, a trial's share is too small to judge by
 LEAST_VALIDATION = 80  # samples a level; a smaller run sees no more than the pilot
 MOST_VALIDATIONS = 3  # a proposal that still fails is not worth mending
-TRIAL = Allowance(2000, 500, 1 / 8)  # draws; enough to refit a few components
+TRIAL = Allowance(2000, 500, 1 / 8, True)  # draws; enough to refit a few components
 # The estimate rests on the fit to the last, which grows from this to that for a poor proposal.
-LAST_TRIAL = (Allowance(4000, 1000, 1 / 4), Allowance(16_000, 4000, 1 / 10))
+LAST_TRIAL = (Allowance(4000, 1000, 1 / 4, True), Allowance(16_000, 4000, 1 / 10, True))
 MOST_TRIALS = 4  # for following a hint of a mode that splitting missed
 GOOD_VARIANCE, BEST_VARIANCE = 10, 3  # no second trial pays below the one, no refit below the other
 REFIT_GAIN = 3  # the most that fitting to a trial is trusted to lower its variance
@@ -125,7 +129,7 @@ ADVANTAGE = 3  # predicted variances run low, so importance sampling must win cl
 COMMON = 0.02  # a probability that plain sampling measures as cheaply as any other method
 
 # Adaptive importance sampling, on a budget too small for a validation run
-ADAPTIVE_TRIAL = Allowance(2000, 2000, 0.1)  # six of them leave half of the budget
+ADAPTIVE_TRIAL = Allowance(2000, 2000, 0.1, True)  # six of them leave half of the budget
 ADAPTIVE_TRIALS, LEAST_ADAPTIVE_TRIAL = 6, 100  # a smaller trial hardly meets the event
 USABLE_FIT, AMPLE_FIT = 10, 40  # effective samples; enough for a mean, and for spreads too
 
@@ -140,6 +144,48 @@ SCREENINGS = 9  # repetitions; an input that matters passes them all, and few ot
 VARIANCE_STEPS = 12  # each halves the distance to the least variance
 AFIELD = Allowance(4000, 500, 1 / 8)  # mixture draws that validate a family with no defensive part
 SINGLE_LEVEL_SHARE = 1 / 3  # validation and the estimate follow
+
+# Several outputs
+SCALING_DRAWS = Allowance(256, 5, 1 / 8)  # a margin's scale need only be right to a factor of two
+EVENT_SHARE = 0.7  # of a budget, before the parts have had theirs
+PART_EFFORT, PART_ERROR = Allowance(400_000, 200), 0.1  # evaluations, and a slow score's error
+
+# Surrogates: the fit
+WIDEST_SURROGATE = 120  # inputs; beyond it a trend alone takes as many calls as sampling does
+FEWEST_CALLS = 8  # that gave numbers; fewer fit nothing
+FITTED_CALLS, KEPT_CALLS = 250, 600  # for the hyperparameters and the process; both cost a cube
+FITTING_STEPS = (20, 5)  # for the likeliest warp and for the others; each fit goes on from the last
+HOPE = 1.5  # deviations; the event that is explored then holds most of the doubt
+# Surrogates: learning
+ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far
+BENDS = 24  # a first design has two calls for each of so many inputs, and one for the others
+LONGEST_STEP_OF_CALLS = 512  # so that a run that is cut short has used most of its calls
+FIRST_WIDTH = 3.0  # deviations; a trend carries on from there, and few simulators break
+WIDE_DEPTH = 1.1  # a half-space's depth over the wide calls' scale; one in seven then hits it
+DIRECTIONS, UNVISITED = 1000, 0.015  # half-spaces that are tested, and the share that may be empty
+LESSON_POPULATION, LESSON_EFFORT = 300, 100_000  # for splitting on the emulator
+LESSON_DRAWS, CANDIDATE_CALLS = 3000, 300  # they place the edge to about 3% of the probability
+COMMON_EVENT = 0.05  # a probability whose shells only the inputs' own law covers
+CURIOSITY = 2  # times as many candidates where the emulator doubts as near its edge
+FEWEST_LESSONS, BLIND_LESSONS = 3, 3  # rounds before an audit; and wider ones, with no event
+FORESEEN = 0.1  # of the usual margin; a hit that was put no further outside was foreseen
+NEARBY = 0.5  # in a system's offsets; hits at other parameters need no part here
+FIRST_LEARNING, MOST_LEARNING = 150, 1200  # calls, beyond three first designs and in all
+LEARNING_SHARE = 0.5  # of a budget, before a first audit
+RELEARN = 0.8  # times the calls so far; an audit that needs more is worth a better surrogate
+# Surrogates: the audit
+LEAST_BAND, SHELLS = 0.03, 4  # of the probability, around the edge and outside it
+UNMET_MISTAKE, UNMET_DISTANCE = 1.5, 0.15  # the weight of a mistake that lies so far from the edge
+AUDIT_MARGIN = 1.5  # times a clean audit's calls, so that a mistake or two need no second round
+DOUBT_COST = 30  # calls times squared error, over squared doubt, which is often half the truth
+BASELINE_DRAWS, BASELINE_SHARE = (
+    8192,
+    0.15,
+)  # a block on the emulator, and its share of the variance
+DRAWS_FOR_A_CALL = 1000  # at most, so that the emulator's time grows no faster than the calls
+POOR_AUDIT = 10  # a relative variance that sampling would beat
+AUDIT_PATIENCE = 5000  # calls of a poor audit, with no budget and no sampling to turn to
+LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better
 
 # Processes
 FIRST_CYCLES, USUAL_CYCLES, MOST_CYCLES = 200, 2000, 128_000  # the first only measures their length

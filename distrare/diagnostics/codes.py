@@ -24,6 +24,7 @@ _LEVEL_NOT_REACHED = {
     "that the score can get there, and that it rises on the way.",
     "below-limit": "The probability fell below the limit of 1e-1000 at the level {level:.6g}.",
     "stuck-chains": "The chains do not move{where}. {remedy}",
+    "no-surrogate": "There is no surrogate to audit: {cause}. Use method='auto'.",
     "too-rare": "The event is too rare for plain Monte Carlo: {size:,} samples were not enough. "
     "Use method='auto', or give max_evaluations to go on.",
     "no-change-of-measure": "No change of measure was found that takes enough cycles past "
@@ -63,6 +64,10 @@ _UNRELIABLE = {
     + _OTHER_METHOD,
     "below-sampling": "Importance sampling gave {probability}, well above splitting. The event may "
     "have a part that the score does not lead toward. " + _ONE_SCALE,
+    "unexplained-calls": "The surrogate cannot explain {count:,} of the calls that are in the "
+    "event, so the event may have a part that the estimate lacks. " + _OTHER_METHOD,
+    "below-part": "The part {limit} alone has a probability of about {probability}, clearly more "
+    "than the estimate. Go by the parts, or allow more evaluations.",
     "no-proposal": "The cross-entropy method {cause}, so this is the estimate of the small "
     "splitting run that checks it. Use method='auto'.",
     "uneven-cycles": "A few cycles dominate the estimate: {size:,} of them weigh as much as "
@@ -112,6 +117,8 @@ _CAUTIONS = {
     "rough-error": "A relative error of {error} makes the interval rough. " + _MORE,
     "unexplored": "Too few evaluations went into exploring the event to rule out a separate part "
     "of it, which would make the estimate too low. If it may have several, allow more.",
+    "too-few-calls": "A surrogate could give an estimate from {least:,} calls. Set max_evaluations "
+    "to that, or better to three times as many.",
     "noisy-event": "The score's own noise seems to play a large part in the event. That tends to "
     "make the estimate low and its interval too narrow. Make those draws inputs.",
     "mostly-failed": "{failures:,} of {size:,} evaluations failed{effect}. Run with "

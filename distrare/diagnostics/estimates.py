@@ -13,6 +13,7 @@ from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
 from distrare.inputs.columns import Inputs
 from distrare.model.model import Model
+from distrare.model.outputs import Limit
 from distrare.model.scoring import shown
 from distrare.model.target import Target
 from distrare.results.base import Status
@@ -124,7 +125,23 @@ def failing_score(target: Target, z: Floats | None, own: tuple[float, float]) ->
     return [diagnostic("failing-score", sample=sample, failed=from_log(log_failed, 1))]
 
 
-def unsound_weights(state: Importance, least: tuple[int, int]) -> list[Diagnostic]:
+def surrogate_checks(unvisited: float, unexplained: int) -> list[Diagnostic]:
+    found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
+    return found + [diagnostic("unexplored")] * (unvisited > tuning.UNVISITED)
+
+
+def smaller_than_part(
+    limits: tuple[Limit, ...], own: tuple[float, float], parts: list[tuple[float, float]]
+) -> list[Diagnostic]:
+    """Whether one of the ways to fail is clearly likelier than any of them was found to be."""
+    return [
+        diagnostic("below-part", limit=limit, probability=from_log(size, 2))
+        for limit, (size, error) in zip(limits, parts, strict=True)
+        if size - own[0] > tuning.REFUTED * math.hypot(error, own[1])
+    ]
+
+
+def unsound_weights(state: Importance, least: tuple[float, float]) -> list[Diagnostic]:
     """`least` has the fewest effective draws and degrees of freedom that will do."""
     phase = state.phases[-1]
     size, (log_probability, error, freedom) = phase.tally.count, state.curve().rows[0, 1:]

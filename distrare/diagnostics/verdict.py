@@ -46,6 +46,13 @@ def warned(result: R, more: Diagnostic) -> R:
     return replace(result, warnings=[*result.warnings, more.text], _codes=codes)
 
 
+def amended(result: R, doubts: list[Diagnostic]) -> R:
+    """The result with more doubts, which make it unreliable if it has an answer."""
+    for doubt in doubts:
+        result = replace(warned(result, doubt), status=Status(doubt.status))
+    return result
+
+
 def precision(error: float, wanted: float | None) -> list[Diagnostic]:
     """What a relative error that was not asked for has to say."""
     if wanted is not None and error <= wanted:

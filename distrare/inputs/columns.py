@@ -17,6 +17,8 @@ from distrare.inputs.laws import Law, Marginal, marginals_of
 from distrare.inputs.spaces import MAX_DIMENSION, Box, FiniteSpace, Space
 from distrare.inputs.tables import table_of
 
+_FURTHEST = 36  # deviations
+
 
 @dataclass(frozen=True)
 class Argument:
@@ -68,7 +70,7 @@ class Inputs:
     def dimension(self) -> int:
         return len(self.marginals)
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         """A name for each column."""
         if not self.arguments:
@@ -87,11 +89,34 @@ class Inputs:
 
     def from_normal(self, z: Floats) -> Array:
         """Map rows of independent standard normals to a new array of inputs."""
-        z = np.ascontiguousarray(z if self._mixing is None else z @ self._mixing)
-        x = np.empty_like(z)
+        x = self._filled(z if self._mixing is None else z @ self._mixing)
+        return x.astype(np.int64) if self.integer else x
+
+    def to_normal(self, x: Array, bits: int = 52) -> Floats | None:
+        """The likeliest standard normals that give rows of inputs. None for a finite space.
+
+        Bisection needs nothing of a law but the map that the draws take, and little of its tails.
+        """
+        if any(isinstance(joint.source, FiniteSpace) for joint in self.joints):
+            return None
+        origin = self._filled(np.zeros((1, self.dimension)))
+        side = np.sign(x - origin)
+        low, high = np.zeros(x.shape), 3 * side
+        while (short := (side * (self._filled(high) - x) < 0) & (np.abs(high) < _FURTHEST)).any():
+            low, high = np.where(short, high, low), high + 3 * side * short
+        for _ in range(bits):
+            reached = side * (self._filled(middle := (low + high) / 2) - x) >= 0
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        for joint in (joint for joint in self.joints if not isinstance(joint.source, Space)):
+            centred = x[:, joint.columns] - joint.source.mean
+            high[:, joint.columns] = centred @ np.linalg.pinv(_factor(joint.source))
+        return high if self._mixing is None else high @ np.linalg.pinv(self._mixing, 1e-7)
+
+    def _filled(self, z: Floats) -> Floats:
+        x = np.empty_like(z := np.ascontiguousarray(z))
         for fill in self._fillers:
             fill(z, x)
-        return x.astype(np.int64) if self.integer else x
+        return x
 
     def by_name(self, x: Array) -> dict[str, Array]:
         """Copy rows of inputs into one array for each name."""
@@ -184,14 +209,18 @@ def _is_sequence(source: Any) -> bool:
     return isinstance(source, list | tuple) or getattr(source, "dtype", None) == np.dtype(object)
 
 
+def _factor(normal: Any) -> Floats:
+    """Factoring the correlation keeps inputs of very different magnitudes accurate."""
+    spread = np.array([math.sqrt(variance) or 1.0 for variance in np.diag(normal.cov)])
+    return np.asarray(square_root(normal.cov / np.outer(spread, spread)) * spread)
+
+
 def _joint_filler(joint: Joint) -> Callable[[Floats, Floats], None]:
     source, columns = joint.source, joint.columns
     if isinstance(source, Space):
         transform = source._from_normal
     else:
-        # Factoring the correlation keeps inputs of very different magnitudes accurate.
-        spread = np.array([math.sqrt(variance) or 1.0 for variance in np.diag(source.cov)])
-        factor = square_root(source.cov / np.outer(spread, spread)) * spread
+        factor = _factor(source)
 
         def transform(z: Floats) -> Array:
             return np.asarray(source.mean + z @ factor)

@@ -79,7 +79,15 @@ class Budget:
 
     def allot(self, stage: tuning.Allowance, cheap: bool, cost: float = 1, least: int = 0) -> int:
         """The units of a stage, for a score that is `cheap` or not."""
-        return self.affordable(stage.usual(cheap), cost, stage.share, least)
+        return self.affordable(self.usual(stage, cheap), cost, stage.share, least)
+
+    def usual(self, stage: tuning.Allowance, cheap: bool) -> int:
+        return round(stage.usual(cheap) * (self.care(cheap) if stage.elastic else 1))
+
+    def care(self, cheap: bool) -> float:
+        """Below 1 where a slow score is asked for less than the usual precision."""
+        ratio = tuning.MEASURE_ERROR / (self.goal.rel_error or tuning.MEASURE_ERROR)
+        return 1.0 if cheap else min(max(ratio, tuning.LEAST_ELASTIC), 1.0)
 
     def rounds(self, state: Planned, more: Callable[[], int], cost: float = 1) -> Iterator[int]:
         """The units to draw next, until `more` asks for none or the budget is spent.

@@ -20,6 +20,7 @@ from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from distrare.arrays import Floats
 from distrare.methods.budget import Budget, Goal
@@ -70,6 +71,8 @@ class Runner(Protocol):
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]: ...
 
     def release(self) -> None: ...
+
+    def calls(self) -> pa.Table | None: ...
 
 
 def pieces(total: int, size: int) -> Iterator[int]:
@@ -126,6 +129,11 @@ class Engine:
     def failures(self) -> int:
         """How many of them have failed."""
         return self.runner.usage.failures
+
+    @property
+    def calls(self) -> pa.Table | None:
+        """Those of a slow score, up to the last yield."""
+        return self.runner.calls()
 
     @property
     def budget(self) -> Budget:

@@ -11,6 +11,7 @@ from distrare.errors import InputError
 from distrare.model.protocols import Family
 
 MAX_POPULATION = 10**9
+_LARGEST_BATCH = 1024
 Gradient: TypeAlias = Literal[
     "auto", "score-function", "pathwise", "hybrid", "push-out", "differences"
 ]
@@ -135,6 +136,23 @@ class CrossEntropy(BaseSettings):
             raise InputError(
                 f"objective must be 'cross-entropy' or 'variance', not {self.objective!r}."
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surrogate(BaseSettings):
+    """A Gaussian process steers the calls, and an audit on the real score removes its error.
+
+    Parameters
+    ----------
+    batch : int, optional
+        The calls in a round, which can keep as many workers busy. By default a round has 16 or
+        more. It never follows the number of workers, so the answer does not either.
+    """
+
+    batch: int | None = None
+
+    def __post_init__(self) -> None:
+        self._check("batch", whole_number, 1, _LARGEST_BATCH)
 
 
 @dataclass(frozen=True, kw_only=True)

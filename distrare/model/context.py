@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distrare.arrays import Array
+from distrare.model.calls import Call, Labels
 
 
 @dataclass
@@ -24,12 +25,14 @@ class Witness:
 class Usage:
     """Evaluations made, how many of them failed, and the highest-scoring sample among them.
 
-    Where there are several measures, each has a witness under its name.
+    Where there are several measures, each has a witness under its name. `calls` are those of one
+    block of a slow score, and `add` leaves them out.
     """
 
     evaluations: int = 0
     failures: int = 0
     witnesses: dict[str | None, Witness] = field(default_factory=dict)
+    calls: list[Call] = field(default_factory=list)
 
     def add(self, other: "Usage") -> None:
         self.evaluations += other.evaluations
@@ -44,11 +47,15 @@ class Usage:
 
 @dataclass
 class Context:
-    """A block's random stream and its usage. `poll` raises when the run should stop."""
+    """A block's random stream and its usage. `poll` raises when the run should stop.
+
+    `paid` has the calls that the block made in an earlier attempt.
+    """
 
     rng: np.random.Generator
     usage: Usage = field(default_factory=Usage)
     poll: Callable[[], None] = lambda: None
+    paid: dict[tuple[Labels, bytes], Call] | None = None
 
     def seed(self) -> int:
         """For draws that must be repeated, as common random numbers are."""

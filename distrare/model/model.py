@@ -11,6 +11,7 @@ from distrare.inputs.dependence import GaussianCopula
 from distrare.model.protocols import Family, Move
 
 _CACHE_NUMBERS = 2**16
+_MOST_RETRIES = 100
 _LONGEST_LIMIT = 2e6  # seconds; the longest that the system's poll can wait
 
 
@@ -24,7 +25,7 @@ class Model:
         space such as `Bits`, or a constant; a list of those; or a dict of them by name.
     score : callable
         Maps an ``(n, d)`` array to `n` numbers. With dict inputs it takes one keyword array for
-        each name.
+        each name. For `estimate` it may return a dict of outputs, each in its own units.
     vectorized : bool
         If false, `score` takes one sample and returns one number.
     copula : GaussianCopula, optional
@@ -34,6 +35,8 @@ class Model:
     on_error : {"raise", "event", "safe"}
         What a NaN score or an exception counts as: the end of the run, a sample in the event, or
         a sample outside it.
+    retries : int
+        Further tries of a call that raises, overruns or gives NaN, before `on_error` applies.
     move : Move, optional
         A Markov move for splitting, in place of the black-box one.
     family : Family, optional
@@ -64,6 +67,7 @@ class Model:
         copula: GaussianCopula | None = None,
         noisy: bool = False,
         on_error: Literal["raise", "event", "safe"] = "raise",
+        retries: int = 0,
         move: Move | None = None,
         family: Family | None = None,
         block_size: int | None = None,
@@ -85,6 +89,8 @@ class Model:
         self.vectorized = bool(vectorized)
         self.noisy = bool(noisy)
         self.on_error = on_error
+        self.retries = whole_number("retries", retries, 0, _MOST_RETRIES)
+        self._outputs: list[str] = []  # the keys that a score with several has returned
         self.move = move
         self.family = family
         if block_size is None:
@@ -111,6 +117,11 @@ class Model:
     def dimension(self) -> int:
         """The number of scalar inputs."""
         return self._inputs.dimension
+
+    @property
+    def _cheap(self) -> bool:
+        """Whether evaluations are plentiful. A small block size says that they are not."""
+        return self.vectorized and self.block_size >= 64
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.dimension} input{'s' * (self.dimension > 1)}>"

@@ -1,35 +1,163 @@
-"""Calling the user's score: its shape, its failures, and what to say about them."""
+"""Calling the user's score: its tries, its failures, and what to say about them."""
 
+import time
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, ScoreError
+from distrare.model import outputs
 from distrare.model.calling import Failed, call
+from distrare.model.calls import SCORE, Call, Labels
 from distrare.model.context import Context
 from distrare.model.model import Model
+from distrare.model.outputs import ONE_AT_A_TIME
 from distrare.model.time_limit import limited_call
 
-_ONE_AT_A_TIME = "If it is written for one sample at a time, pass vectorized=False to Model."
 _ON_ERROR = "Fix the score, or say what such samples count as with on_error='event' or 'safe'."
+_LONGEST_ERROR = 1000  # characters
+
+Outputs = dict[str, Floats]
 
 
-def raw_scores(model: Model, x: Array, context: Context, strict: bool) -> Floats:
-    """Score the rows of `x`, which is left untouched. Unless `strict`, a failure gives NaN."""
-    rows = model.block_size if model.vectorized else 1
-    scores = np.empty(len(x))
-    start = 0
-    while start < len(x):
-        context.poll()
-        count = min(rows, len(x) - start)
-        # With as many rows as columns, a score written for one sample has the right shape.
-        while count > 1 and _is_a_width(model, count):
-            count -= 1
-        part = slice(start, start + count)
-        scores[part] = _guarded(model, x[part], context.rng, strict)
-        start += count
-    return scores
+@dataclass
+class Caller:
+    """Gives the `wanted` outputs, or else the one score. Unless `strict`, a failure gives NaN."""
+
+    model: Model
+    context: Context
+    strict: bool
+    wanted: tuple[str, ...] = ()
+    labels: Labels = ()
+
+    def __call__(self, x: Array) -> Floats:
+        """A column for each output, from the rows of `x`, which is left untouched."""
+        model = self.model
+        rows = model.block_size if model.vectorized else 1
+        values, start = np.empty((len(x), len(self.wanted) or 1)), 0
+        while start < len(x):
+            self.context.poll()
+            count = min(rows, len(x) - start)
+            # With as many rows as columns, a score written for one sample has the right shape.
+            while count > 1 and _is_a_width(model, count):
+                count -= 1
+            values[start : start + count] = self._guarded(x[start : start + count])
+            start += count
+        return values
+
+    def _guarded(self, x: Array) -> Floats:
+        model, began = self.model, time.perf_counter()
+        if (paid := self._paid(x)) is not None:
+            return paid
+        try:
+            found = self._tried(x)
+        except Failed as raised:
+            failed = raised
+        else:
+            values = self._columns(found)
+            if self.strict and np.isnan(values).any():
+                sample = shown(model, x[np.isnan(values).any(axis=1).argmax()])
+                raise ScoreError(f"The score gave NaN for the sample {sample}. {_ON_ERROR}")
+            self._record(x, found, "gave NaN", began)
+            return values
+        if len(x) > 1:
+            return self._halved(x, failed)
+        if model.vectorized and self._takes_one_sample(x):
+            raise InputError(
+                f"The score raised {failed.error} for an array of samples, but works for a single "
+                f"one. {ONE_AT_A_TIME}"
+            )
+        if self.strict:
+            raise _failure(failed, f"for the sample {shown(model, x[0])}")
+        found = {name: np.full(1, np.nan) for name in self.wanted or [SCORE]}
+        self._record(x, found, failed.error or failed.what, began)
+        return self._columns(found)
+
+    def _halved(self, x: Array, failed: Failed) -> Floats:
+        """Halving finds the samples at fault, so that their neighbours keep their scores."""
+        values = np.concatenate([self._guarded(half) for half in np.array_split(x, 2)])
+        if not self.strict or self.model.retries:
+            return values
+        try:
+            self._call(x, self.model.vectorized)
+        except Failed:
+            raise InputError(
+                f"The score raised {failed.error} for {len(x)} samples at once, but works for "
+                f"each alone. {ONE_AT_A_TIME}"
+            ) from None
+        raise _failure(failed, f"for {len(x)} samples, but not when it was tried again")
+
+    def _tried(self, x: Array, retries: int | None = None) -> Outputs:
+        """Several rows that raise are not tried again, since they are halved."""
+        retries = self.model.retries if retries is None else retries
+        try:
+            found = self._call(x, self.model.vectorized)
+        except Failed:
+            if len(x) > 1 or not retries:
+                raise
+            self.context.poll()
+            return self._tried(x, retries - 1)
+        if retries and (again := np.isnan(self._columns(found)).any(axis=1)).any():
+            self.context.poll()
+            found = {name: values.copy() for name, values in found.items()}
+            for name, values in self._tried(x[again], retries - 1).items():
+                found[name][again] = values
+        return found
+
+    def _call(self, x: Array, vectorized: bool) -> Outputs:
+        model = self.model
+        keywords: dict[str, Any] = model._inputs.by_name(x)
+        positional = [] if keywords else [x.copy()]
+        if not vectorized:
+            keywords = {name: value[0] for name, value in keywords.items()}
+            positional = [value[0] for value in positional]
+        if model.noisy:
+            keywords["rng"] = self.context.rng
+        if model.time_limit is None:
+            returned = call(model.score, positional, keywords)
+        else:
+            returned = limited_call(model.score, positional, keywords, model.time_limit)
+        found = outputs.checked(returned, self.wanted, len(x), vectorized)
+        if self.wanted:
+            model._outputs = model._outputs or [*found]
+            outputs.check_keys([*found], model._outputs)
+        return found
+
+    def _takes_one_sample(self, x: Array) -> bool:
+        try:
+            return not np.isnan(self._columns(self._call(x, vectorized=False))).any()
+        except (Failed, InputError):
+            return False
+
+    def _columns(self, found: Outputs) -> Floats:
+        if not self.wanted:
+            return found[SCORE][:, None]
+        return np.column_stack([found[name] for name in self.wanted])
+
+    def _record(self, x: Array, found: Outputs, cause: str, began: float) -> None:
+        if self.model._cheap:
+            return
+        seconds, names = (time.perf_counter() - began) / len(x), self.model._inputs.names
+        for i, row in enumerate(x):
+            own = {name: float(values[i]) for name, values in found.items()}
+            failed = any(own[name] != own[name] for name in self.wanted or own)
+            error = cause[:_LONGEST_ERROR].encode(errors="replace").decode() if failed else None
+            self.context.usage.calls.append(
+                Call(names, self.labels, row.copy(), own, error, seconds)
+            )
+
+    def _paid(self, x: Array) -> Floats | None:
+        """From the calls that this block made before a kill. A noisy one must draw again."""
+        paid = self.context.paid
+        if not paid or self.model.noisy:
+            return None
+        calls = [paid[key] for row in x if (key := (self.labels, row.tobytes())) in paid]
+        if len(calls) < len(x):
+            return None
+        self.context.usage.calls += calls
+        return np.array([[call.outputs[name] for name in self.wanted or [SCORE]] for call in calls])
 
 
 def _is_a_width(model: Model, count: int) -> bool:
@@ -38,88 +166,10 @@ def _is_a_width(model: Model, count: int) -> bool:
     return count == model.dimension
 
 
-def _guarded(model: Model, x: Array, rng: np.random.Generator, strict: bool) -> Floats:
-    try:
-        scores = _call(model, x, rng, model.vectorized)
-    except Failed as raised:
-        failed = raised
-    else:
-        if strict and np.isnan(scores).any():
-            sample = shown(model, x[np.isnan(scores).argmax()])
-            raise ScoreError(f"The score gave NaN for the sample {sample}. {_ON_ERROR}")
-        return scores
-    if len(x) > 1:
-        # Halving finds the samples at fault, so that their neighbours keep their scores.
-        scores = np.concatenate(
-            [_guarded(model, half, rng, strict) for half in np.array_split(x, 2)]
-        )
-        if not strict:
-            return scores
-        try:
-            _call(model, x, rng, model.vectorized)
-        except Failed:
-            raise InputError(
-                f"The score raised {failed.error} for {len(x)} samples at once, but works for "
-                f"each alone. {_ONE_AT_A_TIME}"
-            ) from None
-        raise _failure(failed, f"for {len(x)} samples, but not when it was tried again", _ON_ERROR)
-    if model.vectorized and _takes_one_sample(model, x, rng):
-        raise InputError(
-            f"The score raised {failed.error} for an array of samples, but works for a single "
-            f"one. {_ONE_AT_A_TIME}"
-        )
-    if strict:
-        raise _failure(failed, f"for the sample {shown(model, x[0])}", _ON_ERROR)
-    return np.array([np.nan])
-
-
-def _call(model: Model, x: Array, rng: np.random.Generator, vectorized: bool) -> Floats:
-    keywords: dict[str, Any] = model._inputs.by_name(x)
-    positional = [] if keywords else [x.copy()]
-    if not vectorized:
-        keywords = {name: value[0] for name, value in keywords.items()}
-        positional = [value[0] for value in positional]
-    if model.noisy:
-        keywords["rng"] = rng
-    if model.time_limit is None:
-        returned = call(model.score, positional, keywords)
-    else:
-        returned = limited_call(model.score, positional, keywords, model.time_limit)
-    return _checked(returned, len(x), vectorized)
-
-
-def _checked(returned: Any, count: int, vectorized: bool) -> Floats:
-    try:
-        if returned is None or isinstance(returned, str) or np.iscomplexobj(returned):
-            raise TypeError
-        if np.ma.isMaskedArray(returned):
-            returned = np.ma.filled(returned.astype(float), np.nan)
-        scores = np.asarray(returned, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"The score must return real numbers, not {returned!r:.80}.") from None
-    if scores.shape in ((count,), (count, 1)) or count == scores.size == 1:
-        return scores.reshape(count)
-    if not vectorized:
-        raise InputError(
-            f"With vectorized=False the score must return one number, not shape {scores.shape}."
-        )
-    raise InputError(
-        f"The score returned shape {scores.shape} for {count} samples; it must return one number "
-        f"for each, shape ({count},). Samples are rows, so reduce with axis=1. {_ONE_AT_A_TIME}"
-    )
-
-
-def _takes_one_sample(model: Model, x: Array, rng: np.random.Generator) -> bool:
-    try:
-        return not np.isnan(_call(model, x, rng, vectorized=False)).any()
-    except (Failed, InputError):
-        return False
-
-
-def _failure(failed: Failed, where: str, remedy: str) -> ScoreError:
+def _failure(failed: Failed, where: str) -> ScoreError:
     """The traceback goes in the message, so that it reads the same from a remote worker."""
     cause = f":\n{failed.trace}" if failed.trace else ". "
-    failure = ScoreError(f"The score {failed.what} {where}{cause}{remedy}")
+    failure = ScoreError(f"The score {failed.what} {where}{cause}{_ON_ERROR}")
     failure.__suppress_context__ = True
     return failure
 

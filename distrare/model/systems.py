@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Floats, Point
+from distrare.model.calls import Labels
 from distrare.model.context import Context, Witness
 from distrare.model.jumps import JumpProcess
 from distrare.model.measures import Measure, Probability
@@ -57,7 +58,16 @@ class Measures:
         sign = (event._sign if event else 1.0) * (-1 if complement else 1)
         if isinstance(model, Process):
             return Cycles(model, sign)
-        return Target(model, sign > 0, reversed_event=complement, black_box=True, witnessed=False)
+        labels: Labels = (("", name), *at.items())
+        labels = () if model._cheap else labels[len(self.measures) == 1 :]
+        return Target(
+            model,
+            sign > 0,
+            reversed_event=complement,
+            black_box=True,
+            witnessed=False,
+            labels=labels,
+        )
 
     def level(self, name: str, at: Point, complement: bool = False) -> float:
         """What the view's oriented score must reach. A tie is in the event, not its complement."""

@@ -1,7 +1,7 @@
 """A model as the methods see it: higher scores are always the ones sought."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,20 @@ from distrare.arrays import Array, Floats
 from distrare.compiled import normals
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
+from distrare.model.calls import Labels
 from distrare.model.context import Context, Usage, Witness
 from distrare.model.model import Model
+from distrare.model.outputs import Limit
 from distrare.model.protocols import Bound
-from distrare.model.scoring import raw_scores
+from distrare.model.scoring import Caller
 
 
 @dataclass(frozen=True)
 class Target:
-    """The score is negated unless `above`. When `optimising`, any failure is the worst score."""
+    """The score is negated unless `above`. When `optimising`, any failure is the worst score.
+
+    With `limits`, the score is the largest of their margins, or the least if `every` one counts.
+    """
 
     model: Model
     above: bool = True
@@ -27,6 +32,9 @@ class Target:
     black_box: bool = False  # ignore any move but the one in standard normal space
     witnessed: bool = True  # whether `score` reports its highest sample; a measure names its own
     of_failures: bool = False  # the score is 1 where the model's fails, and 0 elsewhere
+    limits: tuple[Limit, ...] = ()
+    every: bool = False
+    labels: Labels = ()  # what the record of a call says of its system
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -48,8 +56,7 @@ class Target:
 
     @property
     def cheap(self) -> bool:
-        """Whether evaluations are plentiful. A small block size says that they are not."""
-        return self.model.vectorized and self.model.block_size >= 64
+        return self.model._cheap
 
     @property
     def batch(self) -> int:
@@ -73,11 +80,36 @@ class Target:
         """Independent samples of the inputs."""
         return self.inputs.draw(count, context.rng)
 
+    def scaled(self, scales: list[float]) -> "Target":
+        pairs = zip(self.limits, scales, strict=True)
+        return replace(self, limits=tuple(replace(limit, scale=scale) for limit, scale in pairs))
+
+    def oriented(self, outputs: Floats) -> Floats:
+        """From a column for each output, one for each margin."""
+        if not self.limits:
+            return self.sign * outputs
+        margins = [limit.margin(own) for limit, own in zip(self.limits, outputs.T, strict=True)]
+        return self.sign * np.column_stack(margins)
+
+    def margins(self, x: Array, context: Context, strict: bool) -> Floats:
+        """The parts of the score, counted. Unless `strict`, a failed call gives NaN."""
+        wanted = tuple(limit.output for limit in self.limits)
+        outputs = Caller(self.model, context, strict, wanted, self.labels)(x)
+        context.usage.evaluations += len(x)
+        return self.oriented(outputs)
+
+    def combined(self, margins: Floats) -> Floats:
+        if margins.shape[1] == 1:
+            return margins[:, 0]
+        return np.asarray(margins.min(axis=1) if self.every else margins.max(axis=1))
+
     def score(self, x: Array, context: Context) -> Floats:
         """Oriented scores of the rows of `x`, with failures settled and all of it counted."""
-        scores = raw_scores(self.model, x, context, self.model.on_error == "raise")
-        scores *= self.sign
-        usage = Usage(len(x))
+        return self.settled(x, self.margins(x, context, self.model.on_error == "raise"), context)
+
+    def settled(self, x: Array, margins: Floats, context: Context) -> Floats:
+        """The scores, with failures counted as the model says."""
+        scores, usage = self.combined(margins), Usage()
         if self.model.on_error != "raise":
             failed = np.isnan(scores)
             usage.failures = int(failed.sum())
@@ -100,8 +132,7 @@ class Target:
         with np.errstate(all="ignore"):
             if self.model.on_error != "raise":
                 return self.score(x, context)
-            scores = self.sign * raw_scores(self.model, x, context, strict=False)
-        context.usage.evaluations += len(x)
+            scores = self.combined(self.margins(x, context, strict=False))
         if np.isnan(scores).any():
             self.score(self.draw(1, context), context)
         return scores
@@ -109,29 +140,39 @@ class Target:
     def witness(self, x: Array, scores: Floats) -> Witness | None:
         """The row with the highest score, if scoring it again should give the same."""
         if len(x) and not self.model.noisy and np.isfinite(scores[best := scores.argmax()]):
-            return Witness(x[best].copy(), float(scores[best]))
+            scales = {str(k): limit.scale for k, limit in enumerate(self.limits)}
+            return Witness(x[best].copy(), float(scores[best]), scales or None)
         return None
 
     def identity(self) -> dict[str, Any]:
         """What must not change between a run and its continuation."""
         model = self.model
-        return {
-            "inputs": model.dimension,
-            "tail": self.tail,
-            "vectorized": model.vectorized,
-            "noisy": model.noisy,
-            "on_error": model.on_error,
-            "block_size": model.block_size,
-            "own move": model.move is not None,
-            "own family": model.family is not None,
-        } | model._stamp
+        return (
+            {
+                "inputs": model.dimension,
+                "tail": self.tail,
+                "vectorized": model.vectorized,
+                "noisy": model.noisy,
+                "on_error": model.on_error,
+                "block_size": model.block_size,
+                "own move": model.move is not None,
+                "own family": model.family is not None,
+            }
+            | model._stamp
+            | ({"outputs": [limit.output for limit in self.limits]} if self.limits else {})
+        )
 
     def probe(self, context: Context) -> Floats:
         """Three samples and their scores: a quick first check, and the model's fingerprint."""
         x = self.draw(3, context)
         # Wide draws show a changed tail or a rarely taken value; they are mapped, not scored.
         wide = self.inputs.from_normal(2 * normals(context.rng, 8, self.model.dimension))
-        return np.concatenate([self.score(x, context), x.mean(axis=0), wide.mean(axis=0)])
+        margins = self.margins(x, context, self.model.on_error == "raise")
+        others = margins[:, 1:].flatten()
+        return np.concatenate(
+            [self.settled(x, margins, context), others, x.mean(axis=0), wide.mean(axis=0)]
+        )
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
-        return float(self.score(witness.x[None], context)[0])
+        scaled = self.scaled([*witness.at.values()]) if witness.at and self.limits else self
+        return float(scaled.score(witness.x[None], context)[0])

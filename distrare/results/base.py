@@ -35,6 +35,9 @@ class Result:
         The method that gave the answer.
     evaluations, failed_evaluations : int
         Samples scored, and how many of them raised or gave NaN.
+    calls : pyarrow.Table or None
+        For a slow score, a row for each evaluation: its inputs and outputs, the ``error`` if it
+        failed, and the ``seconds`` that it took.
     history : pyarrow.Table
         A row for each iteration.
     warnings : list of str
@@ -61,6 +64,7 @@ class Result:
     names: list[str] = field(default_factory=list)
     evaluations: int = 0
     failed_evaluations: int = 0
+    calls: pa.Table | None = None
     entropy: int = 0
     _codes: list[str] = field(default_factory=list)  # of the warnings
 

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy import special
 
 from distrare.arrays import Array
 from distrare.results.base import Result
 from distrare.results.text import digits_for, from_log, percent
 from distrare.stats.intervals import critical, log_binomial
+
+_SHOWN = 5  # inputs
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -32,6 +35,15 @@ class ProbabilityResult(Result):
         ``degrees_of_freedom``.
     level, tail
         The event: the score is at least `level` for the ``"upper"`` tail, at most for ``"lower"``.
+        With several outputs, the score is a margin whose level is 0.
+    design_point : ndarray, shape (d,), or None
+        About the likeliest inputs of the event's main part.
+    importance : pyarrow.Table or None
+        Each ``input`` and its ``share`` in causing the event. They add up to 1, and are FORM's
+        squared direction cosines for a linear margin.
+    parts : pyarrow.Table or None
+        For an event of named outputs: each ``output``, and the ``probability`` that it passes its
+        own limit, with the ``relative_error``.
     """
 
     _kind = "probability"
@@ -43,6 +55,11 @@ class ProbabilityResult(Result):
     curve: pa.Table
     level: float
     tail: str
+    design_point: Array | None = None
+    importance: pa.Table | None = None
+    parts: pa.Table | None = None
+    _limits: list[str] | None = None  # of named outputs, in words
+    _every: bool = False
     _degrees_of_freedom: float = math.inf
     _binomial: list[int] | None = None  # hits and trials, where the samples were independent
 
@@ -50,6 +67,11 @@ class ProbabilityResult(Result):
     def probability(self) -> float:
         """The estimate. NaN where the level was not reached: `interval` then gives a bound."""
         return math.exp(self.log_probability)
+
+    @property
+    def reliability_index(self) -> float:
+        """Minus the normal quantile of the probability."""
+        return -float(special.ndtri_exp(self.log_probability))
 
     def interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
         """A confidence interval; from 0 to an upper bound where the level was not reached."""
@@ -72,7 +94,8 @@ class ProbabilityResult(Result):
         return float(np.min(limits[error <= 1], initial=0.0))
 
     def _answer(self) -> list[tuple[str, str]]:
-        event = ("event", f"score {'>=' if self.tail == 'upper' else '<='} {self.level:.10g}")
+        plain = f"score {'>=' if self.tail == 'upper' else '<='} {self.level:.10g}"
+        event = ("event", (" and " if self._every else " or ").join(self._limits or [plain]))
         low, high = self.log_interval()
         if math.isnan(self.log_probability):
             return [event, ("probability", f"unknown; at most {from_log(high, 3)} (95% interval)")]
@@ -82,9 +105,49 @@ class ProbabilityResult(Result):
             ("probability", from_log(self.log_probability, digits)),
             ("95% interval", f"{from_log(low, digits)} to {from_log(high, digits)}"),
             ("relative error", percent(self.relative_error)),
+            ("reliability index", f"{self.reliability_index:.3f}"),
+            *self._causes(),
+            *self._parts(),
+        ]
+
+    def _leading(self, count: int) -> list[int]:
+        """The most important inputs."""
+        shares = np.empty(0) if self.importance is None else self.importance["share"].to_numpy()
+        return [int(j) for j in np.argsort(-shares, kind="stable")[:count]]
+
+    def _causes(self) -> list[tuple[str, str]]:
+        if self.design_point is None or self.importance is None:
+            return []
+        shown, shares = self._leading(_SHOWN), self.importance["share"].to_numpy()
+        more = [f"and {len(shares) - _SHOWN:,} more"] * (len(shares) > _SHOWN)
+        point = [f"{self.names[j]}={self.design_point[j]:.4g}" for j in shown]
+        importance = [
+            f"{self.names[j]} {shares[j]:.{0 if shares[j] > 0.02 else 1}%}" for j in shown
+        ]
+        return [
+            ("design point", ", ".join(point + more)),
+            ("importance", ", ".join(importance + more)),
+        ]
+
+    def _parts(self) -> list[tuple[str, str]]:
+        rows = self.parts.to_pylist() if self.parts is not None and len(self.parts) > 1 else []
+        return [
+            (
+                "part",
+                f"{limit}: "
+                + (
+                    f"{row['probability']:.3g} ± {percent(row['relative_error'])}"
+                    if row["relative_error"] < math.inf
+                    else "not reached"
+                ),
+            )
+            for limit, row in zip(self._limits or [], rows, strict=False)
         ]
 
     def _json(self) -> dict[str, Any]:
         names = ("probability", "log_probability", "relative_error", "level", "tail")
         intervals = {"interval": self.interval(), "log_interval": self.log_interval()}
-        return {name: getattr(self, name) for name in names} | intervals | super()._json()
+        more = {name: getattr(self, name) for name in ("reliability_index", "design_point")}
+        for name in ("importance", "parts"):
+            more[name] = None if (table := getattr(self, name)) is None else table.to_pylist()
+        return {name: getattr(self, name) for name in names} | intervals | super()._json() | more

@@ -6,13 +6,14 @@ import json
 from html import escape
 from typing import Any
 
+import pyarrow as pa
 from matplotlib.figure import Figure
 
 from distrare.results.base import Result
 from distrare.results.plots import draw
 from distrare.results.text import printable
 
-_HISTORY_ROWS = 200
+_ROWS, _ERRORS = 200, 20
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2328; max-width: 62rem;
        margin: 2rem auto; padding: 0 1rem }
@@ -49,6 +50,8 @@ def page(result: Result, title: str) -> str:
 {warnings or "<p>None.</p>"}
 <h2>Picture</h2>
 {_picture(result)}
+{_inputs(result)}
+{_failures(result)}
 <h2>To repeat the run</h2>
 <p>{how}</p>
 {_pairs(repeat)}
@@ -87,15 +90,34 @@ def _picture(result: Result) -> str:
     return f'<img alt="The {result._kind}" width="{width}" src="data:image/png;base64,{data}">'
 
 
+def _inputs(result: Result) -> str:
+    table, point = (getattr(result, name, None) for name in ("importance", "design_point"))
+    if table is None or point is None:
+        return ""
+    table = table.append_column("design point", [point]).sort_by([("share", "descending")])
+    return f"<h2>Inputs, by importance</h2>{_table(table.slice(0, _ROWS))}"
+
+
+def _failures(result: Result) -> str:
+    calls = result.calls
+    if calls is None or not len(failed := calls.filter(calls["error"].is_valid())):
+        return ""
+    errors = failed.group_by("error", use_threads=False).aggregate([([], "count_all")])
+    errors = errors.rename_columns({"count_all": "calls"}).sort_by([("calls", "descending")])
+    return f"<h2>Failed calls</h2>{_table(errors.slice(0, _ERRORS))}"
+
+
 def _history(result: Result) -> str:
     table = result.history
-    shown = table.slice(max(len(table) - _HISTORY_ROWS, 0))
+    shown = table.slice(max(len(table) - _ROWS, 0))
+    summary = f"<summary>History: the last {len(shown)} of {len(table)} iterations</summary>"
+    return f"<details>{summary}{_table(shown)}</details>"
+
+
+def _table(table: pa.Table) -> str:
     head = "".join(f"<th>{_text(name)}</th>" for name in table.column_names)
     rows = "".join(
         f"<tr>{''.join(f'<td>{_text(value)}</td>' for value in row.values())}</tr>"
-        for row in shown.to_pylist()
+        for row in table.to_pylist()
     )
-    return (
-        f"<details><summary>History: the last {len(shown)} of {len(table)} iterations</summary>"
-        f"<table><tr>{head}</tr>{rows}</table></details>"
-    )
+    return f"<table><tr>{head}</tr>{rows}</table>"

@@ -39,7 +39,7 @@ TABLES = sorted(
         field.name
         for result in _TYPES.values()
         for field in dataclasses.fields(result)
-        if field.type is pa.Table or field.name.endswith("samples")
+        if field.type in (pa.Table, pa.Table | None) or field.name.endswith("samples")
     }
 )
 
@@ -62,7 +62,9 @@ def to_tables(result: Result) -> dict[str, pa.Table]:
         else:
             row[name], layouts[name] = _plain(value)
     # What the result derives is stored too, for readers without distrare.
-    derived = {name: _plain(value)[0] for name, value in result._json().items() if name not in row}
+    derived = {
+        name: _plain(value)[0] for name, value in result._json().items() if name not in row | tables
+    }
     columns = {name: [value] for name, value in (derived | row).items()}
     metadata = {"kind": result._kind, "layouts": json.dumps(layouts)}
     tables["result"] = pa.table(columns, metadata=metadata)

@@ -3,18 +3,22 @@
 import dataclasses
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import pyarrow as pa
+
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import applicable
-from distrare.methods.protocol import Block, Engine, Progress
+from distrare.methods.protocol import Block, Engine, Key, Progress
 from distrare.model.context import Usage
 from distrare.results.base import Result
+from distrare.runtime.executor import Executor, one_blas_thread
 from distrare.runtime.folder import TakenOver
 from distrare.runtime.journal import Checkpoint, Journal, Run, rules
+from distrare.runtime.ledger import Ledger
 from distrare.runtime.recognition import PROBE, Stored
-from distrare.runtime.worker import Executor, one_blas_thread
 
 Report = Callable[[Progress, int], None]
 
@@ -46,6 +50,7 @@ class Coordinator:
         self.checkpoint = self.journal.checkpoint if self.journal else Checkpoint.first(run)
         self.entropy = self.checkpoint.entropy
         self.usage = dataclasses.replace(self.checkpoint.usage)
+        self.ledger = Ledger(self.checkpoint.calls, self.checkpoint.paid)
         # The work behind a stored result, which only a call that gets further may replace.
         self._published = self.checkpoint.spent if self.journal and self.journal.published else None
         self.stopping = False
@@ -71,9 +76,19 @@ class Coordinator:
         return self._published is None or self.evaluations > self._published.evaluations
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
-        for summary, usage in self._outcomes(blocks):
+        keys: deque[Key] = deque()
+
+        def placed(block: Block) -> Block:
+            keys.append(block.key)
+            return self.ledger.replaying(block)
+
+        for summary, usage in self._outcomes(map(placed, blocks)):
             self.usage.add(usage)
+            self.ledger.count(keys.popleft(), usage.calls)
             yield summary
+
+    def calls(self) -> pa.Table | None:
+        return self.ledger.table()
 
     def release(self) -> None:
         self._executor.release()
@@ -101,11 +116,13 @@ class Coordinator:
             warnings=[applicable(text, self.goal.limited, forced) for text in result.warnings],
             evaluations=spent.evaluations,
             failed_evaluations=spent.failures,
+            calls=self.ledger.table(counted=True),
             entropy=self.entropy,
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
         if not (journal and self._has_news):
             return result
+        self._take_calls()
         return journal.hold(result, self._timed_out) or journal.finish(journal.noted(result))
 
     def _advance(self) -> None:
@@ -117,7 +134,7 @@ class Coordinator:
             return
         if self.journal and self.journal.outdated:
             checkpoint = self.checkpoint = self.journal.start_again()
-            self.usage, self._published = Usage(), None
+            self.usage, self._published, self.ledger = Usage(), None, Ledger()
         if checkpoint.finished:
             checkpoint.earlier.append(checkpoint.finished)
             checkpoint.finished = checkpoint.replaced = None
@@ -146,6 +163,7 @@ class Coordinator:
         for summary, usage in self._outcomes(stored.blocks()):
             summaries.append(summary)
             now.add(usage)
+        self._executor.paid.clear()
         if not stored.matches(summaries[0], summaries[1:], now):
             raise journal.refusal(
                 "a run of a different model: the inputs or the score no longer give the stored "
@@ -174,6 +192,7 @@ class Coordinator:
 
     def _commit(self) -> None:
         """The state now holds all the work counted so far."""
+        self.ledger.commit(self._executor.paid)
         if self.journal:
             self.checkpoint.usage = dataclasses.replace(self.usage)
             self._unsaved = self._has_news
@@ -187,7 +206,7 @@ class Coordinator:
 
     def _attend(self) -> None:
         self._heed()
-        if self._unsaved and self.journal and self.journal.due:
+        if self.journal and self.journal.due:
             self._save()
         if self.report and (now := time.monotonic()) > self._reported + _REPORT_SECONDS:
             self._reported = now
@@ -202,14 +221,23 @@ class Coordinator:
             raise Stopped
 
     def _save(self) -> None:
-        if not (self.journal and self._unsaved and self._began is not None):
+        if not (self.journal and self._began is not None):
             return
+        # The first calls tell one model from another, so they are never taken back.
+        known = self.checkpoint.fingerprint is not None
+        if not ((known and self.ledger.note(self._executor.paid)) or self._unsaved):
+            return
+        self._take_calls()
         self.checkpoint.seconds = time.monotonic() - self._began
         try:
-            self.journal.save()
+            self.journal.save(self.ledger.so_far)
         except TakenOver as error:
             raise _Replaced(error) from None
         self._unsaved = self.journal.failure is not None
+
+    def _take_calls(self) -> None:
+        self.ledger.note(self._executor.paid if self.checkpoint.fingerprint is not None else {})
+        self.checkpoint.calls, self.checkpoint.paid = self.ledger.stored(), self.ledger.paid
 
     def _fate(self) -> str:
         if self.journal is None:

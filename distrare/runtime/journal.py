@@ -7,11 +7,14 @@ import math
 import platform
 import secrets
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
+import pyarrow as pa
+
 import distrare
-from distrare.arrays import Floats
+from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.verdict import warned
 from distrare.errors import InputError
@@ -22,6 +25,7 @@ from distrare.results.base import Result, Status
 from distrare.results.tables import TABLES
 from distrare.runtime.codec import decode, encode
 from distrare.runtime.folder import CHECKSUM, Folder
+from distrare.runtime.ledger import Paid
 from distrare.runtime.recognition import agree
 from distrare.runtime.stored import publish, published
 
@@ -77,6 +81,8 @@ class Checkpoint:
     spent: Usage | None = None
     earlier: list[Goal] = field(default_factory=list)
     replaced: str | None = None
+    calls: Array | None = None  # those that the state holds, as an Arrow stream
+    paid: Paid = field(default_factory=dict)
 
     @classmethod
     def first(cls, run: Run) -> "Checkpoint":
@@ -129,8 +135,11 @@ class Journal:
         self.checkpoint = Checkpoint(old.entropy, old.state, spent=best, replaced=kept)
         return self.checkpoint
 
-    def save(self) -> None:
-        """Write the checkpoint. If storage fails, the run goes on and `failure` says why."""
+    def save(self, calls: Callable[[], pa.Table | None] = lambda: None) -> None:
+        """Write the checkpoint. If storage fails, the run goes on and `failure` says why.
+
+        The `calls` so far get their own file too, unless that belongs to a stored result.
+        """
         began = time.monotonic()
         header = {"identity": self._identity, "version": self.run.method.version}
         try:
@@ -143,6 +152,8 @@ class Journal:
                 self._claimed = True
             table = encode(self.checkpoint)
             self._checksum = self.folder.write("checkpoint", table, run=json.dumps(header))
+            if not self.result and (table := calls()) is not None:
+                self.folder.write("calls", table)
             self.failure = None
         except OSError as error:
             self.failure = error

@@ -8,6 +8,7 @@ from typing import Any
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Method, Problem
+from distrare.methods.worker import Worker
 from distrare.model import time_limit
 from distrare.results.base import Result
 from distrare.runtime.coordinator import Coordinator, Stopped
@@ -16,7 +17,6 @@ from distrare.runtime.journal import Run
 from distrare.runtime.placement import EMBEDDED, in_job, is_client, where
 from distrare.runtime.progress import display
 from distrare.runtime.signals import Signals
-from distrare.runtime.worker import Worker
 
 
 @dataclass(frozen=True)

@@ -1,37 +1,47 @@
 """Probabilities and quantiles."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias, Unpack, cast
 
 from distrare.checks import between
 from distrare.errors import InputError
+from distrare.methods.budget import Goal
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.failed_calls import Tolerant
 from distrare.methods.estimation.monte_carlo import MonteCarlo
+from distrare.methods.estimation.outputs import Outputs
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
 from distrare.methods.estimation.splitting import SplittingEstimator
 from distrare.methods.estimation.switching import process_run
 from distrare.methods.protocol import Method, Problem
-from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting
+from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting, Surrogate
+from distrare.methods.surrogate.estimator import SurrogateEstimator
 from distrare.model.measures import Kind
 from distrare.model.model import Model
+from distrare.model.outputs import Limit
 from distrare.model.process import Process
 from distrare.model.target import Target
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
-from distrare.verbs.options import Keywords, checked, named, side
+from distrare.verbs.options import Keywords, by_name, checked, named, side
+from distrare.verbs.reuse import Earlier, reused
 from distrare.verbs.solve import solve
+from distrare.verbs.surrogate import check_budget, surrogate_settings
 
-Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss
+Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss | Surrogate
+Levels: TypeAlias = float | Mapping[str, float]
 
 _ESTIMATORS: dict[str, Callable[[Target, Question], Estimator[Any]]] = {
     "auto": Automatic,
     "splitting": SplittingEstimator,
     "cross-entropy": CrossEntropyEstimator,
     "monte-carlo": MonteCarlo,
+    "surrogate": partial(SurrogateEstimator, settings=Surrogate()),
     "holmes-diaconis-ross": partial(SplittingEstimator, settings=HolmesDiaconisRoss()),
 }
 
@@ -39,10 +49,12 @@ _ESTIMATORS: dict[str, Callable[[Target, Question], Estimator[Any]]] = {
 def estimate(
     model: Model | Process,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Levels | None = None,
+    below: Levels | None = None,
+    when: Literal["any", "all"] = "any",
     kind: Kind | None = None,
     method: Choice = "auto",
+    reuse: Earlier | None = None,
     **keywords: Unpack[Keywords],
 ) -> ProbabilityResult:
     """The probability that a model's score reaches a level.
@@ -51,14 +63,19 @@ def estimate(
     ----------
     model : Model or Process
         The inputs and the score.
-    above, below : float
-        The event is ``score >= above`` or ``score <= below``. Give one of them.
+    above, below : float or dict
+        The event is ``score >= above`` or ``score <= below``. Give one of them. For a score that
+        returns a dict, give either or both as a dict with a level for each output that matters.
+    when : {"any", "all"}
+        Whether the event is that any of those outputs passes its level, or that all of them do.
     kind : {"steady-state", "overflow"}, optional
         For a process: the long-run share of time in the event (the default), or the probability
         of reaching it within a cycle.
-    method : str, Splitting, CrossEntropy or HolmesDiaconisRoss
+    method : str, Splitting, CrossEntropy, Surrogate or HolmesDiaconisRoss
         ``"auto"``, ``"splitting"``, ``"cross-entropy"``, ``"monte-carlo"``,
-        ``"holmes-diaconis-ross"``, or a method with its settings.
+        ``"surrogate"``, ``"holmes-diaconis-ross"``, or a method with its settings.
+    reuse : Result, path or URI, optional
+        An earlier run of the same slow model. Its calls train the surrogate and are not counted.
     rel_error, max_evaluations, max_time : optional
         When to stop: at this standard error over the estimate, this many evaluations, or this many
         seconds, whichever comes first. With none of them, at ``rel_error=0.05``.
@@ -85,9 +102,19 @@ def estimate(
     >>> print(f"{estimate(model, above=60, rng=1).probability:.0e}")
     3e-16
     """
-    upper, level = side(above, below)
-    run = _run(model, upper, AtLevel(level if upper else -level), kind, method)
-    return cast(ProbabilityResult, solve(*run, checked("estimate", keywords)))
+    if when not in ("any", "all"):
+        raise InputError(f"when must be 'any' or 'all', not {when!r}.")
+    limits, options = _limits(above, below), checked("estimate", keywords)
+    if len(limits) > 1:
+        upper, level = True, 0.0
+    elif limits:  # one output needs no common scale
+        upper, level = limits[0].sign > 0, limits[0].level
+        limits = (Limit(limits[0].output, 1.0, 0.0),)
+    else:
+        upper, level = side(cast(Any, above), cast(Any, below))
+    call = _Call(AtLevel(level if upper else -level), kind, method, reuse, options.goal)
+    run = call.run(model, upper, limits=limits, every=when == "all" and len(limits) > 1)
+    return cast(ProbabilityResult, solve(*run, options))
 
 
 def quantile(
@@ -97,6 +124,7 @@ def quantile(
     *,
     kind: Kind | None = None,
     method: Choice = "auto",
+    reuse: Earlier | None = None,
     **keywords: Unpack[Keywords],
 ) -> QuantileResult:
     """The level that a model's score passes with a given probability.
@@ -109,7 +137,7 @@ def quantile(
         The probability of the tail, strictly between 0 and 1.
     tail : {"upper", "lower"}
         Whether the score is above or below the level with that probability.
-    kind, method, **keywords
+    kind, method, reuse, **keywords
         As for `estimate`. `rel_error` is that of the tail probability at the quantile.
 
     Returns
@@ -121,27 +149,57 @@ def quantile(
         raise InputError(f"tail must be 'upper' or 'lower', not {tail!r}.")
     common = probability > 0.5  # then the other tail is the rare one
     question = AtProbability(probability, tail)
-    run = _run(model, (tail == "upper") != common, question, kind, method, reversed_event=common)
-    return cast(QuantileResult, solve(*run, checked("quantile", keywords)))
+    options = checked("quantile", keywords)
+    call = _Call(question, kind, method, reuse, options.goal)
+    run = call.run(model, (tail == "upper") != common, reversed_event=common)
+    return cast(QuantileResult, solve(*run, options))
 
 
-def _run(
-    model: Model | Process,
-    upper: bool,
-    question: Question,
-    kind: Kind | None,
-    method: Choice,
-    reversed_event: bool = False,
-) -> tuple[Problem, Method[Any]]:
-    if isinstance(model, Process):
-        return process_run(model, upper, question, kind, method)
-    target = Target(model, upper, reversed_event=reversed_event)
-    if kind is not None:
-        raise InputError(f"kind={kind!r} is for a Process, not a Model. Leave it out.")
-    chosen = estimator(target, question, method)
-    if model.on_error == "raise":
-        return target, chosen
-    return target, Tolerant(chosen)
+def _limits(above: Levels | None, below: Levels | None) -> tuple[Limit, ...]:
+    if not any(isinstance(levels, Mapping) for levels in (above, below)):
+        return ()
+    limits = tuple(
+        Limit(output, sign, between(f"The level of {output!r}", level, -math.inf, math.inf))
+        for label, sign, levels in (("above", 1.0, above), ("below", -1.0, below))
+        for output, level in by_name(label, {} if levels is None else levels, 0).items()
+    )
+    if not limits:
+        raise InputError("above and below name no output. Give a level for at least one.")
+    return limits
+
+
+@dataclass(frozen=True)
+class _Call:
+    question: Question
+    kind: Kind | None
+    method: Choice
+    reuse: Earlier | None
+    goal: Goal
+
+    def run(self, model: Model | Process, upper: bool, **how: Any) -> tuple[Problem, Method[Any]]:
+        if isinstance(model, Process):
+            if how.get("limits") or self.reuse is not None:
+                raise InputError("Named outputs and reuse are for a Model, not a Process.")
+            return process_run(model, upper, self.question, self.kind, self.method)
+        target = Target(model, upper, **how)
+        if self.kind is not None:
+            raise InputError(f"kind={self.kind!r} is for a Process, not a Model. Leave it out.")
+        emulated, settings = surrogate_settings([target], self.method, self.reuse is not None)
+        calls = None if self.reuse is None else reused(self.reuse, target)
+        part: Callable[[Target], Estimator[Any]]
+        part = partial(estimator, question=self.question, method=self.method)
+        if emulated:
+            part = partial(
+                SurrogateEstimator, question=self.question, settings=settings, reuse=calls
+            )
+        if settings and not calls:
+            check_budget(self.goal, SurrogateEstimator(target, self.question).learner.least)
+        whole = partial(_tolerant, part)
+        return target, Outputs(target, whole, part) if len(target.limits) > 1 else whole(target)
+
+
+def _tolerant(make: Callable[[Target], Estimator[Any]], target: Target) -> Method[Any]:
+    return make(target) if target.model.on_error == "raise" else Tolerant(make(target))
 
 
 def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:
@@ -154,7 +212,7 @@ def estimator(target: Target, question: Question, method: Choice) -> Estimator[A
         return CrossEntropyEstimator(target, question, method)
     if isinstance(method, HolmesDiaconisRoss):
         return SplittingEstimator(target, question, method)
-    return named(method, _ESTIMATORS, [Splitting, CrossEntropy, HolmesDiaconisRoss])(
+    return named(method, _ESTIMATORS, [Splitting, CrossEntropy, HolmesDiaconisRoss, Surrogate])(
         target, question
     )
 

@@ -51,7 +51,8 @@ def assert_same(result, expected):
     assert to_json(result) == to_json(expected)
     tables = to_tables(expected)
     for name, table in to_tables(result).items():
-        assert repr(table.to_pydict()) == repr(tables[name].to_pydict()), name
+        found, wanted = (t.to_pydict() | {"seconds": None} for t in (table, tables[name]))
+        assert repr(found) == repr(wanted), name
 
 
 def contents(folder):

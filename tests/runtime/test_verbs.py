@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import distrare as dr
+from distrare.methods.worker import Worker
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.shipping import pack
 from distrare.runtime.coordinator import Coordinator, Stopped
 from distrare.runtime.launch import run_of
-from distrare.runtime.worker import Worker
 from distrare.verbs.solve import planned
 from tests.runtime.models import assert_same, model
 

@@ -105,13 +105,14 @@ class ImportanceSampler:
         return found
 
     def _next_round(self, state: SamplingState, engine: Engine, wary: bool) -> int:
-        first = tuning.FIRST_DRAWS.usual(self.target.cheap)
+        first = engine.budget.usual(tuning.FIRST_DRAWS, self.target.cheap)
         if not state.count:
             tried = [phase.tally.relative_variance[0] for phase in state.drawn[-1:]]
             return first // 4 if tried and tried[0] < tuning.BEST_VARIANCE else first
         if wary and len(state.outliers):
             return 0
-        settled = not unsound_weights(state, tuning.SETTLED_WEIGHTS)
+        care, (draws, freedom) = engine.budget.care(self.target.cheap), tuning.SETTLED_WEIGHTS
+        settled = not unsound_weights(state, (draws * care**2, freedom * care))
         trusted = not unsound_weights(state, tuning.TRUSTED_WEIGHTS)
         error, patience = self.question.error(state.curve()), tuning.DRAW_PATIENCE * first
         return engine.budget.next_round(state.count, error, patience, settled, trusted)

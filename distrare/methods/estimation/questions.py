@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distrare import tuning
+from distrare.algorithms.design_point import design_point_and_importance
 from distrare.algorithms.splitting import Level
 from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
@@ -27,6 +28,7 @@ from distrare.stats.tails import Curve
 
 Next = tuple[float, bool]  # a level, and whether it is the last
 
+_NUMBERS_FOR_CAUSES = 50_000
 _ONLY_A_BOUND = (
     " There is no estimate. The interval gives a bound, which assumes that the score leads toward "
     "every part of the event"
@@ -132,7 +134,7 @@ class Question(ABC):
             method=found.method,
             history=pa.Table.from_pylist(rows, schema),
             details=found.details,
-            names=target.inputs.names,
+            names=[*target.inputs.names],
         )
 
 
@@ -171,9 +173,12 @@ class AtLevel(Question):
     def _result(self, target: Target, found: Findings, **common: Any) -> Result:
         usual = target.draw(capacity(target.model.dimension), Context(np.random.default_rng(0)))
         _, log_probability, _, freedom = found.curve.rows[-1] if found.reached else [math.nan] * 4
+        samples = found.samples if found.reached and found.samples is not None else usual[:0]
         return ProbabilityResult(
             log_probability=float(np.minimum(log_probability, 0.0)),
-            samples=found.samples if found.reached and found.samples is not None else usual[:0],
+            samples=samples,
+            **_causes(target, samples),
+            **_outputs(target, self.level, log_probability, common["relative_error"]),
             usual_samples=usual,
             level=target.sign * self.level,
             tail=target.tail,
@@ -181,6 +186,31 @@ class AtLevel(Question):
             _binomial=found.binomial,
             **common,
         )
+
+
+def parts_table(target: Target, parts: list[tuple[float, float]]) -> pa.Table:
+    """From each limit's log-probability and relative error."""
+    logs, errors = np.transpose(parts)
+    outputs = [limit.output for limit in target.limits]
+    return pa.table({"output": outputs, "probability": np.exp(logs), "relative_error": errors})
+
+
+def _outputs(target: Target, level: float, log_probability: float, error: float) -> dict[str, Any]:
+    """A single output keeps its own units, and is its own part."""
+    if len(limits := target.limits) != 1:
+        return {"_limits": [*map(str, limits)] or None, "_every": target.every}
+    limit = replace(limits[0], sign=target.sign, level=target.sign * level)
+    return {"_limits": [str(limit)], "parts": parts_table(target, [(log_probability, error)])}
+
+
+def _causes(target: Target, samples: Array) -> dict[str, Any]:
+    inputs = target.inputs
+    rows = samples[:: math.ceil(samples.size / _NUMBERS_FOR_CAUSES) or 1]
+    if not len(rows) or (z := inputs.to_normal(rows, bits=11)) is None:
+        return {}
+    point, shares = design_point_and_importance(z)
+    importance = pa.table({"input": inputs.names, "share": shares})
+    return {"design_point": inputs.from_normal(point[None])[0], "importance": importance}
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,7 @@ class SplittingState(EstimatorState):
     restarts: int = 0
     spent_budget: int | None = None  # the budget whose remainder has gone to a last run
     widening: Widening = field(default_factory=Widening)
+    taught: Points | None = None  # samples from the event that a surrogate's audit has paid for
     populations: Replication | None = None
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)
@@ -93,7 +94,8 @@ class SplittingState(EstimatorState):
     def pool(self) -> Points:
         """Both routes' samples, to fit a proposal to."""
         points = event_points(self.pilot) if self.pilot.reached else None
-        return self.widening.pooled(points, self.pilot.log_probability)
+        pool = self.widening.pooled(points, self.pilot.log_probability)
+        return pool + self.taught if self.taught else pool
 
     def check(self, run: SplittingRun) -> Points:
         """A run's samples, with those of the modes that it misses, to check a proposal at."""
@@ -205,7 +207,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         """Evaluations for a run that finds any mode that matters, as far as is affordable."""
         unit, cheap = state.best.unit_cost, self.target.cheap
         if state.widening.hits >= tuning.FEW_SURVIVORS:
-            wanted = max(unit * tuning.SECOND_OPINION.usual(cheap), state.pilot.cost)
+            wanted = max(unit * engine.budget.usual(tuning.SECOND_OPINION, cheap), state.pilot.cost)
             return engine.budget.portion(wanted, tuning.SECOND_OPINION.share)
         least = unit * tuning.VALIDATION.usual(cheap)
         most = max(2e6, state.cost / 0.4)

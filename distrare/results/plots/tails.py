@@ -21,13 +21,17 @@ from distrare.results.plots.style import (
 )
 from distrare.stats.intervals import critical
 
-_INPUTS_SHOWN = 5
+_INPUTS_SHOWN, _INPUTS_RANKED = 5, 8
 _DECADE = math.log(10)
 
 
 def draw_probability(result: Any, figure: Figure, log_size: float = 0.0) -> None:
     shown = _most_changed(result.samples, result.usual_samples)
-    first, *others = panels(figure, 1 + len(shown))
+    ranked = result._leading(_INPUTS_RANKED) if len(result.names) > 1 else []
+    shown = shown[: _INPUTS_SHOWN - bool(ranked)]
+    first, *others = panels(figure, 1 + bool(ranked) + len(shown))
+    if ranked:
+        _importance(others.pop(0), result, ranked)
     _curve(first, result, log_size)
     if math.isfinite(result.level):
         first.axvline(result.level, color=ANSWER, linestyle=":")
@@ -36,6 +40,8 @@ def draw_probability(result: Any, figure: Figure, log_size: float = 0.0) -> None
         first.plot(result.level, height, "o", color=ANSWER, label="answer")
     for panel, j in zip(others, shown, strict=True):
         _input(panel, result.samples[:, j], result.usual_samples[:, j])
+        if result.design_point is not None:
+            panel.axvline(result.design_point[j], color=MAIN, label="design point")
         panel.set_xlabel(label(result.names[j]))
     if others:
         others[0].legend(frameon=False)
@@ -74,6 +80,13 @@ def _curve(panel: Axes, result: Any, log_size: float) -> None:
     if level.min() > 0 and level.max() > 1e3 * level.min():
         panel.set_xscale("log")
     powers_of_ten(panel.yaxis)
+
+
+def _importance(panel: Axes, result: Any, ranked: list[int]) -> None:
+    places = np.arange(len(ranked))[::-1]
+    panel.barh(places, 100 * column(result.importance, "share")[ranked], color=MAIN)
+    panel.set_yticks(places, [label(result.names[j]) for j in ranked])
+    panel.set(xlabel="importance, %", title=f"Reliability index {result.reliability_index:.2f}")
 
 
 def _most_changed(samples: Array, usual: Array | None) -> list[int]:

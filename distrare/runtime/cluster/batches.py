@@ -5,10 +5,11 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from distrare.methods.worker import Worker
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.shipping import portable, unpack
-from distrare.runtime.worker import Worker, one_blas_thread, wake_numba
+from distrare.runtime.executor import one_blas_thread, wake_numba
 
 
 @dataclass
@@ -43,4 +44,5 @@ class BatchWorker:
                     break
         except Exception as error:
             reply.error = portable(error)
+        self.worker.paid.clear()
         return dumps(reply)

@@ -17,11 +17,12 @@ from typing import Any
 
 from distrare.errors import RunError
 from distrare.methods.protocol import Block
+from distrare.methods.worker import Poll
+from distrare.model.calls import Call
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.batches import Reply
 from distrare.runtime.cluster.pool import Member, Pool
-from distrare.runtime.worker import Poll
 
 _TICK_SECONDS = 0.1
 _SHORTEST_BATCH = 0.005  # below this, a call costs more than the work in it
@@ -61,6 +62,7 @@ class Dispatcher:
     def __init__(self, pool: Pool, entropy: int) -> None:
         self.pool, self.entropy = pool, entropy
         self.holders: dict[tuple[int, ...], Member] = {}
+        self.paid: dict[tuple[int, ...], list[Call]] = {}
         self.releases = 0
         self.block_seconds = math.inf  # lately; it carries over as the next round's first guess
         self.longest = 0.0
@@ -182,6 +184,8 @@ class _Round:
                 if slot.outcome is None and outcome is not None:
                     slot.outcome, slot.size = outcome, len(answer) // max(len(reply.outcomes), 1)
                     self.held += slot.size
+                    if isinstance(outcome, tuple) and outcome[1].calls:
+                        self.dispatcher.paid[slot.block.key] = outcome[1].calls
                     if slot.block.summarise and releases == self.dispatcher.releases:
                         self.dispatcher.holders[slot.block.key] = member
         else:

@@ -13,6 +13,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distrare.errors import InputError, RunError
 from distrare.methods.protocol import Progress
+from distrare.methods.worker import Poll
 from distrare.results.base import Result
 from distrare.runtime.cluster import shipping
 from distrare.runtime.cluster.connection import connection
@@ -24,7 +25,6 @@ from distrare.runtime.journal import Run
 from distrare.runtime.placement import CONNECTED, EMBEDDED, is_client
 from distrare.runtime.progress import display
 from distrare.runtime.signals import Signals
-from distrare.runtime.worker import Poll
 
 _NEWS_SECONDS = 0.2
 _QUIET_SECONDS = 1.0  # with no bar to draw, asking often only takes CPU from the workers

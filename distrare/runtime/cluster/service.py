@@ -15,7 +15,7 @@ from distrare.runtime.cluster.dispatch import Dispatcher
 from distrare.runtime.cluster.pool import Pool
 from distrare.runtime.cluster.shipping import portable, unpack
 from distrare.runtime.coordinator import Coordinator, Stopped
-from distrare.runtime.worker import wake_numba
+from distrare.runtime.executor import wake_numba
 
 NAMESPACE = "distrare"
 

@@ -1,0 +1,108 @@
+"""The audit of a surrogate: real calls that measure its error, and take it out of the estimate.
+
+    P = E[surrogate in the event] + E[simulator in the event - surrogate in the event]
+
+The first term costs no calls. The second is estimated from calls at draws whose chance falls with
+the probability that lies between them and the surrogate's edge. That is unbiased whatever the
+surrogate, and takes from it only an order of the draws, never how sure it is of them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from distrare import tuning
+from distrare.arrays import Floats, Integers
+from distrare.stats.resampling import systematic
+from distrare.stats.tails import Curve, Tally
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The surrogate's `scores` at draws `z`, and how `sure` it is that they are in the event.
+
+    Their weights add up to probabilities in units of ``exp(shift)``.
+    """
+
+    z: Floats
+    weights: Floats
+    shift: float
+    scores: Floats
+    sure: Floats
+    deciding: Integers
+
+    @property
+    def mass(self) -> float:
+        return float(self.weights @ (self.sure >= 0))
+
+    @property
+    def doubts(self) -> Floats:
+        """The probability on which the surrogate expects to be wrong, draw by draw."""
+        return np.asarray(self.weights * special.ndtr(-np.abs(self.sure)))
+
+    def distances(self) -> Floats:
+        """The probability between each draw and the edge, over the event's."""
+        order, between = np.argsort(-self.sure, kind="stable"), np.empty(len(self.z))
+        between[order] = np.cumsum(self.weights[order]) - self.weights[order] / 2
+        return np.asarray(np.abs(between / max(self.mass, 1e-100) - 1))
+
+    def attention(self, band: float) -> Floats:
+        """Even within a `band` of the edge, and then alike for each doubling of the distance."""
+        distances = self.distances()
+        return np.asarray(1 / (distances + band) / (1 + distances * (self.sure < 0)))
+
+    def audited(self, count: int, band: float, rng: np.random.Generator) -> tuple[Integers, Floats]:
+        """Rows to call, and the probability that each stands for, times their `count`."""
+        attention = self.attention(band)
+        order, chances = np.argsort(-self.sure, kind="stable"), self.weights * attention
+        rows = order[systematic(chances[order], count, rng)]
+        return rows, chances.sum() / attention[rows]
+
+
+@dataclass
+class Mistakes:
+    """Over `count` calls: the sums of the signed weights of the mistakes, and of their squares."""
+
+    count: int
+    sums: Floats
+
+    @classmethod
+    def of(cls, real: Floats, emulated: Floats, weights: Floats, thresholds: Floats) -> "Mistakes":
+        signs = (real[:, None] >= thresholds) * 1.0 - (emulated[:, None] >= thresholds)
+        return cls(len(real), np.array([weights @ signs, weights**2 @ signs**2]))
+
+    def __add__(self, other: "Mistakes") -> "Mistakes":
+        return Mistakes(self.count + other.count, self.sums + other.sums)
+
+    def curve(self, thresholds: Floats, baseline: Tally, shift: float) -> Curve:
+        """The surrogate's `baseline`, corrected. The weights are shares of ``exp(shift)``.
+
+        The error always allows for one more mistake than was met, as Clopper and Pearson's does.
+        """
+        count, (total, squares) = self.count, self.sums
+        free = np.exp(baseline.log_mean - shift)
+        tail = np.minimum.accumulate(np.maximum(free + total / count, free / 10))
+        unmet = tuning.UNMET_MISTAKE / count * (1 + np.abs(free - 1) / tuning.UNMET_DISTANCE)
+        variance = np.maximum(squares - total**2 / count, 0) / (count * max(count - 1, 1))
+        with np.errstate(all="ignore"):
+            variance += unmet**2 + np.nan_to_num(free * baseline.relative_error) ** 2
+            logs, errors = np.minimum(shift + np.log(tail), 0), np.sqrt(variance) / tail
+        return Curve(thresholds, logs, errors, np.full(len(tail), max(count - 1.0, 1.0)))
+
+
+def unvisited(z: Floats, depth: float, rng: np.random.Generator) -> float:
+    """The share of the half-spaces at this depth that hold none of the points."""
+    directions = rng.standard_normal((tuning.DIRECTIONS, z.shape[1]))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return float(((z @ directions.T).max(axis=0, initial=-math.inf) < depth).mean())
+
+
+def wide_points(scales: Floats, dimension: int, rng: np.random.Generator) -> Floats:
+    """A Latin hypercube of normals, each row at its own scale."""
+    count = len(scales)
+    strata = rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T
+    return np.asarray(
+        scales[:, None] * special.ndtri((strata + rng.uniform(0.1, 0.9, strata.shape)) / count)
+    )

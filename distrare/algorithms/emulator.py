@@ -1,0 +1,151 @@
+"""A stand-in for a score: a Gaussian process for each of its margins, and where to call it next."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distrare import tuning
+from distrare.algorithms.gaussian_process import GaussianProcess
+from distrare.arrays import Floats, Integers
+
+_LARGEST = 1e100
+_EXPONENT = 200.0
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The scale on which a margin is emulated: ``"plain"``, ``"asinh"`` or ``"log"``."""
+
+    kind: str
+    level: float
+    unit: float
+
+    @classmethod
+    def candidates(cls, values: Floats, level: float, zero: float) -> list["Warp"]:
+        """The logarithm is that of the output itself, if that keeps to one side of its `zero`."""
+        gaps = values - level
+        usual = float(np.median(np.abs(gaps))) or float(np.abs(gaps).max()) or 1.0
+        unit = level - zero
+        if not (unit and (gaps / unit > -1).all()):
+            low, middle, high = np.quantile(gaps, [0, 0.5, 1])
+            rising = high - middle > middle - low
+            unit = 1.2 * max(-low, usual) if rising else -1.2 * max(high, usual)
+        return [cls("plain", level, usual), cls("asinh", level, usual / 2), cls("log", level, unit)]
+
+    def __call__(self, values: Any) -> Any:
+        ratios = (values - self.level) / self.unit
+        if self.kind == "log":
+            return np.sign(self.unit) * np.log(np.maximum(1 + ratios, 1e-300))
+        return np.arcsinh(ratios) if self.kind == "asinh" else ratios
+
+    def undone(self, warped: Floats) -> Floats:
+        if self.kind != "plain":
+            warped = np.clip(np.sign(self.unit) * warped, -_EXPONENT, _EXPONENT)
+            warped = np.sinh(warped) if self.kind == "asinh" else np.expm1(warped)
+        return self.level + self.unit * warped
+
+    def log_slope(self, values: Floats) -> float:
+        """Summed over the values, so that likelihoods on different scales can be compared."""
+        ratios = (values - self.level) / self.unit
+        bends = {"plain": np.ones(len(ratios)), "asinh": np.hypot(1, ratios), "log": 1 + ratios}
+        return -float(np.log(abs(self.unit) * np.maximum(bends[self.kind], 1e-300)).sum())
+
+
+@dataclass(frozen=True)
+class Margin:
+    """`logs` has each warp's hyperparameters, for the next fit to start from."""
+
+    warp: Warp
+    process: GaussianProcess
+    logs: list[Floats]
+
+    @classmethod
+    def fit(
+        cls,
+        rows: Floats,
+        values: Floats,
+        width: int,
+        ends: tuple[float, float],
+        last: "Margin | None",
+    ) -> "Margin":
+        """On the likeliest scale. `ends` has the level, and the value at which the output is 0."""
+        few, fits = chosen(values, ends[0], tuning.FITTED_CALLS + width), []
+        warps = Warp.candidates(values, *ends)
+        for k, warp in enumerate(warps):
+            start = GaussianProcess.first(rows[few], warp(values[few]), width)
+            start = replace(start, logs=last.logs[k]) if last else start
+            trailing = bool(last and last.warp.kind != warp.kind)
+            process, merit = start.fitted(tuning.FITTING_STEPS[trailing])
+            fits.append((merit + warp.log_slope(values[few]), process.logs))
+        best = int(np.argmax([merit for merit, _ in fits]))
+        process = GaussianProcess(rows, warps[best](values), fits[best][1])
+        return cls(warps[best], process, [logs for _, logs in fits])
+
+
+@dataclass(frozen=True)
+class Emulator:
+    """The score is the largest of its `margins`, or the least if `every` one counts."""
+
+    margins: list[Margin]
+    every: bool
+
+    def scores(self, rows: Floats) -> Floats:
+        return self._combined([m.warp.undone(m.process.mean(rows)) for m in self.margins])
+
+    def hopeful(self, rows: Floats) -> Floats:
+        """Scores whose event also holds the places where the sign is in doubt."""
+        found = [(m.warp, *m.process.predict(rows)) for m in self.margins]
+        return self._combined([warp.undone(mean + tuning.HOPE * sd) for warp, mean, sd in found])
+
+    def left_out(self) -> Floats:
+        return self._combined([m.warp.undone(m.process.left_out()) for m in self.margins])
+
+    def judged(self, rows: Floats, level: float) -> tuple[Floats, Floats, Integers]:
+        """The scores, their deviations above a level, and which margin decides each."""
+        found = [(m.warp, *m.process.predict(rows)) for m in self.margins]
+        sure = np.array([(mean - warp(level)) / np.maximum(sd, 1e-300) for warp, mean, sd in found])
+        deciding = sure.argmin(axis=0) if self.every else sure.argmax(axis=0)
+        scores = self._combined([warp.undone(mean) for warp, mean, _ in found])
+        return scores, self._combined([*sure]), deciding
+
+    def most_telling(self, rows: Floats, deciding: Integers, count: int) -> Integers:
+        """One by one, the rows whose calls remove the largest share of the variance at them all."""
+        covariance = np.zeros((len(rows), len(rows)))
+        for k, margin in enumerate(self.margins):
+            own = np.flatnonzero(deciding == k)
+            covariance[np.ix_(own, own)] = margin.process.covariance(rows[own])
+        spreads = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        left = np.clip(covariance / np.outer(spreads, spreads), -1, 1)
+        picked: list[int] = []
+        for _ in range(min(count, len(rows))):
+            variances = np.maximum(left.diagonal(), 0) + 1e-3
+            gains = np.einsum("ij,ij->j", left, left) / variances
+            gains[picked] = -np.inf
+            picked.append(best := int(gains.argmax()))
+            left = np.clip(left - np.outer(left[best], left[best] / variances[best]), -1, 1)
+        return np.array(picked, int)
+
+    def _combined(self, columns: list[Floats]) -> Floats:
+        return np.asarray(np.min(columns, axis=0) if self.every else np.max(columns, axis=0))
+
+
+def usable(rows: Floats, margins: Floats) -> Integers:
+    """The calls that a process can be fitted to."""
+    return np.flatnonzero((np.abs(np.hstack([rows, margins])) < _LARGEST).all(axis=1))
+
+
+def chosen(values: Floats, level: float, most: int) -> Integers:
+    """At most so many calls: the first ones, which are wide, those near the level, and the latest.
+
+    So the cost of a fit stops growing with the calls.
+    """
+    count = len(values)
+    if count <= most:
+        return np.arange(count)
+    first, nearest = np.arange(most // 3), np.argsort(np.abs(values - level), kind="stable")
+    spread = np.linspace(count - 1, 0, most).astype(int)
+    order = np.concatenate(
+        [first, nearest[: most // 6], np.arange(count)[: -most // 4 : -1], spread]
+    )
+    return np.sort(order[np.sort(np.unique(order, return_index=True)[1])][:most])

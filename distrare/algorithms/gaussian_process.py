@@ -1,0 +1,193 @@
+"""Gaussian process regression with a Matern 5/2 kernel, a length for each input, and a trend.
+
+The trend is linear in the standard normals, in their squares and in the inputs themselves, since
+most margins are nearly linear in one of those. Its coefficients are part of the prior, so it needs
+no more points than inputs. The noise grows with a value's size, since only its sign matters.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+from scipy.linalg import lapack
+
+from distrare.arrays import Floats
+from distrare.compiled import kernel
+
+_CHUNK = 1024  # rows of a prediction, so that its matrices stay in the cache
+_JITTER = 1e-11  # of the prior variance
+_LENGTHS = (0.25, 500.0)
+# The variances of the three trends, of the noise, and of its growth, over that of the kernel.
+_FIRST = [1.0, 1.0, 0.1, 1e-4, 1e-4]
+_BOUNDS = [(1e-4, 1e6)] * 3 + [(1e-9, 10.0), (1e-9, 1e3)]
+
+
+@dataclass(frozen=True)
+class GaussianProcess:
+    """Through the `values` at the `rows`, whose first columns the kernel sees.
+
+    `logs` has the logarithms of those columns' lengths, and of the five variances.
+    """
+
+    rows: Floats
+    values: Floats
+    logs: Floats
+
+    @classmethod
+    def first(cls, rows: Floats, values: Floats, width: int) -> "GaussianProcess":
+        return cls(rows, values, np.log([3 * math.sqrt(width)] * width + _FIRST))
+
+    @property
+    def width(self) -> int:
+        return len(self.logs) - len(_FIRST)
+
+    def fitted(self, steps: int) -> tuple["GaussianProcess", float]:
+        """With the likeliest `logs` that so many steps find, and their log-likelihood."""
+        bounds = np.log([_LENGTHS] * self.width + _BOUNDS)
+        grams = [block @ block.T for block in self._trends(self.rows)]
+        found = optimize.minimize(
+            self._loss, self.logs, (grams,), "L-BFGS-B", True, bounds=bounds,
+            options={"maxfun": steps, "maxiter": steps, "ftol": 1e-4},
+        )  # fmt: skip
+        return GaussianProcess(self.rows, self.values, found.x), -float(found.fun)
+
+    def mean(self, rows: Floats) -> Floats:
+        (_, weights, _), own = self._solved, self._scaled(self.rows)
+        slopes = self._features(self.rows).T @ weights
+        return np.concatenate(
+            [
+                _matern(self._scaled(part), own) @ weights + self._features(part) @ slopes
+                for part in _chunks(rows)
+            ]
+        )
+
+    def predict(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation."""
+        (root, weights, scale), means, variances = self._solved, [], []
+        for part in _chunks(rows):
+            cross, prior = self._cross(part, self.rows), 1 + (self._features(part) ** 2).sum(axis=1)
+            means.append(cross @ weights)
+            explained = linalg.blas.dtrmm(1.0, root, cross.T, lower=True, overwrite_b=True)
+            variances.append(np.maximum(prior - np.einsum("ij,ij->j", explained, explained), 1e-12))
+        noise = math.exp(self.logs[-2])
+        return np.concatenate(means), np.sqrt(scale * (np.concatenate(variances) + noise))
+
+    def covariance(self, rows: Floats) -> Floats:
+        root, _, scale = self._solved
+        explained = root @ self._cross(self.rows, rows)
+        noise = math.exp(self.logs[-2]) * np.eye(len(rows))
+        return np.asarray(scale * (self._cross(rows, rows) - explained.T @ explained + noise))
+
+    def left_out(self) -> Floats:
+        """The mean at each of its rows, had that row been left out (Dubrule 1983)."""
+        root, weights, _ = self._solved
+        return np.asarray(self.values - weights / (root**2).sum(axis=0))
+
+    def __getstate__(self) -> dict[str, Floats]:
+        return {"rows": self.rows, "values": self.values, "logs": self.logs}
+
+    @functools.cached_property
+    def _solved(self) -> tuple[Floats, Floats, float]:
+        """The inverse of the kernel's Cholesky factor, the values' weights, and the variance."""
+        factor = _factored(self._cross(self.rows, self.rows), self._noise(self.logs).sum(axis=0))
+        weights = linalg.cho_solve((factor, True), self.values)
+        root = lapack.dtrtri(factor, lower=True)[0]
+        return root, weights, float(self.values @ weights) / len(weights)
+
+    @functools.cached_property
+    def _standards(self) -> tuple[Floats, Floats, float]:
+        inputs = self.rows[:, self.width :]
+        squares = (self.rows[:, : self.width] ** 2).std()
+        return inputs.mean(axis=0), inputs.std(axis=0) + 1e-300, float(squares) + 1e-300
+
+    def _trends(self, rows: Floats) -> list[Floats]:
+        middle, spread, squares = self._standards
+        own, inputs = (
+            rows[:, : self.width],
+            np.clip(rows[:, self.width :] - middle, -1e6 * spread, 1e6 * spread),
+        )
+        blocks = [
+            np.hstack([own / 3, np.full((len(own), 1), 3.0)]),
+            inputs / spread,
+            own**2 / squares,
+        ]
+        return [block / math.sqrt(self.width) for block in blocks]
+
+    def _features(self, rows: Floats) -> Floats:
+        deviations = np.exp(self.logs[self.width : self.width + 3] / 2)
+        return np.hstack([a * b for a, b in zip(deviations, self._trends(rows), strict=True)])
+
+    def _scaled(self, rows: Floats) -> Floats:
+        return np.asarray(rows[:, : self.width] * np.exp(-self.logs[: self.width]))
+
+    def _cross(self, a: Floats, b: Floats) -> Floats:
+        return _matern(self._scaled(a), self._scaled(b)) + self._features(a) @ self._features(b).T
+
+    def _noise(self, logs: Floats) -> Floats:
+        sizes = self.values**2 / ((self.values**2).mean() + 1e-300)
+        return np.asarray(np.exp(logs[-2:, None]) * [np.ones(len(sizes)), sizes])
+
+    def _loss(self, logs: Floats, grams: list[Floats]) -> tuple[float, Floats]:
+        """Minus the log-likelihood, with the kernel's variance at its best, and the gradient.
+
+        A prior draws the lengths toward each other, since a few calls cannot place many.
+        """
+        width, values, count = self.width, self.values, len(self.values)
+        scaled, shares = self.rows[:, :width] * np.exp(-logs[:width]), np.exp(logs[width:-2])
+        slope, noise = np.empty((count, count)), self._noise(logs)
+        matrix = _matern(scaled, scaled, slope) + sum(map(np.multiply, shares, grams))
+        factor = _factored(matrix, noise.sum(axis=0))
+        weights = linalg.cho_solve((factor, True), values, check_finite=False)
+        scale = max(float(values @ weights) / count, 1e-300)
+        inverse = lapack.dpotri(factor, lower=True)[0]
+        excess = np.outer(weights, weights / scale) - inverse - np.tril(inverse, -1).T
+        slope *= excess
+        lengths = slope.sum(axis=1) @ scaled**2 - (scaled * (slope @ scaled)).sum(axis=0)
+        trends = shares * [np.vdot(excess, gram) for gram in grams]
+        gradient = -np.concatenate([lengths, trends / 2, noise @ excess.diagonal() / 2])
+        apart = logs[:width] - logs[:width].mean()
+        gradient[:width] += apart
+        loss = count * math.log(scale) / 2 + np.log(factor.diagonal()).sum() + apart @ apart / 2
+        return float(loss), gradient
+
+
+def _chunks(rows: Floats) -> list[Floats]:
+    return [rows[start : start + _CHUNK] for start in range(0, max(len(rows), 1), _CHUNK)]
+
+
+def _factored(matrix: Floats, noise: Floats) -> Floats:
+    """The lower Cholesky factor, with as little jitter as rounding allows."""
+    jitter = _JITTER * matrix.diagonal()
+    for _ in range(12):
+        factor, singular = lapack.dpotrf(matrix + np.diag(noise + jitter), lower=True)
+        if not singular:
+            break
+        jitter = 10 * jitter
+    return np.asarray(factor)
+
+
+def _matern(a: Floats, b: Floats, slope: Floats | None = None) -> Floats:
+    """`slope` gets minus twice the derivative in the squared distance."""
+    distances = _distances(a @ b.T, (a * a).sum(axis=1), (b * b).sum(axis=1))
+    decay = np.exp(-distances)
+    if slope is not None:
+        np.multiply(1 + distances, decay * (5 / 3), out=slope)
+    return _shaped(distances, decay)
+
+
+@kernel
+def _distances(products: Floats, left: Floats, right: Floats) -> Floats:
+    for i in range(len(left)):
+        for j in range(len(right)):
+            products[i, j] = math.sqrt(5 * max(left[i] + right[j] - 2 * products[i, j], 0.0))
+    return products
+
+
+@kernel
+def _shaped(distances: Floats, decay: Floats) -> Floats:
+    for i in range(distances.shape[0]):
+        for j in range(distances.shape[1]):
+            decay[i, j] *= 1 + distances[i, j] * (1 + distances[i, j] / 3)
+    return decay

@@ -1,0 +1,1 @@
+"""A Gaussian process steers the calls of a slow score, and an audit measures its error."""

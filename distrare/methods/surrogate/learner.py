@@ -1,0 +1,250 @@
+"""The steps of active learning and of an audit, for one measure.
+
+Each step is whole or not at all. One that is cut short is planned again, and gets its calls back.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from distrare import tuning
+from distrare.algorithms.audit import Mistakes, wide_points
+from distrare.algorithms.widening import causes
+from distrare.arrays import Floats
+from distrare.families.points import Points
+from distrare.methods.protocol import Block, Engine, pieces
+from distrare.methods.surrogate.lessons import Lesson, Teacher
+from distrare.methods.surrogate.subject import Data, Purpose, evaluate
+from distrare.model.target import Target
+from distrare.stats.resampling import Reservoir
+from distrare.stats.tails import Curve, Tally
+
+Plan = list[tuple[Floats, Floats, Purpose]]  # for each call its offsets, normals and purpose
+Placing = Callable[[int, np.random.Generator], Floats]  # offsets for so many calls
+
+
+@dataclass
+class Knowledge:
+    """The calls so far, and the latest lesson from them. `steps` numbers the streams.
+
+    Failed wide calls are `traced` toward the usual inputs once.
+    """
+
+    data: Data | None = None
+    lesson: Lesson | None = None
+    steps: int = 0
+    rounds: int = 0
+    traced: bool = False
+
+    @property
+    def count(self) -> int:
+        return len(self.data or ())
+
+
+@dataclass
+class Audit:
+    """Of a frozen `lesson`. `hits` are its real calls in the event, with their weights."""
+
+    lesson: Lesson
+    thresholds: Floats
+    baseline: Tally
+    mistakes: Mistakes
+    blocks: int = 0
+    reservoir: Reservoir = field(default_factory=Reservoir)
+    hits: Points | None = None
+
+    @property
+    def count(self) -> int:
+        return self.mistakes.count
+
+    def curve(self) -> Curve:
+        return self.mistakes.curve(self.thresholds, self.baseline, self.lesson.log_probability)
+
+
+@dataclass(frozen=True)
+class Learner:
+    """`target` is the measure's at its base. Without a `batch`, a round is as large as is useful."""
+
+    teacher: Teacher
+    target: Target
+    batch: int | None
+
+    @property
+    def first(self) -> int:
+        """The calls of a first design: enough for a trend, and for a bend in some directions."""
+        width = self.target.model.dimension + len(self.teacher.subject.units)
+        return tuning.ROUND + width + min(width, tuning.BENDS)
+
+    @property
+    def least(self) -> int:
+        """The fewest calls that can give an estimate."""
+        return self.first + 2 * tuning.ROUND
+
+    def rounded(self, count: float, most: float) -> int:
+        """Whole rounds, unless fewer calls are left."""
+        unit = self.batch or tuning.ROUND
+        return int(
+            min(unit * math.ceil(min(count, max(tuning.LONGEST_STEP_OF_CALLS, unit)) / unit), most)
+        )
+
+    def useful(self, state: Knowledge) -> int:
+        """Rounds grow with the calls so far, so that their number grows slowly."""
+        return (
+            self.batch
+            or self.rounded(state.count / tuning.ROUND_GROWTH - 4, math.inf)
+            or tuning.ROUND
+        )
+
+    def is_taught(self, state: Knowledge, doubt: float) -> bool:
+        lesson = state.lesson
+        if not (lesson and lesson.proposal) or lesson.unvisited > tuning.UNVISITED:
+            return False
+        return state.rounds >= tuning.FEWEST_LESSONS and lesson.doubt <= doubt
+
+    def plan(self, state: Knowledge, most: float, placing: Placing, engine: Engine) -> Plan:
+        """A first design, wider ones until there is an event, and then the lesson's batch."""
+        lesson, rng, dimension = state.lesson, engine.rng(state.steps), self.target.model.dimension
+        steered = np.empty((0, dimension))
+        if not (lesson and lesson.batch is not None):
+            count = self.rounded(max(self.first - state.count, 1), most)
+            widest = tuning.FIRST_WIDTH * (1 + state.rounds * bool(lesson))
+            wide = wide_points(np.geomspace(1, min(widest, tuning.WIDEST), count), dimension, rng)
+        else:
+            depth, count = max(lesson.depth, 1.0), 0
+            if lesson.unvisited > tuning.UNVISITED:
+                misses = math.log(tuning.UNVISITED / 2 / lesson.unvisited)
+                count = math.ceil(misses / special.log_ndtr(tuning.WIDE_DEPTH))
+            total = self.rounded(len(lesson.batch) + count * (not self.batch), most)
+            count = min(count, total - min(tuning.ROUND, total // 2))
+            steered = lesson.batch[: total - count]
+            wide = wide_points(
+                np.full(total - len(steered), depth / tuning.WIDE_DEPTH), dimension, rng
+            )
+            wide = np.clip(wide, -1.3 * depth, 1.3 * depth)
+        purposes = [Purpose.STEERED] * len(steered) + [Purpose.WIDE] * len(wide)
+        return [
+            *zip(placing(len(purposes), rng), np.vstack([steered, wide]), purposes, strict=True)
+        ]
+
+    def learn(self, state: Knowledge, plan: Plan, t: Floats | None, engine: Engine) -> Knowledge:
+        """Make the calls and fit to them all. Then study the event at the offsets, if given."""
+        engine = engine.scope(state.steps)
+        state = replace(
+            state, data=self._with(state, self._call(plan, engine)), steps=state.steps + 1
+        )
+        [lesson] = engine.map([Block((1,), partial(self.teacher.fit, state.data, state.lesson))])
+        state = replace(state, lesson=lesson, rounds=state.rounds + bool(plan))
+        return self.study(state, t, engine.scope(2)) if t is not None and lesson else state
+
+    def study(self, state: Knowledge, t: Floats, engine: Engine) -> Knowledge:
+        task = partial(self.teacher.study, state.data, state.lesson, t, self.useful(state))
+        [lesson] = engine.map([Block((state.steps,), task)])
+        return replace(state, lesson=lesson, steps=state.steps + 1)
+
+    def trace(self, state: Knowledge, engine: Engine) -> Knowledge:
+        """Call between the failed calls and the usual inputs, where a failure would matter."""
+        lesson, failed = state.lesson, self.failed(state)
+        count = engine.budget.affordable(self.rounded(tuning.ROUND, math.inf), share=1 / 4)
+        if state.traced or not (lesson and len(failed)):
+            return state
+        rays = causes(failed)
+        rays = rays[np.argsort((rays != 0).sum(axis=1), kind="stable")][: count // 2]
+        z = np.vstack([(lesson.depth + 0.2) * rays, 0.75 * lesson.depth * rays])
+        calls = self._call(
+            [(lesson.t, row, Purpose.STEERED) for row in z], engine.scope(state.steps)
+        )
+        return replace(state, data=self._with(state, calls), steps=state.steps + 1, traced=True)
+
+    def failed(self, state: Knowledge) -> Floats:
+        """The normals of the calls that failed, the nearest first."""
+        data, dimension = state.data, self.target.model.dimension
+        z = data.rows[np.isnan(data.margins).any(axis=1), :dimension] if data else np.empty((0, 1))
+        return np.asarray(z[np.argsort((z**2).sum(axis=1), kind="stable")])
+
+    def freeze(self, lesson: Lesson, engine: Engine) -> Audit:
+        [(frozen, levels)] = engine.map([Block((0,), partial(self.teacher.freeze, lesson))])
+        return Audit(
+            frozen, levels, Tally.empty(len(levels)), Mistakes(0, np.zeros((2, len(levels))))
+        )
+
+    def audit(
+        self, state: Knowledge, audit: Audit, count: int, engine: Engine
+    ) -> tuple[Knowledge, Audit]:
+        """So many more calls, and enough draws on the emulator that their error hardly adds."""
+        engine, lesson = engine.scope(state.steps), audit.lesson
+        assert lesson.proposal is not None
+        [(z, emulated, weights)] = engine.map(
+            [Block((1,), partial(self.teacher.audit, lesson, count))]
+        )
+        _, first, again = np.unique(z, axis=0, return_index=True, return_inverse=True)
+        purposes = np.where(lesson.proposal.is_remote(z), Purpose.STEERED, Purpose.AUDIT)
+        calls = self._call([(lesson.t, z[i], Purpose(purposes[i])) for i in first], engine)
+        real = np.concatenate([call.scores for call in calls])[again.ravel()]
+        inside = real >= lesson.level
+        hits = Points.independent(z[inside], real[inside], np.log(weights[inside] + 1e-300))
+        audit = replace(
+            audit,
+            mistakes=audit.mistakes + Mistakes.of(real, emulated, weights, audit.thresholds),
+            hits=audit.hits + hits
+            if audit.hits and len(audit.hits) < tuning.EVENT_POINTS
+            else audit.hits or hits,
+        )
+        state = replace(state, data=self._with(state, calls), steps=state.steps + 1)
+        return state, self._with_baseline(audit, engine.scope(2))
+
+    def _with_baseline(self, audit: Audit, engine: Engine) -> Audit:
+        slots = audit.reservoir.slots
+        audit = replace(
+            audit, reservoir=replace(audit.reservoir, slots=None if slots is None else slots.copy())
+        )
+        for _ in range(2):
+            row = min(
+                int(np.searchsorted(audit.thresholds, audit.lesson.level)),
+                len(audit.thresholds) - 1,
+            )
+            wanted = float(tuning.BASELINE_DRAWS)
+            if audit.baseline.count:
+                own, error = audit.baseline.relative_error[row], audit.curve().relative_error[row]
+                rest = (
+                    max(error**2 - own**2, (tuning.UNMET_MISTAKE / audit.count) ** 2)
+                    if own < math.inf
+                    else 1
+                )
+                wanted = audit.baseline.count * (own**2 / rest / tuning.BASELINE_SHARE - 1)
+                wanted = min(wanted, tuning.DRAWS_FOR_A_CALL * audit.count - audit.baseline.count)
+            count = tuning.BASELINE_DRAWS * max(math.ceil(wanted / tuning.BASELINE_DRAWS), 0)
+            task = partial(self.teacher.baseline, audit.lesson, audit.thresholds)
+            sizes = enumerate(pieces(count, tuning.BASELINE_DRAWS), audit.blocks)
+            for tally, offer in engine.map(Block((i,), partial(task, n, i)) for i, n in sizes):
+                audit.baseline, audit.blocks = audit.baseline + tally, audit.blocks + 1
+                audit.reservoir.add(offer)
+        return audit
+
+    def _call(self, plan: Plan, engine: Engine) -> list[Data]:
+        """A block for each call, so that a round keeps as many workers busy."""
+        task, size = partial(evaluate, self.teacher.subject), self.batch or len(plan) or 1
+        blocks = [
+            Block((0, i), partial(task, t, z[None], purpose))
+            for i, (t, z, purpose) in enumerate(plan)
+        ]
+        rounds = (blocks[start : start + size] for start in range(0, len(blocks), size))
+        return [call for blocks in rounds for call in engine.map(blocks)]
+
+    @staticmethod
+    def _with(state: Knowledge, calls: list[Data]) -> Any:
+        return Data.joined([*([state.data] if state.data else []), *calls])
+
+
+def audit_size(error: float) -> float:
+    """The calls at which an audit that meets a mistake or two has this error."""
+    return tuning.AUDIT_MARGIN * tuning.UNMET_MISTAKE / error
+
+
+def tolerated_doubt(error: float, calls: float) -> float:
+    """The doubt at which an audit of so many calls is expected to reach this error."""
+    return error * math.sqrt(calls / tuning.DOUBT_COST)

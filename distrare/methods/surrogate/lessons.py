@@ -1,0 +1,234 @@
+"""The work on a surrogate between two rounds of calls. Each function is one block."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from distrare import tuning
+from distrare.algorithms.audit import Draws, unvisited
+from distrare.algorithms.emulator import Emulator, Margin, chosen, usable
+from distrare.algorithms.widening import Chains, Event
+from distrare.arrays import Floats
+from distrare.families.clusters import covering
+from distrare.families.mixture import Mixture
+from distrare.families.points import Points
+from distrare.methods.budget import Goal
+from distrare.methods.estimation.questions import Question
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.settings import Splitting
+from distrare.methods.surrogate.subject import Data, Subject
+from distrare.methods.worker import Rehearsal
+from distrare.model.context import Context
+from distrare.model.model import Model
+from distrare.model.target import Target
+from distrare.stats.resampling import Offer, systematic
+from distrare.stats.tails import Tally
+
+NORMAL = stats.norm()
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What an emulator says at the offsets `t`. With no `proposal`, it has no event there.
+
+    `doubt` is the share of the probability that it expects to be wrong on, and `unvisited` that of
+    the half-spaces as likely as the event which hold no call. `batch` has the points to call next,
+    and `unexplained` the calls in the event that it neither foresaw nor has a part for.
+    """
+
+    emulator: Emulator
+    t: Floats
+    level: float
+    proposal: Mixture | None = None
+    log_probability: float = -math.inf
+    doubt: float = math.inf
+    unvisited: float = 1.0
+    batch: Floats | None = None
+    unexplained: Data | None = None
+
+    @property
+    def depth(self) -> float:
+        """That of a half-space with a tenth of the probability."""
+        return -float(special.ndtri_exp(min(self.log_probability, 0) + math.log(tuning.NOTICEABLE)))
+
+    @property
+    def band(self) -> float:
+        return min(max(2 * self.doubt, tuning.LEAST_BAND), 1.0)
+
+
+@dataclass(frozen=True)
+class Teacher:
+    subject: Subject
+    question: Question
+
+    def fit(self, data: Data, last: Lesson | None, problem: Any, _: Context) -> Lesson | None:
+        """An emulator, with nothing yet said of its event. None if too few calls gave numbers."""
+        target = self.subject.target(problem, self.subject.origin)
+        data = data[usable(data.rows, data.margins)]
+        if len(data) < tuning.FEWEST_CALLS:
+            return None
+        level = self.question.ceiling
+        level = (
+            (last.level if last else float(np.quantile(data.scores, 0.9)))
+            if level is None
+            else level
+        )
+        data = data[chosen(data.scores, level, tuning.KEPT_CALLS)]
+        width = target.model.dimension + len(self.subject.units)
+        zeros = target.oriented(np.zeros((1, data.margins.shape[1])))[0]
+        margins = [
+            Margin.fit(data.rows, own, width, (level, zero), last and last.emulator.margins[k])
+            for k, (own, zero) in enumerate(zip(data.margins.T, zeros, strict=True))
+        ]
+        return Lesson(Emulator(margins, target.every), self.subject.origin, level)
+
+    def study(
+        self, data: Data, lesson: Lesson, t: Floats, count: int, problem: Any, context: Context
+    ) -> Lesson:
+        """Find the emulator's event by both routes, and the calls that would teach it most."""
+        lesson, rng = Lesson(lesson.emulator, t, lesson.level), context.rng
+        if not (proposal := self._explore(data, lesson, problem, context)):
+            return lesson
+        lesson = replace(lesson, proposal=proposal.astride())
+        if self.question.ceiling is None:
+            lesson = replace(lesson, level=self._quantile(lesson, problem, context))
+        draws = self.draws(lesson, tuning.LESSON_DRAWS, problem, context)
+        doubts, dimension = draws.doubts, draws.z.shape[1]
+        mass = draws.mass or float(doubts.sum())
+        if not mass:
+            return replace(lesson, proposal=None)
+        doubt = float(doubts.sum()) / mass if draws.mass else math.inf
+        lesson = replace(lesson, log_probability=draws.shift + math.log(mass), doubt=doubt)
+        near = draws.weights * draws.attention(lesson.band) if draws.mass else doubts
+        chances = near / near.sum() + tuning.CURIOSITY * doubts / max(doubts.sum(), 1e-300)
+        some = np.unique(systematic(chances, max(tuning.CANDIDATE_CALLS, 3 * count), rng))
+        rows = self.subject.rows(problem, t, draws.z[some])
+        batch = draws.z[some[lesson.emulator.most_telling(rows, draws.deciding[some], count)]]
+        return replace(
+            lesson,
+            batch=batch,
+            unvisited=unvisited(data.rows[:, :dimension], lesson.depth, rng),
+            unexplained=self._unexplained(data, lesson, proposal, problem),
+        )
+
+    def draws(self, lesson: Lesson, count: int, problem: Any, context: Context) -> Draws:
+        assert lesson.proposal is not None
+        z = lesson.proposal.sample(count, context.rng)
+        rows = self.subject.rows(problem, lesson.t, z)
+        scores, sure, deciding = lesson.emulator.judged(rows, lesson.level)
+        logs = lesson.proposal.log_ratio(z) - math.log(count)
+        shift = float(logs[sure >= min(np.quantile(sure, 0.99), 0)].max())
+        return Draws(z, np.exp(np.minimum(logs - shift, 200)), shift, scores, sure, deciding)
+
+    def freeze(self, lesson: Lesson, problem: Any, context: Context) -> tuple[Lesson, Floats]:
+        """With a proposal for the event and the shells around it; and the levels to measure at."""
+        draws = self.draws(lesson, tuning.LESSON_DRAWS, problem, context)
+        if draws.mass and lesson.log_probability < math.log(tuning.COMMON):
+            shares = draws.weights / (1 + (draws.sure < 0) * draws.distances()) ** 2
+            logs = np.log(np.where(draws.distances() < tuning.SHELLS, shares, 0) + 1e-300)
+            points = Points.independent(draws.z, draws.scores, np.where(logs > -690, logs, -np.inf))
+            if points.weights.sum() > tuning.AMPLE_FIT:
+                lesson = replace(lesson, proposal=covering(points))
+                draws = self.draws(lesson, tuning.LESSON_DRAWS, problem, context)
+        order = np.argsort(-draws.scores, kind="stable")
+        scores, tail = draws.scores[order], np.cumsum(draws.weights[order])
+        mass = draws.mass or float(tail[0])
+        lesson = replace(lesson, log_probability=draws.shift + math.log(mass))
+        ranks = tuning.THRESHOLDS * 4
+        near = scores[np.searchsorted(tail[:-1], mass * np.linspace(3 / ranks, 3, ranks))]
+        if self.question.ceiling is None:
+            return lesson, self.question.thresholds(near[-1], near)
+        lower = near[:: -ranks // 6]
+        return lesson, np.unique([*lower[lower < lesson.level], lesson.level])
+
+    def audit(
+        self, lesson: Lesson, count: int, problem: Any, context: Context
+    ) -> tuple[Floats, Floats, Floats]:
+        """Points to call, the emulator's scores there, and their weights over its probability."""
+        draws = self.draws(lesson, max(tuning.LESSON_DRAWS, 20 * count), problem, context)
+        rows, weights = draws.audited(count, lesson.band, context.rng)
+        unit = math.exp(min(draws.shift - lesson.log_probability, 200))
+        return draws.z[rows], draws.scores[rows], np.minimum(weights * unit, 1e100)
+
+    def baseline(
+        self,
+        lesson: Lesson,
+        thresholds: Floats,
+        count: int,
+        order: int,
+        problem: Any,
+        context: Context,
+    ) -> tuple[Tally, Offer]:
+        """The emulator's own tail, and samples from its event."""
+        assert lesson.proposal is not None
+        z = lesson.proposal.sample(count, context.rng)
+        rows = self.subject.rows(problem, lesson.t, z)
+        scores = lesson.emulator.scores(rows)
+        logs = np.where(scores >= thresholds[0], lesson.proposal.log_ratio(z), -np.inf)
+        inside = scores >= lesson.level
+        offer = Offer.of(rows[inside, -z.shape[1] :], logs[inside], order, context.rng)
+        return Tally.of_tails(scores, logs, thresholds, count), offer
+
+    def log_tails(self, lesson: Lesson, offsets: Floats, problem: Any, context: Context) -> Floats:
+        """The emulator's log-probability at other offsets, on common draws."""
+        assert lesson.proposal is not None
+        z = lesson.proposal.sample(2 * tuning.LESSON_DRAWS, context.rng)
+        logs = lesson.proposal.log_ratio(z) - math.log(len(z))
+        scores = (lesson.emulator.scores(self.subject.rows(problem, t, z)) for t in offsets)
+        return np.array([special.logsumexp([-1e4, *logs[own >= lesson.level]]) for own in scores])
+
+    def _explore(
+        self, data: Data, lesson: Lesson, problem: Any, context: Context
+    ) -> Mixture | None:
+        dimension = self.subject.target(problem, lesson.t).model.dimension
+        rows = partial(self.subject.rows, problem, lesson.t)
+        target = Target(Model([NORMAL] * dimension, lambda z: lesson.emulator.hopeful(rows(z))))
+        settings = Splitting(population=tuning.LESSON_POPULATION)
+        splitting = SplittingEstimator(target, self.question, settings)
+        state, engine = (
+            splitting.start(),
+            Rehearsal(target, context).engine(Goal(None, tuning.LESSON_EFFORT)),
+        )
+        if self.question.ceiling is not None:  # every real hit may mark a part
+            z = data.rows[data.scores >= lesson.level][: tuning.KEPT_CALLS, :dimension]
+            hits = Chains.at(z, target.model.score(z), np.sqrt((z**2).mean(axis=1)))
+            state.widening.waiting = hits[hits.scores >= lesson.level]
+        deque(splitting.pilot(state, engine, hasty=True), maxlen=0)
+        if not state.found:
+            return None
+        if state.widening.log_total(state.log_probability) > math.log(tuning.COMMON_EVENT):
+            return Mixture.nominal(dimension)
+        return covering(state.pool())
+
+    def _quantile(self, lesson: Lesson, problem: Any, context: Context) -> float:
+        assert lesson.proposal is not None
+        z = lesson.proposal.sample(2 * tuning.LESSON_DRAWS, context.rng)
+        scores = lesson.emulator.scores(self.subject.rows(problem, lesson.t, z))
+        order = np.argsort(-scores, kind="stable")
+        tail = np.logaddexp.accumulate(lesson.proposal.log_ratio(z)[order]) - math.log(len(z))
+        return float(scores[order[np.searchsorted(tail[:-1], self.question.aim(0.0))]])
+
+    def _unexplained(self, data: Data, lesson: Lesson, parts: Mixture, problem: Any) -> Data:
+        """A process bends through any call, so it is asked as if it had not seen that one."""
+        emulator, dimension, level = lesson.emulator, parts.dimension, lesson.level
+        hits = data[np.flatnonzero(data.scores >= level)[: 4 * tuning.KEPT_CALLS]]
+        centres = np.array([component.mean for component in parts.components])
+        centres = centres[np.linalg.norm(centres, axis=1) > 1]
+        hits = hits[
+            Event(level, math.inf, centres).is_new(hits.rows[:, :dimension]) & bool(parts.radius)
+        ]
+        seen = zip(emulator.margins[0].process.rows, emulator.left_out(), strict=True)
+        left_out = {row.tobytes(): score for row, score in seen}
+        pairs = zip(hits.rows, emulator.scores(hits.rows), strict=True)
+        foreseen = np.array([left_out.get(row.tobytes(), score) for row, score in pairs])
+        usual = emulator.scores(self.subject.rows(problem, lesson.t, np.zeros((1, dimension))))[0]
+        here = (
+            np.abs(hits.rows[:, dimension:-dimension] - lesson.t).max(axis=1, initial=0)
+            <= tuning.NEARBY
+        )
+        return hits[here & (foreseen < level - tuning.FORESEEN * abs(level - usual))]

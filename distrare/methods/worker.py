@@ -1,0 +1,69 @@
+"""Running blocks in this process."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from distrare.methods.budget import Goal
+from distrare.methods.protocol import Block, Engine, Key, stream
+from distrare.model.calls import Call
+from distrare.model.context import Context, Usage
+
+Poll = Callable[[], None]
+
+
+class Worker:
+    """Keeps the values that will be summarised again, and the calls that blocks have `paid` for."""
+
+    def __init__(self, problem: Any, entropy: int) -> None:
+        self.problem, self.entropy = problem, entropy
+        self.kept: dict[Key, Any] = {}
+        self.paid: dict[Key, list[Call]] = {}
+
+    def start(self, poll: Poll) -> None:
+        poll()
+
+    def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
+        for block in blocks:
+            poll()
+            yield self.run(block, poll)
+
+    def run(self, block: Block, poll: Poll) -> tuple[Any, Usage]:
+        usage = Usage()
+        if block.repeat and block.key in self.kept:
+            value = self.kept[block.key]
+        else:
+            self.paid[block.key] = usage.calls
+            value = block.task(self.problem, Context(stream(self.entropy, block.key), usage, poll))
+            if block.repeat or not usage.calls:
+                del self.paid[block.key]
+        if block.summarise is not None:
+            self.kept[block.key] = value
+            value = block.summarise(self.problem, value)
+        return value, Usage() if block.repeat else usage
+
+    def release(self) -> None:
+        self.kept.clear()
+
+
+class Rehearsal:
+    """A `Runner` for a whole method inside one block, on a stand-in whose calls cost nothing."""
+
+    def __init__(self, problem: Any, context: Context) -> None:
+        self.entropy, self.usage = context.seed(), Usage()
+        self._worker, self._poll = Worker(problem, self.entropy), context.poll
+
+    def engine(self, goal: Goal) -> Engine:
+        return Engine(self, goal)
+
+    def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
+        for summary, usage in self._worker.map(blocks, self._poll):
+            self.usage.add(usage)
+            yield summary
+
+    def release(self) -> None:
+        self._worker.release()
+
+    def calls(self) -> pa.Table | None:
+        return None

@@ -1,0 +1,44 @@
+"""Where blocks run, and how a process is made ready for them."""
+
+import functools
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
+
+import threadpoolctl
+
+from distrare.methods.protocol import Block, Key, stream
+from distrare.methods.worker import Poll
+from distrare.model.calls import Call
+from distrare.model.context import Usage
+
+
+class Executor(Protocol):
+    """Somewhere to run blocks. `paid` has the calls of a slow score, as soon as they are known."""
+
+    paid: dict[Key, list[Call]]
+
+    def start(self, poll: Poll) -> None:
+        """Wait until a block could run."""
+
+    def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
+        """Give each block's summary and usage, in order, calling `poll` while it waits."""
+
+    def release(self) -> None:
+        """Forget the values that blocks have kept."""
+
+
+def wake_numba() -> None:
+    """Numba sets itself up at its first call. In a new actor, keep that out of the rounds."""
+    if compiled := sys.modules.get("distrare.compiled"):
+        compiled.normals(stream(0, ()), 1, 1)
+
+
+def one_blas_thread() -> Any:
+    """A context in which linear algebra rounds the same way in every process."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()

@@ -1,0 +1,43 @@
+"""Whether a call goes to the surrogate, and whether it can."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from distrare.errors import InputError
+from distrare.methods.budget import Goal
+from distrare.methods.settings import Surrogate
+from distrare.methods.surrogate.subject import unsuited
+from distrare.model.target import Target
+
+_FIRST_CHECK = 3  # calls that every run starts with
+
+
+def surrogate_settings(
+    targets: Sequence[Any], method: object, reusing: bool = False
+) -> tuple[bool, Surrogate | None]:
+    """Whether to try a surrogate, and its settings if it was asked for by name."""
+    settings = method if isinstance(method, Surrogate) else None
+    settings = Surrogate() if isinstance(method, str) and method == "surrogate" else settings
+    causes = [
+        unsuited(target) if isinstance(target, Target) else "it serves only a Model's probability"
+        for target in targets
+    ]
+    cause = next(filter(None, causes), None if targets else "there is nothing to simulate")
+    automatic = isinstance(method, str) and method == "auto"
+    if reusing and not (settings or automatic):
+        raise InputError("reuse trains a surrogate, so it needs method='auto' or 'surrogate'.")
+    if cause and (settings or reusing):
+        remedy = "Leave reuse out" if reusing else "Use method='auto'"
+        raise InputError(f"A surrogate cannot be used here: {cause}. {remedy}.")
+    if settings or reusing or cause or not automatic:
+        return bool(settings or reusing), settings
+    # A model with a move or a family of its own knows better than a surrogate would.
+    return not any(t.cheap or t.model.move or t.model.family for t in targets), None
+
+
+def check_budget(goal: Goal, least: int) -> None:
+    if goal.max_evaluations and goal.max_evaluations < (least := least + _FIRST_CHECK):
+        raise InputError(
+            f"max_evaluations={goal.max_evaluations} is too small for any estimate by a surrogate. "
+            f"This model needs at least {least:,} calls, and about {3 * least:,} for a good one."
+        )
