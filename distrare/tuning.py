@@ -69,7 +69,7 @@ FURTHER_SHARE = 0.35  # once there are modes, finding the rest matters more than
 # Wide draws, and chains or else the share of hits not followed; with no mode, and with some.
 THOROUGH = (
     (Allowance(250, 100), Allowance(48, 24), 0.3),
-    (Allowance(1500, 400), Allowance(128, 48), 0.1),
+    (Allowance(4000, 400), Allowance(128, 48), 0.1),
 )
 STEP_GAINS = (1.25, 0.88)  # after a success and a failure, so that 37% of the moves succeed
 NARROWING_ROUND = Allowance(8, 4)  # steps between two checkpoints
@@ -155,6 +155,7 @@ WIDEST_SURROGATE = 120  # inputs; beyond it a trend alone takes as many calls as
 FEWEST_CALLS = 8  # that gave numbers; fewer fit nothing
 FITTED_CALLS, KEPT_CALLS = 250, 600  # for the hyperparameters and the process; both cost a cube
 FITTING_STEPS = (20, 5)  # for the likeliest warp and for the others; each fit goes on from the last
+SHORT_LENGTH = 0.4  # deviations for each input, as a second start of a fit
 HOPE = 1.5  # deviations; the event that is explored then holds most of the doubt
 # Surrogates: learning
 ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far
@@ -168,7 +169,7 @@ LESSON_DRAWS, CANDIDATE_CALLS = 3000, 300  # they place the edge to about 3% of 
 COMMON_EVENT = 0.05  # a probability whose shells only the inputs' own law covers
 CURIOSITY = 2  # times as many candidates where the emulator doubts as near its edge
 FEWEST_LESSONS, BLIND_LESSONS = 3, 3  # rounds before an audit; and wider ones, with no event
-FORESEEN = 0.1  # of the usual margin; a hit that was put no further outside was foreseen
+FORESEEN = 0.25  # of the usual margin; a hit that was put no further outside was foreseen
 NEARBY = 0.5  # in a system's offsets; hits at other parameters need no part here
 FIRST_LEARNING, MOST_LEARNING = 150, 1200  # calls, beyond three first designs and in all
 LEARNING_SHARE = 0.5  # of a budget, before a first audit
@@ -182,10 +183,20 @@ BASELINE_DRAWS, BASELINE_SHARE = (
     8192,
     0.15,
 )  # a block on the emulator, and its share of the variance
-DRAWS_FOR_A_CALL = 1000  # at most, so that the emulator's time grows no faster than the calls
+DRAWS_FOR_A_CALL = 400  # at most, so that the emulator's time grows no faster than the calls
+WORSE_AUDIT = 10  # times the cost of the one before, which then goes on; chance seldom gives that
 POOR_AUDIT = 10  # a relative variance that sampling would beat
 AUDIT_PATIENCE = 5000  # calls of a poor audit, with no budget and no sampling to turn to
 LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better
+# Surrogates: gradients and designs
+MOST_EMULATED_PARAMETERS = 12  # each takes two audits
+AUDITED_CHANGE = 0.6  # in log-probability over a step; a difference's bias is then about 1%
+WIDEST_AUDITED_STEP, AUDITED_REACH = 0.2, 3.0  # of a scale; and the steps over which a model holds
+LIKELIEST = 0.5  # a probability; beyond it the complement matters, which sampling turns to
+BOUNDS_IN_UNITS = 8  # so that a parameter's bounds look like an input's range to the kernel
+REHEARSAL_ERROR, REHEARSAL_EFFORT = 0.04, 600_000  # of a design on emulators; audits refine it
+MOST_LESSONS = 14  # rounds of a design's search
+IDLE = 6.0  # log odds inside a limit, which no audit will undo
 
 # Processes
 FIRST_CYCLES, USUAL_CYCLES, MOST_CYCLES = 200, 2000, 128_000  # the first only measures their length

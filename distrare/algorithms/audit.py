@@ -87,6 +87,7 @@ class Mistakes:
         unmet = tuning.UNMET_MISTAKE / count * (1 + np.abs(free - 1) / tuning.UNMET_DISTANCE)
         variance = np.maximum(squares - total**2 / count, 0) / (count * max(count - 1, 1))
         with np.errstate(all="ignore"):
+            variance += (tail > free + total / count + 0.5 * tail) * tail**2  # it was held up
             variance += unmet**2 + np.nan_to_num(free * baseline.relative_error) ** 2
             logs, errors = np.minimum(shift + np.log(tail), 0), np.sqrt(variance) / tail
         return Curve(thresholds, logs, errors, np.full(len(tail), max(count - 1.0, 1.0)))

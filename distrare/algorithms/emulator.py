@@ -1,6 +1,7 @@
 """A stand-in for a score: a Gaussian process for each of its margins, and where to call it next."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,10 +74,13 @@ class Margin:
         few, fits = chosen(values, ends[0], tuning.FITTED_CALLS + width), []
         warps = Warp.candidates(values, *ends)
         for k, warp in enumerate(warps):
-            start = GaussianProcess.first(rows[few], warp(values[few]), width)
-            start = replace(start, logs=last.logs[k]) if last else start
-            trailing = bool(last and last.warp.kind != warp.kind)
-            process, merit = start.fitted(tuning.FITTING_STEPS[trailing])
+            first = partial(GaussianProcess.first, rows[few], warp(values[few]), width)
+            starts = [replace(first(), logs=last.logs[k]) if last else first()]
+            leading = not last or last.warp.kind == warp.kind
+            if last and leading and last.process.is_rough:  # what passes for noise may be ripples
+                starts.append(first(tuning.SHORT_LENGTH))
+            tries = [start.fitted(tuning.FITTING_STEPS[not leading]) for start in starts]
+            process, merit = max(tries, key=lambda pair: pair[1])
             fits.append((merit + warp.log_slope(values[few]), process.logs))
         best = int(np.argmax([merit for merit, _ in fits]))
         process = GaussianProcess(rows, warps[best](values), fits[best][1])

@@ -18,17 +18,19 @@ from distrare.compiled import kernel
 
 _CHUNK = 1024  # rows of a prediction, so that its matrices stay in the cache
 _JITTER = 1e-11  # of the prior variance
+_ROUGH = 1e-3  # of the values' squares
 _LENGTHS = (0.25, 500.0)
-# The variances of the three trends, of the noise, and of its growth, over that of the kernel.
-_FIRST = [1.0, 1.0, 0.1, 1e-4, 1e-4]
-_BOUNDS = [(1e-4, 1e6)] * 3 + [(1e-9, 10.0), (1e-9, 1e3)]
+# The variances of the three trends and the noise, over the kernel's. Then the kernel's own, and
+# that of the noise that grows, over the values' squares.
+_FIRST = [1.0, 1.0, 0.1, 1e-4, 1.0, 1e-4]
+_BOUNDS = [(1e-4, 1e6)] * 3 + [(1e-9, 10.0), (1e-12, 1e5), (1e-10, 0.02)]
 
 
 @dataclass(frozen=True)
 class GaussianProcess:
     """Through the `values` at the `rows`, whose first columns the kernel sees.
 
-    `logs` has the logarithms of those columns' lengths, and of the five variances.
+    `logs` has the logarithms of those columns' lengths, and of the six variances.
     """
 
     rows: Floats
@@ -36,19 +38,28 @@ class GaussianProcess:
     logs: Floats
 
     @classmethod
-    def first(cls, rows: Floats, values: Floats, width: int) -> "GaussianProcess":
-        return cls(rows, values, np.log([3 * math.sqrt(width)] * width + _FIRST))
+    def first(
+        cls, rows: Floats, values: Floats, width: int, length: float = 3.0
+    ) -> "GaussianProcess":
+        return cls(rows, values, np.log([length * math.sqrt(width)] * width + _FIRST))
 
     @property
     def width(self) -> int:
         return len(self.logs) - len(_FIRST)
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether it takes a noticeable part of the values for noise."""
+        return bool(self.logs[-3] + self.logs[-2] > math.log(_ROUGH))
+
     def fitted(self, steps: int) -> tuple["GaussianProcess", float]:
         """With the likeliest `logs` that so many steps find, and their log-likelihood."""
         bounds = np.log([_LENGTHS] * self.width + _BOUNDS)
         grams = [block @ block.T for block in self._trends(self.rows)]
+        start, (_, weights, _) = self.logs.copy(), self._solved
+        start[-2] = math.log(max(float(self.values @ weights) / len(weights) / self._size, 1e-12))
         found = optimize.minimize(
-            self._loss, self.logs, (grams,), "L-BFGS-B", True, bounds=bounds,
+            self._loss, start, (grams,), "L-BFGS-B", True, bounds=bounds,
             options={"maxfun": steps, "maxiter": steps, "ftol": 1e-4},
         )  # fmt: skip
         return GaussianProcess(self.rows, self.values, found.x), -float(found.fun)
@@ -71,13 +82,13 @@ class GaussianProcess:
             means.append(cross @ weights)
             explained = linalg.blas.dtrmm(1.0, root, cross.T, lower=True, overwrite_b=True)
             variances.append(np.maximum(prior - np.einsum("ij,ij->j", explained, explained), 1e-12))
-        noise = math.exp(self.logs[-2])
+        noise = math.exp(self.logs[-3])
         return np.concatenate(means), np.sqrt(scale * (np.concatenate(variances) + noise))
 
     def covariance(self, rows: Floats) -> Floats:
         root, _, scale = self._solved
         explained = root @ self._cross(self.rows, rows)
-        noise = math.exp(self.logs[-2]) * np.eye(len(rows))
+        noise = math.exp(self.logs[-3]) * np.eye(len(rows))
         return np.asarray(scale * (self._cross(rows, rows) - explained.T @ explained + noise))
 
     def left_out(self) -> Floats:
@@ -94,7 +105,11 @@ class GaussianProcess:
         factor = _factored(self._cross(self.rows, self.rows), self._noise(self.logs).sum(axis=0))
         weights = linalg.cho_solve((factor, True), self.values)
         root = lapack.dtrtri(factor, lower=True)[0]
-        return root, weights, float(self.values @ weights) / len(weights)
+        return root, weights, self._size * math.exp(self.logs[-2])
+
+    @functools.cached_property
+    def _size(self) -> float:
+        return float((self.values**2).mean()) + 1e-300
 
     @functools.cached_property
     def _standards(self) -> tuple[Floats, Floats, float]:
@@ -126,30 +141,33 @@ class GaussianProcess:
         return _matern(self._scaled(a), self._scaled(b)) + self._features(a) @ self._features(b).T
 
     def _noise(self, logs: Floats) -> Floats:
-        sizes = self.values**2 / ((self.values**2).mean() + 1e-300)
-        return np.asarray(np.exp(logs[-2:, None]) * [np.ones(len(sizes)), sizes])
+        growing = math.exp(logs[-1] - logs[-2]) * self.values**2 / self._size
+        return np.array([np.full(len(growing), math.exp(logs[-3])), growing])
 
     def _loss(self, logs: Floats, grams: list[Floats]) -> tuple[float, Floats]:
-        """Minus the log-likelihood, with the kernel's variance at its best, and the gradient.
+        """Minus the log-likelihood, and its gradient.
 
         A prior draws the lengths toward each other, since a few calls cannot place many.
         """
         width, values, count = self.width, self.values, len(self.values)
-        scaled, shares = self.rows[:, :width] * np.exp(-logs[:width]), np.exp(logs[width:-2])
+        scaled, shares = self.rows[:, :width] * np.exp(-logs[:width]), np.exp(logs[width:-3])
         slope, noise = np.empty((count, count)), self._noise(logs)
         matrix = _matern(scaled, scaled, slope) + sum(map(np.multiply, shares, grams))
         factor = _factored(matrix, noise.sum(axis=0))
         weights = linalg.cho_solve((factor, True), values, check_finite=False)
-        scale = max(float(values @ weights) / count, 1e-300)
+        scale = self._size * math.exp(logs[-2])
         inverse = lapack.dpotri(factor, lower=True)[0]
         excess = np.outer(weights, weights / scale) - inverse - np.tril(inverse, -1).T
         slope *= excess
         lengths = slope.sum(axis=1) @ scaled**2 - (scaled * (slope @ scaled)).sum(axis=0)
         trends = shares * [np.vdot(excess, gram) for gram in grams]
-        gradient = -np.concatenate([lengths, trends / 2, noise @ excess.diagonal() / 2])
+        misfit, (even, growing) = float(values @ weights) / scale, noise @ excess.diagonal()
+        gradient = -np.array([*2 * lengths, *trends, even, misfit - count - growing, growing]) / 2
         apart = logs[:width] - logs[:width].mean()
         gradient[:width] += apart
-        loss = count * math.log(scale) / 2 + np.log(factor.diagonal()).sum() + apart @ apart / 2
+        loss = (misfit + count * math.log(scale) + apart @ apart) / 2 + np.log(
+            factor.diagonal()
+        ).sum()
         return float(loss), gradient
 
 

@@ -5,26 +5,49 @@ from typing import Any
 import click
 
 import distrare
-from distrare.cli.common import level_options, run_options, run_verb
+from distrare.cli.common import run_options, run_verb
 
 _kind_option = click.option(
     "--kind", type=click.Choice(["steady-state", "overflow"]), help="For a process."
 )
+_reuse_option = click.option("--reuse", metavar="FOLDER", help="Learn from an earlier run's calls.")
+_LEVEL: dict[str, Any] = {"multiple": True, "metavar": "[OUTPUT=]LEVEL"}
+
+
+def _levels(flag: str, given: tuple[str, ...]) -> float | dict[str, float] | None:
+    """A number, of which the last counts; or a level for each named output."""
+    pairs = [text.rpartition("=") for text in given]
+    try:
+        levels = {name: float(level) for name, _, level in pairs}
+    except ValueError as error:
+        raise click.BadParameter(f"{error}; give LEVEL or OUTPUT=LEVEL.", param_hint=flag) from None
+    if "" in levels and len(levels) > 1:
+        raise click.BadParameter("name the output of every level, or of none.", param_hint=flag)
+    return levels.get("", levels or None)
 
 
 @click.command()
-@level_options
+@click.option("--above", **_LEVEL, help="The event is score >= LEVEL. Repeat for named outputs.")
+@click.option("--below", **_LEVEL, help="The event is score <= LEVEL. Repeat for named outputs.")
+@click.option("--when", type=click.Choice(["any", "all"]), default="any", help="Of the outputs.")
 @_kind_option
+@_reuse_option
 @run_options
-def estimate(**options: Any) -> None:
+def estimate(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> None:
     """The probability that MODEL's score reaches a level."""
-    run_verb(distrare.estimate, **options)
+    run_verb(
+        distrare.estimate,
+        above=_levels("--above", above),
+        below=_levels("--below", below),
+        **options,
+    )
 
 
 @click.command()
 @click.option("--probability", type=float, required=True, help="The probability of the tail.")
 @click.option("--tail", type=click.Choice(["upper", "lower"]), default="upper", show_default=True)
 @_kind_option
+@_reuse_option
 @run_options
 def quantile(**options: Any) -> None:
     """The level that MODEL's score passes with a probability."""

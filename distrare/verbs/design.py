@@ -13,16 +13,19 @@ from distrare.checks import number
 from distrare.errors import InputError
 from distrare.methods.parametric.approximation import ApproximationDesign
 from distrare.methods.parametric.sample_path import SamplePathDesign
-from distrare.methods.settings import SamplePath, StochasticApproximation
+from distrare.methods.settings import SamplePath, StochasticApproximation, Surrogate
+from distrare.methods.surrogate.design import SurrogateDesign
 from distrare.model.measures import ByName, Expectation, Measure, Probability
 from distrare.model.systems import Measures
 from distrare.results.design import DesignResult
 from distrare.verbs.options import Keywords, by_name, checked, named
 from distrare.verbs.solve import solve
+from distrare.verbs.surrogate import check_budget, system_settings
 
 _METHODS: dict[str, SamplePath | StochasticApproximation] = {
     "auto": SamplePath(),
     "sample-path": SamplePath(),
+    "surrogate": SamplePath(),
     "stochastic-approximation": StochasticApproximation(),
 }
 
@@ -34,7 +37,7 @@ def design(
     bounds: Mapping[str, tuple[float, float]],
     limits: Mapping[str, tuple[float | None, float | None]] | None = None,
     start: Mapping[str, float] | None = None,
-    method: str | SamplePath | StochasticApproximation = "auto",
+    method: str | SamplePath | StochasticApproximation | Surrogate = "auto",
     **keywords: Unpack[Keywords],
 ) -> DesignResult:
     """The parameters that minimise an objective, with each measure within its limits.
@@ -55,8 +58,10 @@ def design(
         equality.
     start : dict, optional
         Where to start, for any of the parameters; by default in the middle of the bounds.
-    method : str, SamplePath or StochasticApproximation
-        ``"auto"`` or ``"sample-path"``, ``"stochastic-approximation"``, or one with its settings.
+    method : str, SamplePath, StochasticApproximation or Surrogate
+        ``"auto"``, ``"sample-path"``, ``"stochastic-approximation"``, ``"surrogate"``, or one with
+        its settings. ``"auto"`` is the sample-path method; where every measure is the probability
+        of a slow score, it tries a surrogate first.
     **keywords
         As for `estimate`. `rel_error` is that of each measure, and the parameters are sought to a
         quarter of it. Without it they are sought to 0.25%, and the measures to 5%.
@@ -99,8 +104,9 @@ def design(
     free = {name: ends for name, ends in ranges.items() if ends.low < ends.high}
     if not free:
         raise InputError("The bounds fix every parameter, so there is nothing to choose.")
+    asked, method = method, SamplePath() if isinstance(method, Surrogate) else method
     if not isinstance(method, SamplePath | StochasticApproximation):
-        method = named(method, _METHODS, [SamplePath, StochasticApproximation])
+        method = named(method, _METHODS, [SamplePath, StochasticApproximation, Surrogate])
     options = checked("design", keywords, rel_error=None)
     problem = Measures(simulated, point, nudged(point, free))
     program = Program(goal, formulas, free, allowed, logs)
@@ -115,7 +121,11 @@ def design(
         if isinstance(method, SamplePath)
         else ApproximationDesign(problem, program, method)
     )
-    return cast(DesignResult, solve(problem, search, options))
+    emulated, settings = system_settings(problem, len(free), asked)
+    attempt = SurrogateDesign(search, settings)
+    if settings:
+        check_budget(options.goal, attempt.least)
+    return cast(DesignResult, solve(problem, attempt if emulated else search, options))
 
 
 def _ends(label: str, name: str, pair: Any) -> tuple[float, float]:

@@ -204,6 +204,7 @@ def _tolerant(make: Callable[[Target], Estimator[Any]], target: Target) -> Metho
 
 def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:
     """The estimator that a verb's `method` argument asks for."""
+    surrogate_settings([target], method)  # refuses one that cannot serve
     if isinstance(method, Splitting):
         _refuse(method, "patience")
         return SplittingEstimator(target, question, method)

@@ -2,25 +2,29 @@
 
 import math
 from collections.abc import Mapping
-from typing import Unpack, cast
+from typing import Literal, Unpack, cast
 
 from distrare.algorithms.gradients.stencil import Range, nudged
 from distrare.checks import between
 from distrare.errors import InputError
 from distrare.methods.parametric.sensitivity import NAME, Sensitivity
-from distrare.methods.settings import GRADIENTS, Gradient
+from distrare.methods.settings import GRADIENTS, Gradient, Surrogate
+from distrare.methods.surrogate.sensitivity import SurrogateSensitivity
 from distrare.model.measures import Expectation, Measure, Probability
 from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
 from distrare.verbs.options import Keywords, by_name, checked, named
+from distrare.verbs.reuse import Earlier, reused
 from distrare.verbs.solve import solve
+from distrare.verbs.surrogate import check_budget, system_settings
 
 
 def sensitivity(
     measure: Probability | Expectation,
     at: Mapping[str, float],
     *,
-    method: Gradient = "auto",
+    method: Gradient | Literal["surrogate"] | Surrogate = "auto",
+    reuse: Earlier | None = None,
     **keywords: Unpack[Keywords],
 ) -> SensitivityResult:
     """A measure's value, gradient and Hessian, and its response surface, from one sample.
@@ -31,11 +35,12 @@ def sensitivity(
         What to differentiate.
     at : dict
         The value of each parameter, for up to 200.
-    method : str
+    method : str or Surrogate
         ``"score-function"`` (Rubinstein and Kroese, section 7.2), ``"pathwise"``, ``"hybrid"``
         (Spall, equation 15.4), ``"push-out"``, ``"differences"``, or ``"auto"`` for the first of
-        those that is valid. One that is not valid is refused.
-    **keywords
+        those that is valid. One that is not valid is refused. For the probability of a slow
+        score, ``"auto"`` first tries ``"surrogate"``.
+    reuse, **keywords
         As for `estimate`. `rel_error` is that of the gradient's norm.
 
     Returns
@@ -60,8 +65,17 @@ def sensitivity(
             raise InputError(f"at has the unknown parameter {name!r}: the system does not take it.")
     for function in measure._functions:
         function.check(point)
-    estimator = named(method, {name: name for name in GRADIENTS})
+    choices = {name: name for name in GRADIENTS} | {"surrogate": "auto"}
+    estimator = "auto" if isinstance(method, Surrogate) else named(method, choices, [Surrogate])
     options = checked("sensitivity", keywords)
     problem = Measures({NAME: measure}, point, nudged(point, dict.fromkeys(point, Range())))
     problem.model(NAME, point)
-    return cast(SensitivityResult, solve(problem, Sensitivity(problem, estimator), options))
+    sampling = Sensitivity(problem, estimator)
+    emulated, settings = system_settings(problem, len(point), method, reuse is not None)
+    if not emulated:
+        return cast(SensitivityResult, solve(problem, sampling, options))
+    calls = None if reuse is None else reused(reuse, problem.view(NAME, point))
+    attempt = SurrogateSensitivity(sampling, settings, calls)
+    if settings:
+        check_budget(options.goal, attempt.least)
+    return cast(SensitivityResult, solve(problem, attempt, options))

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from distrare import tuning
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
 from distrare.methods.settings import Surrogate
 from distrare.methods.surrogate.subject import unsuited
+from distrare.model.systems import Measures
 from distrare.model.target import Target
 
 _FIRST_CHECK = 3  # calls that every run starts with
@@ -41,3 +43,20 @@ def check_budget(goal: Goal, least: int) -> None:
             f"max_evaluations={goal.max_evaluations} is too small for any estimate by a surrogate. "
             f"This model needs at least {least:,} calls, and about {3 * least:,} for a good one."
         )
+
+
+def system_settings(
+    problem: Measures, parameters: int, method: object, reusing: bool = False
+) -> tuple[bool, Surrogate | None]:
+    """The same for the measures of a system with so many free parameters."""
+    views = [
+        problem.view(name, problem.start) if problem.event(name) else None
+        for name in problem.measures
+    ]
+    emulated, settings = surrogate_settings(views, method, reusing)
+    if parameters <= tuning.MOST_EMULATED_PARAMETERS:
+        return emulated, settings
+    if settings or reusing:
+        most = tuning.MOST_EMULATED_PARAMETERS
+        raise InputError(f"A surrogate takes at most {most} parameters. Use method='auto'.")
+    return False, None

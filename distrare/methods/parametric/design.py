@@ -99,7 +99,7 @@ class Design(Precision, ABC, Generic[Settings]):
         goal = engine.goal
         search = engine.scope(0, goal=goal.part(tuning.SEARCH_SHARE))
         while True:
-            yield from self._settle(state, search, goal)
+            yield from self.settle(state, search, goal)
             state.precise = self._scaled(state).is_met(state, goal)
             yield from self._scaled(state).check(state, engine.scope(1))
             if not (state.precise and search.budget.affords(1) and surprises(self.problem, state)):
@@ -109,7 +109,7 @@ class Design(Precision, ABC, Generic[Settings]):
                 return
             yield
 
-    def _settle(self, state: DesignState, search: Engine, goal: Goal) -> Iterator[None]:
+    def settle(self, state: DesignState, search: Engine, goal: Goal) -> Iterator[None]:
         request = Request({}, self.settings.gradient, True, fineness(goal))
         while state.drawing or not self._scaled(state).is_met(state, goal):
             if state.moves >= tuning.MOST_MOVES:

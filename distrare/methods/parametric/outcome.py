@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,7 +63,12 @@ def surprises(problem: Measures, state: Outcome) -> list[str]:
 
 
 def design_result(
-    method: str, problem: Measures, program: Program, state: Outcome, rel_error: float
+    method: str,
+    problem: Measures,
+    program: Program,
+    state: Outcome,
+    rel_error: float,
+    notes: Sequence[Diagnostic] = (),
 ) -> DesignResult:
     at, answer = state.design, state.answer
     checked = {
@@ -89,7 +95,7 @@ def design_result(
         slope = special.expit(values[name]) * special.expit(-values[name])
         errors[name] = float(spread * slope) if name in program.logs else spread
     short = _shortfall(problem, state, [*checked], rel_error)
-    ending = verdict(_diagnostics(problem, state, missed, [*checked]) + short, not short)
+    ending = verdict([*notes, *_diagnostics(problem, state, missed, [*checked]), *short], not short)
     plans = {name: study.plan.estimator for name, study in state.studies.items() if study.plan}
     details: dict[str, Any] = {"estimators": plans}
     if ending["status"] == Status.INFEASIBLE:

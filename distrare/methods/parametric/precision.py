@@ -39,7 +39,7 @@ class Precision:
         answer = state.answer
         assert answer is not None
         sizes = [limits.size(answer.at[name]) for name, limits in self.program.ranges.items()]
-        allowed = (_tolerance(goal) * np.array(sizes)) ** 2
+        allowed = (tolerance(goal) * np.array(sizes)) ** 2
         sharing = max(sum(bool((v > allowed / 20).any()) for v in answer.variances.values()), 1)
         growth = {}
         for name, study in state.studies.items():
@@ -86,10 +86,10 @@ class Precision:
             return 0.0
         at, error = check.at, {check.name: check.model(self.problem).error}
         values = quadratic(state.answer.models)(at)
-        allowed = _tolerance(goal) * abs(self.program.outputs(at, values)[0])
+        allowed = tolerance(goal) * abs(self.program.outputs(at, values)[0])
         return allowed and float(output_errors(self.program, at, values, error)[0] / allowed)
 
 
-def _tolerance(goal: Goal) -> float:
+def tolerance(goal: Goal) -> float:
     """The relative error to seek in the parameters and the objective."""
     return goal.rel_error / 4 if goal.rel_error else tuning.PARAMETER_ERROR

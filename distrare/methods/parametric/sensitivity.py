@@ -51,10 +51,10 @@ class Sensitivity:
         return {"verb": "sensitivity", "at": self.problem.start, "method": self.estimator}
 
     def start(self) -> SensitivityState:
-        study = Study(name=NAME, at=self.problem.start, key=(0,), ranges=self._ranges(), kept=[])
+        study = Study(name=NAME, at=self.problem.start, key=(0,), ranges=self.ranges(), kept=[])
         return SensitivityState(study)
 
-    def _ranges(self) -> dict[str, Range]:
+    def ranges(self) -> dict[str, Range]:
         """At the edge of where the system exists, a derivative is from the other side."""
         at, exists = self.problem.start, partial(self.problem.exists, NAME)
         ranges = dict.fromkeys(at, Range())
@@ -103,28 +103,19 @@ class Sensitivity:
         study, at = state.study, self.problem.start
         found, complement, surface = study.expansion(self.problem), study.reference.complement, None
         if study.count < 2 or not math.isfinite(found.value):
-            unknown = np.full((len(at) + 1, len(at) + 1), np.nan)
-            square = unknown[1:, 1:]
-            found = Expansion(at, [*at], found.log, math.nan, square[0], square, unknown, square)
+            found = unknown(at, found.log)
         elif study.plan and study.kept:
             surface = partial(_surface, self.problem, study.plan, study.kept, found.value)
-        own, log_value = found.natural(complement), found.value
+        log_value = found.value
         if complement:
             log_value = math.log1p(-math.exp(found.value)) if found.value < 0 else -math.inf
-        return SensitivityResult(
-            **verdict(self._diagnostics(study, found, goal), goal.is_met(found.gradient_error)),
+        return sensitivity_result(
+            found,
+            complement,
+            self._diagnostics(study, found, goal),
+            goal,
+            state.history,
             method=study.plan.estimator if study.plan and study.count else self.estimator,
-            history=pa.Table.from_pylist(state.history, _HISTORY),
-            names=list(at),
-            at=at,
-            value=own.value,
-            value_error=float(own.errors[0]),
-            gradient=dict(zip(at, own.gradient.tolist(), strict=True)),
-            gradient_error=dict(zip(at, own.errors[1:].tolist(), strict=True)),
-            hessian=own.hessian,
-            hessian_error=own.hessian_error,
-            relative_error=found.gradient_error,
-            ranking=_ranking(own, found if found.log and not complement else None),
             details={"log_value": log_value} if found.log and surface else {},
             _degrees_of_freedom=study.effective,
             _surface=surface,
@@ -141,6 +132,38 @@ class Sensitivity:
         if found.gradient_error > tuning.VAGUE_GRADIENT and not goal.is_met(found.gradient_error):
             return [*notes, diagnostic("vague-gradient")]
         return notes + precision(found.gradient_error, goal.rel_error)
+
+
+def unknown(at: Point, log: bool) -> Expansion:
+    whole = np.full((len(at) + 1, len(at) + 1), np.nan)
+    square = whole[1:, 1:]
+    return Expansion(at, [*at], log, math.nan, square[0], square, whole, square)
+
+
+def sensitivity_result(
+    found: Expansion,
+    complement: bool,
+    notes: list[Diagnostic],
+    goal: Goal,
+    history: list[dict[str, Any]],
+    **more: Any,
+) -> SensitivityResult:
+    own, at = found.natural(complement), found.at
+    return SensitivityResult(
+        **verdict(notes, goal.is_met(found.gradient_error)),
+        history=pa.Table.from_pylist(history, _HISTORY),
+        names=list(at),
+        at=at,
+        value=own.value,
+        value_error=float(own.errors[0]),
+        gradient=dict(zip(at, own.gradient.tolist(), strict=True)),
+        gradient_error=dict(zip(at, own.errors[1:].tolist(), strict=True)),
+        hessian=own.hessian,
+        hessian_error=own.hessian_error,
+        relative_error=found.gradient_error,
+        ranking=_ranking(own, found if found.log and not complement else None),
+        **more,
+    )
 
 
 def _surface(

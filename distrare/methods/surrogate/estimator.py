@@ -11,7 +11,6 @@ import pyarrow as pa
 from distrare import tuning
 from distrare.algorithms.widening import Chains
 from distrare.diagnostics.codes import diagnostic
-from distrare.diagnostics.estimates import failing_score, surrogate_checks
 from distrare.methods.budget import shortfall
 from distrare.methods.estimation.auto import Automatic, AutoState
 from distrare.methods.estimation.estimator import Estimator, EstimatorState
@@ -105,13 +104,7 @@ class SurrogateEstimator(Estimator[Any]):
                 found.obstacle = diagnostic("no-surrogate", cause=state.misfit)
             return found
         found.curve, found.samples, found.reached = audit.curve(), audit.reservoir.rows, True
-        found.diagnostics = surrogate_checks(
-            audit.lesson.unvisited, len(audit.lesson.unexplained or ())
-        )
-        failed = self.learner.failed(state.knowledge)
-        if len(failed) and self.target.model.on_error == "raise":
-            own = audit.lesson.log_probability, self.question.error(found.curve)
-            found.diagnostics += failing_score(self.target, failed[0], own)
+        found.diagnostics = self.learner.doubts(state.knowledge, audit)
         found.details["audited calls"] = audit.count
         return found
 
@@ -192,7 +185,9 @@ class SurrogateEstimator(Estimator[Any]):
             min(count, max(state.spent / 2, audit_size(max(wanted, tuning.MEASURE_ERROR)))),
             budget.remaining,
         )
-        state.knowledge, state.audit = learner.audit(known, audit, count, engine.scope(5))
+        state.knowledge, audit = learner.audit(known, audit, count, engine.scope(5))
+        if not state.audit or self._cost(audit) < tuning.WORSE_AUDIT * self._cost(state.audit):
+            state.audit = audit
         state.until = None
         return "audit"
 
@@ -202,7 +197,7 @@ class SurrogateEstimator(Estimator[Any]):
         assert known is not None and audit is not None  # noqa: PT018
         error, wanted = self.question.error(audit.curve()), self._wanted(engine)
         unseen = audit.lesson.unvisited > tuning.UNVISITED and budget.affords(4 * tuning.ROUND)
-        if engine.goal.is_met(error) and not unseen:
+        if (engine.goal.is_met(error) and not unseen) or budget.remaining < audit.count / 25:
             return None
         clean = error * audit.count < tuning.AUDIT_MARGIN * tuning.UNMET_MISTAKE
         more = (
@@ -218,7 +213,7 @@ class SurrogateEstimator(Estimator[Any]):
                 min(known.count, tuning.MOST_LEARNING - known.count), 1 / 3
             )
             return "learning"
-        if error**2 * audit.count > tuning.POOR_AUDIT and more > audit.count:
+        if self._cost(audit) > tuning.POOR_AUDIT and more > audit.count:
             state.misfit = state.misfit or "the audit found that the surrogate does not fit"
             if self._gives_way(state, engine):
                 return "audit"
@@ -227,6 +222,14 @@ class SurrogateEstimator(Estimator[Any]):
         count = learner.rounded(min(more, 2 * audit.count), budget.remaining)
         state.knowledge, state.audit = learner.audit(known, audit, count, engine.scope(5))
         return "audit"
+
+    def _cost(self, audit: Audit) -> float:
+        sound = audit.lesson.unvisited <= tuning.UNVISITED and not audit.lesson.unexplained
+        return (
+            self.question.error(audit.curve()) ** 2
+            * audit.count
+            * (1 if sound else tuning.WORSE_AUDIT)
+        )
 
     def _wanted(self, engine: Engine) -> float:
         """The error to plan for, which on a budget alone is that of a clean audit."""
@@ -258,7 +261,7 @@ class SurrogateEstimator(Estimator[Any]):
             sampling.splitting.widening.waiting = Chains.at(
                 z, hits.scores, np.sqrt((z**2).mean(axis=1))
             )
-            sampling.splitting.taught = state.audit and state.audit.hits
+            sampling.splitting.taught = state.audit.hits if state.audit else None
         return sampling
 
     def _row(self, state: SurrogateState, stage: str, evaluations: int, calls: int) -> Row:

@@ -16,6 +16,8 @@ from distrare import tuning
 from distrare.algorithms.audit import Mistakes, wide_points
 from distrare.algorithms.widening import causes
 from distrare.arrays import Floats
+from distrare.diagnostics.codes import Diagnostic
+from distrare.diagnostics.estimates import failing_score, surrogate_checks
 from distrare.families.points import Points
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.methods.surrogate.lessons import Lesson, Teacher
@@ -62,13 +64,21 @@ class Audit:
     def count(self) -> int:
         return self.mistakes.count
 
+    @property
+    def error(self) -> float:
+        return self.curve().at(self.lesson.level)[1]
+
+    @property
+    def cost(self) -> float:
+        return self.error**2 * self.count
+
     def curve(self) -> Curve:
         return self.mistakes.curve(self.thresholds, self.baseline, self.lesson.log_probability)
 
 
 @dataclass(frozen=True)
 class Learner:
-    """`target` is the measure's at its base. Without a `batch`, a round is as large as is useful."""
+    """`target` is the measure's at its base. Without a `batch`, rounds grow as is useful."""
 
     teacher: Teacher
     target: Target
@@ -86,7 +96,7 @@ class Learner:
         return self.first + 2 * tuning.ROUND
 
     def rounded(self, count: float, most: float) -> int:
-        """Whole rounds, unless fewer calls are left."""
+        """Whole rounds, unless a budget leaves fewer calls."""
         unit = self.batch or tuning.ROUND
         return int(
             min(unit * math.ceil(min(count, max(tuning.LONGEST_STEP_OF_CALLS, unit)) / unit), most)
@@ -137,11 +147,14 @@ class Learner:
         state = replace(
             state, data=self._with(state, self._call(plan, engine)), steps=state.steps + 1
         )
+        assert state.data is not None
         [lesson] = engine.map([Block((1,), partial(self.teacher.fit, state.data, state.lesson))])
         state = replace(state, lesson=lesson, rounds=state.rounds + bool(plan))
         return self.study(state, t, engine.scope(2)) if t is not None and lesson else state
 
     def study(self, state: Knowledge, t: Floats, engine: Engine) -> Knowledge:
+        assert state.data is not None
+        assert state.lesson is not None
         task = partial(self.teacher.study, state.data, state.lesson, t, self.useful(state))
         [lesson] = engine.map([Block((state.steps,), task)])
         return replace(state, lesson=lesson, steps=state.steps + 1)
@@ -165,6 +178,13 @@ class Learner:
         data, dimension = state.data, self.target.model.dimension
         z = data.rows[np.isnan(data.margins).any(axis=1), :dimension] if data else np.empty((0, 1))
         return np.asarray(z[np.argsort((z**2).sum(axis=1), kind="stable")])
+
+    def doubts(self, state: Knowledge, audit: Audit) -> list[Diagnostic]:
+        lesson, failed = audit.lesson, self.failed(state)
+        found = surrogate_checks(lesson.unvisited, len(lesson.unexplained or ()))
+        if len(failed) and self.target.model.on_error == "raise":
+            found += failing_score(self.target, failed[0], (lesson.log_probability, audit.error))
+        return found
 
     def freeze(self, lesson: Lesson, engine: Engine) -> Audit:
         [(frozen, levels)] = engine.map([Block((0,), partial(self.teacher.freeze, lesson))])

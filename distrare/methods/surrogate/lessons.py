@@ -82,7 +82,9 @@ class Teacher:
         width = target.model.dimension + len(self.subject.units)
         zeros = target.oriented(np.zeros((1, data.margins.shape[1])))[0]
         margins = [
-            Margin.fit(data.rows, own, width, (level, zero), last and last.emulator.margins[k])
+            Margin.fit(
+                data.rows, own, width, (level, zero), last.emulator.margins[k] if last else None
+            )
             for k, (own, zero) in enumerate(zip(data.margins.T, zeros, strict=True))
         ]
         return Lesson(Emulator(margins, target.every), self.subject.origin, level)
@@ -150,7 +152,7 @@ class Teacher:
         self, lesson: Lesson, count: int, problem: Any, context: Context
     ) -> tuple[Floats, Floats, Floats]:
         """Points to call, the emulator's scores there, and their weights over its probability."""
-        draws = self.draws(lesson, max(tuning.LESSON_DRAWS, 20 * count), problem, context)
+        draws = self.draws(lesson, max(tuning.LESSON_DRAWS, 10 * count), problem, context)
         rows, weights = draws.audited(count, lesson.band, context.rng)
         unit = math.exp(min(draws.shift - lesson.log_probability, 200))
         return draws.z[rows], draws.scores[rows], np.minimum(weights * unit, 1e100)

@@ -41,7 +41,7 @@ class Paid:
         return cls(values[:, : len(inputs)], values[:, len(inputs) :])
 
     def data(self, subject: Subject, level: float | None, problem: Any, _: Context) -> Data:
-        """The most useful ones, at the base. A call that the inputs' law cannot give is left out."""
+        """The most useful ones, at the base. Those that the inputs' law cannot give are not."""
         target = subject.target(problem, subject.origin)
         scores = target.combined(margins := target.oriented(self.outputs))
         near = float(np.nanmax(scores, initial=-np.inf)) if level is None else level

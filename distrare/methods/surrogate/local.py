@@ -1,0 +1,213 @@
+"""One probability near one point of its parameters, from audits on either side of that point.
+
+The steps are wide, so that the audits' errors hardly disturb a difference. That suits a rare
+probability, whose logarithm is nearly quadratic.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distrare import tuning
+from distrare.algorithms.gradients.estimators import differences
+from distrare.algorithms.gradients.stencil import Expansion, Range
+from distrare.arrays import Floats, Point
+from distrare.diagnostics.codes import Diagnostic
+from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.protocol import Block, Engine
+from distrare.methods.surrogate.learner import Audit, Knowledge, Learner, audit_size
+from distrare.methods.surrogate.lessons import Lesson, Teacher
+from distrare.methods.surrogate.subject import Subject
+from distrare.model.context import Context
+from distrare.model.systems import Measures
+
+_STEP_TRIES = 5
+
+
+@dataclass
+class LocalState:
+    """`audits` are at the point, and then at each of the two `steps` of each parameter.
+
+    `crossed` has the emulator's mixed derivatives.
+    """
+
+    knowledge: Knowledge = field(default_factory=Knowledge)
+    at: Point = field(default_factory=dict)
+    steps: Point = field(default_factory=dict)
+    crossed: Floats | None = None
+    audits: list[Audit] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Local:
+    """Each method takes a state to the next, and leaves the given one as it is."""
+
+    problem: Measures
+    subject: Subject
+    ranges: dict[str, Range]
+    batch: int | None
+
+    @property
+    def learner(self) -> Learner:
+        name, base = str(self.subject.measure), self.subject.base
+        teacher = Teacher(self.subject, AtLevel(self.problem.level(name, base)))
+        return Learner(teacher, self.problem.view(name, base), self.batch)
+
+    def exists(self, at: Point) -> bool:
+        return self.problem.exists(str(self.subject.measure), at)
+
+    def points(self, state: LocalState) -> list[Point]:
+        """The point, and those beside it."""
+        beside = (
+            state.at | {name: state.at[name] + offset}
+            for name, step in state.steps.items()
+            for offset in self.ranges[name].offsets(state.at[name], step)
+        )
+        return [state.at, *beside]
+
+    def learn(self, state: LocalState, reach: Point, most: float, engine: Engine) -> LocalState:
+        """A round of calls at parameters within `reach` of the point."""
+        plan = self.learner.plan(
+            state.knowledge, most, partial(self._placed, state.at, reach), engine.scope(0)
+        )
+        return replace(
+            state,
+            knowledge=self.learner.learn(state.knowledge, plan, None, engine.scope(1)),
+            audits=[],
+        )
+
+    def study(self, state: LocalState, at: Point, engine: Engine) -> LocalState:
+        """Move to a point, and find steps that suit the emulator's event there."""
+        known = state.knowledge
+        if known.lesson:
+            known = self.learner.study(known, self.subject.offsets(at), engine.scope(2))
+        state = replace(state, knowledge=known, at=at, audits=[])
+        if not (known.lesson and known.lesson.proposal):
+            return replace(state, steps={name: self._widest(name, at) / 4 for name in self.ranges})
+        task = partial(_stepped, self.subject, self.ranges, known.lesson, at, state.steps)
+        [(steps, crossed)] = engine.scope(3, known.steps).map([Block((0,), task)])
+        return replace(state, steps=steps, crossed=crossed)
+
+    def trace(self, state: LocalState, engine: Engine) -> LocalState:
+        return replace(state, knowledge=self.learner.trace(state.knowledge, engine.scope(4)))
+
+    def audit(self, state: LocalState, at: Point, count: float, engine: Engine) -> LocalState:
+        """Add an audit at a point."""
+        known, learner = state.knowledge, self.learner
+        assert known.lesson is not None
+        lesson = replace(known.lesson, t=self.subject.offsets(at))
+        fresh = learner.freeze(lesson, engine.scope(5, known.steps))
+        return self.extend(replace(state, audits=[*state.audits, fresh]), -1, count, engine)
+
+    def extend(self, state: LocalState, k: int, count: float, engine: Engine) -> LocalState:
+        """Give one of the audits more calls."""
+        audits, count = [*state.audits], engine.budget.affordable(count)
+        known, audits[k] = self.learner.audit(state.knowledge, audits[k], count, engine.scope(6))
+        return replace(state, knowledge=known, audits=audits)
+
+    def first_audit(self, error: float, points: int, engine: Engine) -> int:
+        """Calls for each of so many points that are still to be audited."""
+        return self.learner.rounded(audit_size(error), max(engine.budget.remaining / points, 1))
+
+    def expansion(self, state: LocalState) -> Expansion:
+        """Of the logarithm. With the first audit alone, it is flat."""
+        logs, errors = np.transpose(
+            [audit.curve().at(audit.lesson.level) for audit in state.audits]
+        )
+        if len(logs) < 1 + 2 * len(state.steps):
+            return replace(
+                Expansion.flat(state.at, True, logs[0]), covariance=errors[:1, None] ** 2
+            )
+        first, second = np.zeros((2, len(state.steps), len(logs)))
+        for i, (name, step) in enumerate(state.steps.items()):
+            places = [0, 1 + 2 * i, 2 + 2 * i]
+            first[i, places], second[i, places] = differences(
+                *self.ranges[name].offsets(state.at[name], step)
+            )
+        weights, bends = np.vstack([np.eye(1, len(logs)), first]), np.sqrt(second**2 @ errors**2)
+        # The audits show how far the emulator's curvature may be off, also across parameters.
+        assert state.crossed is not None
+        hessian = np.where(np.eye(len(first), dtype=bool), second @ logs, state.crossed)
+        spreads = (weights * errors**2) @ weights.T, np.sqrt(np.outer(bends, bends))
+        return Expansion(
+            state.at, [*state.steps], True, float(logs[0]), first @ logs, hessian, *spreads
+        )
+
+    def doubts(self, state: LocalState) -> list[Diagnostic]:
+        return self.learner.doubts(state.knowledge, state.audits[0]) if state.audits else []
+
+    def misfit(self, state: LocalState) -> str | None:
+        """Why sampling should take over, once the lessons are at an end."""
+        lesson = state.knowledge.lesson
+        if not (lesson and lesson.proposal):
+            return "the surrogate found no way to the event"
+        if lesson.log_probability > math.log(tuning.LIKELIEST):
+            return "the event is not rare"
+        if lesson.unexplained:
+            return "the surrogate cannot explain some calls in the event"
+        poor = any(audit.cost > tuning.POOR_AUDIT for audit in state.audits)
+        return "the audit found that the surrogate does not fit" if poor else None
+
+    def _widest(self, name: str, at: Point) -> float:
+        return tuning.WIDEST_AUDITED_STEP * self.ranges[name].scale(at[name])
+
+    def _placed(self, at: Point, reach: Point, count: int, rng: np.random.Generator) -> Floats:
+        offsets = np.empty((count, len(self.ranges)))
+        strata = (
+            rng.permuted(np.tile(np.arange(count) + 0.5, (len(self.ranges), 1)), axis=1) / count
+        )
+        for i, shares in enumerate(strata.T):
+            point = dict(at)
+            for (name, ends), share in zip(self.ranges.items(), shares, strict=True):
+                low, high = (
+                    max(at[name] - reach[name], ends.low),
+                    min(at[name] + reach[name], ends.high),
+                )
+                point[name] = float(low + share * (high - low))
+            offsets[i] = self.subject.offsets(point if self.exists(point) else at)
+        return offsets
+
+
+def _stepped(
+    subject: Subject,
+    ranges: dict[str, Range],
+    lesson: Lesson,
+    at: Point,
+    last: Point,
+    problem: Any,
+    context: Context,
+) -> tuple[Point, Floats]:
+    """Steps that change the emulator's probability enough, and its mixed derivatives."""
+    local, seed, steps = Local(problem, subject, ranges, None), context.seed(), {}
+
+    def logs(points: list[Point]) -> Floats:
+        offsets = np.reshape([subject.offsets(point) for point in points], (len(points), -1))
+        own = replace(context, rng=np.random.default_rng(seed))
+        return local.learner.teacher.log_tails(lesson, offsets, problem, own)
+
+    [here] = logs([at])
+    for name, ends in ranges.items():
+        widest = local._widest(name, at)
+        step = min(last.get(name, widest / 4), widest)
+        for _ in range(_STEP_TRIES):
+            points = [at | {name: at[name] + offset} for offset in ends.offsets(at[name], step)]
+            change = (
+                np.abs(logs(points) - here).mean() if all(map(local.exists, points)) else math.inf
+            )
+            steps[name], ratio = step, tuning.AUDITED_CHANGE / max(change, 1e-9)
+            step = min(step * float(np.clip(ratio, 1 / 8, 2)), widest)
+            if 0.8 < step / steps[name] < 1.25:
+                break
+        else:
+            steps[name] = min(step, steps[name])
+    crossed = np.zeros((len(steps), len(steps)))
+    for (i, a), (j, b) in itertools.combinations(enumerate(steps), 2):
+        sides = [[at[n] + h / 2 for h in ranges[n].offsets(at[n], steps[n])] for n in (a, b)]
+        corners = logs([at | {a: u, b: v} for u, v in itertools.product(*sides)])
+        area = math.prod(first - second for first, second in sides)
+        crossed[i, j] = crossed[j, i] = corners @ [1, -1, -1, 1] / area
+    return steps, crossed
