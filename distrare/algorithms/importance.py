@@ -153,9 +153,8 @@ class Importance:
         """
         phase = self.drawn[-1]
         curve = Curve.of(self.thresholds, phase.tally)
-        if len(getattr(phase.proposal, "components", ())) <= tuning.FEW_MODES:
-            return curve
-        unseen = min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
+        many = min(len(getattr(phase.proposal, "components", ())) / tuning.FEW_MODES, 1) ** 2
+        unseen = many * min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
         return replace(curve, relative_error=np.hypot(curve.relative_error, unseen))
 
     @property

@@ -118,7 +118,7 @@ class Local:
         logs, errors = np.transpose(
             [audit.curve().at(audit.lesson.level) for audit in state.audits]
         )
-        if len(logs) < 1 + 2 * len(state.steps):
+        if state.crossed is None or len(logs) < 1 + 2 * len(state.steps):
             return replace(
                 Expansion.flat(state.at, True, logs[0]), covariance=errors[:1, None] ** 2
             )
@@ -130,7 +130,6 @@ class Local:
             )
         weights, bends = np.vstack([np.eye(1, len(logs)), first]), np.sqrt(second**2 @ errors**2)
         # The audits show how far the emulator's curvature may be off, also across parameters.
-        assert state.crossed is not None
         hessian = np.where(np.eye(len(first), dtype=bool), second @ logs, state.crossed)
         spreads = (weights * errors**2) @ weights.T, np.sqrt(np.outer(bends, bends))
         return Expansion(
