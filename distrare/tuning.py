@@ -185,6 +185,7 @@ BASELINE_DRAWS, BASELINE_SHARE = (
 )  # a block on the emulator, and its share of the variance
 DRAWS_FOR_A_CALL = 400  # at most, so that the emulator's time grows no faster than the calls
 WORSE_AUDIT = 10  # times the cost of the one before, which then goes on; chance seldom gives that
+UNSOUND_AUDIT = 0.2  # a relative error; beyond it the intervals cover too seldom
 POOR_AUDIT = 10  # a relative variance that sampling would beat
 AUDIT_PATIENCE = 5000  # calls of a poor audit, with no budget and no sampling to turn to
 LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better

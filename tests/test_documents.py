@@ -4,6 +4,7 @@ import os
 import pkgutil
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOLVERS = {"bracket.py": "ccx", "memory_cell.py": "ngspice"}
 
 
 def blocks(page, language):
@@ -45,6 +47,8 @@ def test_the_readme_shows_its_examples_real_output(capsys):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=name)
 def test_an_example_runs(example, capfd, monkeypatch):
+    if (solver := SOLVERS.get(example.name)) and not shutil.which(solver):
+        pytest.skip(f"the solver {solver} is not installed")
     monkeypatch.setattr(sys, "argv", [os.fspath(example)])
     runpy.run_path(os.fspath(example), run_name="__main__")
     assert capfd.readouterr().out

@@ -63,7 +63,7 @@ class Draws:
 
 @dataclass
 class Mistakes:
-    """Over `count` calls: the sums of the signed weights of the mistakes, and of their squares."""
+    """Over `count` calls: the sums of the mistakes' signed weights, to the powers 1, 2 and 4."""
 
     count: int
     sums: Floats
@@ -71,7 +71,9 @@ class Mistakes:
     @classmethod
     def of(cls, real: Floats, emulated: Floats, weights: Floats, thresholds: Floats) -> "Mistakes":
         signs = (real[:, None] >= thresholds) * 1.0 - (emulated[:, None] >= thresholds)
-        return cls(len(real), np.array([weights @ signs, weights**2 @ signs**2]))
+        return cls(
+            len(real), np.array([weights @ signs, weights**2 @ signs**2, weights**4 @ signs**2])
+        )
 
     def __add__(self, other: "Mistakes") -> "Mistakes":
         return Mistakes(self.count + other.count, self.sums + other.sums)
@@ -81,7 +83,7 @@ class Mistakes:
 
         The error always allows for one more mistake than was met, as Clopper and Pearson's does.
         """
-        count, (total, squares) = self.count, self.sums
+        count, (total, squares, fourths) = self.count, self.sums
         free = np.exp(baseline.log_mean - shift)
         tail = np.minimum.accumulate(np.maximum(free + total / count, free / 10))
         unmet = tuning.UNMET_MISTAKE / count * (1 + np.abs(free - 1) / tuning.UNMET_DISTANCE)
@@ -90,7 +92,9 @@ class Mistakes:
             variance += (tail > free + total / count + 0.5 * tail) * tail**2  # it was held up
             variance += unmet**2 + np.nan_to_num(free * baseline.relative_error) ** 2
             logs, errors = np.minimum(shift + np.log(tail), 0), np.sqrt(variance) / tail
-        return Curve(thresholds, logs, errors, np.full(len(tail), max(count - 1.0, 1.0)))
+            # Satterthwaite's rule: a variance that rests on one or two mistakes is itself unsure.
+            freedom = np.nan_to_num(2 * (variance * count**2) ** 2 / fourths, nan=count)
+        return Curve(thresholds, logs, errors, np.clip(freedom, 1, count))
 
 
 def unvisited(z: Floats, depth: float, rng: np.random.Generator) -> float:

@@ -28,7 +28,7 @@ class Warp:
         gaps = values - level
         usual = float(np.median(np.abs(gaps))) or float(np.abs(gaps).max()) or 1.0
         unit = level - zero
-        if not (unit and (gaps / unit > -1).all()):
+        if not (unit and ((values - zero) / unit > 0).all()):
             low, middle, high = np.quantile(gaps, [0, 0.5, 1])
             rising = high - middle > middle - low
             unit = 1.2 * max(-low, usual) if rising else -1.2 * max(high, usual)
@@ -37,7 +37,7 @@ class Warp:
     def __call__(self, values: Any) -> Any:
         ratios = (values - self.level) / self.unit
         if self.kind == "log":
-            return np.sign(self.unit) * np.log(np.maximum(1 + ratios, 1e-300))
+            return np.sign(self.unit) * np.log(self._multiples(values))
         return np.arcsinh(ratios) if self.kind == "asinh" else ratios
 
     def undone(self, warped: Floats) -> Floats:
@@ -49,8 +49,15 @@ class Warp:
     def log_slope(self, values: Floats) -> float:
         """Summed over the values, so that likelihoods on different scales can be compared."""
         ratios = (values - self.level) / self.unit
-        bends = {"plain": np.ones(len(ratios)), "asinh": np.hypot(1, ratios), "log": 1 + ratios}
-        return -float(np.log(abs(self.unit) * np.maximum(bends[self.kind], 1e-300)).sum())
+        bends = {
+            "plain": 1 + 0 * ratios,
+            "asinh": np.hypot(1, ratios),
+            "log": self._multiples(values),
+        }
+        return -float((np.log(abs(self.unit)) + np.log(bends[self.kind])).sum())
+
+    def _multiples(self, values: Any) -> Any:
+        return np.maximum((values - (self.level - self.unit)) / self.unit, 1e-300)
 
 
 @dataclass(frozen=True)

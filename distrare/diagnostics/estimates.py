@@ -125,8 +125,10 @@ def failing_score(target: Target, z: Floats | None, own: tuple[float, float]) ->
     return [diagnostic("failing-score", sample=sample, failed=from_log(log_failed, 1))]
 
 
-def surrogate_checks(unvisited: float, unexplained: int) -> list[Diagnostic]:
+def surrogate_checks(unvisited: float, unexplained: int, error: float) -> list[Diagnostic]:
+    """A large error comes from a few mistakes far from the edge, and further ones go unseen."""
     found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
+    found += [diagnostic("poor-surrogate")] * (error > tuning.UNSOUND_AUDIT)
     return found + [diagnostic("unexplored")] * (unvisited > tuning.UNVISITED)
 
 

@@ -280,6 +280,14 @@ class Design(Precision, ABC, Generic[Settings]):
         error = found.errors / self.program.scales(state.centre)
         bend = np.minimum(2 * state.radius, 1.0)  # a box has shrunk where the measures bend sharply
         allowed = np.maximum(np.maximum(0.2 * np.sqrt(error * bend), 3 * error), 2 * tuning.INSET)
+        # Where the error comes from the way to the optimum, a move cuts it more than samples do.
+        carried = any(
+            model.log
+            and (model.hessian_error @ np.abs(model.step(found.at)) > 2 * model.errors[1:]).any()
+            for model in found.models.values()
+        )
+        if carried and error.max() > 2 * tuning.PARAMETER_ERROR:
+            return False
         return bool((step <= np.minimum(allowed, tuning.FAR_STEP)).all()) and all(
             not model.log or abs(model.quadratic(found.at) - model.value) < 0.5 + 3 * model.error
             for model in found.models.values()

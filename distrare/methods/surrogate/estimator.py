@@ -197,7 +197,9 @@ class SurrogateEstimator(Estimator[Any]):
         assert known is not None and audit is not None  # noqa: PT018
         error, wanted = self.question.error(audit.curve()), self._wanted(engine)
         unseen = audit.lesson.unvisited > tuning.UNVISITED and budget.affords(4 * tuning.ROUND)
-        if (engine.goal.is_met(error) and not unseen) or budget.remaining < audit.count / 25:
+        if (
+            engine.goal.is_met(error) and error <= tuning.UNSOUND_AUDIT and not unseen
+        ) or budget.remaining < audit.count / 25:
             return None
         clean = error * audit.count < tuning.AUDIT_MARGIN * tuning.UNMET_MISTAKE
         more = (
@@ -234,8 +236,10 @@ class SurrogateEstimator(Estimator[Any]):
     def _wanted(self, engine: Engine) -> float:
         """The error to plan for, which on a budget alone is that of a clean audit."""
         calls = engine.goal.max_evaluations
-        return engine.goal.rel_error or (
-            tuning.UNMET_MISTAKE * 3 / calls if calls else tuning.MEASURE_ERROR
+        return (
+            min(engine.goal.rel_error, tuning.UNSOUND_AUDIT / 2)
+            if engine.goal.rel_error
+            else (tuning.UNMET_MISTAKE * 3 / calls if calls else tuning.MEASURE_ERROR)
         )
 
     def _gives_way(self, state: SurrogateState, engine: Engine) -> bool:

@@ -181,7 +181,7 @@ class Learner:
 
     def doubts(self, state: Knowledge, audit: Audit) -> list[Diagnostic]:
         lesson, failed = audit.lesson, self.failed(state)
-        found = surrogate_checks(lesson.unvisited, len(lesson.unexplained or ()))
+        found = surrogate_checks(lesson.unvisited, len(lesson.unexplained or ()), audit.error)
         if len(failed) and self.target.model.on_error == "raise":
             found += failing_score(self.target, failed[0], (lesson.log_probability, audit.error))
         return found
@@ -189,7 +189,7 @@ class Learner:
     def freeze(self, lesson: Lesson, engine: Engine) -> Audit:
         [(frozen, levels)] = engine.map([Block((0,), partial(self.teacher.freeze, lesson))])
         return Audit(
-            frozen, levels, Tally.empty(len(levels)), Mistakes(0, np.zeros((2, len(levels))))
+            frozen, levels, Tally.empty(len(levels)), Mistakes(0, np.zeros((3, len(levels))))
         )
 
     def audit(

@@ -155,7 +155,7 @@ class Teacher:
         draws = self.draws(lesson, max(tuning.LESSON_DRAWS, 10 * count), problem, context)
         rows, weights = draws.audited(count, lesson.band, context.rng)
         unit = math.exp(min(draws.shift - lesson.log_probability, 200))
-        return draws.z[rows], draws.scores[rows], np.minimum(weights * unit, 1e100)
+        return draws.z[rows], draws.scores[rows], np.minimum(weights * unit, 1e60)
 
     def baseline(
         self,

@@ -1,0 +1,145 @@
+"""The surrogate: its estimates against exact answers, its fallback, and its refusals."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import distrare as dr
+from benchmarks.slow import CASES, one_at_a_time
+from tests.helpers import assert_near
+
+NORMAL = stats.norm()
+
+
+def slow(score, count=2, **options):
+    return dr.Model([NORMAL] * count, score, vectorized=False, **options)
+
+
+def first(x):
+    return x[0]
+
+
+@pytest.mark.parametrize("name", ["four-branch", "oscillator", "RP8", "metaball"])
+def test_a_few_hundred_calls_give_the_answer(name):
+    case = one_at_a_time(CASES[name])
+    result = case.estimate(rng=0)
+    assert (result.method, result.status) == ("surrogate", "converged")
+    assert abs(case.errors_off(result)) < 4
+    assert result.evaluations == len(result.calls) < 400
+
+
+def test_a_quantile():
+    model = dr.Model([stats.lognorm(0.3)] * 3, np.prod, vectorized=False)
+    result = dr.quantile(model, 1e-6, rng=0)
+    low, high = result.interval(confidence=0.9999)
+    assert low < math.exp(0.3 * math.sqrt(3) * NORMAL.isf(1e-6)) < high < 1.05 * low
+    assert result.evaluations < 400
+
+
+def test_the_error_that_is_asked_for_sets_the_calls():
+    rough, fine = (dr.estimate(slow(sum), above=6, rel_error=e, rng=0) for e in (0.3, 0.01))
+    assert_near(fine, NORMAL.sf(6 / math.sqrt(2)))
+    assert fine.relative_error <= 0.01
+    assert rough.evaluations < fine.evaluations / 2
+
+
+def test_rounds_have_the_size_of_the_batch():
+    result = dr.estimate(slow(sum), above=6, method=dr.Surrogate(batch=10), rng=0)
+    assert_near(result, NORMAL.sf(6 / math.sqrt(2)))
+    assert not (result.history["samples"].to_numpy() % 10).any()
+
+
+def hidden(x):
+    return max(x[0], 4.0 if x[1:].sum() > 4 * math.sqrt(11) else -9.0)
+
+
+def test_a_part_that_it_cannot_explain_is_named_or_sampled():
+    with pytest.warns(dr.ResultWarning) as caught:
+        dr.estimate(slow(hidden, 12), above=4, method="surrogate", max_evaluations=300, rng=0)
+    assert {each.message.code for each in caught} & {"unexplained-calls", "poor-surrogate"}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_sampling_takes_over_from_a_surrogate_that_does_not_fit():
+    result = dr.estimate(slow(hidden, 12), above=4, rel_error=0.1, rng=0)
+    assert result.method != "surrogate"
+    assert "surrogate" in result.details["reason"]
+    assert_near(result, 2 * NORMAL.sf(4))
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (slow(lambda x, rng: x[0], noisy=True), "noisy"),
+        (dr.Model([NORMAL, stats.poisson(3)], first, vectorized=False), "x1 is discrete"),
+        (slow(first, 200), "more than 120 inputs"),
+    ],
+)
+def test_a_model_that_it_cannot_serve_is_sampled_or_refused(model, cause):
+    with pytest.raises(dr.InputError, match=cause):
+        dr.estimate(model, above=1, method="surrogate")
+    assert dr.estimate(model, above=1, rel_error=0.2, rng=0).method != "surrogate"
+
+
+def test_too_small_a_budget_says_what_would_do():
+    with pytest.raises(dr.InputError, match="at least 55 calls"):
+        dr.estimate(slow(pytest.fail), above=4, method="surrogate", max_evaluations=30)
+    with pytest.warns(dr.ResultWarning) as caught:
+        dr.estimate(slow(first), above=4, max_evaluations=30, rng=0)
+    assert any("from 55 calls" in str(each.message) for each in caught)
+    with pytest.warns(dr.ResultWarning):
+        assert_near(
+            dr.estimate(slow(first), above=4, max_evaluations=55, rng=0, rel_error=0.01),
+            NORMAL.sf(4),
+        )
+
+
+@pytest.mark.parametrize("on_error", ["raise", "safe", "event"])
+def test_a_solver_that_fails_only_on_wide_calls_costs_little(on_error):
+    def score(x):
+        if np.linalg.norm(x) > 9:
+            raise ArithmeticError("no convergence")
+        return x[0]
+
+    result = dr.estimate(slow(score, 6, on_error=on_error), above=4, rng=0)
+    assert_near(result, NORMAL.sf(4))
+    assert not result.warnings
+    assert result.evaluations < 400
+    assert "ArithmeticError('no convergence')" in result.calls["error"].to_pylist()
+
+
+def test_a_solver_that_fails_where_it_matters_is_named():
+    model = slow(lambda x: x[0] if x[1] > -3.3 else math.nan, 3)
+    with pytest.warns(dr.ResultWarning, match="The score fails for the sample"):
+        dr.estimate(model, above=5, rng=0)
+
+
+def test_a_gradient_in_a_law_and_in_the_score():
+    def system(mean, capacity):
+        return dr.Model([stats.norm(mean, 1)] * 2, lambda x: x.sum() / capacity, vectorized=False)
+
+    result = dr.sensitivity(dr.Probability(system, above=1), {"mean": 1, "capacity": 8}, rng=0)
+    slope = stats.norm(2, math.sqrt(2)).pdf(8)
+    assert result.method == "surrogate"
+    assert result.evaluations < 1000
+    for name, truth in {"mean": 2 * slope, "capacity": -slope}.items():
+        assert abs(result.gradient[name] - truth) < 4 * result.gradient_error[name]
+    assert result.surface(capacity=8.2) == pytest.approx(stats.norm(2, 2**0.5).sf(8.2), rel=0.15)
+
+
+def test_a_design():
+    def system(capacity):
+        return slow(lambda x: capacity - x.sum())
+
+    result = dr.design(
+        lambda capacity: capacity,
+        measures={"risk": dr.Probability(system, below=0)},
+        bounds={"capacity": (1, 12)},
+        limits={"risk": (None, 1e-5)},
+        rng=0,
+    )
+    assert (result.method, result.status) == ("surrogate", "converged")
+    assert abs(result.x["capacity"] - 2**0.5 * NORMAL.isf(1e-5)) < 4 * result.errors["capacity"]
+    assert result.evaluations < 1000

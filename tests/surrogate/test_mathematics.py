@@ -1,0 +1,82 @@
+"""The process, the audit and the way back to standard normals, each against a plain calculation."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import distrare as dr
+from distrare.algorithms.audit import Draws, Mistakes
+from distrare.algorithms.emulator import Warp, chosen
+from distrare.algorithms.gaussian_process import GaussianProcess
+from distrare.stats.tails import Tally
+
+
+def process(count=25):
+    z = np.random.default_rng(0).normal(size=(count, 3))
+    return GaussianProcess.first(np.hstack([z, np.exp(z)]), np.sin(z[:, 0]) + z[:, 1] * z[:, 2], 3)
+
+
+def test_the_likelihoods_gradient_is_its_slope():
+    own = process()
+    grams = [block @ block.T for block in own._trends(own.rows)]
+    slopes = optimize.approx_fprime(own.logs, lambda logs: own._loss(logs, grams)[0], 1e-5)
+    assert own._loss(own.logs, grams)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-2)
+
+
+def test_its_errors_are_about_as_large_as_it_says():
+    own, z = process(80).fitted(30)[0], np.random.default_rng(1).normal(size=(300, 3))
+    mean, deviation = own.predict(rows := np.hstack([z, np.exp(z)]))
+    misses = mean - np.sin(z[:, 0]) - z[:, 1] * z[:, 2]
+    assert own.mean(rows) == pytest.approx(mean, abs=1e-6)
+    assert np.median(np.abs(misses)) < 0.01
+    assert np.median(np.abs(misses / deviation)) < 2
+    assert np.median(np.abs(own.left_out() - own.values)) < 0.02
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("zero", [0.0, 1.0])
+def test_a_warp_keeps_order_and_can_be_undone(sign, zero):
+    values = np.sort(sign * np.random.default_rng(0).lognormal(size=50))
+    for warp in Warp.candidates(values, sign * 2.0, zero):
+        assert warp(sign * 2.0) == pytest.approx(0, abs=1e-12)
+        assert (np.diff(warp(values)) > 0).all()
+        assert warp.undone(warp(values)) == pytest.approx(values)
+
+
+def test_a_fit_takes_a_bounded_number_of_calls():
+    rows = chosen(np.random.default_rng(0).normal(size=10_000), 2.0, 600)
+    assert len(set(rows)) == 600
+    assert {0, 9999} <= set(rows)
+
+
+@pytest.mark.parametrize("edge", [2.8, 3.0, 3.15])
+def test_an_audit_is_unbiased_however_sure_a_wrong_surrogate_is(edge):
+    rng, level, estimates, covered = np.random.default_rng(0), np.array([3.0]), [], []
+    for _ in range(150):
+        z = rng.normal(3, 1, 4000)
+        logs, scores = stats.norm.logpdf(z) - stats.norm.logpdf(z, 3), z + 3 - edge
+        draws = Draws(z, np.exp(logs) / len(z), 0.0, scores, 1e6 * (scores - 3), np.zeros(len(z)))
+        rows, weights = draws.audited(100, 0.03, rng)
+        mistakes = Mistakes.of(z[rows], scores[rows], weights / draws.mass, level)
+        baseline = Tally.of_tails(scores, logs, level, len(z))
+        size, error = mistakes.curve(level, baseline, math.log(draws.mass)).at(3.0)
+        assert error > 0.01
+        estimates.append(math.exp(size) / stats.norm.sf(3))
+        covered.append(abs(math.log(estimates[-1])) < 2 * error)
+    assert abs(np.mean(estimates) - 1) < 4 * stats.sem(estimates)
+    assert np.mean(covered) > 0.9
+
+
+def test_inputs_lead_back_to_their_normals():
+    inputs = [
+        stats.gumbel_r(3),
+        stats.beta(2, 5),
+        stats.multivariate_normal([1, 2], [[2, 1], [1, 3]]),
+    ]
+    matrix = np.eye(5)
+    matrix[0, 1] = matrix[1, 0] = 0.6
+    own = dr.Model([*inputs, dr.Box(0, 1)], sum, copula=dr.GaussianCopula(matrix))._inputs
+    z = 1.5 * np.random.default_rng(0).normal(size=(50, 5))
+    assert own.to_normal(own.from_normal(z)) == pytest.approx(z, abs=1e-6)
