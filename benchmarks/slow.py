@@ -90,8 +90,8 @@ def estimates(names, budget, seeds, pool):
         )
     covered, off, warned = np.concatenate(every)[:, :3].T
     print(
-        f"\nOf {len(covered):,} runs, {covered.mean():.1%} covered, {warned.mean():.0%} warned, and "
-        f"{(~(abs(off) <= 5) & (warned == 0)).sum()} missed by over 5 errors without a warning."
+        f"\nOf {len(covered):,} runs, {covered.mean():.1%} covered, {warned.mean():.0%} warned, "
+        f"and {(~(abs(off) <= 5) & (warned == 0)).sum()} missed by over 5 errors without a warning."
     )
 
 

@@ -176,7 +176,8 @@ LEARNING_SHARE = 0.5  # of a budget, before a first audit
 RELEARN = 0.8  # times the calls so far; an audit that needs more is worth a better surrogate
 # Surrogates: the audit
 LEAST_BAND, SHELLS = 0.03, 4  # of the probability, around the edge and outside it
-UNMET_MISTAKE, UNMET_DISTANCE = 1.5, 0.15  # the weight of a mistake that lies so far from the edge
+UNMET_MISTAKE = 1.5  # the weight of a mistake with 15% of the probability between it and the edge
+UNMET_DISTANCE = 0.3  # of the probability; at levels further from the audited one, it grows
 AUDIT_MARGIN = 1.5  # times a clean audit's calls, so that a mistake or two need no second round
 DOUBT_COST = 30  # calls times squared error, over squared doubt, which is often half the truth
 BASELINE_DRAWS, BASELINE_SHARE = (

@@ -86,7 +86,7 @@ class Mistakes:
         count, (total, squares, fourths) = self.count, self.sums
         free = np.exp(baseline.log_mean - shift)
         tail = np.minimum.accumulate(np.maximum(free + total / count, free / 10))
-        unmet = tuning.UNMET_MISTAKE / count * (1 + np.abs(free - 1) / tuning.UNMET_DISTANCE)
+        unmet = tuning.UNMET_MISTAKE / count * np.hypot(1, (free - 1) / tuning.UNMET_DISTANCE)
         variance = np.maximum(squares - total**2 / count, 0) / (count * max(count - 1, 1))
         with np.errstate(all="ignore"):
             variance += (tail > free + total / count + 0.5 * tail) * tail**2  # it was held up

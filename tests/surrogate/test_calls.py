@@ -52,10 +52,12 @@ class Interrupting(list):
         super().append(call)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(("method", "level"), [("auto", 6), ("splitting", 3)])
 def test_a_stop_loses_only_the_call_in_flight(method, level, tmp_path):
     def run(log, **keywords):
-        return dr.estimate(model(log), above=level, method=method, rel_error=0.1, rng=0, **keywords)
+        keywords |= {"rel_error": 0.1, "max_evaluations": 1000}
+        return dr.estimate(model(log), above=level, method=method, rng=0, **keywords)
 
     expected = run(None)
     for at in np.linspace(9, expected.evaluations - 2, 4).astype(int):
