@@ -49,6 +49,22 @@ def test_workers_killed_in_mid_round_change_no_bit(method, tmp_path):
     assert_same(result, here(dr.estimate, model(), **EVENT, method=method))
 
 
+def test_a_surrogates_calls_spread_over_actors_and_outlive_one(tmp_path):
+    def slow(hook):
+        return dr.Model(BOX, lambda x: (hook(), x.sum())[1], vectorized=False)
+
+    def work():
+        (tmp_path / f"worker-{os.getpid()}").touch()
+        time.sleep(0.02)
+        if len([*tmp_path.glob("worker-*")]) > 1 and first_to(tmp_path / "died"):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    result = dr.estimate(slow(work), above=3.9, rel_error=0.02, rng=7, workers=3)
+    assert result.method == "surrogate"
+    assert (tmp_path / "died").exists()
+    assert_same(result, here(dr.estimate, slow(int), above=3.9, rel_error=0.02, rng=7))
+
+
 def test_an_error_reads_the_same_from_a_worker():
     def score(x):
         if x.max() > 0.999:
