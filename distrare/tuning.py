@@ -78,6 +78,7 @@ FEWEST_NARROWING, MOST_NARROWING = 24, 2000  # steps; a cut set needs those, and
 EXPLORING_STEPS = 10  # they give a cut set's centre even from one chain
 EXPLAINED = 0.3  # deviations short of a known part, where a chain is about to enter it
 NEW_MODE = 1.0  # deviations short of a known part; nearer samples are within its proposal's reach
+NEW_FAULT = 1.5  # deviations short of a cut set's centre in one fault, which is then clearly absent
 SAME_MODE = 0.6  # deviations; cut sets that differ in one fault of five are further apart
 REINFORCED, REINFORCEMENTS = Allowance(8, 2, 1 / 3), 8  # modes, and chains to place each by
 CROSSINGS = 5  # points between a mode and a known part, which vote on whether there is a gap
@@ -172,7 +173,7 @@ FEWEST_LESSONS, BLIND_LESSONS = 3, 3  # rounds before an audit; and wider ones, 
 FORESEEN = 0.25  # of the usual margin; a hit that was put no further outside was foreseen
 NEARBY = 0.5  # in a system's offsets; hits at other parameters need no part here
 FIRST_LEARNING, MOST_LEARNING = 150, 1200  # calls, beyond three first designs and in all
-LEARNING_SHARE = 0.5  # of a budget, before a first audit
+LEARNING_SHARE, RELEARNING_SHARE = 1 / 2, 1 / 3  # of a budget, before a first and a later audit
 RELEARN = 0.8  # times the calls so far; an audit that needs more is worth a better surrogate
 # Surrogates: the audit
 LEAST_BAND, SHELLS = 0.03, 4  # of the probability, around the edge and outside it
@@ -184,7 +185,7 @@ BASELINE_DRAWS, BASELINE_SHARE = (
     8192,
     0.15,
 )  # a block on the emulator, and its share of the variance
-DRAWS_FOR_A_CALL = 400  # at most, so that the emulator's time grows no faster than the calls
+DRAWS_FOR_A_CALL, SPARE_DRAWS = 40, 200_000  # at most, so that time grows no faster than the calls
 WORSE_AUDIT = 10  # times the cost of the one before, which then goes on; chance seldom gives that
 UNSOUND_AUDIT = 0.2  # a relative error; beyond it the intervals cover too seldom
 POOR_AUDIT = 10  # a relative variance that sampling would beat
@@ -194,6 +195,8 @@ LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better
 MOST_EMULATED_PARAMETERS = 12  # each takes two audits
 AUDITED_CHANGE = 0.6  # in log-probability over a step; a difference's bias is then about 1%
 WIDEST_AUDITED_STEP, AUDITED_REACH = 0.2, 3.0  # of a scale; and the steps over which a model holds
+CALL_REACH = 1.6  # steps from a point, over which its calls spread, so that the next step may grow
+STEP_BIAS, FAINT_CHANGE = 0.4, 0.15  # of the error wanted; a change that hardly adds to a gradient
 LIKELIEST = 0.5  # a probability; beyond it the complement matters, which sampling turns to
 BOUNDS_IN_UNITS = 8  # so that a parameter's bounds look like an input's range to the kernel
 REHEARSAL_ERROR, REHEARSAL_EFFORT = 0.04, 600_000  # of a design on emulators; audits refine it

@@ -18,7 +18,7 @@ from distrare.compiled import kernel
 
 _CHUNK = 1024  # rows of a prediction, so that its matrices stay in the cache
 _JITTER = 1e-11  # of the prior variance
-_ROUGH = 1e-3  # of the values' squares
+_ROUGH = 1e-6  # of the values' squares
 _LENGTHS = (0.25, 500.0)
 # The variances of the three trends and the noise, over the kernel's. Then the kernel's own, and
 # that of the noise that grows, over the values' squares.

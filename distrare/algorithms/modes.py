@@ -9,7 +9,7 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.widening import shortfalls, thinned
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, Integers
 from distrare.families.clusters import fit_mixture
 from distrare.families.component import Component, fit_component
 from distrare.families.mixture import Mixture
@@ -57,6 +57,13 @@ class Mode:
         """The mean of the samples, which unlike the centre keeps its noise."""
         return np.asarray(self.points.z.mean(axis=0))
 
+    @functools.cached_property
+    def faults(self) -> Integers:
+        """The inputs that must each be extreme."""
+        return np.flatnonzero(
+            (np.abs(self.centre) > tuning.NEW_FAULT) & (self.points.z.var(axis=0) < 0.35)
+        )
+
     def measured(self, log_terms: Floats) -> "Mode":
         total = log_sum([*log_terms])
         error = math.sqrt(np.exp(2 * (log_terms - total)).sum()) if len(log_terms) else 1.0
@@ -82,6 +89,12 @@ class Modes:
             rows + [mode.centre for mode in self.modes] * with_modes, (-1, dimension)
         )
         return np.asarray(centres[np.linalg.norm(centres, axis=1) > 1])
+
+    def corners(self, centres: Floats) -> tuple[tuple[int, Integers], ...]:
+        """The rows of the centres that are cut sets, and their faults. The modes come last."""
+        modes = [mode for mode in self.modes if np.linalg.norm(mode.centre) > 1]
+        rows = enumerate(modes, len(centres) - len(modes))
+        return tuple((k, mode.faults) for k, mode in rows if len(mode.faults) > 1)
 
     def log_total(self, known: float) -> float:
         return log_sum([known, *(mode.log_probability for mode in self.modes)])

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from distrare import tuning
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel, normal, normals, seed_from, uniform
 from distrare.families.points import Points
 from distrare.model.context import Context
@@ -23,6 +23,7 @@ from distrare.model.target import Target
 from distrare.moves.walker import accept
 
 FAILURE_COST = 100
+_STILL_WIDE = 0.05  # deviations
 _LONGEST_STEPS = np.array([1.2, 0.5])  # an angle, and a share of the inputs
 
 
@@ -36,13 +37,20 @@ class Event:
     level: float
     limit: float
     known: Floats
+    corners: tuple[tuple[int, Integers], ...] = ()  # parts that are cut sets, with their faults
 
     def scores(self, z: Floats, target: Target, context: Context) -> Floats:
         return target.wide_score(target.inputs.from_normal(z), context)
 
     def is_new(self, z: Floats, margin: float = tuning.NEW_MODE) -> Array:
         """Which points stop short of every known part."""
-        return np.asarray((shortfalls(z, self.known) > margin).all(axis=1))
+        short = shortfalls(z, self.known) > margin
+        for k, faults in self.corners:  # far beyond one fault does not make up for another
+            centre = self.known[k, faults]
+            short[:, k] |= (z[:, faults] * np.sign(centre) < np.abs(centre) - tuning.NEW_FAULT).any(
+                axis=1
+            )
+        return np.asarray(short.all(axis=1))
 
 
 @dataclass(frozen=True)
@@ -201,7 +209,7 @@ def _step(event: Event, chains: Chains, target: Target, context: Context) -> Non
     chains.width[:] *= np.cos(angle * first) * (1 - share * second)
     gains = np.where(np.array([first, second]).T, *tuning.STEP_GAINS)
     np.minimum(chains.steps * gains, _LONGEST_STEPS, out=chains.steps)
-    _try(event, chains, _one_turned(seed_from(rng), z), target, context)
+    _try(event, chains, _one_turned(seed_from(rng), z, chains.width > _STILL_WIDE), target, context)
 
 
 @kernel
@@ -227,8 +235,11 @@ def _redrawn(state: np.uint64, z: Floats, shares: Floats) -> Floats:
 
 
 @kernel
-def _one_turned(state: np.uint64, z: Floats) -> Floats:
-    """The input is chosen with the weight 1 + z^4, which Hastings's ratio makes up for."""
+def _one_turned(state: np.uint64, z: Floats, wide: Array) -> Floats:
+    """The input is chosen with the weight 1 + z^4, which Hastings's ratio makes up for.
+
+    That ratio keeps an idle input from falling, so it is left out while a chain is still `wide`.
+    """
     proposals = z.copy()
     for i in range(len(z)):
         total = 0.0
@@ -243,7 +254,7 @@ def _one_turned(state: np.uint64, z: Floats) -> Floats:
         angle, old = 1.5 * 15**-u, z[i, j]
         new = math.cos(angle) * old + math.sin(angle) * fresh
         state, u = uniform(state)
-        if u * (1 + old**4) * (total - old**4 + new**4) < (1 + new**4) * total:
+        if wide[i] or u * (1 + old**4) * (total - old**4 + new**4) < (1 + new**4) * total:
             proposals[i, j] = new
     return proposals
 

@@ -24,7 +24,7 @@ _LEVEL_NOT_REACHED = {
     "that the score can get there, and that it rises on the way.",
     "below-limit": "The probability fell below the limit of 1e-1000 at the level {level:.6g}.",
     "stuck-chains": "The chains do not move{where}. {remedy}",
-    "no-surrogate": "There is no surrogate to audit: {cause}. Use method='auto'.",
+    "no-surrogate": "There is no surrogate to audit: {cause}. " + _OTHER_METHOD,
     "too-rare": "The event is too rare for plain Monte Carlo: {size:,} samples were not enough. "
     "Use method='auto', or give max_evaluations to go on.",
     "no-change-of-measure": "No change of measure was found that takes enough cycles past "
@@ -69,7 +69,7 @@ _UNRELIABLE = {
     "poor-surrogate": "The audit found large mistakes in the surrogate, so the error may be too "
     "small. " + _OTHER_METHOD,
     "below-part": "The part {limit} alone has a probability of about {probability}, clearly more "
-    "than the estimate. Go by the parts, or allow more evaluations.",
+    "than the estimate. Go by that figure, or allow more evaluations.",
     "no-proposal": "The cross-entropy method {cause}, so this is the estimate of the small "
     "splitting run that checks it. Use method='auto'.",
     "uneven-cycles": "A few cycles dominate the estimate: {size:,} of them weigh as much as "

@@ -105,6 +105,12 @@ def failed_calls(
         return [diagnostic("unmeasured-failures", failures=count)]
     if log_failed + math.log1p(2 * failed_error) <= log_tail + math.log(max(error, _ROUNDING)):
         return []
+    if target.failures_count and log_failed - log_tail > tuning.REFUTED * math.hypot(
+        error, failed_error
+    ):
+        return [
+            diagnostic("below-part", limit="of failed calls", probability=from_log(log_failed, 2))
+        ]
     figure = from_log(log_sum([log_tail, log_failed]), 2)
     if target.failures_count:
         share = math.exp(min(log_failed - log_tail, 0.0))

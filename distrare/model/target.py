@@ -17,6 +17,8 @@ from distrare.model.outputs import Limit
 from distrare.model.protocols import Bound
 from distrare.model.scoring import Caller
 
+PROBE_CALLS = 3
+
 
 @dataclass(frozen=True)
 class Target:
@@ -164,7 +166,7 @@ class Target:
 
     def probe(self, context: Context) -> Floats:
         """Three samples and their scores: a quick first check, and the model's fingerprint."""
-        x = self.draw(3, context)
+        x = self.draw(PROBE_CALLS, context)
         # Wide draws show a changed tail or a rarely taken value; they are mapped, not scored.
         wide = self.inputs.from_normal(2 * normals(context.rng, 8, self.model.dimension))
         margins = self.margins(x, context, self.model.on_error == "raise")

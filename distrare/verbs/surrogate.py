@@ -9,9 +9,7 @@ from distrare.methods.budget import Goal
 from distrare.methods.settings import Surrogate
 from distrare.methods.surrogate.subject import unsuited
 from distrare.model.systems import Measures
-from distrare.model.target import Target
-
-_FIRST_CHECK = 3  # calls that every run starts with
+from distrare.model.target import PROBE_CALLS, Target
 
 
 def surrogate_settings(
@@ -38,7 +36,7 @@ def surrogate_settings(
 
 
 def check_budget(goal: Goal, least: int) -> None:
-    if goal.max_evaluations and goal.max_evaluations < (least := least + _FIRST_CHECK):
+    if goal.max_evaluations and goal.max_evaluations < (least := least + PROBE_CALLS):
         raise InputError(
             f"max_evaluations={goal.max_evaluations} is too small for any estimate by a surrogate. "
             f"This model needs at least {least:,} calls, and about {3 * least:,} for a good one."

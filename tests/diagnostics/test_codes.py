@@ -67,7 +67,9 @@ def test_a_stored_result_warns_again_with_the_same_code(earlier, tmp_path):
         shutil.copytree(RUNS / "format-1/slow/finished", tmp_path, dirs_exist_ok=True)
     for _ in range(2):
         with pytest.warns(dr.ResultWarning) as caught:
-            result = CALLS["slow"][0](rng=0, out=tmp_path)
+            result = CALLS["slow"][0](
+                rng=0, out=tmp_path, **({} if earlier else {"max_evaluations": 55})
+            )
         assert [warning.message.code for warning in caught] == ["unexplored"]
         assert [str(warning.message) for warning in caught] == result.warnings
 

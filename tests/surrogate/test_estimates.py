@@ -1,6 +1,7 @@
 """The surrogate: its estimates against exact answers, its fallback, and its refusals."""
 
 import math
+import zlib
 
 import numpy as np
 import pytest
@@ -127,6 +128,21 @@ def test_a_gradient_in_a_law_and_in_the_score():
     for name, truth in {"mean": 2 * slope, "capacity": -slope}.items():
         assert abs(result.gradient[name] - truth) < 4 * result.gradient_error[name]
     assert result.surface(capacity=8.2) == pytest.approx(stats.norm(2, 2**0.5).sf(8.2), rel=0.15)
+
+
+def test_a_gradient_is_not_taken_across_a_bend():
+    def system(middle):
+        return slow(lambda x: (x[0] - middle + 10) ** 2)
+
+    result = dr.sensitivity(dr.Probability(system, above=16), {"middle": 10.1}, rng=0)
+    truth = NORMAL.pdf(3.9) - NORMAL.pdf(4.1)
+    assert abs(result.gradient["middle"] - truth) < 4 * result.gradient_error["middle"]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_random_crashes_that_count_as_the_event_are_sampled():
+    model = slow(lambda x: x[0] if zlib.crc32(x.tobytes()) % 20 else math.nan, on_error="event")
+    assert_near(dr.estimate(model, above=4, rel_error=0.2, rng=0), 0.05)
 
 
 def test_a_design():

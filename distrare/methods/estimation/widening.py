@@ -142,7 +142,7 @@ class Route:
         """Beyond its limit, a single input holds a negligible share of what splitting found."""
         limit = -float(special.ndtri_exp(self.log_probability + state.negligible))
         known = state.centres(self.target.model.dimension, with_modes)
-        return Event(self.level, min(limit, _FURTHEST), known)
+        return Event(self.level, min(limit, _FURTHEST), known, state.corners(known) * with_modes)
 
     def _refresh(self, state: Widening, points: Points, engine: Engine) -> None:
         """Place splitting's parts by samples that have moved further than its own chains do."""
@@ -271,8 +271,8 @@ class Route:
         most = total + 1 if total > -math.inf else 0.0  # a loose bound must not drown the others
         modes = [replace(mode, bound=min(mode.bound, most)) for mode in modes]
         modes = [mode for mode in modes if mode.log_weight > least]
-        shares = np.array([mode.log_sure for mode in modes]) - self.log_probability
-        small = shares < math.log(tuning.LEAST_SAY)
+        sizes = np.array([mode.log_sure for mode in modes])
+        small = sizes < self.log_probability + math.log(tuning.LEAST_SAY)
         state.keep(modes, small & self._connected(state, modes, engine.scope(1)))
         state.stray, strays = log_sum([*logs[owners < 0]]), (owners < 0) & (logs > least)
         return hits[strays][np.argsort(-logs[strays], kind="stable")]

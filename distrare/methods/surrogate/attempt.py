@@ -6,11 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distrare import tuning
+from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.verdict import warned
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Engine, Progress
 from distrare.methods.settings import Surrogate
 from distrare.methods.surrogate.local import LocalState
 from distrare.model.context import Usage
+from distrare.model.target import PROBE_CALLS
 from distrare.results.base import Result
 
 
@@ -77,6 +80,14 @@ class Attempt(ABC):
             return self._result(state, goal)
         result: Result = self.sampling.result(sampled, goal, usage)
         misfit = getattr(state, "misfit", None)
+        if isinstance(state, AttemptState) and not state.measures and result.warnings:
+            result = warned(
+                result,
+                diagnostic(
+                    "too-few-calls",
+                    least=self.least + PROBE_CALLS * len(self.sampling.problem.measures),
+                ),
+            )
         return replace(result, details=result.details | {"reason": misfit}) if misfit else result
 
 

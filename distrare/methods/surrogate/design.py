@@ -47,6 +47,7 @@ class SurrogateDesignState(AttemptState):
     centre: Point = field(default_factory=dict)
     moves: int = 0
     settled: bool = False
+    resettled: bool = False  # after audits had led too far away once
     answer: Optimum | None = None
     precise: bool = False
     checks: dict[str, LocalState] = field(default_factory=dict)
@@ -128,10 +129,7 @@ class SurrogateDesign(Attempt):
         doubt = tolerated_doubt(wanted, audit_size(wanted))
         taught = all(
             self._is_idle(name, own)
-            or (
-                self.locals[name].learner.is_taught(own.knowledge, doubt)
-                and _within(own, state.centre)
-            )
+            or (own.knowledge.is_taught(doubt) and _within(own, state.centre))
             for name, own in measures.items()
         )
         state.centre, state.moves, state.answer, state.checks = to, state.moves + 1, None, {}
@@ -183,8 +181,8 @@ class SurrogateDesign(Attempt):
         self._record(state, "refine", models, engine)
         if (np.abs(program.vector(to) - centre) < 0.99 * np.array(reach)).all():
             state.answer, state.checks = optimum(program, models, to, feasible, box), {}
-        elif state.moves < tuning.MOST_LESSONS:
-            state.settled = False
+        elif not state.resettled:
+            state.settled, state.resettled = False, True
         else:
             state.misfit = "the search on surrogates did not settle"
 

@@ -27,6 +27,9 @@ from distrare.methods.surrogate.learner import (
 from distrare.methods.surrogate.lessons import Teacher
 from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject
+from distrare.model.target import PROBE_CALLS
+
+_BASE = np.empty(0)  # the offsets of a model, which has no parameters
 
 
 @dataclass
@@ -94,7 +97,9 @@ class SurrogateEstimator(Estimator[Any]):
                 if state.misfit:
                     found.details["reason"] = f"{state.misfit}; {found.details['reason']}"
         if not (found.reached or state.knowledge):
-            found.diagnostics.append(diagnostic("too-few-calls", least=self.learner.least + 3))
+            found.diagnostics.append(
+                diagnostic("too-few-calls", least=self.learner.least + PROBE_CALLS)
+            )
         return found
 
     def _audited(self, state: SurrogateState) -> Findings:
@@ -109,162 +114,114 @@ class SurrogateEstimator(Estimator[Any]):
         return found
 
     def _emulate(self, state: SurrogateState, engine: Engine) -> Iterator[None]:
-        learner, budget = self.learner, engine.budget
+        learner, budget, level = self.learner, engine.budget, self.question.ceiling
         if state.knowledge is None:
-            data = inherited(
-                Subject(), self.target, self.question.ceiling, self.reuse, engine.scope(0)
-            )
-            own = Knowledge(data, rounds=tuning.FEWEST_LESSONS * (len(data or ()) > learner.first))
-            if own.rounds:
-                own = learner.learn(own, [], np.empty(0), engine.scope(1))
-            state.knowledge = own
-            state.until = own.count + budget.portion(
-                tuning.FIRST_LEARNING + 3 * learner.first, tuning.LEARNING_SHARE
-            )
+            known = Knowledge(inherited(Subject(), self.target, level, self.reuse, engine.scope(0)))
+            if known.count > learner.first:
+                known.rounds = tuning.FEWEST_LESSONS
+                known = learner.learn(known, [], _BASE, engine.scope(1))
+            room = budget.portion(learner.ample, tuning.LEARNING_SHARE)
+            state.knowledge, state.until = known, known.count + room
             yield
         while budget.affords(1) and not self._gives_way(state, engine):
-            before = engine.evaluations
-            stage = (
-                self._learn(state, engine)
-                if state.until is not None
-                else self._audit(state, engine)
-            )
-            if not stage:
+            before, step = engine.evaluations, self._audit if state.until is None else self._learn
+            if not (stage := step(state, state.knowledge, engine)):
                 return
-            state.spent += engine.evaluations - before
-            if engine.evaluations > before:
-                state.history.append(
-                    self._row(state, stage, engine.evaluations, engine.evaluations - before)
-                )
+            if calls := engine.evaluations - before:
+                state.spent += calls
+                state.history.append(self._row(state, stage, engine.evaluations, calls))
             yield
 
-    def _learn(self, state: SurrogateState, engine: Engine) -> str | None:
+    def _learn(self, state: SurrogateState, known: Knowledge, engine: Engine) -> str | None:
         """One round; or, where that would teach little, the start of an audit."""
-        learner, known, budget = self.learner, state.knowledge, engine.budget
-        assert known is not None and state.until is not None  # noqa: PT018
-        wanted, lesson = self._wanted(engine), known.lesson
-        calls = min(max(audit_size(wanted), state.spent / 2), budget.remaining)
-        blind, spare = not (lesson and lesson.proposal), budget.remaining - tuning.ROUND
-        room = (
-            spare
-            if blind or (lesson and lesson.unvisited > tuning.UNVISITED)
-            else min(state.until - known.count, spare)
-        )
-        if blind and known.rounds >= tuning.BLIND_LESSONS + math.ceil(
-            learner.first / learner.rounded(learner.first, math.inf)
-        ):
+        learner, budget, wanted = self.learner, engine.budget, self._wanted(engine)
+        lesson = known.lesson if known.has_event else None
+        if not lesson and known.rounds >= learner.first_rounds + tuning.BLIND_LESSONS:
             state.misfit = "the surrogate found no way to the event"
             return "learning" if self._gives_way(state, engine) else None
-        if room >= tuning.ROUND / 2 and not learner.is_taught(
-            known, tolerated_doubt(wanted, calls)
-        ):
-            plan = learner.plan(
-                known,
-                min(max(room, learner.batch or tuning.ROUND), spare),
-                _in_place,
-                engine.scope(2),
-            )
-            state.knowledge = learner.learn(known, plan, np.empty(0), engine.scope(1))
+        room = spare = budget.remaining - tuning.ROUND  # the audit needs a round
+        if lesson and lesson.unvisited <= tuning.UNVISITED:
+            room = min((state.until or 0) - known.count, spare)
+        calls = min(max(audit_size(wanted), state.spent / 2), budget.remaining)
+        if room >= tuning.ROUND / 2 and not known.is_taught(tolerated_doubt(wanted, calls)):
+            most = min(max(room, learner.batch or tuning.ROUND), spare)
+            plan = learner.plan(known, most, _in_place, engine.scope(2))
+            state.knowledge = learner.learn(known, plan, _BASE, engine.scope(1))
             return "learning"
-        if blind:
+        if not lesson:
             return None
         if (traced := learner.trace(known, engine.scope(3))) is not known:
-            state.knowledge = learner.study(traced, np.empty(0), engine.scope(6))
+            state.knowledge = learner.study(traced, _BASE, engine.scope(6))
             return "learning"
-        assert lesson is not None
-        state.misfit = (
-            "the surrogate cannot explain some calls in the event" if lesson.unexplained else None
-        )
+        state.misfit = learner.misfit(known)
         if self._gives_way(state, engine):
             return "learning"
+        # A first audit stays small, since it may show that more learning pays.
+        needed = max(audit_size(wanted), tuning.DOUBT_COST / 3 * (lesson.doubt / wanted) ** 2)
+        most = max(state.spent / 2, audit_size(max(wanted, tuning.MEASURE_ERROR)))
+        count = learner.rounded(min(needed, most), budget.remaining)
         audit = learner.freeze(lesson, engine.scope(4, known.steps))
-        count = max(
-            audit_size(wanted), tuning.DOUBT_COST / 3 * (min(lesson.doubt, 1) / wanted) ** 2
-        )
-        count = learner.rounded(
-            min(count, max(state.spent / 2, audit_size(max(wanted, tuning.MEASURE_ERROR)))),
-            budget.remaining,
-        )
         state.knowledge, audit = learner.audit(known, audit, count, engine.scope(5))
         if not state.audit or self._cost(audit) < tuning.WORSE_AUDIT * self._cost(state.audit):
             state.audit = audit
         state.until = None
         return "audit"
 
-    def _audit(self, state: SurrogateState, engine: Engine) -> str | None:
+    def _audit(self, state: SurrogateState, known: Knowledge, engine: Engine) -> str | None:
         """More calls for the audit; or back to learning, if that is the shorter way."""
-        learner, known, audit, budget = self.learner, state.knowledge, state.audit, engine.budget
-        assert known is not None and audit is not None  # noqa: PT018
+        learner, audit, budget, goal = self.learner, state.audit, engine.budget, engine.goal
+        assert audit is not None
         error, wanted = self.question.error(audit.curve()), self._wanted(engine)
         unseen = audit.lesson.unvisited > tuning.UNVISITED and budget.affords(4 * tuning.ROUND)
-        if (
-            engine.goal.is_met(error) and error <= tuning.UNSOUND_AUDIT and not unseen
-        ) or budget.remaining < audit.count / 25:
+        if goal.is_met(error) and error <= tuning.UNSOUND_AUDIT and not unseen:
             return None
-        clean = error * audit.count < tuning.AUDIT_MARGIN * tuning.UNMET_MISTAKE
-        more = (
-            audit.count * (error / wanted - 1) * tuning.OVERSHOOT
-            if clean
-            else shortfall(audit.count, error, wanted)
-        )
-        more = max(more, 1) if engine.goal.rel_error else min(budget.remaining, 3 * state.spent)
-        teachable = known.count < tuning.MOST_LEARNING and not clean
-        if unseen or (teachable and min(more, budget.remaining) > tuning.RELEARN * state.spent):
-            state.knowledge = learner.learn(known, [], np.empty(0), engine.scope(1))
-            state.until = known.count + budget.portion(
-                min(known.count, tuning.MOST_LEARNING - known.count), 1 / 3
-            )
+        more: float = shortfall(audit.count, error, wanted)
+        if clean := audit.count < audit_size(error):  # its error then falls as fast as it grows
+            more = audit.count * (error / wanted - 1) * tuning.OVERSHOOT
+        more = max(more, 1) if goal.rel_error else min(budget.remaining, 3 * state.spent)
+        room = 0 if clean else min(known.count, tuning.MOST_LEARNING - known.count)
+        if unseen or (room > 0 and min(more, budget.remaining) > tuning.RELEARN * state.spent):
+            state.knowledge = learner.learn(known, [], _BASE, engine.scope(1))
+            state.until = known.count + budget.portion(room, tuning.RELEARNING_SHARE)
             return "learning"
         if self._cost(audit) > tuning.POOR_AUDIT and more > audit.count:
             state.misfit = state.misfit or "the audit found that the surrogate does not fit"
             if self._gives_way(state, engine):
                 return "audit"
-            if not engine.goal.limited and state.spent > tuning.AUDIT_PATIENCE:
+            if not goal.limited and state.spent > tuning.AUDIT_PATIENCE:
                 return None
         count = learner.rounded(min(more, 2 * audit.count), budget.remaining)
         state.knowledge, state.audit = learner.audit(known, audit, count, engine.scope(5))
         return "audit"
 
     def _cost(self, audit: Audit) -> float:
+        """Squared error times calls; and far more for an audit that may lack a part."""
         sound = audit.lesson.unvisited <= tuning.UNVISITED and not audit.lesson.unexplained
-        return (
-            self.question.error(audit.curve()) ** 2
-            * audit.count
-            * (1 if sound else tuning.WORSE_AUDIT)
-        )
+        cost = self.question.error(audit.curve()) ** 2 * audit.count
+        return cost if sound else tuning.WORSE_AUDIT * cost
 
     def _wanted(self, engine: Engine) -> float:
-        """The error to plan for, which on a budget alone is that of a clean audit."""
+        """The error to plan for. On a budget alone, it is that of a clean audit of a third."""
+        if error := engine.goal.rel_error:
+            return min(error, tuning.UNSOUND_AUDIT / 2)
         calls = engine.goal.max_evaluations
-        return (
-            min(engine.goal.rel_error, tuning.UNSOUND_AUDIT / 2)
-            if engine.goal.rel_error
-            else (tuning.UNMET_MISTAKE * 3 / calls if calls else tuning.MEASURE_ERROR)
-        )
+        return 3 * tuning.UNMET_MISTAKE / calls if calls else tuning.MEASURE_ERROR
 
     def _gives_way(self, state: SurrogateState, engine: Engine) -> bool:
         """Whether sampling takes over. It needs a budget that takes it to the event."""
-        if self.settings or not state.misfit:
+        if self.settings or not (state.misfit and state.knowledge):
             return False
-        blind = not (state.knowledge and state.knowledge.lesson and state.knowledge.lesson.proposal)
-        return bool(blind or state.sampling or engine.budget.affords(tuning.LEAST_SAMPLING))
+        roomy = state.sampling or engine.budget.affords(tuning.LEAST_SAMPLING)
+        return bool(roomy or not state.knowledge.has_event)
 
     def _taught(self, state: SurrogateState) -> AutoState:
         """The audit's hits join the first fit, and the others start the second route's chains."""
-        sampling = self.automatic.start()
-        lesson = state.knowledge and state.knowledge.lesson
-        if (
-            lesson
-            and state.knowledge
-            and state.knowledge.data
-            and self.question.ceiling is not None
-        ):
-            data = state.knowledge.data
-            hits = lesson.unexplained or data[data.scores >= lesson.level]
+        sampling, known = self.automatic.start(), state.knowledge or Knowledge()
+        if known.lesson and known.data and self.question.ceiling is not None:
+            hits = known.lesson.unexplained or known.data[known.data.scores >= known.lesson.level]
             z = hits.rows[:, : self.target.model.dimension].copy()
-            sampling.splitting.widening.waiting = Chains.at(
-                z, hits.scores, np.sqrt((z**2).mean(axis=1))
-            )
+            widths = np.sqrt((z**2).mean(axis=1))
+            sampling.splitting.widening.waiting = Chains.at(z, hits.scores, widths)
             sampling.splitting.taught = state.audit.hits if state.audit else None
         return sampling
 

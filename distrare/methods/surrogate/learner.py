@@ -16,13 +16,14 @@ from distrare import tuning
 from distrare.algorithms.audit import Mistakes, wide_points
 from distrare.algorithms.widening import causes
 from distrare.arrays import Floats
-from distrare.diagnostics.codes import Diagnostic
+from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import failing_score, surrogate_checks
 from distrare.families.points import Points
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.methods.surrogate.lessons import Lesson, Teacher
 from distrare.methods.surrogate.subject import Data, Purpose, evaluate
 from distrare.model.target import Target
+from distrare.results.base import Status
 from distrare.stats.resampling import Reservoir
 from distrare.stats.tails import Curve, Tally
 
@@ -34,7 +35,8 @@ Placing = Callable[[int, np.random.Generator], Floats]  # offsets for so many ca
 class Knowledge:
     """The calls so far, and the latest lesson from them. `steps` numbers the streams.
 
-    Failed wide calls are `traced` toward the usual inputs once.
+    Failed wide calls are `traced` toward the usual inputs once. They are `sporadic` if a call
+    just beyond one succeeds.
     """
 
     data: Data | None = None
@@ -42,10 +44,20 @@ class Knowledge:
     steps: int = 0
     rounds: int = 0
     traced: bool = False
+    sporadic: bool = False
 
     @property
     def count(self) -> int:
         return len(self.data or ())
+
+    @property
+    def has_event(self) -> bool:
+        return bool(self.lesson and self.lesson.proposal)
+
+    def is_taught(self, doubt: float) -> bool:
+        if not (self.lesson and self.has_event and self.rounds >= tuning.FEWEST_LESSONS):
+            return False
+        return self.lesson.doubt <= doubt and self.lesson.unvisited <= tuning.UNVISITED
 
 
 @dataclass
@@ -95,6 +107,15 @@ class Learner:
         """The fewest calls that can give an estimate."""
         return self.first + 2 * tuning.ROUND
 
+    @property
+    def ample(self) -> int:
+        """The most calls to learn from before a first audit."""
+        return tuning.FIRST_LEARNING + 3 * self.first
+
+    @property
+    def first_rounds(self) -> int:
+        return math.ceil(self.first / self.rounded(self.first, math.inf))
+
     def rounded(self, count: float, most: float) -> int:
         """Whole rounds, unless a budget leaves fewer calls."""
         unit = self.batch or tuning.ROUND
@@ -109,12 +130,6 @@ class Learner:
             or self.rounded(state.count / tuning.ROUND_GROWTH - 4, math.inf)
             or tuning.ROUND
         )
-
-    def is_taught(self, state: Knowledge, doubt: float) -> bool:
-        lesson = state.lesson
-        if not (lesson and lesson.proposal) or lesson.unvisited > tuning.UNVISITED:
-            return False
-        return state.rounds >= tuning.FEWEST_LESSONS and lesson.doubt <= doubt
 
     def plan(self, state: Knowledge, most: float, placing: Placing, engine: Engine) -> Plan:
         """A first design, wider ones until there is an event, and then the lesson's batch."""
@@ -165,13 +180,17 @@ class Learner:
         count = engine.budget.affordable(self.rounded(tuning.ROUND, math.inf), share=1 / 4)
         if state.traced or not (lesson and len(failed)):
             return state
-        rays = causes(failed)
-        rays = rays[np.argsort((rays != 0).sum(axis=1), kind="stable")][: count // 2]
+        rays, beyond = causes(failed), 1.02 * failed[: count // 4]
+        rays = rays[np.argsort((rays != 0).sum(axis=1), kind="stable")][
+            : (count - len(beyond)) // 2
+        ]
         z = np.vstack([(lesson.depth + 0.2) * rays, 0.75 * lesson.depth * rays])
-        calls = self._call(
-            [(lesson.t, row, Purpose.STEERED) for row in z], engine.scope(state.steps)
-        )
-        return replace(state, data=self._with(state, calls), steps=state.steps + 1, traced=True)
+        plan = [(lesson.t, row, Purpose.WIDE) for row in beyond]
+        plan += [(lesson.t, row, Purpose.STEERED) for row in z]
+        calls = self._call(plan, engine.scope(state.steps))
+        sporadic = sum(not np.isnan(call.margins).any() for call in calls[: len(beyond)])
+        state = replace(state, data=self._with(state, calls), steps=state.steps + 1, traced=True)
+        return replace(state, sporadic=sporadic > len(beyond) / 2)
 
     def failed(self, state: Knowledge) -> Floats:
         """The normals of the calls that failed, the nearest first."""
@@ -184,7 +203,20 @@ class Learner:
         found = surrogate_checks(lesson.unvisited, len(lesson.unexplained or ()), audit.error)
         if len(failed) and self.target.model.on_error == "raise":
             found += failing_score(self.target, failed[0], (lesson.log_probability, audit.error))
+        elif state.sporadic:
+            unmeasured = diagnostic("unmeasured-failures", failures=len(failed))
+            found += [unmeasured.giving(Status.UNRELIABLE)] * self.target.failures_count
         return found
+
+    def misfit(self, state: Knowledge) -> str | None:
+        """Why no audit of the latest lesson could be trusted."""
+        if not (state.lesson and state.has_event):
+            return "the surrogate found no way to the event"
+        if state.sporadic and self.target.failures_count:
+            return "calls fail at random, and count as the event"
+        if state.lesson.unexplained:
+            return "the surrogate cannot explain some calls in the event"
+        return None
 
     def freeze(self, lesson: Lesson, engine: Engine) -> Audit:
         [(frozen, levels)] = engine.map([Block((0,), partial(self.teacher.freeze, lesson))])
@@ -236,7 +268,12 @@ class Learner:
                     else 1
                 )
                 wanted = audit.baseline.count * (own**2 / rest / tuning.BASELINE_SHARE - 1)
-                wanted = min(wanted, tuning.DRAWS_FOR_A_CALL * audit.count - audit.baseline.count)
+                wanted = min(
+                    wanted,
+                    tuning.SPARE_DRAWS
+                    + tuning.DRAWS_FOR_A_CALL * audit.count
+                    - audit.baseline.count,
+                )
             count = tuning.BASELINE_DRAWS * max(math.ceil(wanted / tuning.BASELINE_DRAWS), 0)
             task = partial(self.teacher.baseline, audit.lesson, audit.thresholds)
             sizes = enumerate(pieces(count, tuning.BASELINE_DRAWS), audit.blocks)

@@ -181,8 +181,12 @@ class Teacher:
         assert lesson.proposal is not None
         z = lesson.proposal.sample(2 * tuning.LESSON_DRAWS, context.rng)
         logs = lesson.proposal.log_ratio(z) - math.log(len(z))
-        scores = (lesson.emulator.scores(self.subject.rows(problem, t, z)) for t in offsets)
-        return np.array([special.logsumexp([-1e4, *logs[own >= lesson.level]]) for own in scores])
+        rows = (self.subject.rows(problem, t, z) for t in [lesson.t, *offsets])
+        own, *others = (lesson.emulator.scores(each) - lesson.level for each in rows)
+        # A soft edge takes most of the noise out of a difference between nearby offsets.
+        soft = max(float(np.quantile(np.abs(own), 0.15)), 1e-100)
+        edges = (special.log_ndtr(np.clip(gaps / soft, -100, 100)) for gaps in others)
+        return np.array([special.logsumexp(logs + edge) for edge in edges])
 
     def _explore(
         self, data: Data, lesson: Lesson, problem: Any, context: Context

@@ -70,7 +70,7 @@ class Local:
         return [state.at, *beside]
 
     def learn(self, state: LocalState, reach: Point, most: float, engine: Engine) -> LocalState:
-        """A round of calls at parameters within `reach` of the point."""
+        """A round of calls at parameters somewhat beyond the `reach` from the point."""
         plan = self.learner.plan(
             state.knowledge, most, partial(self._placed, state.at, reach), engine.scope(0)
         )
@@ -86,9 +86,10 @@ class Local:
         if known.lesson:
             known = self.learner.study(known, self.subject.offsets(at), engine.scope(2))
         state = replace(state, knowledge=known, at=at, audits=[])
-        if not (known.lesson and known.lesson.proposal):
-            return replace(state, steps={name: self._widest(name, at) / 4 for name in self.ranges})
-        task = partial(_stepped, self.subject, self.ranges, known.lesson, at, state.steps)
+        if not (known.lesson and known.has_event):
+            return replace(state, steps={name: self.widest(name, at) / 4 for name in self.ranges})
+        bias = tuning.STEP_BIAS * max(engine.goal.rel_error or tuning.MEASURE_ERROR, 0.02)
+        task = partial(_stepped, self.subject, self.ranges, known.lesson, at, state.steps, bias)
         [(steps, crossed)] = engine.scope(3, known.steps).map([Block((0,), task)])
         return replace(state, steps=steps, crossed=crossed)
 
@@ -141,18 +142,18 @@ class Local:
 
     def misfit(self, state: LocalState) -> str | None:
         """Why sampling should take over, once the lessons are at an end."""
-        lesson = state.knowledge.lesson
-        if not (lesson and lesson.proposal):
-            return "the surrogate found no way to the event"
-        if lesson.log_probability > math.log(tuning.LIKELIEST):
+        known = state.knowledge
+        if (why := self.learner.misfit(known)) or not known.lesson:
+            return why
+        if known.lesson.log_probability > math.log(tuning.LIKELIEST):
             return "the event is not rare"
-        if lesson.unexplained:
-            return "the surrogate cannot explain some calls in the event"
         poor = any(audit.cost > tuning.POOR_AUDIT for audit in state.audits)
         return "the audit found that the surrogate does not fit" if poor else None
 
-    def _widest(self, name: str, at: Point) -> float:
-        return tuning.WIDEST_AUDITED_STEP * self.ranges[name].scale(at[name])
+    def widest(self, name: str, at: Point) -> float:
+        ends = self.ranges[name]
+        quarter = (ends.high - ends.low) / 4 if ends.high - ends.low < math.inf else 0.0
+        return tuning.WIDEST_AUDITED_STEP * max(ends.scale(at[name]), quarter)
 
     def _placed(self, at: Point, reach: Point, count: int, rng: np.random.Generator) -> Floats:
         offsets = np.empty((count, len(self.ranges)))
@@ -163,8 +164,8 @@ class Local:
             point = dict(at)
             for (name, ends), share in zip(self.ranges.items(), shares, strict=True):
                 low, high = (
-                    max(at[name] - reach[name], ends.low),
-                    min(at[name] + reach[name], ends.high),
+                    max(at[name] - tuning.CALL_REACH * reach[name], ends.low),
+                    min(at[name] + tuning.CALL_REACH * reach[name], ends.high),
                 )
                 point[name] = float(low + share * (high - low))
             offsets[i] = self.subject.offsets(point if self.exists(point) else at)
@@ -177,6 +178,7 @@ def _stepped(
     lesson: Lesson,
     at: Point,
     last: Point,
+    bias: float,
     problem: Any,
     context: Context,
 ) -> tuple[Point, Floats]:
@@ -188,21 +190,37 @@ def _stepped(
         own = replace(context, rng=np.random.default_rng(seed))
         return local.learner.teacher.log_tails(lesson, offsets, problem, own)
 
-    [here] = logs([at])
-    for name, ends in ranges.items():
-        widest = local._widest(name, at)
+    def changes(name: str, step: float) -> tuple[float, float]:
+        """Over a step: the mean size of the change, and the change that its slope gives."""
+        offsets = ranges[name].offsets(at[name], step)
+        points = [at | {name: at[name] + offset} for offset in offsets]
+        if not all(map(local.exists, points)):
+            return math.inf, math.nan
+        here, *beside = found = logs([at, *points])
+        return float(np.abs(beside - here).mean()), step * float(differences(*offsets)[0] @ found)
+
+    for name in ranges:
+        # The emulator knows nothing of a parameter beyond the reach of its calls.
+        widest = min(local.widest(name, at), tuning.CALL_REACH * last.get(name, math.inf))
         step = min(last.get(name, widest / 4), widest)
         for _ in range(_STEP_TRIES):
-            points = [at | {name: at[name] + offset} for offset in ends.offsets(at[name], step)]
-            change = (
-                np.abs(logs(points) - here).mean() if all(map(local.exists, points)) else math.inf
-            )
-            steps[name], ratio = step, tuning.AUDITED_CHANGE / max(change, 1e-9)
-            step = min(step * float(np.clip(ratio, 1 / 8, 2)), widest)
-            if 0.8 < step / steps[name] < 1.25:
+            size, rise = changes(name, step)
+            ratio = min(max(tuning.AUDITED_CHANGE / max(size, 1e-9), 1 / 8), 2, widest / step)
+            if 0.8 < ratio < 1.25:
                 break
+            step *= ratio
         else:
-            steps[name] = min(step, steps[name])
+            step /= max(ratio, 1)
+            rise = changes(name, step)[1]
+        # Richardson's estimate of a difference's bias, which no audit would show.
+        for halvings in range(_STEP_TRIES):
+            half = changes(name, step / 2)[1]
+            if abs(rise - 2 * half) * 4 / 3 <= bias * max(
+                abs(rise), tuning.FAINT_CHANGE / 2**halvings
+            ):
+                break
+            step, rise = step / 2, half
+        steps[name] = step
     crossed = np.zeros((len(steps), len(steps)))
     for (i, a), (j, b) in itertools.combinations(enumerate(steps), 2):
         sides = [[at[n] + h / 2 for h in ranges[n].offsets(at[n], steps[n])] for n in (a, b)]

@@ -63,16 +63,16 @@ class SurrogateSensitivity(Attempt):
         points, wanted = local.points(own), engine.goal.rel_error or tuning.MEASURE_ERROR
         each = wanted * tuning.AUDITED_CHANGE * math.sqrt(2)  # the error of one audit
         if not own.audits:
-            most = tuning.FIRST_LEARNING + 3 * local.learner.first + len(self.reuse or ())
+            most = local.learner.ample + len(self.reuse or ())
             room = min(most - known.count, budget.remaining - tuning.ROUND * len(points))
-            if room >= tuning.ROUND / 2 and not local.learner.is_taught(
-                known, tolerated_doubt(each, audit_size(each))
+            if room >= tuning.ROUND / 2 and not known.is_taught(
+                tolerated_doubt(each, audit_size(each))
             ):
                 return local.study(local.learn(own, own.steps, room, engine), own.at, engine)
             if (traced := local.trace(own, engine)).knowledge is not known:
                 return local.study(traced, own.at, engine)
         state.misfit = local.misfit(own)
-        blind = not (known.lesson and known.lesson.proposal)
+        blind = not known.has_event
         if blind or (state.misfit and not self.settings and budget.affords(tuning.LEAST_SAMPLING)):
             return None
         if left := points[len(own.audits) :]:
