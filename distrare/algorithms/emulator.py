@@ -85,7 +85,7 @@ class Margin:
             starts = [replace(first(), logs=last.logs[k]) if last else first()]
             leading = not last or last.warp.kind == warp.kind
             if last and leading and last.process.is_rough:  # what passes for noise may be ripples
-                starts.append(first(tuning.SHORT_LENGTH))
+                starts += [first(tuning.SHORT_LENGTH), starts[0].sharpened()]
             tries = [start.fitted(tuning.FITTING_STEPS[not leading]) for start in starts]
             process, merit = max(tries, key=lambda pair: pair[1])
             fits.append((merit + warp.log_slope(values[few]), process.logs))

@@ -18,7 +18,7 @@ from distrare.compiled import kernel
 
 _CHUNK = 1024  # rows of a prediction, so that its matrices stay in the cache
 _JITTER = 1e-11  # of the prior variance
-_ROUGH = 1e-6  # of the values' squares
+_ROUGH = 1e-8  # of the values' squares
 _LENGTHS = (0.25, 500.0)
 # The variances of the three trends and the noise, over the kernel's. Then the kernel's own, and
 # that of the noise that grows, over the values' squares.
@@ -51,6 +51,12 @@ class GaussianProcess:
     def is_rough(self) -> bool:
         """Whether it takes a noticeable part of the values for noise."""
         return bool(self.logs[-3] + self.logs[-2] > math.log(_ROUGH))
+
+    def sharpened(self) -> "GaussianProcess":
+        """With little noise, and a short length in the input that has the shortest."""
+        logs = self.logs.copy()
+        logs[logs[: self.width].argmin()], logs[-3] = 1.0, math.log(_ROUGH)
+        return GaussianProcess(self.rows, self.values, logs)
 
     def fitted(self, steps: int) -> tuple["GaussianProcess", float]:
         """With the likeliest `logs` that so many steps find, and their log-likelihood."""
