@@ -11,6 +11,7 @@ from distrare.arrays import Array, Floats
 _MOST_PARTS = 40
 _LEFT_OVER = 0.02  # of the samples
 _SHIFTS = 4
+_CLEAR = 3  # standard errors
 
 
 def design_point_and_importance(z: Floats) -> tuple[Floats, Floats]:
@@ -58,11 +59,23 @@ def _likeliest(z: Floats, counts: Array) -> Floats:
     axis = mean / max(float(np.linalg.norm(mean)), 1e-9)
     along = z @ axis
     across = (z**2).sum(axis=1) - along**2
-    # An edge that curves comes nearer away from the axis, and a noisy axis blurs it.
-    near = along[across <= np.quantile(across, 0.3)]
-    edge = axis * np.quantile(near, 0.02)
+    # Few samples are near the axis, so an edge that bends toward the origin is followed back to it.
+    close = across <= np.quantile(across, 0.3)
+    near = along[close]
+    edge = axis * np.quantile(np.sqrt(near**2 + _bend(along, across) * across[close]), 0.02)
     is_corner = thin.sum() > 1 and np.linalg.norm(mean[~thin]) < 0.5
     is_corner = is_corner and corner @ axis > near.min() - 0.5
     nearest = z[(z**2).sum(axis=1).argmin()]
     best = corner if is_corner else edge
     return np.asarray(nearest if nearest @ nearest < best @ best or len(mean) == 1 else best)
+
+
+def _bend(along: Floats, across: Floats) -> float:
+    """How fast the squared depth falls with the squared distance from the axis, if it clearly does.
+
+    At 1 the edge is a sphere, and beyond that its nearest point is off the axis.
+    """
+    x, y = across - across.mean(), along**2 - np.mean(along**2)
+    if -(x @ y) <= _CLEAR * np.sqrt((x @ x) * (y @ y) / len(x)):
+        return 0.0
+    return min(float(-(x @ y) / (x @ x)), 1.0)

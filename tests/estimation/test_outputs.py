@@ -108,6 +108,12 @@ def test_the_design_point_is_that_of_the_main_part():
     assert result.importance["share"][0].as_py() > 0.98
 
 
+def test_the_design_point_of_a_curved_event_is_on_its_edge():
+    result = dr.estimate(dr.Model([stats.expon()] * 10, lambda x: x.sum(axis=1)), above=60, rng=0)
+    assert result.design_point == pytest.approx([6] * 10, rel=0.15)
+    assert result.design_point.sum() == pytest.approx(60, rel=0.05)
+
+
 def test_an_earlier_run_has_none_of_what_it_lacks():
     result = dr.load(RUNS / "format-1/slow/finished")
     assert result.design_point is result.importance is result.parts is result.calls is None

@@ -27,6 +27,7 @@ def test_a_few_hundred_calls_give_the_answer(name):
     case = one_at_a_time(CASES[name])
     result = case.estimate(rng=0)
     assert (result.method, result.status) == ("surrogate", "converged")
+    assert result.details["reason"] == "the score is slow"
     assert abs(case.errors_off(result)) < 4
     assert result.evaluations == len(result.calls) < 400
 

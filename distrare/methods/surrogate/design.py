@@ -145,9 +145,8 @@ class SurrogateDesign(Attempt):
         due = {name: self._points(name, own)[len(own.audits) :] for name, own in measures.items()}
         left = sum(map(len, due.values())) + len(measures) - len(state.checks)
         for name, local, scope in self._each(engine):
-            state.misfit = local.misfit(measures[name])
-            if state.misfit and (why := f"for {name}, {state.misfit}"):
-                state.misfit = why
+            if why := local.misfit(measures[name]):
+                state.misfit = f"for {name}, {why}"
                 return True
             if due[name]:
                 error = tuning.PART_ERROR if self._is_idle(name, measures[name]) else wanted
@@ -276,9 +275,10 @@ class SurrogateDesign(Attempt):
         outcome.precise, outcome.history = state.precise, state.history
         notes = [diagnostic("no-surrogate", cause=state.misfit)] if state.misfit else []
         wanted = goal.rel_error or tuning.MEASURE_ERROR
-        return design_result(
-            "surrogate", self.sampling.problem, self.program, outcome, wanted, notes
-        )
+        problem = self.sampling.problem
+        result = design_result("surrogate", problem, self.program, outcome, wanted, notes)
+        estimators = dict.fromkeys(problem.measures, "surrogate")
+        return replace(result, details=result.details | {"estimators": estimators})
 
 
 @dataclass(kw_only=True)
@@ -339,13 +339,10 @@ def _optimum(
 
         return Probability(system, above=problem.level(name, subject.base))
 
-    stand_in = Measures(
-        {name: measure(name, *own) for name, own in emulators.items()}, start, start
-    )
+    measures = {name: measure(name, *own) for name, own in emulators.items()}
+    stand_in = Measures(measures, start, start)
     search = SamplePathDesign(stand_in, program, SamplePath())
-    state, goal = (
-        search.start(),
-        Goal(tuning.REHEARSAL_ERROR, tuning.REHEARSAL_EFFORT * len(emulators)),
-    )
+    state = search.start()
+    goal = Goal(tuning.REHEARSAL_ERROR, tuning.REHEARSAL_EFFORT * len(emulators))
     deque(search.settle(state, Rehearsal(stand_in, context).engine(goal), goal), maxlen=0)
     return state.design

@@ -104,6 +104,8 @@ class SurrogateEstimator(Estimator[Any]):
 
     def _audited(self, state: SurrogateState) -> Findings:
         found, audit = Findings("surrogate", state.history), state.audit
+        if not self.settings:
+            found.details["reason"] = "the score is slow"
         if not (audit and audit.count and state.knowledge):
             if state.misfit:
                 found.obstacle = diagnostic("no-surrogate", cause=state.misfit)

@@ -3,11 +3,11 @@
 Each step is whole or not at all. One that is cut short is planned again, and gets its calls back.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -84,6 +84,18 @@ class Audit:
     def cost(self) -> float:
         return self.error**2 * self.count
 
+    @property
+    def draws_due(self) -> float:
+        """On the emulator, so that the baseline has only a small share of the variance."""
+        if not (drawn := self.baseline.count):
+            return 1
+        own = Curve.of(self.thresholds, self.baseline).at(self.lesson.level)[1]
+        most = tuning.SPARE_DRAWS + tuning.DRAWS_FOR_A_CALL * self.count
+        if own == math.inf:
+            return max(most - drawn, 0)
+        rest = max(self.error**2 - own**2, (tuning.UNMET_MISTAKE / self.count) ** 2)
+        return max(min(drawn * own**2 / rest / tuning.BASELINE_SHARE, most) - drawn, 0)
+
     def curve(self) -> Curve:
         return self.mistakes.curve(self.thresholds, self.baseline, self.lesson.log_probability)
 
@@ -119,24 +131,20 @@ class Learner:
     def rounded(self, count: float, most: float) -> int:
         """Whole rounds, unless a budget leaves fewer calls."""
         unit = self.batch or tuning.ROUND
-        return int(
-            min(unit * math.ceil(min(count, max(tuning.LONGEST_STEP_OF_CALLS, unit)) / unit), most)
-        )
+        count = min(count, max(tuning.LONGEST_STEP_OF_CALLS, unit))
+        return int(min(unit * math.ceil(count / unit), most))
 
     def useful(self, state: Knowledge) -> int:
         """Rounds grow with the calls so far, so that their number grows slowly."""
-        return (
-            self.batch
-            or self.rounded(state.count / tuning.ROUND_GROWTH - 4, math.inf)
-            or tuning.ROUND
-        )
+        grown = max(state.count / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
+        return self.batch or self.rounded(grown, math.inf)
 
     def plan(self, state: Knowledge, most: float, placing: Placing, engine: Engine) -> Plan:
         """A first design, wider ones until there is an event, and then the lesson's batch."""
         lesson, rng, dimension = state.lesson, engine.rng(state.steps), self.target.model.dimension
         steered = np.empty((0, dimension))
         if not (lesson and lesson.batch is not None):
-            count = self.rounded(max(self.first - state.count, 1), most)
+            count = self.rounded(max(self.first - state.count, tuning.ROUND), most)
             widest = tuning.FIRST_WIDTH * (1 + state.rounds * bool(lesson))
             wide = wide_points(np.geomspace(1, min(widest, tuning.WIDEST), count), dimension, rng)
         else:
@@ -147,23 +155,18 @@ class Learner:
             total = self.rounded(len(lesson.batch) + count * (not self.batch), most)
             count = min(count, total - min(tuning.ROUND, total // 2))
             steered = lesson.batch[: total - count]
-            wide = wide_points(
-                np.full(total - len(steered), depth / tuning.WIDE_DEPTH), dimension, rng
-            )
-            wide = np.clip(wide, -1.3 * depth, 1.3 * depth)
+            scales = np.full(total - len(steered), depth / tuning.WIDE_DEPTH)
+            wide = np.clip(wide_points(scales, dimension, rng), -1.3 * depth, 1.3 * depth)
         purposes = [Purpose.STEERED] * len(steered) + [Purpose.WIDE] * len(wide)
-        return [
-            *zip(placing(len(purposes), rng), np.vstack([steered, wide]), purposes, strict=True)
-        ]
+        offsets = placing(len(purposes), rng)
+        return [*zip(offsets, np.vstack([steered, wide]), purposes, strict=True)]
 
     def learn(self, state: Knowledge, plan: Plan, t: Floats | None, engine: Engine) -> Knowledge:
         """Make the calls and fit to them all. Then study the event at the offsets, if given."""
         engine = engine.scope(state.steps)
-        state = replace(
-            state, data=self._with(state, self._call(plan, engine)), steps=state.steps + 1
-        )
-        assert state.data is not None
-        [lesson] = engine.map([Block((1,), partial(self.teacher.fit, state.data, state.lesson))])
+        data = self._with(state, self._call(plan, engine))
+        [lesson] = engine.map([Block((1,), partial(self.teacher.fit, data, state.lesson))])
+        state = replace(state, data=data, steps=state.steps + 1)
         state = replace(state, lesson=lesson, rounds=state.rounds + bool(plan))
         return self.study(state, t, engine.scope(2)) if t is not None and lesson else state
 
@@ -181,9 +184,8 @@ class Learner:
         if state.traced or not (lesson and len(failed)):
             return state
         rays, beyond = causes(failed), 1.02 * failed[: count // 4]
-        rays = rays[np.argsort((rays != 0).sum(axis=1), kind="stable")][
-            : (count - len(beyond)) // 2
-        ]
+        sparsest = np.argsort((rays != 0).sum(axis=1), kind="stable")
+        rays = rays[sparsest[: (count - len(beyond)) // 2]]
         z = np.vstack([(lesson.depth + 0.2) * rays, 0.75 * lesson.depth * rays])
         plan = [(lesson.t, row, Purpose.WIDE) for row in beyond]
         plan += [(lesson.t, row, Purpose.STEERED) for row in z]
@@ -220,9 +222,8 @@ class Learner:
 
     def freeze(self, lesson: Lesson, engine: Engine) -> Audit:
         [(frozen, levels)] = engine.map([Block((0,), partial(self.teacher.freeze, lesson))])
-        return Audit(
-            frozen, levels, Tally.empty(len(levels)), Mistakes(0, np.zeros((3, len(levels))))
-        )
+        none = Mistakes(0, np.zeros((3, len(levels))))
+        return Audit(frozen, levels, Tally.empty(len(levels)), none)
 
     def audit(
         self, state: Knowledge, audit: Audit, count: int, engine: Engine
@@ -230,51 +231,25 @@ class Learner:
         """So many more calls, and enough draws on the emulator that their error hardly adds."""
         engine, lesson = engine.scope(state.steps), audit.lesson
         assert lesson.proposal is not None
-        [(z, emulated, weights)] = engine.map(
-            [Block((1,), partial(self.teacher.audit, lesson, count))]
-        )
+        task = partial(self.teacher.audit, lesson, count)
+        [(z, emulated, weights)] = engine.map([Block((1,), task)])
         _, first, again = np.unique(z, axis=0, return_index=True, return_inverse=True)
         purposes = np.where(lesson.proposal.is_remote(z), Purpose.STEERED, Purpose.AUDIT)
         calls = self._call([(lesson.t, z[i], Purpose(purposes[i])) for i in first], engine)
         real = np.concatenate([call.scores for call in calls])[again.ravel()]
         inside = real >= lesson.level
         hits = Points.independent(z[inside], real[inside], np.log(weights[inside] + 1e-300))
+        hits = (audit.hits + hits if audit.hits else hits)[: tuning.EVENT_POINTS]
+        mistakes = audit.mistakes + Mistakes.of(real, emulated, weights, audit.thresholds)
         audit = replace(
-            audit,
-            mistakes=audit.mistakes + Mistakes.of(real, emulated, weights, audit.thresholds),
-            hits=audit.hits + hits
-            if audit.hits and len(audit.hits) < tuning.EVENT_POINTS
-            else audit.hits or hits,
+            audit, mistakes=mistakes, hits=hits, reservoir=copy.deepcopy(audit.reservoir)
         )
         state = replace(state, data=self._with(state, calls), steps=state.steps + 1)
         return state, self._with_baseline(audit, engine.scope(2))
 
     def _with_baseline(self, audit: Audit, engine: Engine) -> Audit:
-        slots = audit.reservoir.slots
-        audit = replace(
-            audit, reservoir=replace(audit.reservoir, slots=None if slots is None else slots.copy())
-        )
-        for _ in range(2):
-            row = min(
-                int(np.searchsorted(audit.thresholds, audit.lesson.level)),
-                len(audit.thresholds) - 1,
-            )
-            wanted = float(tuning.BASELINE_DRAWS)
-            if audit.baseline.count:
-                own, error = audit.baseline.relative_error[row], audit.curve().relative_error[row]
-                rest = (
-                    max(error**2 - own**2, (tuning.UNMET_MISTAKE / audit.count) ** 2)
-                    if own < math.inf
-                    else 1
-                )
-                wanted = audit.baseline.count * (own**2 / rest / tuning.BASELINE_SHARE - 1)
-                wanted = min(
-                    wanted,
-                    tuning.SPARE_DRAWS
-                    + tuning.DRAWS_FOR_A_CALL * audit.count
-                    - audit.baseline.count,
-                )
-            count = tuning.BASELINE_DRAWS * max(math.ceil(wanted / tuning.BASELINE_DRAWS), 0)
+        for _ in range(2):  # a first block tells how many more are needed
+            count = tuning.BASELINE_DRAWS * math.ceil(audit.draws_due / tuning.BASELINE_DRAWS)
             task = partial(self.teacher.baseline, audit.lesson, audit.thresholds)
             sizes = enumerate(pieces(count, tuning.BASELINE_DRAWS), audit.blocks)
             for tally, offer in engine.map(Block((i,), partial(task, n, i)) for i, n in sizes):
@@ -293,7 +268,7 @@ class Learner:
         return [call for blocks in rounds for call in engine.map(blocks)]
 
     @staticmethod
-    def _with(state: Knowledge, calls: list[Data]) -> Any:
+    def _with(state: Knowledge, calls: list[Data]) -> Data:
         return Data.joined([*([state.data] if state.data else []), *calls])
 
 
