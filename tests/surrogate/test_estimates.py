@@ -1,6 +1,7 @@
 """The surrogate: its estimates against exact answers, its fallback, and its refusals."""
 
 import math
+import warnings
 import zlib
 
 import numpy as np
@@ -41,9 +42,9 @@ def test_a_quantile():
 
 
 def test_the_error_that_is_asked_for_sets_the_calls():
-    rough, fine = (dr.estimate(slow(sum), above=6, rel_error=e, rng=0) for e in (0.3, 0.01))
+    rough, fine = (dr.estimate(slow(sum), above=6, rel_error=e, rng=0) for e in (0.3, 0.005))
     assert_near(fine, NORMAL.sf(6 / math.sqrt(2)))
-    assert fine.relative_error <= 0.01
+    assert fine.relative_error <= 0.005
     assert rough.evaluations < fine.evaluations / 2
 
 
@@ -112,10 +113,19 @@ def test_a_solver_that_fails_only_on_wide_calls_costs_little(on_error):
     assert "ArithmeticError('no convergence')" in result.calls["error"].to_pylist()
 
 
+def strictly(verb, *arguments, **options):
+    with warnings.catch_warnings(action="error", category=dr.ResultWarning):
+        return verb(*arguments, **options)
+
+
 def test_a_solver_that_fails_where_it_matters_is_named():
     model = slow(lambda x: x[0] if x[1] > -3.3 else math.nan, 3)
-    with pytest.warns(dr.ResultWarning, match="The score fails for the sample"):
-        dr.estimate(model, above=5, rng=0)
+    named = []
+    for seed in range(4):  # a wide call that fails gives a warning, and one near the event an error
+        with pytest.raises((dr.ResultWarning, dr.ScoreError), match="for the sample") as caught:
+            strictly(dr.estimate, model, above=5, rng=seed)
+        named.append(caught.type)
+    assert dr.ResultWarning in named
 
 
 def test_a_gradient_in_a_law_and_in_the_score():
