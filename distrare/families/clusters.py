@@ -10,7 +10,7 @@ from distrare.families.component import fit_component
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 
-_SIZES = (1, 2, 3, 4, 6, 9, 16, 32, 64)
+_SIZES = (1, 2, 4, 8, 16, 32, 64)
 _WORTHWHILE = 0.03  # in log-likelihood for each point
 _EVEN = 0.15  # the share spread evenly over components, since small modes are badly measured
 _LEFT_OUT = 30  # times the usual weight; a broad twin keeps its own part below that
@@ -24,17 +24,16 @@ def fit_mixture(points: Points, most: int = _SIZES[-1]) -> Mixture:
     """The mixture that Akaike's criterion prefers, among growing numbers of components."""
     sketch = _sketch(points)
     inside = sketch[sketch.weights > 0]
-    patience = 2 + (points.z.shape[1] < 50)
     weights = inside.weights / inside.weights.sum()
     centres = best_centres = (weights @ inside.z)[None]
     best, best_merit, misses = None, -math.inf, 0
-    for size in (size for size in _SIZES if size <= most):
+    for size in (size for size in _SIZES if size <= min(most, len(inside))):
         centres = _settled(inside.z, weights, _extended(inside.z, centres, size))
         mixture, chance = _fitted(sketch, centres)
         merit = -float(weights @ mixture.log_ratio(inside.z)) - chance
         if best is None or merit > best_merit + _WORTHWHILE * (1 + size / 16):
             best, best_centres, best_merit, misses = mixture, centres, merit, 0
-        elif (misses := misses + 1 + (size > 6) + (size > 9)) >= patience:
+        elif (misses := misses + 1 + (size > 4)) >= 2:
             break
     assert best is not None
     return best if sketch is points else _fitted(points, best_centres)[0]

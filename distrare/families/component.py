@@ -18,6 +18,7 @@ from distrare.families.points import Points
 
 _MOST_FOR_MATRICES = 500  # dimensions
 _MOST_AXES = 12
+_SPARE_POINTS = 40  # beyond the dimension; a regression on fewer seldom beats their mean
 _EDGE_FAVOUR = 0.1  # in log-likelihood for each edge, since it bounds the weights
 _WITNESSES = 6  # effective points that a wide axis must rest on
 _INFLATION = 1.12  # too narrow a proposal costs far more than too wide a one
@@ -122,13 +123,13 @@ def _slope(points: Points) -> tuple[Floats | None, float]:
     is close to linear, regression finds that from far fewer samples than averaging does.
     """
     dimension = points.z.shape[1]
-    if dimension > _MOST_FOR_MATRICES or len(points) < dimension + 10:
+    if dimension > _MOST_FOR_MATRICES or len(points) < dimension + _SPARE_POINTS:
         return None, math.inf
     scores, first = np.unique(points.scores, return_index=True)
     usable = np.abs(scores) < 1e100
     kept = np.flatnonzero(usable)[:: max(len(scores) // (5 * dimension + 200), 1)]
     z, scores, count = points.z[first[kept]], scores[kept], len(kept)
-    if count < dimension + 10:
+    if count < dimension + _SPARE_POINTS:
         return None, math.inf
     z, scores = z - z.mean(axis=0), scores - scores.mean()
     factor, singular = lapack.dpotrf(z.T @ z + 1e-9 * np.eye(dimension))

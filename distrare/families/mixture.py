@@ -24,7 +24,7 @@ _WIDE = 0.03
 _AXES = 0.05
 _MIRRORS = 0.04
 _REMOTE = math.log(1e-4)  # of the event's probability
-_NEGLIGIBLE = -21.0  # a part this far below the largest changes a weight by under 1e-9
+_NEGLIGIBLE = -16.2  # a part this far below the largest changes a weight by under 1e-7
 
 
 @dataclass(frozen=True)

@@ -139,7 +139,8 @@ def _block(
         hits, log_weights = sampler.weighed(proposal, draws, thresholds[0])
         tallies.append(Tally.of_tails(hits.scores, log_weights, thresholds, size))
         offers.append(Offer.of(hits.points, log_weights, order, context.rng))
-        top = np.argsort(-log_weights)[: tuning.OUTLIERS]
+        top = np.argpartition(-log_weights, min(tuning.OUTLIERS, len(log_weights) - 1))
+        top = top[: tuning.OUTLIERS]
         heavy.append(np.column_stack([log_weights[top], hits.scores[top], hits.points[top]]))
     offer = Offer.merged(offers, order, context.rng).mapped(partial(sampler.inputs, target=target))
     return sum(tallies[1:], tallies[0]), offer, _heaviest(heavy)
