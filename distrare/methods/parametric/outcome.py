@@ -69,7 +69,9 @@ def design_result(
     state: Outcome,
     rel_error: float,
     notes: Sequence[Diagnostic] = (),
+    idle: Sequence[str] = (),
 ) -> DesignResult:
+    """The `idle` measures are so far inside their limits that they need no precision."""
     at, answer = state.design, state.answer
     checked = {
         name: check.model(problem)
@@ -94,7 +96,7 @@ def design_result(
     for name, spread in spreads.items():
         slope = special.expit(values[name]) * special.expit(-values[name])
         errors[name] = float(spread * slope) if name in program.logs else spread
-    short = _shortfall(problem, state, [*checked], rel_error)
+    short = _shortfall(problem, state, [*checked], rel_error, idle)
     ending = verdict([*notes, *_diagnostics(problem, state, missed, [*checked]), *short], not short)
     plans = {name: study.plan.estimator for name, study in state.studies.items() if study.plan}
     details: dict[str, Any] = {"estimators": plans}
@@ -137,14 +139,14 @@ def _diagnostics(
 
 
 def _shortfall(
-    problem: Measures, state: Outcome, checked: list[str], wanted: float
+    problem: Measures, state: Outcome, checked: list[str], wanted: float, idle: Sequence[str]
 ) -> list[Diagnostic]:
     """Where the budget ran out, if it did."""
     if not (state.answer or state.lost):
         return [diagnostic("unfinished-search")]
     if len(checked) < len(problem.measures):
         return [diagnostic("unchecked-limits")]
-    found = {name: state.checks[name].expansion(problem) for name in checked}
+    found = {name: state.checks[name].expansion(problem) for name in checked if name not in idle}
     rough = [
         f"{name} at {percent(each.relative_error)}"
         for name, each in found.items()

@@ -145,7 +145,7 @@ class SurrogateDesign(Attempt):
         due = {name: self._points(name, own)[len(own.audits) :] for name, own in measures.items()}
         left = sum(map(len, due.values())) + len(measures) - len(state.checks)
         for name, local, scope in self._each(engine):
-            if why := local.misfit(measures[name]):
+            if why := local.misfit(measures[name], self._is_idle(name, measures[name])):
                 state.misfit = f"for {name}, {why}"
                 return True
             if due[name]:
@@ -220,6 +220,7 @@ class SurrogateDesign(Attempt):
             elif (
                 local.expansion(check).error > wanted
                 and check.audits[0].count < tuning.AUDIT_PATIENCE
+                and not self._is_idle(name, check)
             ):
                 check = local.extend(
                     replace(check, knowledge=own.knowledge), 0, check.audits[0].count, scope
@@ -240,8 +241,10 @@ class SurrogateDesign(Attempt):
             function.takes(name) for function in (program.objective, *program.formulas.values())
         )
         low, high = program.limits.get(name, (-math.inf, math.inf))
-        far = lesson and lesson.proposal and lesson.log_probability < high - tuning.IDLE
-        return bool(far and not used and low == -math.inf)
+        if used or low > -math.inf or not (lesson and lesson.proposal):
+            return False
+        audited = (audit.curve().at(audit.lesson.level)[0] for audit in own.audits)
+        return all(size < high - tuning.IDLE for size in (lesson.log_probability, *audited))
 
     def _points(self, name: str, own: LocalState) -> list[Point]:
         return [own.at] if self._is_idle(name, own) else self.locals[name].points(own)
@@ -264,7 +267,7 @@ class SurrogateDesign(Attempt):
     def _result(self, state: SurrogateDesignState, goal: Goal) -> DesignResult:
         def studies(states: dict[str, LocalState]) -> dict[str, Study]:
             return {
-                name: _Audited.of(name, self.locals[name], own)
+                name: _Audited.of(name, self.locals[name], own, self._is_idle(name, own))
                 for name, own in states.items()
                 if own.audits
             }
@@ -276,7 +279,8 @@ class SurrogateDesign(Attempt):
         notes = [diagnostic("no-surrogate", cause=state.misfit)] if state.misfit else []
         wanted = goal.rel_error or tuning.MEASURE_ERROR
         problem = self.sampling.problem
-        result = design_result("surrogate", problem, self.program, outcome, wanted, notes)
+        idle = [name for name, own in state.checks.items() if self._is_idle(name, own)]
+        result = design_result("surrogate", problem, self.program, outcome, wanted, notes, idle)
         estimators = dict.fromkeys(problem.measures, "surrogate")
         return replace(result, details=result.details | {"estimators": estimators})
 
@@ -291,8 +295,9 @@ class _Audited(Study):
     calls: int
 
     @classmethod
-    def of(cls, name: str, local: Local, own: LocalState) -> "_Audited":
-        evidence: dict[str, Any] = {"found": local.expansion(own), "notes": local.doubts(own)}
+    def of(cls, name: str, local: Local, own: LocalState, idle: bool) -> "_Audited":
+        notes = [n for n in local.doubts(own) if not (idle and n.code == "poor-surrogate")]
+        evidence: dict[str, Any] = {"found": local.expansion(own), "notes": notes}
         evidence |= {"steps": own.steps, "calls": own.audits[0].count}
         return cls(name=name, at=own.at, key=(), ranges=local.ranges, **evidence)
 

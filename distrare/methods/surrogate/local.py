@@ -140,14 +140,14 @@ class Local:
     def doubts(self, state: LocalState) -> list[Diagnostic]:
         return self.learner.doubts(state.knowledge, state.audits[0]) if state.audits else []
 
-    def misfit(self, state: LocalState) -> str | None:
-        """Why sampling should take over, once the lessons are at an end."""
+    def misfit(self, state: LocalState, idle: bool = False) -> str | None:
+        """Why sampling should take over. A rough audit will do for a measure that is `idle`."""
         known = state.knowledge
         if (why := self.learner.misfit(known)) or not known.lesson:
             return why
         if known.lesson.log_probability > math.log(tuning.LIKELIEST):
             return "the event is not rare"
-        poor = any(audit.cost > tuning.POOR_AUDIT for audit in state.audits)
+        poor = not idle and any(audit.cost > tuning.POOR_AUDIT for audit in state.audits)
         return "the audit found that the surrogate does not fit" if poor else None
 
     def widest(self, name: str, at: Point) -> float:
