@@ -26,6 +26,7 @@ from .model.protocols import Bound as Bound
 from .model.protocols import Family as Family
 from .model.protocols import Move as Move
 from .model.search import SearchModel as SearchModel
+from .model.simulator import Simulator as Simulator
 from .results.base import Result as Result
 from .results.base import Status as Status
 from .results.count import CountResult as CountResult

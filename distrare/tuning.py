@@ -181,10 +181,8 @@ UNMET_MISTAKE = 1.5  # the weight of a mistake with 15% of the probability betwe
 UNMET_DISTANCE = 0.3  # of the probability; at levels further from the audited one, it grows
 AUDIT_MARGIN = 1.5  # times a clean audit's calls, so that a mistake or two need no second round
 DOUBT_COST = 30  # calls times squared error, over squared doubt, which is often half the truth
-BASELINE_DRAWS, BASELINE_SHARE = (
-    8192,
-    0.15,
-)  # a block on the emulator, and its share of the variance
+BASELINE_DRAWS, BASELINE_SHARE = 8192, 0.15  # a block on the emulator; its share of the variance
+BASELINE_ERROR = 0.03  # to which a poor proposal gets more draws than are spare
 DRAWS_FOR_A_CALL, SPARE_DRAWS = 40, 200_000  # at most, so that time grows no faster than the calls
 WORSE_AUDIT = 10  # times the cost of the one before, which then goes on; chance seldom gives that
 UNSOUND_AUDIT = 0.2  # a relative error; beyond it the intervals cover too seldom
@@ -210,11 +208,38 @@ ELITE_CYCLES = 100  # effective cycles; a tilt has dozens of cells to fit
 MOST_TILTS = 300  # iterations; enough for 1e-300
 TRIED_LEVELS = 24  # in an iteration; each takes a pass over the cycles' steps
 CYCLE_ROUND = Allowance(4000, 4000, 1 / 3)  # the first; the share binds a quantile's survey
+TIMED_SHARE = 1 / 4  # plain cycles beside an overflow's, for the mean time; they vary far less
 ENOUGH_CYCLES = 200  # effective ones; with fewer, intervals cover too seldom
 CYCLE_PATIENCE = 10**6  # cycles to spend on reaching that many
 LONG_UNEVEN, EVEN_PROOF = 10**5, 16  # weights uneven so long must stay even so many times longer
 MOST_DOMINANCE = 0.25  # one unit's share of a sum of squares; more, and the error is that unit's
 UNBALANCED = (4.0, 5.0)  # errors from the equations, for one estimate and for several at once
+
+# Trajectories. A process is cheap, and a simulator slow.
+PATH_RARITY = 0.3  # a path that passes is short, so the least cost is at a higher share than RARITY
+PILOT_PATHS = Allowance(1000, 80, 1 / 150)  # scouts at a level, and as many paths to it
+FEWEST_SCOUTS, AMPLE_PATHS = (
+    30,
+    150,
+)  # on a small budget; and whose survivors a stiff leg should have
+PATH_EFFORT = Allowance(3 * 10**7, 2 * 10**6)  # steps for a stiff level, if there is no budget
+FEWEST_PATHS, MOST_PATHS = 8, 2**21  # in a leg of one population
+PATH_VARIANCE = (0.08, 1.0)  # of a population, and on a small budget; skew grows with it
+PLAIN_PASSES, MOST_FOR_PLAIN = 0.5, 200_000  # in a stiff leg without wide draws; and its paths
+UNEVEN_PATHS, MOST_ENLARGEMENTS = 0.6, 3  # a measured variance at which populations are enlarged
+SETTLED_POPULATIONS = 8  # degrees of freedom; with fewer, one population makes the error
+WIDE_STEPS = 0.1  # wide draws in a leg; each costs one path
+EVEN_CLONES = 0.1  # of the clones are drawn without regard to weight
+FAINT_PATH = 0.01  # of the usual weight; only a wide draw gives less
+FIRST_ROULETTE = 8  # times a leg's usual steps; few paths of full weight are longer
+SKIPPING = 0.5  # of the weight at a level; with more from single steps, cloning does little
+ENDLESS = 1e-3  # the probability of a cut path at which the process is at fault, and not the level
+INSPECTED_PATHS = 6  # for how a simulator's states can be cloned
+TRACED_PATHS, TRACED_STEPS = 8, 8000  # for the result; fewer paths where they are long
+CHECK_ERROR, CHECK_STEPS = 0.1, 2 * 10**7  # of the splitting that a tilt must agree with
+TILT_STEPS = 2 * 10**7  # splitting that has fewer left is done before a tilt could be learned
+TILTED_STEP = 3  # times the cost of a plain one, since its cycle is kept
+AGREEMENT = 3.0  # errors between a tilt and splitting; a false alarm only costs time
 
 # Gradients
 FIRST_UNITS, ENOUGH_UNITS = Allowance(4000, 500), Allowance(150, 50)  # as for cycles and draws

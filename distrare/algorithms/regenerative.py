@@ -14,10 +14,12 @@ from distrare import tuning
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
 from distrare.model.context import Context
+from distrare.model.legs import thinned_rows
 from distrare.model.paths import Paths, Switch
 from distrare.model.process import Cycles, Process
 from distrare.stats.moments import Terms
 from distrare.stats.quantiles import thinned
+from distrare.stats.resampling import systematic
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,31 @@ class CycleSample:
             return cls(paths, switch)
         plain = process._simulate(count, Switch(), seed + 1, context)
         return cls(paths, switch, replace(plain, log_ratios=process._log_ratios(plain, switch)))
+
+    def waits(self, process: Process, count: int, seed: int, context: Context) -> Terms:
+        """For an overflow, terms of a cycle's mean time before the level, from so many cycles."""
+        plain, times = process._plain(count, self.switch, seed, context), np.zeros((1, count))
+        for paths in (self.paths, plain):
+            before = self.switch.sign * paths.scores < self.switch.level
+            steps = _shares(paths, paths is plain) * paths.durations * before
+            times += np.add.reduceat(steps, paths.ends[:-1])[:count]
+        return Terms(times, np.ones_like(times))
+
+    def traces(self, process: Process, most: int, rng: np.random.Generator) -> list[Floats]:
+        """The ways of some cycles to the level, which are picked by their weights."""
+        paths, sign, level = self.paths, self.switch.sign, self.switch.level
+        arrivals = np.flatnonzero(
+            (sign * paths.scores >= level) & (paths.earlier_peaks(sign) < level)
+        )
+        if not len(arrivals):
+            return []
+        logs, traces = paths.log_weights()[arrivals], []
+        for last in np.unique(arrivals[systematic(np.exp(logs - logs.max()), most, rng)]):
+            steps = slice(paths.ends[np.searchsorted(paths.ends, last, "right") - 1], last + 1)
+            times = np.cumsum([process._first_stay(), *paths.durations[steps][:-1]])
+            states = process._visited(paths.draws[steps])
+            traces.append(thinned_rows(times, paths.scores[steps], states))
+        return traces
 
     def terms(self, base: Process, others: list[Process]) -> Terms:
         """The measure under other laws (Rubinstein and Kroese, equation 7.76), a row for each."""
@@ -93,19 +120,13 @@ class CycleSample:
         return Terms(top.T, np.ones((1, count)), shift)
 
     def _lengths(self, plain: Paths, base: Process, others: list[Process]) -> Floats:
-        """Terms of the mean length, a row for each law.
-
-        A switched step counts with its likelihood ratio up to a half, and plain steps make up what
-        that cap leaves out. So no weight is large, and nothing rare is left to the plain cycles
-        that the switched ones find more often.
-        """
+        """Terms of the mean length, a row for each law."""
         lengths = np.zeros((len(others), len(plain.ends) - 1))
         if base._mean_length() is not None:
             lengths += np.array([[other._mean_length()] for other in others], float)
             return lengths
         for paths in (self.paths, plain):
-            ratios = np.exp(np.minimum(paths.log_weights(), 300))
-            shares = 1 - 0.5 / ratios.clip(min=0.5) if paths is plain else ratios.clip(max=0.5)
+            shares = _shares(paths, paths is plain)
             reweigh = base._reweigher(paths) if others != [base] else None
             for row, other in zip(lengths, others, strict=True):
                 times = paths.durations
@@ -114,6 +135,16 @@ class CycleSample:
                     times = durations * np.exp(np.minimum(paths.running_sum(change), 300))
                 row += np.add.reduceat(shares * times, paths.ends[:-1])
         return lengths
+
+
+def _shares(paths: Paths, plain: bool) -> Floats:
+    """A switched step counts with its likelihood ratio up to a half, and plain steps for the rest.
+
+    So no weight is large, and nothing rare is left to the plain cycles that the switched ones find
+    more often.
+    """
+    ratios = np.exp(np.minimum(paths.log_weights(), 300))
+    return np.asarray(1 - 0.5 / ratios.clip(min=0.5) if plain else ratios.clip(max=0.5))
 
 
 @kernel
@@ -167,6 +198,9 @@ def passage(
         int
     )
     steps, lowest = len(scores) / size, float(scores.min())
+    direct = process._is_solved_at_once
+    if direct and goal < math.inf and (solved := process._solved_tilt(goal, sign)):
+        return Passage(steps, lowest, goal, *solved)
     for level in candidates[places].tolist():
         first = (earlier[records] < level) & (level <= scores[records])
         shift = log_weights[first].max(initial=-math.inf)
@@ -181,7 +215,8 @@ def passage(
         seen = thinned(np.append(np.unique(scores[scores <= level]), level), 4096)
         log_probability = float(shift + math.log(weights.sum() / size))
         error = math.sqrt(max(1 / effective - 1 / size, 0.0))
-        fitted = process._fitted(np.reshape(counts, shape))
+        solved = process._solved_tilt(level, sign) if direct else None
+        fitted = solved[0] if solved else process._fitted(np.reshape(counts, shape))
         return Passage(steps, lowest, level, fitted, log_probability, error, seen)
     if solved := process._solved_tilt(goal, sign):  # the next step is too rare to be seen
         return Passage(steps, lowest, goal, *solved)

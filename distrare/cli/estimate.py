@@ -10,6 +10,9 @@ from distrare.cli.common import run_options, run_verb
 _kind_option = click.option(
     "--kind", type=click.Choice(["steady-state", "overflow"]), help="For a process."
 )
+_within_option = click.option(
+    "--within", type=float, metavar="TIME", help="A horizon, for a process or a simulator."
+)
 _reuse_option = click.option("--reuse", metavar="FOLDER", help="Learn from an earlier run's calls.")
 _LEVEL: dict[str, Any] = {"multiple": True, "metavar": "[OUTPUT=]LEVEL"}
 
@@ -31,6 +34,7 @@ def _levels(flag: str, given: tuple[str, ...]) -> float | dict[str, float] | Non
 @click.option("--below", **_LEVEL, help="The event is score <= LEVEL. Repeat for named outputs.")
 @click.option("--when", type=click.Choice(["any", "all"]), default="any", help="Of the outputs.")
 @_kind_option
+@_within_option
 @_reuse_option
 @run_options
 def estimate(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> None:
@@ -47,6 +51,7 @@ def estimate(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> 
 @click.option("--probability", type=float, required=True, help="The probability of the tail.")
 @click.option("--tail", type=click.Choice(["upper", "lower"]), default="upper", show_default=True)
 @_kind_option
+@_within_option
 @_reuse_option
 @run_options
 def quantile(**options: Any) -> None:

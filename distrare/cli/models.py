@@ -23,7 +23,7 @@ def load_model(text: str, file_format: str | None, problem: str | None) -> Any:
         raise InputError(f"--format and --problem are for instance files, not {source}.")
     namespace = _namespace(source)
     if name not in namespace:
-        kinds = distrare.Model, distrare.Process
+        kinds = distrare.Model, distrare.Process, distrare.Simulator
         models = [key for key, value in namespace.items() if isinstance(value, kinds)]
         hint = f"Name one of its models, as in {source}:{models[0]}." if models else "Define it."
         raise InputError(f"{source} has no {name!r}. {hint}")

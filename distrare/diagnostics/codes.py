@@ -29,6 +29,9 @@ _LEVEL_NOT_REACHED = {
     "Use method='auto', or give max_evaluations to go on.",
     "no-change-of-measure": "No change of measure was found that takes enough cycles past "
     "{level:g}. The score may be bounded there, or give no sign of the way to the level.",
+    "large-steps": "Paths pass the level {level:g} by a few single large steps, as they do with "
+    "heavy tails, and cloning cannot make those likelier. Allow more evaluations. A Process does "
+    "better than a Simulator here, since its inputs are also drawn wide.",
     "certain-event": "No way out of the event was found, so its probability cannot be told from 1. "
     "Check that the score can fall short of the level, and that it measures how near a sample is "
     "to that.",
@@ -54,6 +57,15 @@ _UNRELIABLE = {
     "extinct-populations": "{died:,} of {size:,} populations died out. " + _LARGER,
     "uneven-populations": "A few populations dominate the estimate: {size:,} of them weigh as much "
     "as {effective:.0f} equal ones. " + _LARGER,
+    "uneven-paths": "A few populations of paths dominate the estimate: {size:,} of them weigh as "
+    "much as {effective:.0f} equal ones. Heavy-tailed steps do that, and so does a score that "
+    "misjudges how near a state is to the event. Mend the score, or use larger populations with "
+    "Splitting(population=...).",
+    "cut-paths": "Paths with a probability of about {probability} had not ended after max_steps, "
+    "which may make the estimate too low. Heavy-tailed steps do that. Raise max_steps.",
+    "failing-step": "The process's step fails after rare inputs. Such paths have a probability of "
+    "about {probability}, enough to move the answer, and were counted as outside the event. Mend "
+    "the step there.",
     "degenerate-weights": "The weights are degenerate: {size:,} draws count for only "
     "{effective:.0f}. " + _OTHER_METHOD,
     "heavy-tailed-weights": "The weights are heavy-tailed: a few draws carry the variance, so the "
@@ -121,6 +133,9 @@ _CAUTIONS = {
     "of it, which would make the estimate too low. If it may have several, allow more.",
     "too-few-calls": "A surrogate could give an estimate from {least:,} calls. Set max_evaluations "
     "to that, or better to three times as many.",
+    "narrow-choice": "A step toward the event is so rare that it was seen only at an end of an "
+    "input's range. One that takes a narrow band within a uniform input would be missed. Give "
+    "each rare step an input of its own, such as a Bernoulli or an exponential.",
     "noisy-event": "The score's own noise seems to play a large part in the event. That tends to "
     "make the estimate low and its interval too narrow. Make those draws inputs.",
     "mostly-failed": "{failures:,} of {size:,} evaluations failed{effect}. Run with "

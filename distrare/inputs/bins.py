@@ -40,8 +40,42 @@ def draw(streams: Array, steps: int, width: int, tilt: Floats | None) -> tuple[F
 
 def fitted(inputs: Inputs, counts: Floats) -> Floats:
     """The tilt that makes these counts of each input's bins most likely."""
-    values = inputs.from_normal(np.repeat(_EDGES[:, None], inputs.dimension, axis=1))
-    return np.array([_fitted(x, row) for x, row in zip(values.T, counts, strict=True)])
+    values = _at(inputs, _EDGES)
+    return np.array([_fitted(x, row) for x, row in zip(values, counts, strict=True)])
+
+
+def conjugate(inputs: Inputs, signs: Array) -> tuple[Floats, float] | None:
+    """The tilt exp(rate * S) of a signed sum S of the inputs, and the rate at which its mean is 1.
+
+    None if there is no such rate above 0.
+    """
+    values = signs[:, None] * _at(inputs, (_EDGES[1:] + _EDGES[:-1]) / 2)
+
+    def log_means(rate: float) -> Floats:
+        return np.asarray(np.logaddexp.reduce(rate * values + np.log(NOMINAL), axis=1))
+
+    spread = float(np.ptp(values, axis=1).max())
+    if not (values.max(axis=1).sum() > 0 > (values @ NOMINAL).sum() and spread < math.inf):
+        return None
+    rates = np.geomspace(1e-6, 1e4, 21) / spread
+    rising = [log_means(rate).sum() > 0 for rate in rates]
+    if rising[0] or not any(rising):
+        return None
+    ends = rates[rising.index(True) - 1 :][:2]
+    rate = float(scipy.optimize.brentq(lambda rate: log_means(rate).sum(), *ends, xtol=1e-300))
+    return np.exp(np.maximum(rate * values - log_means(rate)[:, None], -300)), rate
+
+
+def has_light_tail(inputs: Inputs, column: int) -> bool:
+    """Whether an input's upper tail falls about as fast as an exponential's, or faster."""
+    z = np.array([4.0, 6.0, _REACH])
+    near, far = np.diff(_at(inputs, z)[column]) / np.diff(-special.log_ndtr(-z))
+    return bool(far <= 1.1 * near)
+
+
+def _at(inputs: Inputs, z: Floats) -> Floats:
+    """A row for each input, with its values at these normals."""
+    return np.asarray(inputs.from_normal(np.repeat(z[:, None], inputs.dimension, axis=1)).T, float)
 
 
 def _fitted(x: Floats, counts: Floats) -> Floats:

@@ -131,6 +131,11 @@ class Engine:
         return self.runner.usage.failures
 
     @property
+    def steps(self) -> int:
+        """The steps that their paths have taken."""
+        return self.runner.usage.steps
+
+    @property
     def calls(self) -> pa.Table | None:
         """Those of a slow score, up to the last yield."""
         return self.runner.calls()

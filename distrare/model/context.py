@@ -26,17 +26,19 @@ class Usage:
     """Evaluations made, how many of them failed, and the highest-scoring sample among them.
 
     Where there are several measures, each has a witness under its name. `calls` are those of one
-    block of a slow score, and `add` leaves them out.
+    block of a slow score, and `add` leaves them out. `steps` are those of paths.
     """
 
     evaluations: int = 0
     failures: int = 0
     witnesses: dict[str | None, Witness] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)
+    steps: int = 0
 
     def add(self, other: "Usage") -> None:
         self.evaluations += other.evaluations
         self.failures += other.failures
+        self.steps += other.steps
         for name, witness in other.witnesses.items():
             self.see(witness, name)
 

@@ -1,5 +1,6 @@
 """The compiled recursion that the single queue and the base-stock inventory share."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from distrare.arrays import Array, Floats
 from distrare.compiled import kernel
 from distrare.errors import InputError
+from distrare.inputs import bins
 from distrare.inputs.laws import marginals_of
 from distrare.model.paths import Switch
 from distrare.model.process import Process
@@ -19,6 +21,23 @@ class Lindley(Process):
     def __init__(self, inputs: dict[str, Any], peak: bool, offset: float, max_steps: int) -> None:
         super().__init__(inputs, _recursion, max_steps=max_steps)
         self._peak, self._offset = peak, offset
+        self._is_solved_at_once = True
+
+    @cached_property
+    def _suits_a_tilt(self) -> bool:  # type: ignore[override]
+        return bins.has_light_tail(self._inputs, 0)
+
+    def _solved_tilt(self, level: float, sign: float) -> tuple[Floats, float] | None:
+        """Siegmund's, under which a cycle's likelihood ratio follows from where it is."""
+        found = sign > 0 and self._suits_a_tilt and bins.conjugate(self._inputs, np.array([1, -1]))
+        return (found[0], -found[1] * max(level + self._offset, 0.0)) if found else None
+
+    def _stepped(self, state: Array, x: Array) -> tuple[Array, ...]:
+        state, scores, durations, _, ended = self._advance(state.copy(), x[:, None], Switch())
+        return state, scores[:, 0], ended, durations[:, 0]
+
+    def _visited(self, draws: Array) -> Array:
+        return np.maximum(np.cumsum(draws[:, 0] - draws[:, 1]), 0)
 
     def _advance(self, state: Array, x: Array, switch: Switch) -> tuple[Array, ...]:
         scores, used, ended = np.zeros(x.shape[:2]), np.zeros(len(x), int), np.zeros(len(x), bool)

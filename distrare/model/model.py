@@ -101,7 +101,7 @@ class Model:
             if vectorized:
                 raise InputError("time_limit is for one evaluation, so it needs vectorized=False.")
         self.time_limit = time_limit
-        self.resources = _checked_resources({} if resources is None else resources)
+        self.resources = checked_resources({} if resources is None else resources)
 
     @property
     def inputs(self) -> Any:
@@ -127,7 +127,7 @@ class Model:
         return f"<{type(self).__name__} of {self.dimension} input{'s' * (self.dimension > 1)}>"
 
 
-def _checked_resources(resources: Mapping[str, float]) -> dict[str, float]:
+def checked_resources(resources: Mapping[str, float]) -> dict[str, float]:
     if not isinstance(resources, Mapping) or not all(isinstance(name, str) for name in resources):
         raise InputError(f"resources must be a dict such as {{'cpus': 4}}, not {resources!r:.80}.")
     checked = {}

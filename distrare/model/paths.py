@@ -66,20 +66,30 @@ class Paths:
         return Paths(np.append(0, np.cumsum(kept))[self.ends], *(c[kept] for c in columns))
 
 
-def endless(steps: int) -> InputError:
-    """The error for a cycle that is still running after so many steps."""
-    return InputError(
-        f"A cycle did not end within {steps:,} steps: the process is unstable, or never comes back "
-        "to its start. Check its load and what counts as a regeneration, or raise max_steps."
+class Overlong(InputError):
+    """Cycles have outgrown their steps or their memory."""
+
+
+def endless(steps: int) -> Overlong:
+    return Overlong(
+        f"A cycle did not end within {steps:,} steps. Raise max_steps if cycles can be that long. "
+        "Otherwise check the load, and what counts as a regeneration; or give a horizon as within."
     )
 
 
-def overfull(cycles: int, steps: int) -> InputError:
-    """The error for cycles that together have too many steps to hold."""
-    return InputError(
-        f"{cycles:,} cycles filled the memory allowed for them, the longest with {steps:,} steps: "
-        "the process is unstable, or seldom comes back to its start. Check its load and what "
-        "counts as a regeneration, or make a long stay one step with a duration."
+def overfull(cycles: int, steps: int) -> Overlong:
+    return Overlong(
+        f"{cycles:,} cycles filled the memory allowed for them, the longest with {steps:,} steps. "
+        "Check the load and what counts as a regeneration, or make a long stay one step with a "
+        "duration."
+    )
+
+
+def overdriven() -> Overlong:
+    return Overlong(
+        "The change of measure that leads to the level makes cycles too long to hold. Heavy-tailed "
+        "steps do that, and so does a process that stays at the level. For a probability or a "
+        "quantile, use method='auto'."
     )
 
 

@@ -14,7 +14,7 @@ from distrare.inputs import bins
 from distrare.inputs.columns import Inputs
 from distrare.inputs.densities import Ratios, compare
 from distrare.model.context import Context, Witness
-from distrare.model.paths import MOST_STEPS, Paths, Switch, endless, overfull
+from distrare.model.paths import MOST_STEPS, Overlong, Paths, Switch, endless, overdriven, overfull
 
 _LONGEST_CHUNK = 256
 _MOST_INPUTS = 1000
@@ -42,7 +42,7 @@ class Process:
         Which states end their cycle; by default those equal to `start`. The future of such a state
         must have the same law as that of `start`.
     duration : callable, optional
-        The time, or mean time, spent in each state. By default every step counts the same.
+        The time, or mean time, spent in each state. By default every step takes 1.
     max_steps : int
         A longer cycle is taken never to end, and raises an error.
 
@@ -55,6 +55,10 @@ class Process:
     ... )
     <Process of 2 inputs a step>
     """
+
+    _has_exponential_stays = False  # whose means are the durations
+    _is_solved_at_once = False  # whether a tilt is best taken from equations
+    _suits_a_tilt = False  # whether it is known that a tilt finds every way to a level
 
     def __init__(
         self,
@@ -103,6 +107,22 @@ class Process:
 
     def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
         """Run cycles. Each has streams of its own, so one seed gives common random numbers."""
+        try:
+            paths = self._cycles(count, switch, seed, context)
+        except Overlong:
+            if switch.tilt is None:
+                raise
+            raise overdriven() from None
+        context.usage.evaluations += count
+        context.usage.steps += len(paths.scores)
+        return paths
+
+    def _plain(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
+        """Cycles under the true law, with the `log_ratios` that the switch would give them."""
+        paths = self._simulate(count, replace(switch, tilt=None), seed, context)
+        return replace(paths, log_ratios=self._log_ratios(paths, switch))
+
+    def _cycles(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
         streams = np.random.PCG64(seed).random_raw((2, count))
         ids, state = np.arange(count), np.repeat(self._start[None], count, axis=0)
         chunks: list[tuple[Array, ...]] = []
@@ -111,7 +131,6 @@ class Process:
             self._phase(ids, state, streams[1][ids], Switch(), chunks, context)
         cycles, *columns = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
         order = np.argsort(cycles, kind="stable")
-        context.usage.evaluations += count
         ends = np.append(0, np.cumsum(np.bincount(cycles)))
         return Paths(ends, *(np.take(column, order, axis=0) for column in columns))
 
@@ -158,14 +177,10 @@ class Process:
         count, steps = x.shape[:2]
         scores, durations = np.zeros((count, steps)), np.ones((count, steps))
         used, ended = np.full(count, steps), np.zeros(count, bool)
-        rows, now, start = np.arange(count), state, self._start
+        rows, now = np.arange(count), state
         for t in range(steps):
-            named = self._inputs.by_name(x[rows, t])
-            now = self._call("step", now.shape, now, *([] if named else [x[rows, t]]), **named)
-            flat = now.reshape(len(rows), -1)
-            score = self._optional("score", now, flat[:, 0])
-            over = self._optional("regenerates", now, (flat == start.ravel()).all(axis=1)) != 0
-            scores[rows, t], durations[rows, t] = score, self._optional("duration", now, 1.0)
+            now, score, over, durations[rows, t] = self._stepped(now, x[rows, t])
+            scores[rows, t] = score
             done = over | (switch.sign * score >= switch.level) & (switch.level < np.inf)
             state = state.astype(np.result_type(state, now), copy=False)
             state[rows] = now
@@ -174,12 +189,53 @@ class Process:
                 rows, now = rows[~done], now[~done]
                 if not len(rows):
                     break
-        if (durations < 0).any():
-            raise ScoreError(f"The process's duration gave {durations.min():g}, a negative time.")
         return state, scores, durations, used, ended
 
-    def _optional(self, name: str, state: Array, default: Any) -> Any:
-        return self._call(name, (len(state),), state) if name in self._functions else default
+    @property
+    def _width(self) -> int:
+        """The standard normals that a step takes."""
+        return self._inputs.dimension
+
+    @property
+    def _has_uniform_input(self) -> bool:
+        return any(law and law.name in ("uniform", "randint") for law in self._inputs.by_law())
+
+    def _first(self, count: int) -> Array:
+        return np.repeat(self._start[None], count, axis=0)
+
+    def _first_stay(self) -> float:
+        return float(self._durations_of(self._first(1))[0])
+
+    def _step(self, state: Array, z: Floats) -> tuple[Array, ...]:
+        """The next states, their scores, whether they regenerate, and their durations."""
+        return self._stepped(state, self._inputs.from_normal(z))
+
+    def _stepped(self, state: Array, x: Array) -> tuple[Array, ...]:
+        named, functions, count = self._inputs.by_name(x), self._functions, (len(state),)
+        state = self._call("step", state.shape, state, *([] if named else [x]), **named)
+        flat = state.reshape(len(state), -1)
+        score = self._call("score", count, state) if "score" in functions else flat[:, 0]
+        if "regenerates" in functions:
+            over = self._call("regenerates", count, state).astype(bool, copy=False)
+        else:
+            over = (flat == self._start.ravel()).all(axis=1)
+        score, over = np.ascontiguousarray(score, float), np.ascontiguousarray(over)
+        return state, score, over, self._durations_of(state)
+
+    def _durations_of(self, state: Array) -> Floats:
+        if "duration" not in self._functions:
+            return np.ones(len(state))
+        durations = np.ascontiguousarray(self._call("duration", (len(state),), state), float)
+        if (durations < 0).any():
+            raise ScoreError(f"The process's duration gave {durations.min():g}, a negative time.")
+        return durations
+
+    def _visited(self, draws: Array) -> Array:
+        """The states after a cycle's first steps."""
+        states = [self._first(1)]
+        for x in draws:
+            states.append(self._stepped(states[-1], x[None].copy())[0])
+        return np.concatenate(states[1:])
 
     def _call(self, name: str, shape: tuple[int, ...], state: Array, /, *x: Any, **y: Any) -> Array:
         rule = "It takes and returns arrays with a row for each cycle."
@@ -192,10 +248,10 @@ class Process:
                 f"The process's {name} returned {value.dtype} of shape {value.shape}, not numbers "
                 f"of shape {shape}. {rule}"
             )
-        if np.isnan(value).any():
+        if value.dtype.kind == "f" and np.isnan(value).any():
             before = state[np.isnan(value).reshape(len(state), -1).any(axis=1).argmax()]
             raise ScoreError(f"The process's {name} gave NaN for the state {before}. Fix it there.")
-        return value.reshape(shape)
+        return value.reshape(shape) if value.flags.writeable else value.reshape(shape).copy()
 
     def _cell_ratios(self, cells: Array, tilt: Floats | None) -> Floats:
         """The log likelihood ratio of each tilted step."""

@@ -18,7 +18,7 @@ from distrare.checks import whole_number
 from distrare.compiled import below, exponential, kernel, uniform
 from distrare.errors import InputError
 from distrare.model.context import Context
-from distrare.model.jumps import JumpProcess, cumulative, event_at
+from distrare.model.jumps import JumpProcess, cell_at, cumulative
 from distrare.model.paths import Paths, Switch
 from distrare.model.process import Process
 from distrare.problems.instance_data import finite, stamped
@@ -98,16 +98,39 @@ class _Network(JumpProcess):
     A row is the set of busy queues, as bits. The score counts the customers where `costs` is 1.
     """
 
+    _has_exponential_stays = True
+
     def __init__(self, flows: Floats, loads: Floats, costs: Floats, max_steps: int) -> None:
         self._moves = np.ascontiguousarray(np.argwhere(flows > 0) - 1)
         self._rates, self._loads, self._costs = flows[flows > 0], loads, costs
         self._scored = np.flatnonzero(costs * loads)
         table = self._rates * self._possible(self._moves[:, 0])
         total = table.sum(axis=1)
-        super().__init__(table / total[:, None], 1 / total, (self._moves, costs), max_steps)
+        table, starts = (
+            (table / total[:, None]).ravel(),
+            np.arange(len(table) + 1) * len(self._rates),
+        )
+        super().__init__(table, starts, 1 / total, (self._moves, costs), max_steps)
+        ends = np.eye(len(loads) + 1, len(loads), dtype=np.int64)[self._moves]
+        self._changes = ends[:, 1] - ends[:, 0]  # in the queues, by each event
 
     def __repr__(self) -> str:
         return f"<Process of {len(self._costs)} queue{'s' * (len(self._costs) > 1)}>"
+
+    def _first(self, count: int) -> Array:
+        return np.zeros((count, len(self._loads)), np.int64)
+
+    def _first_stay(self) -> float:
+        return float(self._holding[0])
+
+    def _step(self, state: Array, z: Floats) -> tuple[Array, ...]:
+        bits = 1 << np.arange(state.shape[1])
+        state = state + self._changes[self._events((state > 0) @ bits, z) % len(self._moves)]
+        rows = (state > 0) @ bits
+        return state, state @ self._costs, rows == 0, self._holding[rows]
+
+    def _visited(self, draws: Array) -> Array:
+        return np.cumsum(self._changes[draws % len(self._moves)], axis=0)
 
     def _possible(self, sources: Integers) -> Array:
         """In each row, whether each source has a customer to give."""
@@ -137,16 +160,22 @@ class _Network(JumpProcess):
         loads = self._loads[self._scored]
         return float(loads.max()), _convolved(loads / loads.max(), most)
 
-    def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
+    def _cycles(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
         streams, levels = np.random.PCG64(seed).random_raw((3, count)), self._levels(switch)
         anchors = np.zeros((count, len(self._loads)), np.int64)
-        forward = backward = cumulative(self._table)
+        forward = backward = cumulative(self._table, self._starts)
         if len(levels):
-            placings, backward = self._placings(levels[-1])[1], cumulative(self._reversed())
+            placings = self._placings(levels[-1])[1]
+            backward = cumulative(self._reversed().ravel(), self._starts)
             others = self._loads * (self._costs == 0)
             _draw_anchors(levels, placings, self._scored, others, streams[2], anchors)
-        walk = partial(_walk, backward, forward, self._moves, self._costs, anchors, streams)
-        paths = self._walked(walk, count, context)
+        walk = partial(_walk, backward, forward, self._starts, self._moves, self._costs)
+        return self._weighed(self._walked(partial(walk, anchors, streams), count, context), switch)
+
+    def _plain(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
+        return self._weighed(self._simulate(count, Switch(), seed, context), switch)
+
+    def _weighed(self, paths: Paths, switch: Switch) -> Paths:
         paths = replace(paths, log_ratios=self._log_ratios(paths, switch))
         return paths if switch.finish else paths.until(switch)
 
@@ -226,6 +255,7 @@ def _draw_anchors(
 def _walk(
     backward: Floats,
     forward: Floats,
+    starts: Integers,
     moves: Integers,
     costs: Floats,
     anchors: Integers,
@@ -248,7 +278,7 @@ def _walk(
                 if t == len(cells) or longest >= max_steps:
                     return longest
                 state, u = uniform(state)
-                event = event_at(forward, row, u) if phase else event_at(backward, row, u)
+                event = cell_at(forward if phase else backward, starts, row, u) - starts[row]
                 source, sink = moves[event, 1 - phase], moves[event, phase]
                 old_row, old_score = row, score
                 if source >= 0:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from scipy import special
 
 from distrare.arrays import Array
+from distrare.errors import InputError
 from distrare.results.base import Result
 from distrare.results.text import digits_for, from_log, percent
 from distrare.stats.intervals import critical, log_binomial
@@ -44,6 +45,11 @@ class ProbabilityResult(Result):
     parts : pyarrow.Table or None
         For an event of named outputs: each ``output``, and the ``probability`` that it passes its
         own limit, with the ``relative_error``.
+    paths : pyarrow.Table or None
+        For a process or a simulator, some paths up to the event: ``path``, ``time``, ``score``,
+        and ``state`` or ``state[0]``, ``state[1]``, ... where that is numbers.
+    mean_time : float or None
+        For an overflow of a process, the mean time from the start to the event.
     """
 
     _kind = "probability"
@@ -58,6 +64,10 @@ class ProbabilityResult(Result):
     design_point: Array | None = None
     importance: pa.Table | None = None
     parts: pa.Table | None = None
+    paths: pa.Table | None = None
+    mean_time: float | None = None
+    _mean_time_error: float = math.inf  # relative
+    _within: float | None = None
     _limits: list[str] | None = None  # of named outputs, in words
     _every: bool = False
     _degrees_of_freedom: float = math.inf
@@ -87,6 +97,16 @@ class ProbabilityResult(Result):
         reach = float(critical(confidence, self._degrees_of_freedom)) * self.relative_error
         return self.log_probability - reach, min(self.log_probability + reach, 0.0)
 
+    def mean_time_interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for `mean_time`."""
+        if self.mean_time is None:
+            raise InputError(
+                "This result has no mean_time. It takes kind='overflow' on a process, with no "
+                "horizon, and a run that has got past its pilot."
+            )
+        reach = float(critical(confidence, self._degrees_of_freedom)) * self._mean_time_error
+        return self.mean_time * math.exp(-reach), self.mean_time * math.exp(min(reach, 700))
+
     def _log_bound(self, confidence: float) -> float:
         """The least upper limit among the levels on the way whose errors can be trusted."""
         _, log_tail, error, freedom = (column.to_numpy() for column in self.curve.columns)
@@ -95,6 +115,7 @@ class ProbabilityResult(Result):
 
     def _answer(self) -> list[tuple[str, str]]:
         plain = f"score {'>=' if self.tail == 'upper' else '<='} {self.level:.10g}"
+        plain += "" if self._within is None else f" within {self._within:.10g}"
         event = ("event", (" and " if self._every else " or ").join(self._limits or [plain]))
         low, high = self.log_interval()
         if math.isnan(self.log_probability):
@@ -106,9 +127,17 @@ class ProbabilityResult(Result):
             ("95% interval", f"{from_log(low, digits)} to {from_log(high, digits)}"),
             ("relative error", percent(self.relative_error)),
             ("reliability index", f"{self.reliability_index:.3f}"),
+            *self._mean_time(),
             *self._causes(),
             *self._parts(),
         ]
+
+    def _mean_time(self) -> list[tuple[str, str]]:
+        if self.mean_time is None:
+            return []
+        (low, high), digits = self.mean_time_interval(), digits_for(self._mean_time_error)
+        shown = f"{self.mean_time:.{digits}g} (95% interval {low:.{digits}g} to {high:.{digits}g})"
+        return [("mean time", shown)]
 
     def _leading(self, count: int) -> list[int]:
         """The most important inputs."""
@@ -148,6 +177,8 @@ class ProbabilityResult(Result):
         names = ("probability", "log_probability", "relative_error", "level", "tail")
         intervals = {"interval": self.interval(), "log_interval": self.log_interval()}
         more = {name: getattr(self, name) for name in ("reliability_index", "design_point")}
+        if self.mean_time is not None:
+            more |= {"mean_time": self.mean_time, "mean_time_interval": self.mean_time_interval()}
         for name in ("importance", "parts"):
             more[name] = None if (table := getattr(self, name)) is None else table.to_pylist()
         return {name: getattr(self, name) for name in names} | intervals | super()._json() | more

@@ -69,8 +69,8 @@ class _Encoder:
         if kind is np.ndarray:
             return ["array", *self._array(value)]
         if tag := tag_of(kind):
-            fields = {f.name: self.tree(getattr(value, f.name)) for f in dataclasses.fields(value)}
-            return ["record", tag, fields]
+            names = (f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True))
+            return ["record", tag, {name: self.tree(getattr(value, name)) for name in names}]
         raise TypeError(f"A state cannot hold a value of type {kind.__qualname__}.")
 
     def _array(self, array: np.ndarray[Any, Any]) -> list[Any]:

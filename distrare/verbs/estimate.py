@@ -17,7 +17,6 @@ from distrare.methods.estimation.monte_carlo import MonteCarlo
 from distrare.methods.estimation.outputs import Outputs
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
 from distrare.methods.estimation.splitting import SplittingEstimator
-from distrare.methods.estimation.switching import process_run
 from distrare.methods.protocol import Method, Problem
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting, Surrogate
 from distrare.methods.surrogate.estimator import SurrogateEstimator
@@ -25,6 +24,7 @@ from distrare.model.measures import Kind
 from distrare.model.model import Model
 from distrare.model.outputs import Limit
 from distrare.model.process import Process
+from distrare.model.simulator import Simulator
 from distrare.model.target import Target
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
@@ -32,6 +32,7 @@ from distrare.verbs.options import Keywords, by_name, checked, named, side
 from distrare.verbs.reuse import Earlier, reused
 from distrare.verbs.solve import solve
 from distrare.verbs.surrogate import check_budget, surrogate_settings
+from distrare.verbs.trajectories import path_run
 
 Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss | Surrogate
 Levels: TypeAlias = float | Mapping[str, float]
@@ -47,12 +48,13 @@ _ESTIMATORS: dict[str, Callable[[Target, Question], Estimator[Any]]] = {
 
 
 def estimate(
-    model: Model | Process,
+    model: Model | Process | Simulator,
     *,
     above: Levels | None = None,
     below: Levels | None = None,
     when: Literal["any", "all"] = "any",
     kind: Kind | None = None,
+    within: float | None = None,
     method: Choice = "auto",
     reuse: Earlier | None = None,
     **keywords: Unpack[Keywords],
@@ -61,7 +63,7 @@ def estimate(
 
     Parameters
     ----------
-    model : Model or Process
+    model : Model, Process or Simulator
         The inputs and the score.
     above, below : float or dict
         The event is ``score >= above`` or ``score <= below``. Give one of them. For a score that
@@ -71,6 +73,9 @@ def estimate(
     kind : {"steady-state", "overflow"}, optional
         For a process: the long-run share of time in the event (the default), or the probability
         of reaching it within a cycle.
+    within : float, optional
+        A horizon: the event counts if it happens by this time from a process's start, or within
+        so many of a simulator's advances.
     method : str, Splitting, CrossEntropy, Surrogate or HolmesDiaconisRoss
         ``"auto"``, ``"splitting"``, ``"cross-entropy"``, ``"monte-carlo"``,
         ``"surrogate"``, ``"holmes-diaconis-ross"``, or a method with its settings.
@@ -112,17 +117,18 @@ def estimate(
         limits = (Limit(limits[0].output, 1.0, 0.0),)
     else:
         upper, level = side(cast(Any, above), cast(Any, below))
-    call = _Call(AtLevel(level if upper else -level), kind, method, reuse, options.goal)
+    call = _Call(AtLevel(level if upper else -level), kind, within, method, reuse, options.goal)
     run = call.run(model, upper, limits=limits, every=when == "all" and len(limits) > 1)
     return cast(ProbabilityResult, solve(*run, options))
 
 
 def quantile(
-    model: Model | Process,
+    model: Model | Process | Simulator,
     probability: float,
     tail: Literal["upper", "lower"] = "upper",
     *,
     kind: Kind | None = None,
+    within: float | None = None,
     method: Choice = "auto",
     reuse: Earlier | None = None,
     **keywords: Unpack[Keywords],
@@ -131,13 +137,13 @@ def quantile(
 
     Parameters
     ----------
-    model : Model or Process
+    model : Model, Process or Simulator
         The inputs and the score.
     probability : float
         The probability of the tail, strictly between 0 and 1.
     tail : {"upper", "lower"}
         Whether the score is above or below the level with that probability.
-    kind, method, reuse, **keywords
+    kind, within, method, reuse, **keywords
         As for `estimate`. `rel_error` is that of the tail probability at the quantile.
 
     Returns
@@ -150,7 +156,7 @@ def quantile(
     common = probability > 0.5  # then the other tail is the rare one
     question = AtProbability(probability, tail)
     options = checked("quantile", keywords)
-    call = _Call(question, kind, method, reuse, options.goal)
+    call = _Call(question, kind, within, method, reuse, options.goal)
     run = call.run(model, (tail == "upper") != common, reversed_event=common)
     return cast(QuantileResult, solve(*run, options))
 
@@ -172,18 +178,22 @@ def _limits(above: Levels | None, below: Levels | None) -> tuple[Limit, ...]:
 class _Call:
     question: Question
     kind: Kind | None
+    within: float | None
     method: Choice
     reuse: Earlier | None
     goal: Goal
 
-    def run(self, model: Model | Process, upper: bool, **how: Any) -> tuple[Problem, Method[Any]]:
-        if isinstance(model, Process):
+    def run(
+        self, model: Model | Process | Simulator, upper: bool, **how: Any
+    ) -> tuple[Problem, Method[Any]]:
+        if isinstance(model, Process | Simulator):
             if how.get("limits") or self.reuse is not None:
-                raise InputError("Named outputs and reuse are for a Model, not a Process.")
-            return process_run(model, upper, self.question, self.kind, self.method)
+                raise InputError(f"Named outputs and reuse are for a Model, not {model!r}.")
+            return path_run(model, upper, self.question, self.kind, self.within, self.method)
         target = Target(model, upper, **how)
-        if self.kind is not None:
-            raise InputError(f"kind={self.kind!r} is for a Process, not a Model. Leave it out.")
+        for name in ("kind", "within"):
+            if (given := getattr(self, name)) is not None:
+                raise InputError(f"{name}={given!r} is for a Process, not a Model. Leave it out.")
         emulated, settings = surrogate_settings([target], self.method, self.reuse is not None)
         calls = None if self.reuse is None else reused(self.reuse, target)
         part: Callable[[Target], Estimator[Any]]

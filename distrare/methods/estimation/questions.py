@@ -62,6 +62,7 @@ class Findings:
     obstacle: Diagnostic | None = None
     diagnostics: list[Diagnostic] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    fields: dict[str, Any] = field(default_factory=dict)  # of a probability, that only paths have
 
 
 class Question(ABC):
@@ -133,7 +134,7 @@ class Question(ABC):
             curve=pa.table(vars(found.curve) | {"level": sign * found.curve.level}),
             method=found.method,
             history=pa.Table.from_pylist(rows, schema),
-            details=found.details,
+            details=found.details | ({"steps": usage.steps} if usage.steps else {}),
             names=[*target.inputs.names],
         )
 
@@ -184,6 +185,7 @@ class AtLevel(Question):
             tail=target.tail,
             _degrees_of_freedom=float(freedom) if found.reached else 1.0,
             _binomial=found.binomial,
+            **found.fields,
             **common,
         )
 

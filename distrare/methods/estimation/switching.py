@@ -13,22 +13,18 @@ from distrare.algorithms.regenerative import CycleSample
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic
 from distrare.diagnostics.estimates import long_cycles, long_uneven, unbalanced, uneven_cycles
-from distrare.errors import InputError
 from distrare.methods.estimation.estimator import Estimator
-from distrare.methods.estimation.questions import AtProbability, Findings, Question, Row
+from distrare.methods.estimation.questions import AtProbability, Findings, Row
 from distrare.methods.estimation.tilting import Tilting
-from distrare.methods.protocol import Engine, spread
+from distrare.methods.protocol import Block, Engine, pieces, spread
+from distrare.methods.trajectories.splitting import PathState
 from distrare.model.context import Context
-from distrare.model.measures import checked_kind
-from distrare.model.model import Model
 from distrare.model.paths import Switch
 from distrare.model.process import Cycles, Process
-from distrare.model.target import Target
+from distrare.results.paths import mean_time, paths_table
 from distrare.stats.moments import Moments, Terms, joined
 from distrare.stats.quantiles import paired, thinned
 from distrare.stats.tails import Curve
-
-_METHODS = ("auto", "cross-entropy")
 
 
 @dataclass
@@ -36,6 +32,11 @@ class TailState:
     """`lengths` are the moments of the denominator alone, and `solved` has tails to check by.
 
     `last_uneven` is the count of cycles after the latest round that left the weights uneven.
+    `waits` are of a cycle's time short of the level, and `paths` are traces of some that got there.
+
+    The rest is the automatic method's. It has split paths before it `began` to tilt, at so many
+    steps, and the cycles have taken so many `steps`. The tilt is `accepted`, or `rejected` for a
+    reason, or on trial.
     """
 
     tilting: Tilting = field(default_factory=Tilting)
@@ -49,6 +50,13 @@ class TailState:
     planned: int = 0
     blocks: int = 0
     history: list[Row] = field(default_factory=list)
+    waits: Moments | None = None
+    paths: list[Floats] = field(default_factory=list)
+    splitting: PathState | None = None
+    began: int | None = None
+    steps: int = 0
+    accepted: bool = False
+    rejected: str | None = None
 
     @property
     def count(self) -> int:
@@ -78,10 +86,28 @@ class Switching(Estimator[TailState]):
             return
         if self._steady and not state.count:
             state.solved = self.process._solved_tails(thresholds, self.target.sign)
-        task, budget, cost = self._task(state, thresholds), engine.budget, 1 + self._steady
+        task, budget = partial(_tails, self._switch(state, thresholds)), engine.budget
+        timed = not self._steady and level is not None
+        cost = 1 + self._steady + timed * tuning.TIMED_SHARE
+
+        def block(order: int, size: int) -> Block:
+            traced = level is not None and len(state.paths) < tuning.TRACED_PATHS / 2
+            return Block((1, order), partial(task, traced, timed, size))
+
         for count in budget.rounds(state, partial(self._next_round, state, engine), cost):
-            blocks = spread(task, count, state.tilting.block_size, 1, first=state.blocks)
-            for moments, lengths in engine.map(blocks):
+            sizes, steps = (
+                enumerate(pieces(count, state.tilting.block_size), state.blocks),
+                engine.steps,
+            )
+            for moments, lengths, waits, paths in engine.map(block(*each) for each in sizes):
+                state.waits, state.steps = (
+                    joined(state.waits, waits),
+                    state.steps + engine.steps - steps,
+                )
+                state.paths, steps = (
+                    state.paths + paths * (len(state.paths) < tuning.TRACED_PATHS / 2),
+                    engine.steps,
+                )
                 state.moments = joined(state.moments, moments)
                 state.lengths, state.blocks = joined(state.lengths, lengths), state.blocks + 1
                 if state.moments and (state.count == state.planned or not budget.affords(cost)):
@@ -109,6 +135,12 @@ class Switching(Estimator[TailState]):
             level = self.target.sign * state.thresholds[k]
             claim = f"give {state.solved[k]:.4g} for the tail at {level:g}, far from the estimate"
             found.diagnostics = unbalanced([claim], logs[k] - np.log(state.solved[[k]]), errors[k])
+        if state.paths:
+            found.fields["paths"] = paths_table(state.paths[: tuning.TRACED_PATHS])
+        if state.waits and state.waits.count > 1:
+            [wait], [[variance]] = state.waits.estimates(True)
+            error = math.hypot(errors[k], math.sqrt(variance))
+            found.fields |= mean_time(wait - logs[k], error, self.process._first_stay())
         return found
 
     @property
@@ -116,9 +148,9 @@ class Switching(Estimator[TailState]):
         """A steady-state tail takes a plain cycle beside each switched one."""
         return self.kind != "overflow"
 
-    def _task(self, state: TailState, thresholds: Floats) -> partial[tuple[Moments, Moments]]:
+    def _switch(self, state: TailState, thresholds: Floats) -> Switch:
         tilt, sign = state.tilting.parameters, self.target.sign
-        return partial(_tails, Switch(tilt, float(thresholds[-1]), sign, self._steady, thresholds))
+        return Switch(tilt, float(thresholds[-1]), sign, self._steady, thresholds)
 
     def _bracket(self, state: TailState, engine: Engine, log_probability: float) -> Iterator[None]:
         """Tilt past the quantile, and lay the thresholds around it."""
@@ -130,8 +162,9 @@ class Switching(Estimator[TailState]):
             if not len(scores := tilting.scores) or count < tuning.ELITE_CYCLES:
                 return
             grid = thinned(scores, tuning.THRESHOLDS)
-            blocks = spread(self._task(state, grid), count, tilting.block_size, 2, state.surveys)
-            parts = [moments for moments, _ in engine.map(blocks)]
+            task = partial(_tails, self._switch(state, grid), False, False)
+            blocks = spread(task, count, tilting.block_size, 2, state.surveys)
+            parts = [summary[0] for summary in engine.map(blocks)]
             logs = sum(parts[1:], parts[0]).estimates(True)[0] - log_probability
             state.surveys += 1
             if logs[-1] < -1 or tilting.stalled:
@@ -164,21 +197,15 @@ class Switching(Estimator[TailState]):
         return max(int((moments.estimates(True)[0] > self.question.log_probability).sum()) - 1, 0)
 
 
-def process_run(
-    process: Process, above: bool, question: Question, kind: str | None, method: object
-) -> tuple[Cycles, Switching]:
-    """The problem and the method for a question about a process's oriented score."""
-    if not isinstance(method, str) or method not in _METHODS:
-        raise InputError(
-            f"For a process, method must be 'auto' or 'cross-entropy', not {method!r}."
-        )
-    # A question builds its result from a target. A process has none, so give an empty one.
-    target = Target(Model({"score": 0.0}, dict), above)
-    return Cycles(process, target.sign), Switching(target, question, process, checked_kind(kind))
-
-
-def _tails(switch: Switch, size: int, cycles: Cycles, context: Context) -> tuple[Moments, Moments]:
-    sample = CycleSample.draw(cycles.process, size, switch, context.seed(), context)
-    context.usage.see(cycles.process._witness(sample.paths, cycles.sign))
-    terms = sample.tails(cycles.process)
-    return Moments.of(terms), Moments.of(Terms(terms.bottom, np.ones_like(terms.bottom)))
+def _tails(
+    switch: Switch, traced: bool, timed: bool, size: int, cycles: Cycles, context: Context
+) -> tuple[Moments, Moments, Moments | None, list[Floats]]:
+    process = cycles.process
+    sample = CycleSample.draw(process, size, switch, context.seed(), context)
+    context.usage.see(process._witness(sample.paths, cycles.sign))
+    terms, waits = sample.tails(process), None
+    if timed and (count := int(size * tuning.TIMED_SHARE)):
+        waits = Moments.of(sample.waits(process, count, context.seed(), context))
+    paths = sample.traces(process, tuning.TRACED_PATHS, context.rng) if traced else []
+    lengths = Moments.of(Terms(terms.bottom, np.ones_like(terms.bottom)))
+    return Moments.of(terms), lengths, waits, paths

@@ -248,4 +248,5 @@ def _population(schedule: Schedule, target: Target, context: Context) -> Rows:
 def _tables_differ(base: Process, other: Process) -> bool:
     if not (isinstance(base, JumpProcess) and isinstance(other, JumpProcess)):
         return False
-    return not np.allclose(base._table, other._table, rtol=10 * _ROUNDING, atol=0)
+    alike = base._table.shape == other._table.shape
+    return not (alike and np.allclose(base._table, other._table, rtol=10 * _ROUNDING, atol=0))

@@ -181,6 +181,7 @@ class SurrogateEstimator(Estimator[Any]):
         if clean := audit.count < audit_size(error):  # its error then falls as fast as it grows
             more = audit.count * (error / wanted - 1) * tuning.OVERSHOOT
         more = max(more, 1) if goal.rel_error else min(budget.remaining, 3 * state.spent)
+        clean |= audit.baseline_error > 0.7 * audit.error  # no lesson would lower that
         room = 0 if clean else min(known.count, tuning.MOST_LEARNING - known.count)
         if unseen or (room > 0 and min(more, budget.remaining) > tuning.RELEARN * state.spent):
             state.knowledge = learner.learn(known, [], _BASE, engine.scope(1))

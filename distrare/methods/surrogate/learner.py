@@ -85,14 +85,18 @@ class Audit:
         return self.error**2 * self.count
 
     @property
+    def baseline_error(self) -> float:
+        return Curve.of(self.thresholds, self.baseline).at(self.lesson.level)[1]
+
+    @property
     def draws_due(self) -> float:
         """On the emulator, so that the baseline has only a small share of the variance."""
         if not (drawn := self.baseline.count):
             return 1
-        own = Curve.of(self.thresholds, self.baseline).at(self.lesson.level)[1]
-        most = tuning.SPARE_DRAWS + tuning.DRAWS_FOR_A_CALL * self.count
+        own, most = self.baseline_error, tuning.SPARE_DRAWS + tuning.DRAWS_FOR_A_CALL * self.count
         if own == math.inf:
             return max(most - drawn, 0)
+        most = max(most, min(drawn * (own / tuning.BASELINE_ERROR) ** 2, 4 * most))
         rest = max(self.error**2 - own**2, (tuning.UNMET_MISTAKE / self.count) ** 2)
         return max(min(drawn * own**2 / rest / tuning.BASELINE_SHARE, most) - drawn, 0)
 

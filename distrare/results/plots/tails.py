@@ -29,7 +29,10 @@ def draw_probability(result: Any, figure: Figure, log_size: float = 0.0) -> None
     shown = _most_changed(result.samples, result.usual_samples)
     ranked = result._leading(_INPUTS_RANKED) if len(result.names) > 1 else []
     shown = shown[: _INPUTS_SHOWN - bool(ranked)]
-    first, *others = panels(figure, 1 + bool(ranked) + len(shown))
+    first, *others = panels(figure, 1 + bool(ranked) + len(shown) + _path_panels(result))
+    if result.paths is not None:
+        _paths(others, result)
+        others = []
     if ranked:
         _importance(others.pop(0), result, ranked)
     _curve(first, result, log_size)
@@ -87,6 +90,23 @@ def _importance(panel: Axes, result: Any, ranked: list[int]) -> None:
     panel.barh(places, 100 * column(result.importance, "share")[ranked], color=MAIN)
     panel.set_yticks(places, [label(result.names[j]) for j in ranked])
     panel.set(xlabel="importance, %", title=f"Reliability index {result.reliability_index:.2f}")
+
+
+def _path_panels(result: Any) -> int:
+    """The score in time; and where the state has several numbers, the plane of the first two."""
+    return 0 if result.paths is None else 1 + ("state[1]" in result.paths.column_names)
+
+
+def _paths(axes: list[Axes], result: Any) -> None:
+    numbers = column(result.paths, "path")
+    for panel, names in zip(axes, [("time", "score"), ("state[0]", "state[1]")], strict=False):
+        for number in np.unique(numbers):
+            x, y = (column(result.paths, name)[numbers == number] for name in names)
+            panel.plot(x, y, color=MAIN, alpha=0.5, linewidth=0.8)
+            panel.plot(x[-1], y[-1], "o", color=ANSWER, markersize=3)
+        panel.set(xlabel=names[0], ylabel=names[1], title="Paths to the event")
+    if math.isfinite(result.level):
+        axes[0].axhline(result.level, color=ANSWER, linestyle=":")
 
 
 def _most_changed(samples: Array, usual: Array | None) -> list[int]:

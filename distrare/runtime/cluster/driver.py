@@ -58,7 +58,7 @@ def run_on_ray(run: Run, address: str, workers: int | None, progress: bool | Non
 
 def order_for(run: Run, workers: int | None, name: str | None = None) -> dict[str, Any]:
     """The run and the workers that it asks for, as plain values."""
-    # A problem with several models has resources of its own; a process asks for none.
+    # A simulator or a problem with several models has resources of its own; a process has none.
     owner = (
         run.problem if hasattr(run.problem, "resources") else getattr(run.problem, "model", None)
     )

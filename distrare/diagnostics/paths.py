@@ -1,0 +1,49 @@
+"""Whether populations of paths, and a change of measure beside them, can be believed."""
+
+import math
+
+import numpy as np
+
+from distrare import tuning
+from distrare.arrays import Floats
+from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.results.text import from_log
+from distrare.stats.tails import Curve, Tally
+
+
+def uneven_paths(tally: Tally, place: int) -> list[Diagnostic]:
+    effective = tally.count / (1 + tally.relative_variance[place])
+    if effective < min(tally.count / 5, 30):
+        return [diagnostic("uneven-paths", size=tally.count, effective=effective)]
+    return []
+
+
+def lost_paths(lost: Floats, reaching: float, inside: float, error: float) -> list[Diagnostic]:
+    """Whether paths that were cut or that failed could move the answer by half of its error.
+
+    All else is logarithms: the weights of an ensemble's `lost`, that of the paths `reaching` the
+    last level, and their time `inside` the event.
+    """
+    cut, failed, time = lost - math.log(np.clip(error, 1e-9, 1) / 2)
+    found = [diagnostic("cut-paths", probability=from_log(lost[0], 1))]
+    found *= bool(cut > reaching or time > inside)
+    return found + [diagnostic("failing-step", probability=from_log(lost[1], 1))] * bool(
+        failed > reaching
+    )
+
+
+def apart(tilted: Curve, split: Curve, level: float) -> float:
+    """By how many errors a change of measure's tail lies below splitting's at a level."""
+    (low, first), (high, second) = _at(tilted, level), _at(split, level)
+    gap = (high - low) / max(math.hypot(first, second), 1e-9)
+    return math.inf if math.isnan(gap) else gap
+
+
+def below_splitting(tilted: Curve, split: Curve, level: float) -> list[Diagnostic]:
+    return [diagnostic("below-splitting")] * (apart(tilted, split, level) > tuning.REFUTED)
+
+
+def _at(curve: Curve, level: float) -> tuple[float, float]:
+    if not curve.level[0] <= level <= curve.level[-1]:
+        return math.nan, math.nan
+    return float(np.interp(level, curve.level, curve.log_probability)), curve.at(level)[1]

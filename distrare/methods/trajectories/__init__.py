@@ -1,0 +1,1 @@
+"""Drivers that split the paths of a process or a simulator."""

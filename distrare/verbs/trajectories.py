@@ -1,0 +1,63 @@
+"""The problem and the method for a question about a process or a simulator."""
+
+import math
+from typing import Any
+
+from distrare.checks import between, whole_number
+from distrare.errors import InputError
+from distrare.methods.estimation.questions import Question
+from distrare.methods.protocol import Method, Problem
+from distrare.methods.settings import Splitting
+from distrare.methods.trajectories.auto import AutomaticPaths
+from distrare.methods.trajectories.splitting import PathSplitting
+from distrare.model.advancing import Advances
+from distrare.model.measures import checked_kind
+from distrare.model.model import Model
+from distrare.model.process import Process
+from distrare.model.simulator import Simulator
+from distrare.model.stepping import Steps
+from distrare.model.target import Target
+from distrare.verbs.options import named
+
+
+def path_run(
+    source: Process | Simulator,
+    above: bool,
+    question: Question,
+    kind: str | None,
+    within: float | None,
+    method: object,
+) -> tuple[Problem, Method[Any]]:
+    # A question builds its result from a target. Paths have none, so give an empty one.
+    target = Target(Model({"score": 0.0}, dict), above)
+    process, horizon = source if isinstance(source, Process) else None, _horizon(source, within)
+    cycles = process is not None and within is None
+    if not cycles and kind is not None and checked_kind(kind) != "overflow":
+        whose = "a horizon" if process else "a Simulator"
+        raise InputError(f"There is no steady state with {whose}. Leave kind out.")
+    kind, settings = checked_kind(kind) if cycles else "overflow", method
+    problem: Problem
+    if isinstance(source, Process):
+        problem = Steps(source, target.sign, horizon)
+    else:
+        problem = Advances(source, target.sign, horizon)
+    if not isinstance(settings, Splitting):
+        names = ["auto", "splitting", *["cross-entropy"] * cycles]
+        name, settings = named(method, {name: name for name in names}, [Splitting]), Splitting()
+        if process and cycles and name != "splitting":
+            return problem, AutomaticPaths(target, question, process, kind, name != "auto")
+    for name in ("moves", "patience"):
+        if getattr(settings, name):
+            raise InputError(f"Paths are cloned and not moved, so leave the setting {name} out.")
+    return problem, PathSplitting(target, question, process, kind, horizon, settings)
+
+
+def _horizon(source: Process | Simulator, within: float | None) -> float:
+    if isinstance(source, Process):
+        return math.inf if within is None else between("within", within, 0, math.inf)
+    if within is None and source.ends is None:
+        raise InputError(
+            "The simulator's paths would never end. Give it an ends function, or give a horizon as "
+            "within."
+        )
+    return math.inf if within is None else whole_number("within, in advances,", within)
