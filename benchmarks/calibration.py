@@ -11,10 +11,16 @@ import numpy as np
 
 from benchmarks.applications import RISKS, STRUCTURES
 from benchmarks.generated import GENERATORS
+from benchmarks.paths import PATHS
 from benchmarks.reference import CASES
 
-FIXED = CASES | STRUCTURES | RISKS
-SETS = {"reference": CASES, "applications": STRUCTURES | RISKS, "generated": GENERATORS}
+FIXED = CASES | STRUCTURES | RISKS | PATHS
+SETS = {
+    "reference": CASES,
+    "applications": STRUCTURES | RISKS,
+    "generated": GENERATORS,
+    "paths": PATHS,
+}
 
 
 def trial(name, options, seed):
@@ -27,7 +33,7 @@ def trial(name, options, seed):
         low <= case.log_truth <= high,
         case.errors_off(result) if result.relative_error else math.inf,
         bool(result.warnings),
-        result.method == "cross-entropy",
+        result.method in ("cross-entropy", "switching"),
         result.relative_error,
         result.evaluations,
         time.process_time() - start,
@@ -41,9 +47,11 @@ def main(arguments=None):
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--max-evaluations", type=int)
+    parser.add_argument("--rel-error", type=float)
     parser.add_argument("--processes", type=int)
     given = parser.parse_args(arguments)
     options = {"method": given.method, "max_evaluations": given.max_evaluations}
+    options["rel_error"] = given.rel_error
     seeds = range(given.first_seed, given.first_seed + given.seeds)
     print("| Problem | Covered | Worst miss, in errors | Warned | Importance sampling ", end="")
     print("| Median error | Median evaluations | Median CPU s | Longest |\n" + "|---" * 9 + "|")

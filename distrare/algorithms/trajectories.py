@@ -272,14 +272,14 @@ class Peaks:
             return -math.inf, 0.0
         return float(self.logs[i] - self.logs[0]), float(self.witnesses[i])
 
-    def next_level(self, rarity: float, goal: float) -> float | None:
-        """The level that about this share reached, among those that enough of them did."""
+    def next_level(self, rarity: float, goal: float, few: float) -> float | None:
+        """The level that about this share reached, among those that at least a `few` did."""
         share, witnesses = self.at(goal)
-        if share >= math.log(rarity / 1.5) and witnesses >= tuning.FEW_SURVIVORS:
+        if share >= math.log(rarity / 1.5) and witnesses >= few:
             return goal
         misses = np.abs(self.logs - self.logs[0] - math.log(rarity))
         misses[0] = math.inf  # a level must leave some behind
-        misses[self.witnesses < tuning.FEW_SURVIVORS] = math.inf
+        misses[self.witnesses < few] = math.inf
         return min(float(self.scores[misses.argmin()]), goal) if misses.min() < math.inf else None
 
     def grid(self, least: float) -> Floats:

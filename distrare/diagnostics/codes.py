@@ -29,6 +29,8 @@ _LEVEL_NOT_REACHED = {
     "Use method='auto', or give max_evaluations to go on.",
     "no-change-of-measure": "No change of measure was found that takes enough cycles past "
     "{level:g}. The score may be bounded there, or give no sign of the way to the level.",
+    "rare-step": "Too few of {size:,} paths got beyond the level {level:g} to go on from. "
+    "Allow more evaluations, or use a score that also measures how near the next step is.",
     "large-steps": "Paths pass the level {level:g} by a few single large steps, as they do with "
     "heavy tails, and cloning cannot make those likelier. Allow more evaluations. A Process does "
     "better than a Simulator here, since its inputs are also drawn wide.",

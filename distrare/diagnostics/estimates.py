@@ -66,7 +66,10 @@ def uneven_populations(tally: Tally, last: int, died: int) -> list[Diagnostic]:
 
 
 def _stuck(target: Target, floor: float | None) -> Diagnostic:
-    remedy = "Give them more tries with Splitting(moves=...)."
+    remedy = (
+        "A score that draws from a generator of its own does that: make those draws inputs, or "
+        "write the model as a Simulator. Otherwise give them more tries with Splitting(moves=...)."
+    )
     if target.model.move is not None:
         remedy = "Check the model's move, or give it more tries with Splitting(moves=...)."
     elif target.model.noisy:

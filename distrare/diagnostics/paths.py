@@ -7,6 +7,7 @@ import numpy as np
 from distrare import tuning
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.estimates import unbalanced
 from distrare.results.text import from_log
 from distrare.stats.tails import Curve, Tally
 
@@ -30,6 +31,15 @@ def lost_paths(lost: Floats, reaching: float, inside: float, error: float) -> li
     return found + [diagnostic("failing-step", probability=from_log(lost[1], 1))] * bool(
         failed > reaching
     )
+
+
+def off_balance(solved: Floats | None, curve: Curve, place: int, sign: float) -> list[Diagnostic]:
+    """Whether a steady-state tail is far from the one that the balance equations give."""
+    if solved is None or not solved[place] > 1e-290:
+        return []
+    level, log_tail, error, _ = curve.rows[place]
+    claim = f"give {solved[place]:.4g} for the tail at {sign * level:g}, far from the estimate"
+    return unbalanced([claim], log_tail - np.log(solved[[place]]), error)
 
 
 def apart(tilted: Curve, split: Curve, level: float) -> float:

@@ -73,7 +73,7 @@ def has_light_tail(inputs: Inputs, column: int) -> bool:
     return bool(far <= 1.1 * near)
 
 
-def _at(inputs: Inputs, z: Floats) -> Floats:
+def _at(inputs: Inputs, z: Array) -> Floats:
     """A row for each input, with its values at these normals."""
     return np.asarray(inputs.from_normal(np.repeat(z[:, None], inputs.dimension, axis=1)).T, float)
 

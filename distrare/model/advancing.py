@@ -20,6 +20,7 @@ from distrare.model.simulator import Simulator
 
 MOST_ADVANCES = 100_000  # of a path with no horizon
 _PROBED_PATHS, _PROBED_ADVANCES, _INSPECTED_ADVANCES = 3, 6, 12
+_PLAIN = frozenset([float, int, bool, np.float64, np.int64])
 _ONE_GENERATOR = "Make every draw from the rng that start and advance are given."
 
 
@@ -96,7 +97,7 @@ class Advances:
         self, legs: list[Leg], starts: Starts, context: Context, trace: Trace | None = None
     ) -> Outcome:
         level, rows, arrived = legs[-1].level, [], []
-        line, watch = _Line(self, legs, context), trace and trace.add
+        line, watch = _Line(self, legs, context), trace.add if trace else None
         parents = [None] * len(starts) if starts.particles is None else starts.parents.tolist()
         with _explained():
             for stream, parent in zip(starts.streams.tolist(), parents, strict=True):
@@ -145,10 +146,10 @@ class Advances:
             if state is None:
                 raise InputError("The simulator's advance returned None. Return the next state.")
             value = score(state)
-            if type(value) is not float and type(value) is not int:
+            if type(value) not in _PLAIN:
                 value = _checked(value, state)
             if not sign * value <= peak:
-                peak = sign * _checked(value, state)
+                peak = sign * (float(value) if value == value else _checked(value, state))
             ended = ends is not None and ends(state)
             if watch:
                 watch(age, value, state)
@@ -290,7 +291,7 @@ class _NoCopy(Exception):
 
 def _checked(value: Any, state: Any) -> float:
     try:
-        number = float(value if np.isscalar(value) else np.asarray(value).item())
+        number = float(np.asarray(value).item() - 0)  # so that text is refused
     except (TypeError, ValueError):
         raise InputError(f"The simulator's score returned {value!r:.80}, not a number.") from None
     if math.isnan(number):

@@ -60,10 +60,8 @@ class Chain(JumpProcess):
         if switch.tilt is not None:
             tilted = cumulative(self._tilted(switch.tilt), self._starts)
         rule = (int(self._start), float(switch.sign), float(switch.level), switch.finish)
-        cells = (self._starts, self._targets, self._costs)
-        paths = self._walked(
-            partial(_walk, tilted, nominal, *cells, streams, *rule), count, context
-        )
+        walk = partial(_walk, tilted, nominal, self._starts, self._targets, self._costs, streams)
+        paths = self._walked(partial(walk, *rule), count, context)
         if switch.tilt is None:
             return paths
         return replace(paths, log_ratios=self._log_ratios(paths, switch))
@@ -77,7 +75,7 @@ class Chain(JumpProcess):
         return np.asarray(self._table * tilt.ravel())
 
     def _row_sums(self, values: Floats) -> Floats:
-        return np.bincount(self._rows, values, self._size)
+        return np.asarray(np.bincount(self._rows, values, self._size), float)
 
     def _cell_ratios(self, cells: Array, tilt: Floats | None) -> Floats:
         if tilt is None:

@@ -12,6 +12,7 @@ import numpy as np
 
 _MOST_BYTES = 2**15  # of a state that may pass through the coordinator
 _SPREAD = 0x2360ED051FC65DA44385DF649FCCF645  # odd, so that distinct streams start apart
+_MASK = 2**128 - 1
 _UNCHANGING = (int, float, bool, str, np.float64, np.int64)
 
 
@@ -35,10 +36,10 @@ class Cloner:
         self._shared = [self.rng, self.rng.bit_generator]
 
     def seed(self, stream: float) -> None:
-        key = int(stream)
+        start = int(stream) * _SPREAD & _MASK
         self.rng.bit_generator.state = {
             "bit_generator": "PCG64",
-            "state": {"state": key * _SPREAD % 2**128, "inc": (key * _SPREAD << 1 | 1) % 2**128},
+            "state": {"state": start, "inc": start >> 7 | 1},
             "has_uint32": 0,
             "uinteger": 0,
         }
@@ -50,25 +51,32 @@ class Cloner:
 
     def pack(self, state: Any) -> Packed | None:
         """None for a state that is too large, or cannot be pickled."""
-        places, file = {id(each): i for i, each in enumerate(self._shared)}, _Bounded()
-
-        class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-            def persistent_id(self, value: Any) -> int | None:
-                return places.get(id(value))
-
+        file = _Bounded()
         with contextlib.suppress(Exception):
-            Pickler(file).dump(state)
+            _Pickler(file, self._shared).dump(state)
             return Packed(file.getvalue())
         return None
 
     def unpack(self, packed: Packed) -> Any:
-        shared = self._shared
+        return _Unpickler(packed, self._shared).load()
 
-        class Unpickler(pickle.Unpickler):
-            def persistent_load(self, place: int) -> Any:
-                return shared[place]
 
-        return Unpickler(io.BytesIO(packed)).load()
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, file: io.BytesIO, shared: list[Any]) -> None:
+        super().__init__(file)
+        self.places = {id(each): place for place, each in enumerate(shared)}
+
+    def persistent_id(self, value: Any) -> int | None:
+        return self.places.get(id(value))
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, packed: Packed, shared: list[Any]) -> None:
+        super().__init__(io.BytesIO(packed))
+        self.shared = shared
+
+    def persistent_load(self, place: int) -> Any:
+        return self.shared[place]
 
 
 class _Bounded(io.BytesIO):

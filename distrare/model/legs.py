@@ -147,7 +147,7 @@ class Trace:
     def rows(self) -> Floats:
         rows = [row for row in self._rows if row is not self._last] + [self._last]
         even = len({len(row) for row in rows}) == 1
-        return np.array(rows if even else [row[:2] for row in rows])
+        return np.array(rows if even else [row[:2] for row in rows], float)
 
 
 def thinned_rows(times: Floats, scores: Floats, states: Array) -> Floats:

@@ -37,7 +37,7 @@ class Lindley(Process):
         return state, scores[:, 0], ended, durations[:, 0]
 
     def _visited(self, draws: Array) -> Array:
-        return np.maximum(np.cumsum(draws[:, 0] - draws[:, 1]), 0)
+        return np.asarray(np.maximum(np.cumsum(draws[:, 0] - draws[:, 1]), 0))
 
     def _advance(self, state: Array, x: Array, switch: Switch) -> tuple[Array, ...]:
         scores, used, ended = np.zeros(x.shape[:2]), np.zeros(len(x), int), np.zeros(len(x), bool)

@@ -123,7 +123,8 @@ class Steps(Cycles):
             if not (failed := self._failing(faint, state, z)):
                 raise
         book[rows[failed], _FATE] = Fate.FAILED
-        rows, state, z = (np.delete(each, failed, axis=0) for each in (rows, state, z))
+        kept = np.delete(np.arange(len(rows)), failed)
+        rows, state, z = rows[kept], state[kept], z[kept]
         if not len(rows):
             return rows, z, (state, np.empty(0), np.empty(0, bool), np.empty(0))
         return rows, z, process._step(state, z[:, : process._width])

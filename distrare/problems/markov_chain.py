@@ -65,12 +65,11 @@ def markov_chain(
 
 def _cells(name: str, given: Any) -> Any:
     """A small dense matrix keeps its zeros, so that it has the same cells at any parameters."""
-    shape = getattr(given, "shape", None)
     if sparse.issparse(given):
-        whole_number("The number of states", shape[0], 1, _MOST_STATES)
+        whole_number("The number of states", given.shape[0], 1, _MOST_STATES)
     else:
         within("The number of states", given, _MOST_STATES)
-        large = shape and len(shape) == 2 and shape[0] > MOST_DENSE and np.isrealobj(given)
+        large = getattr(given, "ndim", 0) == 2 and len(given) > MOST_DENSE
         given = np.asarray(given) if large else finite(name, given, signed=True)
     if given.ndim != 2 or given.shape[0] != given.shape[1] or not (size := given.shape[0]):
         raise InputError(f"{name} must be a square matrix, not of the shape {given.shape}.")

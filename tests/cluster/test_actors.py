@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import distrare as dr
-from benchmarks import systems
+from benchmarks import paths, systems
 from tests.cluster.light import BOX, model
 from tests.cluster.waiting import until
 from tests.runtime.models import EVENT, METHODS, assert_same, first_to, on_call
@@ -65,6 +65,32 @@ def test_a_surrogates_calls_spread_over_actors_and_outlive_one(tmp_path):
     assert_same(result, here(dr.estimate, slow(int), above=3.9, rel_error=0.02, rng=7))
 
 
+@pytest.mark.parametrize("numbers", [1, 100_000], ids=["small", "large"])
+def test_a_slow_simulators_paths_spread_over_actors_and_outlive_one(numbers, tmp_path):
+    def queue(hook):
+        def advance(state, rng):
+            hook()
+            state["size"] += 1 if rng.random() < 1 / 3 else -1
+            return state
+
+        def start(rng):
+            return {"size": 1, "field": np.zeros(numbers)}
+
+        return dr.Simulator(start, advance, lambda s: s["size"], lambda s: not s["size"])
+
+    def work():
+        (tmp_path / f"worker-{os.getpid()}").touch()
+        time.sleep(1e-3)
+        if len([*tmp_path.glob("worker-*")]) > 1 and first_to(tmp_path / "died"):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    call = {"above": 5, "rel_error": 0.3, "rng": 7}
+    result = dr.estimate(queue(work), **call, workers=2, out=tmp_path / "run")
+    assert (tmp_path / "died").exists()
+    assert (tmp_path / "run/checkpoint.arrow").stat().st_size < 100_000
+    assert_same(result, here(dr.estimate, queue(int), **call))
+
+
 def test_an_error_reads_the_same_from_a_worker():
     def score(x):
         if x.max() > 0.999:
@@ -110,10 +136,11 @@ QUEUE = dr.Expectation(systems.mm1)
     ("verb", "args", "options"),
     [
         (dr.minimize, [TOUR], {}),
+        (dr.estimate, [paths.double_well()], {"above": 1, "kind": "overflow", "rel_error": 0.1}),
         (dr.sensitivity, [QUEUE, {"rate": 2.0}], {}),
         (dr.design, [], systems.DESIGNS["slowest server"][0]),
     ],
-    ids=["minimize", "sensitivity", "design"],
+    ids=["minimize", "process", "sensitivity", "design"],
 )
 def test_other_verbs_give_the_same_bits_when_submitted(verb, args, options):
     run = dr.submit(verb, *args, **options, name=verb.__name__, workers=2, rng=1)

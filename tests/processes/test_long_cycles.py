@@ -10,6 +10,8 @@ import distrare as dr
 from distrare import tuning
 from tests.helpers import assert_near
 
+TILT = "cross-entropy"
+
 
 def assert_agrees(result, exact):
     assert result.status == "converged"
@@ -40,13 +42,16 @@ def offline(rate=1e-5):
     return table
 
 
+@pytest.mark.parametrize("method", ["auto", TILT])
 @pytest.mark.parametrize(
     "shape",
     [(5, 5, 1e5), (5, 5, 1e9), (9, 6, 1e6)],
     ids=["in the event", "nearly always", "on the way"],
 )
-def test_a_rare_long_stay_counts_in_the_length_of_a_cycle(shape):
-    assert_agrees(dr.estimate(wear(*shape), above=shape[0], rng=1), share_at_top(*shape))
+def test_a_rare_long_stay_counts_in_the_length_of_a_cycle(shape, method):
+    assert_agrees(
+        dr.estimate(wear(*shape), above=shape[0], method=method, rng=1), share_at_top(*shape)
+    )
 
 
 def test_a_gradient_counts_it_too():
@@ -81,7 +86,7 @@ def test_a_length_that_rests_on_few_cycles_is_doubted():
         duration=lambda s: np.where(s < 0, 2000.0, 1.0),
     )
     with pytest.warns(RuntimeWarning, match="mean length of a cycle"):
-        result = dr.estimate(process, above=5, max_evaluations=40_000, rng=1)
+        result = dr.estimate(process, above=5, method=TILT, max_evaluations=60_000, rng=1)
     assert result.status == "unreliable"
     rare = math.exp(-7)
     assert_agrees(dr.estimate(process, above=5, rng=1), (1 - rare) / math.e**5 / (2 + 1999 * rare))
@@ -91,9 +96,9 @@ def test_weights_that_were_long_uneven_stay_in_doubt(monkeypatch):
     monkeypatch.setattr(tuning, "CYCLE_ROUND", tuning.Allowance(100, 100))
     monkeypatch.setattr(tuning, "LONG_UNEVEN", 100)
     with pytest.warns(RuntimeWarning, match="still dominated"):
-        doubted = dr.estimate(wear(5, 5, 1.0), above=5, rel_error=0.2, rng=1)
+        doubted = dr.estimate(wear(5, 5, 1.0), above=5, method=TILT, rel_error=0.2, rng=1)
     assert doubted.status == "unreliable"
-    longer = dr.estimate(wear(5, 5, 1.0), above=5, rel_error=0.005, rng=1)
+    longer = dr.estimate(wear(5, 5, 1.0), above=5, method=TILT, rel_error=0.005, rng=1)
     assert_agrees(longer, share_at_top(5, 5, 1.0))
 
 

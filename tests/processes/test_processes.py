@@ -133,7 +133,7 @@ def run(step, **options):
         (lambda: run(lambda s, x: s * np.nan), "NaN"),
         (lambda: run(np.add, start=[0, 0]), "needs a score"),
         (lambda: dr.estimate(mm1(2), above=1, kind="transient"), "transient"),
-        (lambda: dr.estimate(mm1(2), above=1, method="splitting"), "splitting"),
+        (lambda: dr.estimate(mm1(2), above=1, method="monte-carlo"), "monte-carlo"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -1,18 +1,23 @@
 """Every verb's run can travel to an actor, and be saved and resumed, with the same bits."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import distrare as dr
+from benchmarks import paths
+from distrare.methods.trajectories import running
 from distrare.methods.worker import Worker
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.shipping import pack
+from distrare.runtime.codec import decode, encode
 from distrare.runtime.coordinator import Coordinator, Stopped
 from distrare.runtime.launch import run_of
 from distrare.verbs.solve import planned
+from tests.processes.test_processes import walk
 from tests.runtime.models import assert_same, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -66,3 +71,37 @@ def test_a_verb_travels_and_resumes(name, tmp_path):
     assert stops >= 2
     assert_same(result, verb(*args, **keywords))
     assert_same(dr.load(tmp_path), result)
+
+
+@pytest.mark.parametrize(
+    ("verb", "build", "keywords"),
+    [
+        (dr.estimate, walk, {"above": 9, "max_evaluations": 20_000}),
+        (dr.estimate, walk, {"above": 5, "kind": "overflow", "rel_error": 0.1}),
+        (dr.quantile, walk, {"probability": 0.01, "method": "splitting", "rel_error": 0.1}),
+        (dr.estimate, paths.busy_period, {"above": 6, "rel_error": 0.2}),
+        (dr.estimate, paths.busy_period, {"above": 6, "max_evaluations": 1500}),
+    ],
+)
+@pytest.mark.parametrize("spread", [False, True])
+def test_paths_resume_from_every_step(verb, build, keywords, spread, monkeypatch):
+    monkeypatch.setattr(running, "_LONGEST_POPULATION", 0 if spread else 1)
+    monkeypatch.setattr(running, "_CHUNKS", 0 if spread else 32)
+    monkeypatch.setattr(running, "_PACKING_SECONDS", 0)
+    problem, method, options = planned(verb, [build()], keywords | {"rng": 3})
+    expected, saved = verb(build(), **keywords, rng=3), []
+    coordinator = Coordinator(run_of(problem, method, options, None))
+    commit = coordinator._commit
+
+    def save():
+        commit()
+        saved.append(encode(replace(coordinator.checkpoint, usage=coordinator.usage)))
+
+    monkeypatch.setattr(coordinator, "_commit", save)
+    coordinator.run(Worker(problem, 3))
+    for table in saved[:: 1 + len(saved) // 12] + saved[-3:]:
+        again = Coordinator(run_of(problem, method, options, None))
+        again.checkpoint, whole = decode(table)
+        again.usage = again.checkpoint.usage
+        assert whole
+        assert_same(again.run(Worker(problem, 3)), expected)

@@ -12,7 +12,8 @@ from distrare import tuning
 from distrare.algorithms.regenerative import CycleSample
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic
-from distrare.diagnostics.estimates import long_cycles, long_uneven, unbalanced, uneven_cycles
+from distrare.diagnostics.estimates import long_cycles, long_uneven, uneven_cycles
+from distrare.diagnostics.paths import off_balance
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.questions import AtProbability, Findings, Row
 from distrare.methods.estimation.tilting import Tilting
@@ -122,7 +123,7 @@ class Switching(Estimator[TailState]):
     def findings(self, state: TailState) -> Findings:
         tilting, moments = state.tilting, state.moments
         found = Findings("switching", tilting.history + state.history, details={"kind": self.kind})
-        found.obstacle = tilting.obstacle(self.target.sign)
+        found.obstacle = tilting.obstacle(sign := self.target.sign)
         if moments is None or state.thresholds is None or moments.count < 2 or not moments.mass[0]:
             rows = [(r.level, r.log_probability, r.relative_error, 50) for r in tilting.history]
             found.curve = Curve.from_rows([] if self._steady else rows)
@@ -131,10 +132,7 @@ class Switching(Estimator[TailState]):
         errors, found.reached = np.sqrt(np.diag(covariance)), True
         found.curve = Curve(state.thresholds, logs, errors, moments.effective)
         found.diagnostics = self._unsettled(state) or long_uneven(state.last_uneven, state.count)
-        if not found.diagnostics and state.solved is not None and state.solved[k] > 1e-290:
-            level = self.target.sign * state.thresholds[k]
-            claim = f"give {state.solved[k]:.4g} for the tail at {level:g}, far from the estimate"
-            found.diagnostics = unbalanced([claim], logs[k] - np.log(state.solved[[k]]), errors[k])
+        found.diagnostics = found.diagnostics or off_balance(state.solved, found.curve, k, sign)
         if state.paths:
             found.fields["paths"] = paths_table(state.paths[: tuning.TRACED_PATHS])
         if state.waits and state.waits.count > 1:

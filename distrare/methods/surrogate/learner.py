@@ -96,7 +96,7 @@ class Audit:
         own, most = self.baseline_error, tuning.SPARE_DRAWS + tuning.DRAWS_FOR_A_CALL * self.count
         if own == math.inf:
             return max(most - drawn, 0)
-        most = max(most, min(drawn * (own / tuning.BASELINE_ERROR) ** 2, 4 * most))
+        most = max(most, int(min(drawn * (own / tuning.BASELINE_ERROR) ** 2, 4 * most)))
         rest = max(self.error**2 - own**2, (tuning.UNMET_MISTAKE / self.count) ** 2)
         return max(min(drawn * own**2 / rest / tuning.BASELINE_SHARE, most) - drawn, 0)
 

@@ -123,7 +123,7 @@ class AutomaticPaths(Estimator[TailState]):
             state.accepted, state.rejected = False, "a change of measure made cycles too long"
         if not (self.forced or state.rejected or state.accepted):
             found = self.switching.findings(state)
-            if found.obstacle or (found.reached and engine.budget.affords(engine.evaluations)):
+            if not found.reached or engine.budget.affords(engine.evaluations):
                 state.rejected = "no change of measure gave even weights"
         yield
 

@@ -47,7 +47,7 @@ class PilotState:
 
     Scouts are `growth` times their usual number. No leg has fewer paths than so many `plain` ones
     would bring to it. More paths may lift an obstacle that has been `tried` with so many paths
-    and steps. `tries` numbers the streams.
+    and steps. `tries` numbers the streams. `misses` are scouts that all missed the event.
     """
 
     ensemble: Ensemble | None = None
@@ -58,6 +58,7 @@ class PilotState:
     growth: int = 1
     plain: int = 0
     tries: int = 0
+    misses: int = 0
     obstacle: Diagnostic | None = None
     tried: tuple[int, float] | None = None
 
@@ -130,7 +131,7 @@ class Pilot:
         there, outcome = ensemble.scores >= goal, scouts.outcome
         logs = np.append(scouts.logs(outcome.weights), ensemble.log_weights[there])
         peaks = Peaks.of(np.append(outcome.peaks, ensemble.scores[there]), logs)
-        level, steps = self._level(peaks, floor, goal), float(outcome.steps.sum())
+        level, steps = self._level(peaks, floor, goal, usual), float(outcome.steps.sum())
         pace, witnesses = max(steps / size, 1.0), size if level is None else peaks.at(level)[1]
         wanted = size * min(tuning.PATH_RARITY * min(usual, tuning.AMPLE_PATHS) / witnesses, 4)
         more = max(usual, engine.budget.affordable(wanted, share=tuning.SIDE_SHARE))
@@ -142,10 +143,15 @@ class Pilot:
             last = level == ceiling and not self.steady
             self._add(state, Leg(level, pace), more, np.array([goal] * last))
         else:
-            where = f" at the level {self.target.sign * floor:.6g}" * bool(legs)
-            state.obstacle = diagnostic("flat-score", where=where, size=size)
-            state.tried = size, steps
+            state.obstacle, state.tried = self._stall(peaks, size), (size, steps)
+            state.misses = size * (not legs and peaks.scores[-1] < goal)
         return True
+
+    def _stall(self, peaks: Peaks, size: int) -> Diagnostic:
+        level = self.target.sign * peaks.scores[0]
+        if len(peaks.scores) > 1:
+            return diagnostic("rare-step", level=level, size=size)
+        return diagnostic("flat-score", where=f" at the level {level:.6g}", size=size)
 
     def _usual(self, state: PilotState, engine: Engine) -> int:
         """The paths of a leg that nothing hinders."""
@@ -157,12 +163,13 @@ class Pilot:
         draw = cast(Ensemble, state.ensemble).draw(leg, size, state.tries)
         return _ended(Ran(draw, self.runner.spread(engine, [*state.course.legs, leg], draw.starts)))
 
-    def _level(self, peaks: Peaks, floor: float, goal: float) -> float | None:
+    def _level(self, peaks: Peaks, floor: float, goal: float, usual: int) -> float | None:
+        few = min(tuning.FEW_SURVIVORS, usual / 10)
         if self.settings.levels is None:
-            return peaks.next_level(self.settings.rarity or tuning.PATH_RARITY, goal)
+            return peaks.next_level(self.settings.rarity or tuning.PATH_RARITY, goal, few)
         given = self.target.sign * np.array(self.settings.levels)
         level = float(given[given > floor].min(initial=goal))
-        return level if peaks.at(level)[1] >= tuning.FEW_SURVIVORS else None
+        return level if peaks.at(level)[1] >= few else None
 
     def _around(
         self, state: PilotState, scouts: Ran, peaks: Peaks, level: float | None, engine: Engine

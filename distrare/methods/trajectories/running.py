@@ -23,7 +23,7 @@ _SIDE_BY_SIDE, _NUMBERS = 2**15, 2**21  # paths of a process, and the numbers in
 _CHUNKS, _BLOCK_STEPS = 32, 10**7  # of a process in a block; its longest paths take most time
 _BLOCK_SECONDS = 0.25  # of a simulator's paths
 _LONGEST_POPULATION = 2.0  # seconds in one block
-_PACKING_SECONDS = 1e-3
+_PACKING_SECONDS = 3e-3
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,6 @@ class Runner:
     @property
     def cheap(self) -> bool:
         return self.seconds is None
-
-    @property
-    def replays(self) -> bool:
-        return not self.cheap and self.cloning == Cloning.REPLAY
 
     def whole(self, steps: float, widest: int) -> int:
         """How many populations a block should run; 0 if each is to spread over many blocks."""

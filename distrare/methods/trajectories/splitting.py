@@ -13,7 +13,7 @@ from distrare.algorithms.splitting import split
 from distrare.algorithms.trajectories import Course, Ensemble, FixedLegs, allotted
 from distrare.arrays import Floats, Integers
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.paths import lost_paths, uneven_paths
+from distrare.diagnostics.paths import lost_paths, off_balance, uneven_paths
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.protocol import Block, Engine, lengthening
@@ -31,6 +31,7 @@ from distrare.stats.tails import Curve, Tally
 _WIDEST_BATCH = 32
 _FEWEST_POPULATIONS = 4  # for an error; until then the pilot gives the estimate
 _SPREAD_PATHS = 2**21
+_CLONE_STEPS = 2  # what it costs to start a path
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class PathSplitting(Estimator[PathState]):
         return self.kind != "overflow"
 
     def start(self) -> PathState:
-        return PathState(self.process and Runner.of(self.process))
+        return PathState(Runner.of(self.process) if self.process else None)
 
     def run(self, state: PathState, engine: Engine) -> Iterator[None]:
         yield from self.pilot(state, engine)
@@ -119,6 +120,7 @@ class PathSplitting(Estimator[PathState]):
             return
         while True:
             own = state.populations = self._populations(state, runner, engine)
+            yield from self._trace(state, runner, engine.scope(3))
             more, cost = partial(self._next_round, state, engine), own.course.cost
             for due in engine.budget.rounds(own, more, cost):
                 yield from self._round(state, own, due, runner, engine.scope(2, state.enlargements))
@@ -155,8 +157,7 @@ class PathSplitting(Estimator[PathState]):
             return own
         pilot, (least, most) = state.pilot, tuning.PATH_VARIANCE
         paces, pools = np.transpose([(r.pace, r.log_pool) for r in pilot.records])
-        costs = paces + 2 + runner.replays * (np.cumsum(paces) - paces) / 2
-        costs = np.ones_like(costs) if engine.goal.max_evaluations else costs
+        costs = np.ones_like(paces) if engine.goal.max_evaluations else paces + _CLONE_STEPS
         sizes = allotted(pilot.spreads, costs, pools, least)
         if self.process:  # wide draws show only the tails, and must not stand in for the rest
             sizes = np.maximum(sizes, np.minimum(_for_plain_passes(pilot), tuning.MOST_FOR_PLAIN))
@@ -249,7 +250,7 @@ class PathSplitting(Estimator[PathState]):
         own, ensemble = state.populations, state.pilot.ensemble
         if state.paths is not None or self.question.ceiling is None or not (own and ensemble):
             return
-        if own.count < own.planned and engine.budget.affords(own.course.cost):
+        if own.count < max(own.planned, 1) and engine.budget.affords(own.course.cost):
             return
         legs = [leg for leg in own.course.legs if leg.thresholds is None]
         most = max(tuning.TRACED_STEPS / sum(leg.pace for leg in legs), 2)
@@ -309,8 +310,11 @@ class PathSplitting(Estimator[PathState]):
                 for x in pilot.levels
             ]
             found.curve = Curve.from_rows([] if self.steady else rows)
-            if pilot.tried and not (pilot.course.legs or self.steady):
-                found.binomial = [0, pilot.tried[0]]
+            if pilot.misses and pilot.obstacle and not self.steady:
+                found.binomial = [
+                    0,
+                    int(pilot.misses * (1 - tuning.WIDE_STEPS * bool(self.process))),
+                ]
             return found
         found.curve, found.diagnostics = self._curve(state), self._uneven(state)
         found.reached = bool(
@@ -327,6 +331,10 @@ class PathSplitting(Estimator[PathState]):
         slivers = self.process and self.process._has_uniform_input
         if slivers and (_for_plain_passes(pilot) > tuning.MOST_FOR_PLAIN).any():
             found.diagnostics.append(diagnostic("narrow-choice"))
+        if self.steady and self.process and found.reached:
+            place = int((found.curve.log_probability > self.question.aim(-np.inf)).sum()) - 1
+            solved = self.process._solved_tails(found.curve.level, self.target.sign)
+            found.diagnostics += off_balance(solved, found.curve, max(place, 0), self.target.sign)
         if state.paths:
             found.fields["paths"] = paths_table(state.paths)
         return found
