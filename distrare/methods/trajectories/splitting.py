@@ -250,7 +250,8 @@ class PathSplitting(Estimator[PathState]):
         own, ensemble = state.populations, state.pilot.ensemble
         if state.paths is not None or self.question.ceiling is None or not (own and ensemble):
             return
-        if own.count < max(own.planned, 1) and engine.budget.affords(own.course.cost):
+        due = own.count < max(own.planned, 1) and engine.budget.affords(own.course.cost)
+        if due or own.batch:
             return
         legs = [leg for leg in own.course.legs if leg.thresholds is None]
         most = max(tuning.TRACED_STEPS / sum(leg.pace for leg in legs), 2)
