@@ -1,7 +1,7 @@
 """Scaling on Ray: two workers against one, busy actors, and the coordinator's memory and cost.
 
 These are wall-clock figures, so run them on a quiet machine. They take about twenty minutes.
-Name any of ``scaling``, ``memory``, ``saturation`` and ``busy`` to run only those.
+Name any of ``scaling``, ``memory``, ``saturation``, ``busy`` and ``simulators`` to run only those.
 """
 
 import copy
@@ -20,6 +20,7 @@ import psutil
 from scipy import stats
 
 import distrare as dr
+from benchmarks import paths
 from distrare.methods.protocol import LONGEST_BLOCK, Block
 from distrare.methods.worker import Worker
 from distrare.model.target import Target
@@ -142,6 +143,42 @@ def busy():
     print(f"| {ACTORS} | {result.evaluations:,} | {seconds:.1f} s | {share:.1%} |")
 
 
+def simulators():
+    """The share of the time that actors spend inside a sleeping simulator, from its first call."""
+    print("| What sleeps | Actors | Calls | Time | Busy |\n|---|---|---|---|---|")
+    queue, normals = paths.busy_period(), stats.norm(np.zeros(4))
+    for name, actors, sleep, event in (
+        ("An advance, 5 ms", 8, 0.005, {"above": 8, "rel_error": 0.1}),
+        ("A surrogate's call, 3 s", ACTORS, 3.0, {"above": 9}),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            gate, log = Path(folder, "open"), Path(folder, "calls")
+
+            def nap(gate=gate, log=log, sleep=sleep):
+                while not gate.exists():
+                    time.sleep(0.01)
+                time.sleep(sleep)
+                with log.open("a") as file:
+                    file.write(".")
+
+            def open_when_all_are_ready(status, gate=gate, actors=actors):
+                if status.workers == actors and not gate.exists():
+                    gate.write_text(str(time.monotonic()))
+
+            model = dr.Model(normals, lambda x, nap=nap: nap() or x.sum(), vectorized=False)
+            if sleep < 1:
+                model = dr.Simulator(
+                    queue.start,
+                    lambda q, rng, nap=nap: nap() or q.advance(rng),
+                    queue.score,
+                    queue.ends,
+                )
+            watched(model, open_when_all_are_ready, **event, rng=1, workers=actors)
+            seconds, calls = time.monotonic() - float(gate.read_text()), log.stat().st_size
+        share = calls * sleep / (actors * seconds)
+        print(f"| {name} | {actors} | {calls:,} | {seconds:.1f} s | {share:.1%} |", flush=True)
+
+
 def memory():
     model = dr.Model(stats.norm(np.zeros(4)), lambda x: x.sum(axis=1))
     print("| Samples | Coordinator's peak memory |\n|---|---|")
@@ -193,7 +230,7 @@ def saturation(batch_seconds):
 
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
-    parts = sys.argv[1:] or ["scaling", "memory", "saturation", "busy"]
+    parts = sys.argv[1:] or ["scaling", "memory", "saturation", "busy", "simulators"]
     evaluations, seconds = typical_block(GRID, **ON_GRID, rel_error=0.03)
     budget = int(JOB_SECONDS * evaluations / seconds)
     if "scaling" in parts:
@@ -203,6 +240,7 @@ def main():
         ("memory", 2, memory),
         ("saturation", 2, partial(saturation, seconds)),
         ("busy", ACTORS, busy),
+        ("simulators", ACTORS, simulators),
     ]:
         if name in parts:
             psutil.cpu_times_percent()
