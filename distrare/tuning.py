@@ -225,6 +225,7 @@ FEWEST_SCOUTS, AMPLE_PATHS = (
 PATH_EFFORT = Allowance(3 * 10**7, 2 * 10**6)  # steps for a stiff level, if there is no budget
 FEWEST_PATHS, MOST_PATHS = 8, 2**21  # in a leg of one population
 PATH_VARIANCE = (0.08, 1.0)  # of a population, and on a small budget; skew grows with it
+RELATED_CLONES = 2  # times the variance that independent paths would give
 PLAIN_PASSES, MOST_FOR_PLAIN = 0.5, 200_000  # in a stiff leg without wide draws; and its paths
 UNEVEN_PATHS, MOST_ENLARGEMENTS = 0.6, 3  # a measured variance at which populations are enlarged
 SETTLED_POPULATIONS = 8  # degrees of freedom; with fewer, one population makes the error

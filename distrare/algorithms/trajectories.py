@@ -47,10 +47,14 @@ class Course:
         return [leg.level for leg in self.legs if leg.thresholds is None]
 
     @property
+    def steady(self) -> bool:
+        """Whether the last leg measures time."""
+        return self.legs[-1].thresholds is not None
+
+    @property
     def shown(self) -> Floats:
         """Where the tail is measured: on the way as well, unless it is of time."""
-        timed = self.legs[-1].thresholds is not None
-        below = [level for level in self.levels if level < self.thresholds[0] and not timed]
+        below = [level for level in self.levels if level < self.thresholds[0] and not self.steady]
         return np.append(below, self.thresholds)
 
     def scaled(self, factor: float) -> "Course":

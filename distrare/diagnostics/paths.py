@@ -9,14 +9,14 @@ from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import unbalanced
 from distrare.results.text import from_log
-from distrare.stats.tails import Curve, Tally
+from distrare.stats.tails import Curve
 
 
-def uneven_paths(tally: Tally, place: int) -> list[Diagnostic]:
-    effective = tally.count / (1 + tally.relative_variance[place])
-    if effective < min(tally.count / 5, 30):
-        return [diagnostic("uneven-paths", size=tally.count, effective=effective)]
-    return []
+def uneven_paths(count: int, variance: float) -> list[Diagnostic]:
+    """Of so many populations, each with this relative variance."""
+    effective = count / (1 + variance)
+    uneven = effective < min(count / 5, 30)
+    return [diagnostic("uneven-paths", size=count, effective=effective)] * uneven
 
 
 def lost_paths(lost: Floats, reaching: float, inside: float, error: float) -> list[Diagnostic]:

@@ -73,7 +73,7 @@ CLASSES = {
     "leg-record": "distrare.algorithms.trajectories.Record",
     "path-runner": "distrare.methods.trajectories.running.Runner",
     "path-pilot": "distrare.methods.trajectories.pilot.PilotState",
-    "path-populations": "distrare.methods.trajectories.splitting.Populations",
+    "path-populations": "distrare.methods.trajectories.populations.Populations",
     "path-splitting": "distrare.methods.trajectories.splitting.PathState",
     "range": "distrare.algorithms.gradients.stencil.Range",
     "expansion": "distrare.algorithms.gradients.stencil.Expansion",

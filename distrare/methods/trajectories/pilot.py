@@ -231,8 +231,9 @@ class Pilot:
             state.tried = plain, 2 * plain * steps
             return True
         fraction = math.exp(min(log_probability - state.log_probability, 0.0))
-        # Twice the binomial variance, since clones are related.
-        variance = state.variance + 2 * (1 - fraction) / effective(ensemble.log_weights)
+        variance = state.variance + tuning.RELATED_CLONES * (1 - fraction) / effective(
+            ensemble.log_weights
+        )
         estimate = (float(log_probability), variance, tuning.FEWEST_POPULATIONS)
         stage = Stage(None, size, 1, 1, 0.0)
         state.levels = [*state.levels, Level(leg.level, stage, fraction, 0.0, *estimate)]

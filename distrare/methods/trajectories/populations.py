@@ -1,0 +1,157 @@
+"""Independent populations of paths on a fixed course.
+
+A block runs whole batches of them where that is quick. Otherwise the coordinator runs a batch, a
+leg a round, with its paths spread over many blocks.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from distrare import tuning
+from distrare.algorithms.splitting import split
+from distrare.algorithms.trajectories import Course, Ensemble, FixedLegs
+from distrare.arrays import Floats, Integers
+from distrare.methods.protocol import Block, Engine, lengthening
+from distrare.methods.trajectories.running import Runner
+from distrare.model.context import Context
+from distrare.model.legs import Dynamics
+from distrare.stats.moments import Moments, Terms, joined
+from distrare.stats.tails import Curve, Tally
+
+_WIDEST_BATCH = 32
+_SPREAD_PATHS = 2**21
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What is kept of an `Ensemble`. `logs` has a column for each level that the course shows."""
+
+    logs: Floats
+    times: Floats
+    lost: Floats
+    picks: list[Floats]
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, course: Course) -> "Summary":
+        logs = np.full((len(ensemble.seeds), len(course.shown)), -np.inf)
+        known = ensemble.logs[:, : len(course.shown) - len(course.thresholds)]
+        logs[:, : known.shape[1]] = known
+        if ensemble.tails is not None:
+            logs[:, -len(course.thresholds) :] = ensemble.tails
+        return cls(logs, ensemble.times, ensemble.lost, ensemble.picks()[: tuning.TRACED_PATHS])
+
+
+@dataclass
+class Populations:
+    """Those run so far, in so many `steps`, and the `batch` that is under way.
+
+    If they are `timed`, `lengths` are of the time in a cycle, and `ratios` of the tails to that.
+    `lost` adds up their ensembles', and `picks` are trails to the event.
+    """
+
+    course: Course
+    timed: bool
+    tally: Tally
+    lengths: Tally
+    ratios: Moments | None = None
+    lost: Floats = field(default_factory=lambda: np.full(3, -np.inf))
+    picks: list[Floats] = field(default_factory=list)
+    steps: int = 0
+    planned: int = 0
+    blocks: int = 0
+    batch: Ensemble | None = None
+
+    @classmethod
+    def on(cls, course: Course, timed: bool) -> "Populations":
+        return cls(course, timed, Tally.empty(len(course.shown)), Tally.empty(1))
+
+    @property
+    def count(self) -> int:
+        return self.tally.count
+
+    def curve(self) -> Curve:
+        curve = Curve.of(self.course.shown, self.tally)
+        if not (self.course.steady and self.ratios):
+            return curve
+        logs, covariance = self.ratios.estimates(True)
+        freedom = np.minimum(curve.degrees_of_freedom, self.lengths.degrees_of_freedom)
+        return Curve(curve.level, logs, np.sqrt(np.diag(covariance)), freedom)
+
+    def variance(self, place: int) -> float:
+        """Of one population's estimate at a level, or of its cycle's length if that is more."""
+        lengths = self.lengths.relative_variance[0] if self.timed else 0.0
+        return float(max(self.tally.relative_variance[place], lengths))
+
+    def run(self, due: int, runner: Runner, engine: Engine) -> Iterator[None]:
+        """Run so many more; or if they are spread, a batch of them."""
+        course, spent = self.course, engine.steps - self.steps
+        seeds = engine.rng().integers(2**62) + self.count + np.arange(due)
+        width = min(runner.whole(course.steps, max(course.sizes)), _WIDEST_BATCH)
+        rounds = (
+            self._whole(seeds, width, runner, engine)
+            if width
+            else self._spread(seeds, runner, engine)
+        )
+        for _ in rounds:
+            self.steps = engine.steps - spent
+            yield
+
+    def _whole(self, seeds: Integers, width: int, runner: Runner, engine: Engine) -> Iterator[None]:
+        def blocks(start: int = 0) -> Iterator[Block]:
+            for order, size in sizes:
+                yield Block((order,), partial(task, seeds[start : (start := start + size)]))
+
+        task = partial(_batches, runner, self.course, width)
+        sizes = lengthening(len(seeds), width, self.blocks, runner.cheap)
+        for summaries in runner.scope(engine).map(blocks()):
+            self.blocks += 1
+            for summary in summaries:
+                self.add(summary, runner)
+            yield
+
+    def _spread(self, seeds: Integers, runner: Runner, engine: Engine) -> Iterator[None]:
+        course, run = self.course, partial(runner.spread, engine.scope(self.count))
+        most = min(math.ceil(_SPREAD_PATHS / max(course.sizes)), _WIDEST_BATCH)
+        batch = self.batch = self.batch or Ensemble.of(seeds[:most])
+        if not engine.budget.affords(len(batch.seeds) * sum(course.sizes[batch.passed :])):
+            self.batch = None
+            return
+        for _ in split(FixedLegs(batch, course, run)):
+            yield
+        self.batch = None
+        self.add(Summary.of(batch, course), runner)
+        yield
+
+    def add(self, summary: Summary, runner: Runner) -> None:
+        # A simulator's are added one by one, since its batches follow its speed.
+        parts = [summary.logs] if runner.cheap else summary.logs[:, None]
+        self.tally = sum(map(Tally.of, parts), self.tally)
+        self.lost = np.logaddexp.reduce([self.lost, *summary.lost])
+        self.picks = [*self.picks, *summary.picks][: tuning.TRACED_PATHS]
+        if self.timed:
+            tails = summary.logs[:, -len(self.course.thresholds) :]
+            shift = float(tails.max(initial=-1e300))
+            terms = Terms(np.exp(tails - shift).T, summary.times[None], shift)
+            self.ratios = joined(self.ratios, Moments.of(terms))
+            self.lengths += Tally.of(np.log(np.maximum(summary.times[:, None], 1e-300)))
+
+
+def _batches(
+    runner: Runner,
+    course: Course,
+    width: int,
+    seeds: Integers,
+    dynamics: Dynamics,
+    context: Context,
+) -> list[Summary]:
+    summaries = []
+    for start in range(0, len(seeds), width):
+        ensemble = Ensemble.of(seeds[start : start + width])
+        for _ in split(FixedLegs(ensemble, course, partial(runner.here, dynamics, context))):
+            pass
+        summaries.append(Summary.of(ensemble, course))
+    return summaries
