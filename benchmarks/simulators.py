@@ -20,7 +20,7 @@ import numpy as np
 import distrare as dr
 from benchmarks import paths
 
-EXACT, TRAJECTORIES = 1.51043e-5, 50
+EXACT, TRAJECTORIES = 1.51043e-5, 20
 WELL = paths.double_well_simulator()
 SETTINGS = f"""
 [sampler]
@@ -111,7 +111,7 @@ def peer(seeds, runs):
     rows = {"distrare": ours(seeds)}
     if runs and importlib.util.find_spec("pyrevs"):
         real, *work = np.mean([theirs() for _ in range(runs)], axis=0)
-        rows["pyREVS"] = real, math.expm1(-math.log(EXACT) / TRAJECTORIES), *work
+        rows["pyREVS"] = real, -math.log(EXACT) / TRAJECTORIES, *work
     for name, (real, variance, steps, seconds) in rows.items():
         print(
             f"| {name} | {real**0.5:.1%} | {variance**0.5:.1%} | {steps:,.0f} | {seconds:.1f} "

@@ -55,7 +55,9 @@ class CycleSample:
         plain, times = process._plain(count, self.switch, seed, context), np.zeros((1, count))
         for paths in (self.paths, plain):
             before = self.switch.sign * paths.scores < self.switch.level
-            steps = _shares(paths, paths is plain) * paths.durations * before
+            steps = _shares(paths, paths is plain) * np.where(before, paths.durations, 0).clip(
+                max=1e70
+            )
             times += np.add.reduceat(steps, paths.ends[:-1])[:count]
         return Terms(times, np.ones_like(times))
 

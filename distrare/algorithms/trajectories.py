@@ -82,6 +82,13 @@ class Ran:
     def above(self, level: float) -> "Ran":
         return self
 
+    @property
+    def has_risen(self) -> bool:
+        """Whether any path got beyond its start."""
+        starts = self.draw.starts
+        first = -np.inf if starts.particles is None else starts.particles.scores[starts.parents]
+        return bool((self.outcome.peaks > first).any())
+
     def logs(self, values: Floats) -> Floats:
         """Of values in the units of the paths' weights."""
         with np.errstate(divide="ignore"):
@@ -266,6 +273,7 @@ class Peaks:
     @classmethod
     def of(cls, peaks: Floats, log_weights: Floats) -> "Peaks":
         order = np.argsort(-peaks, kind="stable")
+        order = order[log_weights[order] > -np.inf]
         first, second = (np.logaddexp.accumulate(k * log_weights[order]) for k in (1, 2))
         last = np.flatnonzero(np.append(peaks[order][1:] != peaks[order][:-1], True))[::-1]
         return cls(peaks[order][last], first[last], np.exp(2 * first[last] - second[last]))

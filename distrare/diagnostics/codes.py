@@ -31,9 +31,9 @@ _LEVEL_NOT_REACHED = {
     "{level:g}. The score may be bounded there, or give no sign of the way to the level.",
     "rare-step": "Too few of {size:,} paths got beyond the level {level:g} to go on from. "
     "Allow more evaluations, or use a score that also measures how near the next step is.",
-    "large-steps": "Paths pass the level {level:g} by a few single large steps, as they do with "
-    "heavy tails, and cloning cannot make those likelier. Allow more evaluations. A Process does "
-    "better than a Simulator here, since its inputs are also drawn wide.",
+    "large-steps": "Paths pass the level {level:g} by a few single large steps, and cloning cannot "
+    "make those likelier. Heavy tails do that, and so does a score that forgets earlier steps. "
+    "Allow more evaluations.",
     "certain-event": "No way out of the event was found, so its probability cannot be told from 1. "
     "Check that the score can fall short of the level, and that it measures how near a sample is "
     "to that.",
@@ -135,6 +135,11 @@ _CAUTIONS = {
     "of it, which would make the estimate too low. If it may have several, allow more.",
     "too-few-calls": "A surrogate could give an estimate from {least:,} calls. Set max_evaluations "
     "to that, or better to three times as many.",
+    "unchecked-tilt": "Splitting did not reach the level, so nothing has checked the change of "
+    "measure, which may miss a way there. Allow more evaluations, and compare seeds.",
+    "coarse-durations": "The start's duration, {stay:g}, is long beside the horizon, and was taken "
+    "as an exact time. If it is a mean, the answer is wrong: draw the time in the step and keep it "
+    "in the state, or write the process as a markov_chain with rates.",
     "narrow-choice": "A step toward the event is so rare that it was seen only at an end of an "
     "input's range. One that takes a narrow band within a uniform input would be missed. Give "
     "each rare step an input of its own, such as a Bernoulli or an exponential.",

@@ -33,6 +33,13 @@ def lost_paths(lost: Floats, reaching: float, inside: float, error: float) -> li
     )
 
 
+def coarse_durations(stay: float, within: float, paths: list[Floats] | None) -> list[Diagnostic]:
+    """Durations that differ by state may be means, which matters if the first `stay` is long."""
+    steps = np.concatenate([[stay], *(np.diff(rows[:, 0]) for rows in paths or [])])
+    even = bool(paths) and np.allclose(steps, stay)
+    return [diagnostic("coarse-durations", stay=stay)] * (stay > within / 20 and not even)
+
+
 def off_balance(solved: Floats | None, curve: Curve, place: int, sign: float) -> list[Diagnostic]:
     """Whether a steady-state tail is far from the one that the balance equations give."""
     if solved is None or not solved[place] > 1e-290:

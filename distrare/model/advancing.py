@@ -19,7 +19,8 @@ from distrare.model.legs import Fate, Leg, Outcome, Particles, Starts, Trace, re
 from distrare.model.simulator import Simulator
 
 MOST_ADVANCES = 100_000  # of a path with no horizon
-_PROBED_PATHS, _PROBED_ADVANCES, _INSPECTED_ADVANCES = 3, 6, 12
+_PROBED_PATHS, _PROBED_ADVANCES = 3, 6
+_TO_THE_FORK, _BEYOND_THE_FORK = 12, 5000  # advances at most, in an inspection
 _PLAIN = frozenset([float, int, bool, np.float64, np.int64])
 _ONE_GENERATOR = "Make every draw from the rng that start and advance are given."
 
@@ -163,11 +164,19 @@ class Advances:
         return Place(state, age, peak, bool(ended))
 
     def inspect(self, context: Context) -> Inspection:
-        """Go on twice from the middle of one path, in each way that a state can be had again."""
+        """Go on to the end from a fork in one path, in each way that a state can be had again."""
         first, second, cloner = context.seed(), context.seed(), self.cloner
 
-        def onward(place: Place) -> list[float]:
-            return self._scores(place, second, place.age + _INSPECTED_ADVANCES, context)[1]
+        def onward(place: Place) -> int:
+            """A digest of the scores that follow."""
+            digest = 0
+
+            def watch(age: float, score: float, state: Any) -> None:
+                nonlocal digest
+                digest = hash((digest, age, float(score)))
+
+            self.walk(place, second, math.inf, min(_BEYOND_THE_FORK, self.within), context, watch)
+            return digest
 
         def is_true(clone: Callable[[Any], Any]) -> bool:
             place = self._scores(None, first, middle, context)[0]
@@ -183,7 +192,7 @@ class Advances:
 
         with _explained():
             began = time.perf_counter()
-            place, scores = self._scores(None, first, 2 * _INSPECTED_ADVANCES, context)
+            place, scores = self._scores(None, first, 2 * _TO_THE_FORK, context)
             seconds, middle = (time.perf_counter() - began) / len(scores), place.age // 2
             replays = []
             for _ in range(2):

@@ -44,6 +44,10 @@ class Chain(JumpProcess):
     def __repr__(self) -> str:
         return f"<Process of {self._size:,} states>"
 
+    def _first_score(self) -> float:
+        costs = np.unique(self._costs[(self._targets == self._start) & (self._table > 0)])
+        return float(costs[0]) if len(costs) == 1 else np.nan
+
     def _first_stay(self) -> float:
         return float(self._holding[self._start])
 

@@ -24,7 +24,7 @@ class JumpProcess(Process):
     """
 
     _suits_a_tilt = True
-    _has_uniform_input = False
+    _has_uniform_input = _has_own_durations = False
     _width = 1
 
     def __init__(

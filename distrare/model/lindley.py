@@ -1,5 +1,6 @@
 """The compiled recursion that the single queue and the base-stock inventory share."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +32,9 @@ class Lindley(Process):
         """Siegmund's, under which a cycle's likelihood ratio follows from where it is."""
         found = sign > 0 and self._suits_a_tilt and bins.conjugate(self._inputs, np.array([1, -1]))
         return (found[0], -found[1] * max(level + self._offset, 0.0)) if found else None
+
+    def _first_score(self) -> float:
+        return math.nan if self._peak else -self._offset
 
     def _stepped(self, state: Array, x: Array) -> tuple[Array, ...]:
         state, scores, durations, _, ended = self._advance(state.copy(), x[:, None], Switch())

@@ -72,8 +72,8 @@ class Overlong(InputError):
 
 def endless(steps: int) -> Overlong:
     return Overlong(
-        f"A cycle did not end within {steps:,} steps. Raise max_steps if cycles can be that long. "
-        "Otherwise check the load, and what counts as a regeneration; or give a horizon as within."
+        f"A path did not end within {steps:,} steps. Raise max_steps if it can be that long. With "
+        "no horizon, also check the load and what counts as a regeneration."
     )
 
 

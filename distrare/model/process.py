@@ -42,7 +42,7 @@ class Process:
         Which states end their cycle; by default those equal to `start`. The future of such a state
         must have the same law as that of `start`.
     duration : callable, optional
-        The time, or mean time, spent in each state. By default every step takes 1.
+        The time spent in each state; by default 1. Its mean will do, except with a horizon.
     max_steps : int
         A longer cycle is taken never to end, and raises an error.
 
@@ -200,8 +200,16 @@ class Process:
     def _has_uniform_input(self) -> bool:
         return any(law and law.name in ("uniform", "randint") for law in self._inputs.by_law())
 
+    @property
+    def _has_own_durations(self) -> bool:
+        return "duration" in self._functions
+
     def _first(self, count: int) -> Array:
         return np.repeat(self._start[None], count, axis=0)
+
+    def _first_score(self) -> float:
+        """NaN where the start has no score of its own."""
+        return float(self._scores_of(self._first(1))[0])
 
     def _first_stay(self) -> float:
         return float(self._durations_of(self._first(1))[0])
@@ -213,14 +221,17 @@ class Process:
     def _stepped(self, state: Array, x: Array) -> tuple[Array, ...]:
         named, functions, count = self._inputs.by_name(x), self._functions, (len(state),)
         state = self._call("step", state.shape, state, *([] if named else [x]), **named)
-        flat = state.reshape(len(state), -1)
-        score = self._call("score", count, state) if "score" in functions else flat[:, 0]
         if "regenerates" in functions:
             over = self._call("regenerates", count, state).astype(bool, copy=False)
         else:
-            over = (flat == self._start.ravel()).all(axis=1)
-        score, over = np.ascontiguousarray(score, float), np.ascontiguousarray(over)
-        return state, score, over, self._durations_of(state)
+            over = (state.reshape(len(state), -1) == self._start.ravel()).all(axis=1)
+        return state, self._scores_of(state), np.ascontiguousarray(over), self._durations_of(state)
+
+    def _scores_of(self, state: Array) -> Floats:
+        own = "score" in self._functions
+        return np.ascontiguousarray(
+            self._call("score", (len(state),), state) if own else state, float
+        ).ravel()
 
     def _durations_of(self, state: Array) -> Floats:
         if "duration" not in self._functions:

@@ -1,6 +1,6 @@
 """Legs of a process, many side by side. Nothing is kept of a step, so length takes no memory.
 
-Cloning cannot make a single step likelier. So now and then one input of a step is drawn wide,
+Cloning cannot make a single step likelier. So now and then an input or two are drawn wide,
 and the path is weighted by the likelihood ratio. That finds the rare fault of a stiff system, and
 the one large step by which heavy tails reach a level.
 """
@@ -20,6 +20,7 @@ from distrare.model.legs import PATH, Fate, Leg, Outcome, Particles, Starts, Tra
 from distrare.model.process import Cycles
 
 _NEAR, _FAR = 2.0, 8.0  # deviations, between which a wide draw is uniform
+_HEIGHT = math.sqrt(2 * math.pi) / (2 * (_FAR - _NEAR))  # its density, over the normal's at 0
 _ROUNDING = 1 + 1e-9  # of a sum of durations
 _PROBE_STEPS = 8
 # The columns of the book that is kept of each path.
@@ -58,12 +59,16 @@ class Steps(Cycles):
         leg, process, count = legs[-1], self.process, len(starts)
         thresholds = np.empty(0) if leg.thresholds is None else leg.thresholds
         book, stays, state = self._opened(starts, thresholds)
-        rows = np.flatnonzero(book[:, _ENDED] == 0)
+        there = (book[:, _PEAK] >= leg.level) & (book[:, _PEAK] > -np.inf) & (not len(thresholds))
+        book[there, _FATE], arrived = Fate.PASSED, [(np.flatnonzero(there), state[there])]
+        if trace and there.any():
+            trace.add(0.0, self.sign * book[0, _PEAK], state[0])
+        rows = np.flatnonzero(~there & (book[:, _ENDED] == 0))
         streams, state = starts.streams.astype(np.uint64), state[rows]
         timed = self.within < math.inf
         timing = timed and process._has_exponential_stays
         rule = (self.sign, leg.level, self.within * _ROUNDING, timing, thresholds)
-        arrived, step, review = [(rows[:0], state[:0])], 0, tuning.FIRST_ROULETTE * leg.pace
+        step, review = 0, tuning.FIRST_ROULETTE * leg.pace
         while len(rows) and step < max(process._max_steps, self.within if timed else 0):
             context.poll()
             # The chances add up to a constant, which bounds the weights however long a leg is.
@@ -102,7 +107,10 @@ class Steps(Cycles):
         book, stays = np.zeros((len(starts), 8)), np.zeros((len(starts), len(thresholds)))
         book[:, _WEIGHT], first, parents = starts.weights, starts.particles, starts.parents
         if first is None:
-            book[:, _PEAK], book[:, _STAY] = -np.inf, self.process._first_stay()
+            # A cycle's start belongs to the cycle before, but a horizon includes its first moment.
+            score = self.process._first_score() if self.within < math.inf else math.nan
+            book[:, _PEAK] = -np.inf if math.isnan(score) else self.sign * score
+            book[:, _STAY] = self.process._first_stay()
             return book, stays, self.process._first(len(starts))
         marks = [first.scores, first.clock, first.stay, first.ended]
         book[:, [_PEAK, _CLOCK, _STAY, _ENDED]] = np.column_stack(marks)[parents]
@@ -142,23 +150,28 @@ class Steps(Cycles):
 
 @kernel
 def _drawn(rows: Integers, streams: Array, book: Floats, width: int, chance: float) -> Floats:
-    """Normals, of which one is wide with this chance. The weights take the likelihood ratio."""
-    z = np.empty((len(rows), width))
-    height = chance * math.sqrt(2 * math.pi) / (2 * (_FAR - _NEAR) * width)
+    """Normals, which are wide with this chance: half the time one of them, and else about two.
+
+    The weights take the likelihood ratio of the whole mixture.
+    """
+    z, share = np.empty((len(rows), width)), 2 / (width + 1)
     for i, row in enumerate(rows):
-        state, u = uniform(streams[row])
+        state, kind = uniform(streams[row])
         for j in range(width):
             state, z[i, j] = normal(state)
-        if u < chance:
-            state, j = below(state, width)
-            state, u = uniform(state)
-            z[i, j] = math.copysign(_NEAR + (_FAR - _NEAR) * u, z[i, j])
-        density = 1 - chance
+        if kind < chance:
+            state, single = below(state, width)
+            for j in range(width):
+                state, lot = uniform(state)
+                state, u = uniform(state)
+                if (j == single) if kind < chance / 2 else (lot < share):
+                    z[i, j] = math.copysign(_NEAR + (_FAR - _NEAR) * u, z[i, j])
+        one, several = 0.0, 1.0
         for j in range(width):
-            if _NEAR <= abs(z[i, j]) <= _FAR:
-                density += height * math.exp(z[i, j] ** 2 / 2)
+            ratio = _HEIGHT * math.exp(z[i, j] ** 2 / 2) if _NEAR <= abs(z[i, j]) <= _FAR else 0.0
+            one, several = one + ratio, several * (1 - share + share * ratio)
         streams[row] = state
-        book[row, _WEIGHT] /= density
+        book[row, _WEIGHT] /= 1 - chance + chance / 2 * (one / width + several)
     return z
 
 
@@ -215,5 +228,5 @@ def _spared(rows: Integers, streams: Array, book: Floats, paces: float) -> Array
         if book[row, _WEIGHT] * paces**2 < 0.1:
             streams[row], lot = below(streams[row], 8)
             spared[i] = lot == 0
-            book[row, _WEIGHT] *= 8
+            book[row, _WEIGHT] *= 8 * spared[i]
     return spared

@@ -120,6 +120,9 @@ class _Network(JumpProcess):
     def _first(self, count: int) -> Array:
         return np.zeros((count, len(self._loads)), np.int64)
 
+    def _first_score(self) -> float:
+        return 0.0
+
     def _first_stay(self) -> float:
         return float(self._holding[0])
 

@@ -107,6 +107,21 @@ def test_a_state_is_copied_where_that_works(kind, cloning):
     assert min(found) == Cloning[cloning]
 
 
+def test_a_clock_outside_the_state_is_replayed():
+    clock = [0]
+
+    def start(rng):
+        clock[0] = 0
+        return 0.0
+
+    def advance(x, rng):
+        clock[0] += 1
+        return x + rng.normal()
+
+    simulator = Advances(dr.Simulator(start, advance, float, lambda x: clock[0] >= 90), 1.0)
+    assert simulator.inspect(context()).cloning == Cloning.REPLAY
+
+
 def test_a_slow_simulator_is_spread_with_the_same_bits(monkeypatch, expected):
     monkeypatch.setattr(running, "_LONGEST_POPULATION", 0)
     monkeypatch.setattr(running, "_PACKING_SECONDS", 0)

@@ -70,7 +70,7 @@ def test_a_population_is_unbiased_however_small():
 
 @pytest.mark.parametrize("level", [-1.0, 2.5, 6.0])
 def test_wide_draws_keep_the_law_of_a_step(level):
-    once = Steps(dr.Process([stats.norm()] * 2, lambda s, x: x[:, 1]), within=1)
+    once = Steps(dr.Process([stats.norm()] * 2, lambda s, x: x[:, 1], start=-9), within=1)
     streams = np.random.default_rng(0).integers(1, 2**52, 400_000).astype(float)
     outcome = once.run([Leg(math.inf)], Starts(streams, np.ones(len(streams))), context())
     terms = outcome.weights * (outcome.peaks >= level)
@@ -97,6 +97,34 @@ def test_a_fault_that_no_plain_step_would_meet():
     inputs = {"noise": stats.norm(), "shock": stats.bernoulli(1e-9)}
     process = dr.Process(inputs, step, start=[0, 0], score=lambda state: state[:, 0])
     assert_near(dr.estimate(process, above=12, within=12, rel_error=0.1, rng=0), 1e-8)
+
+
+def test_two_rare_faults_in_one_step():
+    inputs = [stats.bernoulli(1e-4)] * 2 + [stats.norm()]
+    process = dr.Process(inputs, lambda s, x: x[:, 2] + 20 * x[:, 0] * x[:, 1])
+    assert_near(dr.estimate(process, above=7, within=5, rel_error=0.15, rng=0), 5e-8)
+
+
+def test_the_lot_among_long_paths_keeps_their_weight():
+    inputs = {"storm": stats.bernoulli(1e-7)}
+    dam = Steps(dr.Process(inputs, lambda w, storm: np.maximum(w + 100 * storm - 1, 0)))
+    streams = np.random.default_rng(0).integers(1, 2**52, 500_000).astype(float)
+    outcome = dam.run([Leg(math.inf, 3.0)], Starts(streams, np.ones(len(streams))), context())
+    terms = outcome.weights * (outcome.peaks > 50)
+    assert abs(terms.mean() - 1e-7) < 4 * stats.sem(terms)
+
+
+def test_a_horizon_includes_the_start():
+    first = chain(rates=[[0, 1e-3], [1, 0]], costs=[1, 0])
+    assert dr.estimate(first, above=1, within=3, rng=0).probability == pytest.approx(1)
+    assert dr.quantile(plant.model, 0.3, within=10, rng=0).value == 0
+
+
+@pytest.mark.parametrize("within", [50, 500])
+def test_mean_durations_under_a_horizon_are_doubted(within):
+    with pytest.warns(dr.ResultWarning) as caught:
+        dr.estimate(paths.repairs(), above=2, within=within, rel_error=0.3, rng=0)
+    assert "coarse-durations" in [each.message.code for each in caught]
 
 
 def test_heavy_tails():
@@ -274,6 +302,7 @@ def test_a_budget_is_kept(budget, method):
         (lambda: chain(rates=[1, 2]), "square"),
         (lambda: chain(rates=sparse.csr_array((100_001, 100_001))), "100,000"),
         (lambda: chain(), "exactly one"),
+        (lambda: dr.estimate(walk(duration=np.zeros_like), above=3), "not all 0"),
         (lambda: dr.estimate(walk(), above=3, within=0), "within must be above 0"),
         (lambda: dr.estimate(walk(), above=3, within=9, kind="steady-state"), "no steady state"),
         (lambda: dr.estimate(walk(), above=3, within=9, method="cross-entropy"), "'splitting'"),

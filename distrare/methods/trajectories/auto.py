@@ -68,11 +68,12 @@ class AutomaticPaths(Estimator[TailState]):
         other = self.splitting.findings(split)
         history = sorted(found.history + other.history, key=lambda row: row.evaluations)
         checks = other.reached and found.reached
-        if self.forced or state.accepted or (found.reached and not other.reached):
+        alone = found.reached and not (other.reached or (found.obstacle and self._is_checked))
+        if self.forced or state.accepted or alone:
             if checks:
                 found.diagnostics += below_splitting(found.curve, other.curve, self._level(other))
             elif found.reached and self._is_checked:
-                found.diagnostics.append(diagnostic("unexplored"))
+                found.diagnostics.append(diagnostic("unchecked-tilt"))
             if checks and not self.forced:
                 found.details["reason"] = "it agrees with splitting, and is cheaper"
         elif other.reached or self._is_checked:
@@ -143,7 +144,9 @@ class AutomaticPaths(Estimator[TailState]):
         self, state: TailState, split: PathState, engine: Engine
     ) -> tuple[bool, str | None]:
         found, other = self.switching.findings(state), self.splitting.findings(split)
-        even = found.reached and not doubts(found.diagnostics)
+        even = found.reached and not (
+            doubts(found.diagnostics) or (found.obstacle and self._is_checked)
+        )
         if not (found.reached and other.reached):
             return even, None
         in_steps, error = not engine.goal.max_evaluations, self.question.error(found.curve)

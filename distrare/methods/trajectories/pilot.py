@@ -28,6 +28,7 @@ from distrare.algorithms.trajectories import (
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import receding
+from distrare.errors import InputError
 from distrare.methods.estimation.questions import Question, Row
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import Splitting
@@ -142,10 +143,18 @@ class Pilot:
         elif level is not None:
             last = level == ceiling and not self.steady
             self._add(state, Leg(level, pace), more, np.array([goal] * last))
+        elif legs and len(peaks.scores) > 1 and not scouts.has_risen:
+            self._blame_steps(state, floor)
         else:
             state.obstacle, state.tried = self._stall(peaks, size), (size, steps)
             state.misses = size * (not legs and peaks.scores[-1] < goal)
         return True
+
+    def _blame_steps(self, state: PilotState, level: float) -> None:
+        plain = max(state.plain, state.course.sizes[0])
+        steps = sum(record.pace * math.exp(record.log_pool) for record in state.records)
+        state.obstacle = diagnostic("large-steps", level=self.target.sign * level)
+        state.tried = plain, 2 * plain * steps
 
     def _stall(self, peaks: Peaks, size: int) -> Diagnostic:
         level = self.target.sign * peaks.scores[0]
@@ -215,6 +224,8 @@ class Pilot:
             state.ensemble, state.growth = before, tuning.RETRY_GROWTH
             state.course = Course(course.legs[:-1], course.sizes[:-1])
             return True
+        if leg.thresholds is not None and not 0 < ensemble.times[0] < math.inf:
+            raise InputError("A steady state needs durations that are finite, and not all 0.")
         terms = ran.reaching(thresholds)[:, state.aim] if len(thresholds) else None
         state.records = [*state.records, Record.of(ran, terms)]
         if not kept or leg.thresholds is not None:
@@ -225,10 +236,7 @@ class Pilot:
         )
         share = math.exp(np.logaddexp.reduce(skipped, initial=-np.inf) - log_probability)
         if share > tuning.SKIPPING and effective(skipped) < tuning.FEW_SURVIVORS:
-            plain = max(state.plain, course.sizes[0])
-            steps = sum(record.pace * math.exp(record.log_pool) for record in state.records)
-            state.obstacle = diagnostic("large-steps", level=self.target.sign * leg.level)
-            state.tried = plain, 2 * plain * steps
+            self._blame_steps(state, leg.level)
             return True
         fraction = math.exp(min(log_probability - state.log_probability, 0.0))
         variance = state.variance + tuning.RELATED_CLONES * (1 - fraction) / effective(

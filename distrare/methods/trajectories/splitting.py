@@ -14,7 +14,7 @@ from distrare.algorithms.splitting import Lineage
 from distrare.algorithms.trajectories import Course, allotted
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.paths import lost_paths, off_balance, uneven_paths
+from distrare.diagnostics.paths import coarse_durations, lost_paths, off_balance, uneven_paths
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.protocol import Block, Engine
@@ -135,7 +135,7 @@ class PathSplitting(Estimator[PathState]):
         if self.settings.population:
             sizes, share = np.full(len(sizes), self.settings.population), 1
         course = Course(pilot.course.legs, sizes.tolist(), pilot.course.thresholds).scaled(share)
-        return Populations.on(course, self.steady or self._has_mean_time)
+        return Populations.on(course, self.steady or self._has_mean_time(pilot))
 
     def _next_round(self, state: PathState, engine: Engine) -> int:
         own, goal = state.populations, engine.goal
@@ -180,9 +180,8 @@ class PathSplitting(Estimator[PathState]):
         state.paths = [rows for rows in paths if rows is not None]
         yield
 
-    @property
-    def _has_mean_time(self) -> bool:
-        cycles = self.process and self.within == math.inf
+    def _has_mean_time(self, pilot: PilotState) -> bool:
+        cycles = self.process and self.within == math.inf and self._first(pilot).times[0] < math.inf
         return bool(cycles and not self.steady and self.question.ceiling is not None)
 
     def _place(self, curve: Curve) -> int:
@@ -209,6 +208,8 @@ class PathSplitting(Estimator[PathState]):
         pilot, own, process = state.pilot, state.sample, self.process
         found = Findings("splitting", state.history, obstacle=pilot.obstacle, details=self.details)
         found.fields = {"_within": self.within} if self.within < math.inf else {}
+        if process and process._has_own_durations:
+            found.diagnostics = coarse_durations(process._first_stay(), self.within, state.paths)
         if not pilot.reached:
             if not self.steady:  # the levels on the way, or the scouts that missed, give a bound
                 found.curve = Lineage(levels=pilot.levels).curve()
@@ -217,10 +218,10 @@ class PathSplitting(Estimator[PathState]):
             return found
         curve = found.curve = self._curve(state)
         found.reached = bool(curve.log_probability[self._place(curve)] > -np.inf)
-        found.diagnostics = self._doubts(state, curve)
+        found.diagnostics += self._doubts(state, curve)
         if state.paths:
             found.fields["paths"] = paths_table(state.paths)
-        if self._has_mean_time and process and own and own.ratios and found.reached:
+        if process and own and own.ratios and found.reached and not self.steady:
             [ratio], [[variance]] = own.ratios.estimates(True)
             found.fields |= mean_time(-ratio, math.sqrt(variance), process._first_stay())
         return found
