@@ -15,6 +15,7 @@ import distrare as dr
 from benchmarks import reference
 from benchmarks.applications import STRUCTURES, youn_choi
 from benchmarks.reference import Case, Z, above, total
+from benchmarks.trials import one_at_a_time
 from distrare.methods.worker import Worker
 from examples import beam
 
@@ -26,18 +27,6 @@ SETS = {
     "all": list(CASES),
 }
 OPTIMUM = {"a": 3.4539, "b": 3.2750}
-
-
-def one_at_a_time(case):
-    model = case.model
-
-    def score(*row, rng=None, **named):
-        more = {"rng": rng} if model.noisy else {}
-        columns = {name: np.asarray(value)[None] for name, value in named.items()}
-        return model.score(*(x[None] for x in row), **columns, **more)[0]
-
-    slow = dr.Model(model.inputs, score, vectorized=False, copula=model.copula, noisy=model.noisy)
-    return Case(slow, case.event, case.log_truth)
 
 
 def timed(call):

@@ -10,11 +10,32 @@ import numpy as np
 
 import distrare as dr
 from benchmarks import systems
-from benchmarks.reference import CASES, PEER, total
+from benchmarks.applications import STRUCTURES
+from benchmarks.reference import CASES, PEER, Case, total
 
 FRUGAL = ("linear", "bridge A", "four-branch")
+# Those that a surrogate has not mastered in 300 calls, and two that it cannot serve.
+MISFITS = ("grid 2x2", "two tails", "parallel", "series", "largest of 30", "truss, two modes")
+MISFITS += ("two masses", "Rastrigin", "piecewise in 20", "coins", "noisy")
 _CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 _CITIES = np.random.default_rng(0).random((40, 2))
+
+
+def one_at_a_time(case):
+    model = case.model
+
+    def score(*row, rng=None, **named):
+        more = {"rng": rng} if model.noisy else {}
+        columns = {name: np.asarray(value)[None] for name, value in named.items()}
+        return model.score(*(x[None] for x in row), **columns, **more)[0]
+
+    slow = dr.Model(model.inputs, score, vectorized=False, copula=model.copula, noisy=model.noisy)
+    return Case(slow, case.event, case.log_truth)
+
+
+def _slow(budget):
+    cases = {name: one_at_a_time((CASES | STRUCTURES)[name]) for name in MISFITS}
+    return {name: partial(_estimate, case, max_evaluations=budget) for name, case in cases.items()}
 
 
 def _estimates(names, **options):
@@ -37,6 +58,8 @@ SECTIONS = {
     "calibration": _estimates(name for name in CASES if name != "grid 3x10"),
     "speed": _estimates(PEER, max_evaluations=200_000),
     "frugality": _estimates(FRUGAL, max_evaluations=10_000),
+    "2,000 calls": _slow(2000),
+    "10,000 calls": _slow(10_000),
     "other verbs": {
         "quantile": _timed(dr.quantile, CASES["exponential sum"].model, 1e-12),
         "splitting": _timed(CASES["bridge A"].estimate, method="splitting"),
@@ -63,7 +86,7 @@ def run(section, job, seeds, core):
     call, rows = SECTIONS[section][job], []
     if _CORES:
         os.sched_setaffinity(0, [_CORES[core % 2 % len(_CORES)]])
-    if not seeds.start:
+    if not (seeds.start or "calls" in section):
         call(rng=10**6)  # loads the compiled kernels
     for seed in seeds:
         start = time.process_time()
