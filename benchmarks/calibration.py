@@ -11,15 +11,17 @@ import numpy as np
 
 from benchmarks.applications import RISKS, STRUCTURES
 from benchmarks.generated import GENERATORS
+from benchmarks.inputs import INPUTS
 from benchmarks.paths import PATHS
 from benchmarks.reference import CASES
 
-FIXED = CASES | STRUCTURES | RISKS | PATHS
+FIXED = CASES | STRUCTURES | RISKS | PATHS | INPUTS
 SETS = {
     "reference": CASES,
     "applications": STRUCTURES | RISKS,
     "generated": GENERATORS,
     "paths": PATHS,
+    "inputs": INPUTS,
 }
 
 

@@ -5,6 +5,9 @@ from .errors import RunError as RunError
 from .errors import ScoreError as ScoreError
 from .formats import read as read
 from .inputs.dependence import GaussianCopula as GaussianCopula
+from .inputs.dependence import StudentCopula as StudentCopula
+from .inputs.empirical import Empirical as Empirical
+from .inputs.moments import from_moments as from_moments
 from .inputs.spaces import Bits as Bits
 from .inputs.spaces import Box as Box
 from .inputs.spaces import Choices as Choices

@@ -176,3 +176,12 @@ def normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:
     out = np.empty(rows * columns)
     _fill_normal(seed_from(rng), out)
     return out.reshape(rows, columns)
+
+
+@kernel
+def log_tail(x: float) -> float:
+    """SciPy's ``log_ndtr(-x)``, which a cached kernel cannot call."""
+    if x < 35:
+        return math.log(math.erfc(x / math.sqrt(2)) / 2)
+    r = 1 / x**2
+    return -(x**2 + math.log(2 * math.pi * x**2)) / 2 + math.log1p(r * (r * (3 - 15 * r) - 1))

@@ -68,6 +68,9 @@ _UNRELIABLE = {
     "failing-step": "The process's step fails after rare inputs. Such paths have a probability of "
     "about {probability}, enough to move the answer, and were counted as outside the event. Mend "
     "the step there.",
+    "clipped-tails": "The copula's library cuts off each tail at a probability of {clipped:g}, "
+    "which is enough to move this answer. Use a GaussianCopula, a StudentCopula or conditional "
+    "inputs, whose tails are whole.",
     "degenerate-weights": "The weights are degenerate: {size:,} draws count for only "
     "{effective:.0f}. " + _OTHER_METHOD,
     "heavy-tailed-weights": "The weights are heavy-tailed: a few draws carry the variance, so the "
@@ -143,6 +146,8 @@ _CAUTIONS = {
     "narrow-choice": "A step toward the event is so rare that it was seen only at an end of an "
     "input's range. One that takes a narrow band within a uniform input would be missed. Give "
     "each rare step an input of its own, such as a Bernoulli or an exponential.",
+    "nothing-random": "No input is random, so the answer is certain. An array is taken as so many "
+    "constants: for observations to draw from, wrap it in dr.Empirical.",
     "noisy-event": "The score's own noise seems to play a large part in the event. That tends to "
     "make the estimate low and its interval too narrow. Make those draws inputs.",
     "mostly-failed": "{failures:,} of {size:,} evaluations failed{effect}. Run with "

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from distrare.arrays import Floats
-from distrare.compiled import kernel, normal_beyond, uniform
+from distrare.compiled import kernel, log_tail, normal_beyond, uniform
 
 _PLACES = np.array([0, 0.1, 0.25, 0.45, 0.7, 1, 1.4])  # from the least point to the mean
 _SOFTNESS = 1.8 ** np.arange(8)
@@ -41,8 +41,8 @@ def fit_edge(along: Floats, weights: Floats, effective: float) -> tuple[float, f
 
 @kernel
 def log_mass(place: float, soft: float) -> float:
-    spread, beyond = soft / math.hypot(1.0, soft), _log_tail(place)
-    before = math.log(spread) - place**2 * (1 - spread**2) / 2 + _log_tail(-place * spread)
+    spread, beyond = soft / math.hypot(1.0, soft), log_tail(place)
+    before = math.log(spread) - place**2 * (1 - spread**2) / 2 + log_tail(-place * spread)
     return max(before, beyond) + math.log1p(math.exp(-abs(before - beyond)))
 
 
@@ -52,7 +52,7 @@ def push_beyond(state: np.uint64, z: Floats, axes: Floats, edges: Floats) -> Non
     for a in range(len(axes)):
         place, soft = edges[a, 0], edges[a, 1]
         spread = soft / math.hypot(1.0, soft)
-        beyond = math.exp(_log_tail(place) - log_mass(place, soft))
+        beyond = math.exp(log_tail(place) - log_mass(place, soft))
         for i in range(len(z)):
             state, u = uniform(state)
             if u < beyond:
@@ -64,12 +64,3 @@ def push_beyond(state: np.uint64, z: Floats, axes: Floats, edges: Floats) -> Non
                 shift -= z[i, j] * axes[a, j]
             for j in range(z.shape[1]):
                 z[i, j] += shift * axes[a, j]
-
-
-@kernel
-def _log_tail(x: float) -> float:
-    """SciPy's ``log_ndtr(-x)``, which a cached kernel cannot call."""
-    if x < 35:
-        return math.log(math.erfc(x / math.sqrt(2)) / 2)
-    r = 1 / x**2
-    return -(x**2 + math.log(2 * math.pi * x**2)) / 2 + math.log1p(r * (r * (3 - 15 * r) - 1))

@@ -12,8 +12,12 @@ import numpy as np
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import exponentials, kernel, normals
 from distrare.errors import InputError
-from distrare.inputs.dependence import GaussianCopula, square_root
-from distrare.inputs.laws import Law, Marginal, marginals_of
+from distrare.inputs import correlation
+from distrare.inputs.conditional import USUAL_ROWS, Conditional
+from distrare.inputs.dependence import Coupling, coupling
+from distrare.inputs.joint import JointLaw, joint_law
+from distrare.inputs.kde import KernelDensity
+from distrare.inputs.laws import Law, Marginal, is_family, marginals_of
 from distrare.inputs.spaces import MAX_DIMENSION, Box, FiniteSpace, Space
 from distrare.inputs.tables import table_of
 
@@ -32,7 +36,7 @@ class Argument:
 
 @dataclass(frozen=True)
 class Joint:
-    """Columns that are drawn together: a space or a multivariate normal."""
+    """Columns that are drawn together: a space, a `JointLaw`, or a `Conditional`."""
 
     source: Any
     columns: slice
@@ -45,7 +49,7 @@ class Inputs:
     `arguments` is empty unless the inputs have names.
     """
 
-    def __init__(self, given: Any, copula: GaussianCopula | None = None) -> None:
+    def __init__(self, given: Any, copula: Any = None) -> None:
         self.marginals: list[Marginal | None] = []
         self.joints: list[Joint] = []
         self.arguments: list[Argument] = []
@@ -55,7 +59,10 @@ class Inputs:
                 if not isinstance(name, str):
                     raise InputError(f"The names of inputs must be strings, not {name!r}.")
                 start = self.dimension
-                shape = self._add(source, f"Input {name!r}")
+                if _is_function(source):
+                    shape = self._add_conditional(source, name, [*given][len(self.arguments) :])
+                else:
+                    shape = self._add(source, f"Input {name!r}")
                 columns = slice(start, self.dimension)
                 self.arguments.append(Argument(name, columns, shape, all(self._whole[columns])))
         else:
@@ -64,7 +71,7 @@ class Inputs:
             raise InputError("A model needs at least one input.")
         self.integer = all(self._whole)
         self.copula = copula
-        self._mixing = None if copula is None else self._checked_mixing(copula)
+        self.coupling = None if copula is None else self._checked_coupling(copula)
 
     @property
     def dimension(self) -> int:
@@ -81,6 +88,25 @@ class Inputs:
             for index in np.ndindex(argument.shape)
         ]
 
+    @functools.cached_property
+    def discrete(self) -> Array:
+        """Which columns take separate values."""
+        marks = np.array([bool(m and m.law and m.law.discrete) for m in self.marginals])
+        for joint in self.joints:
+            marks[joint.columns] = isinstance(joint.source, FiniteSpace) or any(
+                getattr(joint.source, name, False) for name in ("discrete", "_discrete")
+            )
+        return marks
+
+    @property
+    def coupled(self) -> bool:
+        """Whether an input's law may depend on any other."""
+        return bool(self.coupling) or any(isinstance(j.source, Conditional) for j in self.joints)
+
+    @property
+    def is_constant(self) -> bool:
+        return all(marginal and not marginal.law for marginal in self.marginals)
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent rows of inputs."""
         if self._exponential:  # the commonest lifetimes need no detour through a normal
@@ -89,33 +115,51 @@ class Inputs:
 
     def from_normal(self, z: Floats) -> Array:
         """Map rows of independent standard normals to a new array of inputs."""
-        x = self._filled(z if self._mixing is None else z @ self._mixing)
+        x = self._filled(self.coupling.forward(z) if self.coupling else z)
         return x.astype(np.int64) if self.integer else x
 
     def to_normal(self, x: Array, bits: int = 52) -> Floats | None:
-        """The likeliest standard normals that give rows of inputs. None for a finite space.
+        """The likeliest standard normals that give rows of inputs; None if there is no way back.
 
         Bisection needs nothing of a law but the map that the draws take, and little of its tails.
         """
         if any(isinstance(joint.source, FiniteSpace) for joint in self.joints):
             return None
-        origin = self._filled(np.zeros((1, self.dimension)))
-        side = np.sign(x - origin)
+        origin = self._filled(np.zeros((1, self.dimension)), whole=False)
+        side = np.where(self._is_marginal, np.sign(x - origin), 0.0)
         low, high = np.zeros(x.shape), 3 * side
-        while (short := (side * (self._filled(high) - x) < 0) & (np.abs(high) < _FURTHEST)).any():
-            low, high = np.where(short, high, low), high + 3 * side * short
-        for _ in range(bits):
-            reached = side * (self._filled(middle := (low + high) / 2) - x) >= 0
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        for joint in (joint for joint in self.joints if not isinstance(joint.source, Space)):
-            centred = x[:, joint.columns] - joint.source.mean
-            high[:, joint.columns] = centred @ np.linalg.pinv(_factor(joint.source))
-        return high if self._mixing is None else high @ np.linalg.pinv(self._mixing, 1e-7)
 
-    def _filled(self, z: Floats) -> Floats:
-        x = np.empty_like(z := np.ascontiguousarray(z))
+        def short(z: Floats) -> Array:
+            return np.asarray(side * (self._filled(z, whole=False) - x) < 0)
+
+        while (further := short(high) & (np.abs(high) < _FURTHEST)).any():
+            low, high = np.where(further, high, low), high + 3 * side * further
+        for _ in range(bits):
+            further = short(middle := (low + high) / 2)
+            low, high = np.where(further, middle, low), np.where(further, high, middle)
+        for joint in self.joints:
+            source, own = joint.source, x[:, joint.columns].astype(float)
+            if isinstance(source, Conditional):
+                high[:, joint.columns] = source.normals(self.by_name(x), own[:, 0])[:, None]
+            elif not _is_marginal(source):
+                if (z := source._to_normal(own)) is None:
+                    return None
+                high[:, joint.columns] = z
+        return self.coupling.backward(high) if self.coupling else high
+
+    def _filled(self, z: Floats, whole: bool = True) -> Floats:
+        """Unless `whole`, only the columns that follow from their own normal; the others are 0."""
+        z = np.ascontiguousarray(z)
+        x = np.zeros_like(z) if self.joints else np.empty_like(z)
         for fill in self._fillers:
             fill(z, x)
+        for joint in self.joints:
+            source, columns = joint.source, joint.columns
+            if isinstance(source, Conditional):
+                if whole:
+                    x[:, columns.start] = source.values(self.by_name(x), z[:, columns], z)
+            elif whole or _is_marginal(source):
+                x[:, columns] = source._from_normal(z[:, columns])
         return x
 
     def by_name(self, x: Array) -> dict[str, Array]:
@@ -153,16 +197,28 @@ class Inputs:
                     self._add(item, f"{label} {i}" if label == "Input" else f"{label}[{i}]")
                     seen[id(item)] = slice(first, self.dimension)
             return (self.dimension - start,)
-        if isinstance(source, Space) or type(source).__name__ == "multivariate_normal_frozen":
-            size = source.n if isinstance(source, Space) else source.dim
-            if not isinstance(source, Space) and not np.isfinite(source.mean).all():
-                raise InputError(f"{label} has invalid parameters: mean={source.mean}.")
-            self.joints.append(Joint(source, slice(start, start + size)))
-            self._extend([None] * size, [isinstance(source, FiniteSpace)] * size)
-            return source.shape if isinstance(source, Box) else (size,)
+        if type(source).__name__ == "gaussian_kde":
+            source = KernelDensity(source, label)
+        if isinstance(source, Space):
+            self._join(source, source.n, isinstance(source, FiniteSpace))
+            return source.shape if isinstance(source, Box) else (source.n,)
+        if law := joint_law(source, label):
+            self._join(law, math.prod(law._shape), law._integer)
+            return law._shape
         marginals, shape = marginals_of(source, label)
         self._extend([*marginals], [marginal.integer for marginal in marginals])
         return shape
+
+    def _add_conditional(self, function: Any, name: str, later: list[str]) -> tuple[int, ...]:
+        usual = self.by_name(self._filled(np.zeros((USUAL_ROWS, self.dimension))))
+        vars(self).pop("_fillers")  # they know only the columns so far
+        source = Conditional(function, name, usual, later)
+        self._join(source, 1, source.integer)
+        return ()
+
+    def _join(self, source: Any, size: int, whole: bool) -> None:
+        self.joints.append(Joint(source, slice(self.dimension, self.dimension + size)))
+        self._extend([None] * size, [whole] * size)
 
     def _extend(self, marginals: list[Marginal | None], whole: list[bool]) -> None:
         if self.dimension + len(marginals) > MAX_DIMENSION:
@@ -170,35 +226,42 @@ class Inputs:
         self.marginals += marginals
         self._whole += whole
 
-    def _checked_mixing(self, copula: GaussianCopula) -> Floats:
-        if not isinstance(copula, GaussianCopula):
-            raise InputError("copula must be a GaussianCopula; wrap the matrix in one.")
-        if len(copula.matrix) != self.dimension:
-            size = len(copula.matrix)
-            raise InputError(
-                f"The copula's matrix is {size} by {size}, but the model has {self.dimension} "
-                "inputs. It needs a row for each input, and for each entry of a vector."
-            )
-        dependent = (copula.matrix != np.eye(self.dimension)).any(axis=1)
+    @property
+    def _is_marginal(self) -> Array:
+        """Which columns rise with their own normal, and follow no other."""
+        marks = np.ones(self.dimension, bool)
         for joint in self.joints:
-            if not isinstance(joint.source, Box) and dependent[joint.columns].any():
+            marks[joint.columns] = _is_marginal(joint.source)
+        return marks
+
+    def _checked_coupling(self, copula: Any) -> Coupling:
+        def check(dependent: Array) -> None:
+            if (own := dependent & ~self._is_marginal).any():
                 raise InputError(
-                    f"The copula correlates column {joint.columns.start} or its neighbours, which "
-                    "have a joint law of their own. Give those inputs as separate distributions."
+                    f"The copula correlates the input {self.names[own.argmax()]}, which has a "
+                    "joint law of its own. Give those inputs as separate distributions."
                 )
-        return square_root(copula.matrix)
+
+        def values(columns: Array) -> Floats:
+            check(columns)
+            z = np.where(columns, correlation.GRID[:, None], 0.0)
+            return self._filled(z, whole=False)[:, columns]
+
+        found, dependent = coupling(copula, self.names, bool(self.arguments), self.discrete, values)
+        check(dependent)
+        return found
 
     @functools.cached_property
     def _exponential(self) -> tuple[Floats, Floats] | None:
         """The locations and scales, if the inputs are all independent exponentials."""
         laws = self.by_law()
-        if self.joints or self.copula or [law and law.name for law in laws] != ["expon"]:
+        if self.joints or self.coupling or [law and law.name for law in laws] != ["expon"]:
             return None
         return laws.popitem()[1][1:]
 
     @functools.cached_property
     def _fillers(self) -> list[Callable[[Floats, Floats], None]]:
-        fillers: list[Callable[[Floats, Floats], None]] = [_joint_filler(j) for j in self.joints]
+        fillers: list[Callable[[Floats, Floats], None]] = []
         for law, (columns, loc, scale) in self.by_law().items():
             fill = _affine if law is None or law.name == "norm" else table_of(law).fill
             fillers.append(partial(fill, columns=columns, loc=loc, scale=scale))
@@ -209,26 +272,13 @@ def _is_sequence(source: Any) -> bool:
     return isinstance(source, list | tuple) or getattr(source, "dtype", None) == np.dtype(object)
 
 
-def _factor(normal: Any) -> Floats:
-    """Factoring the correlation keeps inputs of very different magnitudes accurate."""
-    spread = np.array([math.sqrt(variance) or 1.0 for variance in np.diag(normal.cov)])
-    return np.asarray(square_root(normal.cov / np.outer(spread, spread)) * spread)
+def _is_function(source: Any) -> bool:
+    other = is_family(source) or Law(source).classic or type(source).__name__ == "gaussian_kde"
+    return callable(source) and not (other or hasattr(source, "iccdf"))
 
 
-def _joint_filler(joint: Joint) -> Callable[[Floats, Floats], None]:
-    source, columns = joint.source, joint.columns
-    if isinstance(source, Space):
-        transform = source._from_normal
-    else:
-        factor = _factor(source)
-
-        def transform(z: Floats) -> Array:
-            return np.asarray(source.mean + z @ factor)
-
-    def fill(z: Floats, x: Floats) -> None:
-        x[:, columns] = transform(z[:, columns])
-
-    return fill
+def _is_marginal(source: Any) -> bool:
+    return isinstance(source, Box) or (isinstance(source, JointLaw) and not source._shape)
 
 
 @kernel

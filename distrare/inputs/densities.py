@@ -27,11 +27,11 @@ def compare(base: Inputs, other: Inputs) -> tuple[Array, Array]:
     pairs = list(zip(base.marginals, other.marginals, strict=True))
     changed = np.array([a != b for a, b in pairs])
     irregular = np.array([a != b and _outgrows(a, b) for a, b in pairs])
-    dependent = np.array([a is None for a, _ in pairs]) | bool(base.copula or other.copula)
+    dependent = np.array([a is None for a, _ in pairs]) | (coupled := base.coupled or other.coupled)
     if dependent.any():
         z = np.sin(np.arange(1.0, 1 + 8 * base.dimension)).reshape(8, -1)
         changed |= dependent & (base.from_normal(z) != other.from_normal(z)).any(axis=0)
-        irregular |= dependent & changed.any() if base.copula else dependent & changed
+        irregular |= dependent & changed.any() if coupled else dependent & changed
     return changed, irregular
 
 

@@ -46,9 +46,13 @@ class Law:
     @property
     def lacks_upper_tail(self) -> bool:
         """Whether SciPy takes a discrete law's tail as 1 - cdf, which fails below 1e-16."""
-        kind, base = type(self.source), scipy.stats.rv_discrete
-        inherited = (getattr(kind, n, None) is getattr(base, n) for n in ("_sf", "_logsf"))
-        return self.classic and all(inherited)
+        return not self.defines("_sf", "_logsf")
+
+    def defines(self, *methods: str) -> bool:
+        """Whether a classic family has any of these of its own. The newer kind is taken to."""
+        kind = type(self.source)
+        base = scipy.stats.rv_discrete if self.discrete else scipy.stats.rv_continuous
+        return not self.classic or any(getattr(kind, n) is not getattr(base, n) for n in methods)
 
     @functools.cached_property
     def support(self) -> tuple[float, float]:
@@ -87,6 +91,11 @@ class Marginal:
         return bool((values % 1 == 0).all())
 
 
+def is_family(source: Any) -> bool:
+    """Whether it still has to be called with its parameters."""
+    return isinstance(source, type) or type(source).__name__.endswith("_gen")
+
+
 def marginals_of(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ...]]:
     """Split a distribution, or a constant, into scalar inputs. Also returns their shape."""
     if Law(source).classic:
@@ -100,8 +109,8 @@ def marginals_of(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ..
         return _classic(_tabled(source, label), (), {}, label)
     if Law(getattr(source, "dist", None)).classic:
         return _classic(source.dist, source.args, source.kwds, label)
-    if isinstance(source, type) or source is scipy.stats.multivariate_normal:
-        name = getattr(source, "__name__", "multivariate_normal")
+    if is_family(source):
+        name = getattr(source, "__name__", type(source).__name__.removesuffix("_gen"))
         raise InputError(
             f"{label} is the family {name}, not a distribution. "
             f"Call it with its parameters, as in {name}(...)."
@@ -111,22 +120,36 @@ def marginals_of(source: Any, label: str) -> tuple[list[Marginal], tuple[int, ..
     values = np.asarray(source)
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise InputError(
-            f"{label} is {source!r:.80}. An input is a univariate SciPy distribution, a frozen "
-            "multivariate_normal, a space such as Bits(n), or a finite number."
+            f"{label} is {source!r:.80}. An input is a SciPy distribution, Empirical(data), a "
+            "space such as Bits(n) or a finite number; or in a dict, a function of earlier inputs."
         )
     return [Marginal(None, float(value)) for value in values.flat], values.shape
+
+
+def parameters_of(
+    family: Any, args: tuple[Any, ...], kwds: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """A frozen law's family; and its shapes, location and scale by name, in that order."""
+    # Freezing copies the family. Going back to SciPy's own lets equal laws share one table, unless
+    # the copy has settings of its own.
+    original = getattr(scipy.stats, family.name, None)
+    if type(original) is type(family) and not hasattr(family, "parameterization"):
+        family = original
+    if family is scipy.stats.vonmises:  # SciPy repeats it along the whole line, and draws one turn
+        family = scipy.stats.vonmises_line
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, args, strict=False)) | kwds
+    return family, {name: given[name] for name in names}
 
 
 def _classic(
     family: Any, args: tuple[Any, ...], kwds: dict[str, Any], label: str
 ) -> tuple[list[Marginal], tuple[int, ...]]:
-    # Freezing copies the family. Going back to SciPy's own lets equal laws share one table.
-    original = getattr(scipy.stats, family.name, None)
-    if type(original) is type(family):
-        family = original
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = dict(zip(names, args, strict=False)) | kwds
-    parameters = {"loc": 0.0, "scale": 1.0} | given
+    family, parameters = parameters_of(family, args, kwds)
+    names = [*parameters]
+    given = {
+        name: parameters[name] for i, name in enumerate(names) if i < len(args) or name in kwds
+    }
     try:
         arrays = np.broadcast_arrays(*(np.asarray(parameters[name], float) for name in names))
     except (TypeError, ValueError):

@@ -159,3 +159,12 @@ class DiscreteTable:
 def table_of(law: Law) -> ContinuousTable | DiscreteTable:
     """The table of a law, shared by every model in this process."""
     return DiscreteTable(law) if law.discrete else ContinuousTable(law)
+
+
+def mapped(law: Law, z: Floats) -> Floats:
+    """The values of a law at standard normals."""
+    z = np.array(z, float)[:, None]
+    if law.name == "norm":
+        return z[:, 0]
+    table_of(law).fill(z, x := np.empty_like(z), np.zeros(1, np.int64), np.zeros(1), np.ones(1))
+    return x[:, 0]

@@ -4,17 +4,20 @@ SciPy's inverse functions fail silently in the tails of many families, so every 
 against the logarithm of the tail probability and solved for again where the check fails.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy
 from scipy import special
 
 from distrare.arrays import Array, Floats
+from distrare.inputs.integrated import integrated_tail
 from distrare.inputs.laws import Law
 
 _SUMMED = 2**16
+# Their inverses search for each value alone, as SciPy's general one does.
+_SEARCHING = ("ksone", "kstwo", "norminvgauss")
 
 
 def exponential_at(z: Floats) -> Floats:
@@ -22,7 +25,13 @@ def exponential_at(z: Floats) -> Floats:
     return np.asarray(-special.log_ndtr(-z))
 
 
-_CLOSED_FORMS: dict[str | None, Callable[..., Array]] = {
+def normal_of(lower: Floats, upper: Floats) -> Floats:
+    """The standard normal with these tails, from the smaller one."""
+    z = np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
+    return np.asarray(z.clip(-38, 38))
+
+
+CLOSED_FORMS: dict[str | None, Callable[..., Array]] = {
     "expon": exponential_at,
     "uniform": special.ndtr,
     "lognorm": lambda z, s: np.exp(s * z),
@@ -41,8 +50,10 @@ _CLOSED_FORMS: dict[str | None, Callable[..., Array]] = {
 def quantile_at(law: Law, z: Floats) -> Floats:
     """The values of `law` whose ranks are those of the standard normals `z`."""
     with np.errstate(all="ignore"):
-        if law.name in _CLOSED_FORMS:
-            return _CLOSED_FORMS[law.name](z, *law.shapes)
+        if law.name in CLOSED_FORMS:
+            return CLOSED_FORMS[law.name](z, *law.shapes)
+        if hasattr(law.source, "quantile_at"):
+            return np.asarray(law.source.quantile_at(z))
         x = np.empty_like(z)
         for upper in (False, True):
             side = (z > 0) == upper
@@ -72,7 +83,7 @@ def summed_tail(law: Law, median: float) -> Callable[[Floats], Floats]:
 
 
 class _Tail:
-    """One tail of a law, with three ways to invert it, each slower and surer than the last."""
+    """One tail of a law, inverted by SciPy, or else from its density, or else by bisection."""
 
     def __init__(self, law: Law, upper: bool) -> None:
         self.law, self.upper = law, upper
@@ -80,16 +91,17 @@ class _Tail:
         self.logarithm = partial(law.call, "logsf" if upper else "logcdf")
 
     def inverse(self, log_tail: Floats) -> Floats:
-        try:
-            x = self.law.call("isf" if self.upper else "ppf", np.exp(log_tail))
-        except (TypeError, ValueError, RuntimeError, OverflowError):
-            x = np.full_like(log_tail, np.nan)
-        wrong = ~self._agrees(x, log_tail)
+        law, x = self.law, np.full_like(log_tail, np.nan)
+        wrong = np.ones(len(x), bool)
+        if law.defines("_ppf", "_isf") and law.name not in _SEARCHING:
+            with contextlib.suppress(TypeError, ValueError, RuntimeError, OverflowError):
+                x = law.call("isf" if self.upper else "ppf", np.exp(log_tail))
+            wrong = ~self._agrees(x, log_tail)
         if wrong.any():
-            x[wrong] = self._bisect(self.logarithm, log_tail[wrong])
-            wrong[wrong] = ~self._agrees(x[wrong], log_tail[wrong])
-        if wrong.any():
-            x[wrong] = self._bisect(self._integral, log_tail[wrong])
+            found = None
+            if law.defines("_pdf", "_logpdf"):
+                found = integrated_tail(law, self.upper).inverse(log_tail[wrong])
+            x[wrong] = self._bisect(log_tail[wrong]) if found is None else found
         return x
 
     def _agrees(self, x: Floats, log_tail: Floats) -> Array:
@@ -105,27 +117,13 @@ class _Tail:
         at_end = np.abs(x - self.end) <= 2 * np.abs(outward)
         return np.asarray(finite & brackets & (at_end | (drop <= 2 * expected + 1e-8)))
 
-    def _integral(self, x: Floats) -> Floats:
-        """The logarithm of the tail, from the density alone."""
-        # Integrating over a relative distance keeps the rule accurate at any magnitude.
-        unit = np.maximum(np.abs(x), 1e-300) if np.isinf(self.end) else np.abs(self.end - x)
-        sign = 1.0 if self.upper else -1.0
-
-        def integrand(distance: Floats, start: Floats, unit: Floats) -> Floats:
-            values = self.law.log_density(start + sign * unit * distance)
-            return np.nan_to_num(values, nan=-1e300, neginf=-1e300)
-
-        reach = np.inf if np.isinf(self.end) else 1.0
-        area = scipy.integrate.tanhsinh(integrand, 0.0, reach, args=(x, unit), log=True, maxlevel=6)
-        return np.asarray(np.real(area.integral) + np.log(unit))
-
-    def _bisect(self, logarithm: Callable[[Floats], Floats], log_tail: Floats) -> Floats:
+    def _bisect(self, log_tail: Floats) -> Floats:
         """Bisect on the floats' own order, which ends in 64 steps whatever the magnitude."""
         inner = np.full(log_tail.shape, _ordinal(self.law.call("ppf", [0.5]))[0])
         outer = np.full(log_tail.shape, _ordinal(np.array([self.end]))[0])
         for _ in range(64):
             middle = (inner >> 1) + (outer >> 1) + (inner & outer & 1)
-            short = logarithm(_float(middle)) > log_tail
+            short = self.logarithm(_float(middle)) > log_tail
             inner, outer = np.where(short, middle, inner), np.where(short, outer, middle)
         return _float(outer)
 

@@ -7,7 +7,6 @@ from typing import Any, Literal
 from distrare.checks import between, whole_number
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
-from distrare.inputs.dependence import GaussianCopula
 from distrare.model.protocols import Family, Move
 
 _CACHE_NUMBERS = 2**16
@@ -64,7 +63,7 @@ class Model:
         score: Callable[..., Any],
         *,
         vectorized: bool = True,
-        copula: GaussianCopula | None = None,
+        copula: Any = None,
         noisy: bool = False,
         on_error: Literal["raise", "event", "safe"] = "raise",
         retries: int = 0,
@@ -109,7 +108,7 @@ class Model:
         return self._given
 
     @property
-    def copula(self) -> GaussianCopula | None:
+    def copula(self) -> Any:
         """The copula as it was given."""
         return self._inputs.copula
 

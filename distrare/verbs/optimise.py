@@ -75,7 +75,7 @@ def maximize(
 
 def optimiser(target: Target, method: Choice) -> Method[Any]:
     """The optimiser that a verb's `method` argument asks for."""
-    if all(marginal and not marginal.law for marginal in target.inputs.marginals):
+    if target.inputs.is_constant:
         raise InputError(
             "Every input is a constant, so there is nothing to choose. Bounds are given as "
             "Box(lower, upper), not as pairs."

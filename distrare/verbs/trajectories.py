@@ -29,7 +29,7 @@ def path_run(
     method: object,
 ) -> tuple[Problem, Method[Any]]:
     # A question builds its result from a target. Paths have none, so give an empty one.
-    target = Target(Model({"score": 0.0}, dict), above)
+    target = Target(Model({"score": 0.0}, dict, noisy=True), above)
     process, horizon = source if isinstance(source, Process) else None, _horizon(source, within)
     cycles = process is not None and within is None
     if not cycles and kind is not None and checked_kind(kind) != "overflow":

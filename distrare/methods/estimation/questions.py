@@ -13,6 +13,7 @@ from distrare.algorithms.design_point import design_point_and_importance
 from distrare.algorithms.splitting import Level
 from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.estimates import input_checks
 from distrare.diagnostics.verdict import failures, precision, verdict
 from distrare.methods.budget import Goal
 from distrare.model.context import Context, Usage
@@ -112,6 +113,10 @@ class Question(ABC):
     @abstractmethod
     def _result(self, target: Target, found: Findings, **common: Any) -> Result: ...
 
+    def _tail(self, found: Findings) -> float:
+        """The logarithm of the probability that the answer is about."""
+        return self.aim(found.curve.log_probability[-1] if found.reached else -math.inf)
+
     def result(self, target: Target, found: Findings, goal: Goal, usage: Usage) -> Result:
         error, sign = self.error(found.curve) if found.reached else math.inf, target.sign
         bound = self.hint + _ONLY_A_BOUND
@@ -123,6 +128,7 @@ class Question(ABC):
             notes = [diagnostic("no-estimate", what=f"the level was reached.{bound}")]
         effect = ", so the answer says more about the failures than the score"
         notes += failures(usage, effect, target.model.on_error == "event")
+        notes += input_checks(target, self._tail(found), error)
         types = {"stage": pa.string(), "evaluations": pa.int64(), "samples": pa.int64()}
         schema = pa.schema((f.name, types.get(f.name, pa.float64())) for f in fields(Row))
         rows = [vars(row) | {"level": sign * row.level} for row in found.history]

@@ -87,7 +87,7 @@ class _Pilot(StepSearch):
     def for_model(self, rows: Rows) -> Plan:
         plan, event = self.plan, self.problem.event(self.plan.name)
         inputs = self.view(plan.at).inputs
-        discrete = np.array([bool(m and m.law and m.law.discrete) for m in inputs.marginals])
+        discrete = inputs.discrete & [bool(marginal) for marginal in inputs.marginals]
         changed, irregular = np.zeros((2, inputs.dimension), bool)
         faults, idle, steps = {}, [], {}
         outcomes: set[RareOutcome] = set()

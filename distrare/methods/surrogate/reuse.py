@@ -46,8 +46,8 @@ class Paid:
         scores = target.combined(margins := target.oriented(self.outputs))
         near = float(np.nanmax(scores, initial=-np.inf)) if level is None else level
         kept = chosen(np.nan_to_num(scores), np.nan_to_num(near), 4 * tuning.KEPT_CALLS)
-        z = target.inputs.to_normal(x := self.x[kept])
-        assert z is not None
+        if (z := target.inputs.to_normal(x := self.x[kept])) is None:
+            z = np.zeros_like(x)  # a copula with no way back, whose calls are all left out below
         rows = subject.rows(problem, subject.origin, z)
         slack = 1e-6 * x.std(axis=0) + 1e-9 * np.abs(x)
         return Data(rows, margins[kept], scores[kept])[

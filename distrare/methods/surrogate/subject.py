@@ -95,17 +95,13 @@ def evaluate(
 def unsuited(target: Target) -> str | None:
     """Why no surrogate can serve a model, if none can."""
     model, inputs = target.model, target.inputs
-    discrete = [j for j, whole in enumerate(inputs._whole) if whole and not _is_constant(inputs, j)]
+    discrete = np.flatnonzero(inputs.discrete)
     if model.noisy:
         return "the score is noisy"
-    if discrete:
+    if len(discrete):
         return f"the input {inputs.names[discrete[0]]} is discrete"
-    if all(_is_constant(inputs, j) for j in range(model.dimension)):
+    if inputs.is_constant:
         return "no input is random"
     if model.dimension > tuning.WIDEST_SURROGATE:
         return f"the model has more than {tuning.WIDEST_SURROGATE} inputs"
     return None
-
-
-def _is_constant(inputs: Any, column: int) -> bool:
-    return bool((marginal := inputs.marginals[column]) and marginal.law is None)

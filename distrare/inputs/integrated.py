@@ -1,0 +1,133 @@
+"""A tail from the density alone, for laws whose own inverse is slow or wrong.
+
+The tail is laid along t >= 0, on which the distance from the median grows exponentially, or that to
+a finite end shrinks so. The logarithm of the density in t is held as a polynomial on each of a row
+of panels, which is extended only as far as is asked for.
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from distrare.arrays import Floats
+from distrare.inputs.laws import Law
+
+_NODES = chebyshev.chebpts1(12)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_POINTS, _WEIGHTS = legendre.leggauss(20)
+_STEEPEST = 12.0  # change of the logarithm over a panel, that the rule still integrates
+_SMOOTH, _ROUGH = 1e-10, 1e-3  # a polynomial's last terms; and where the density is itself noisy
+_MARGIN = 27.0  # in the logarithm; what lies further out is extrapolated
+_NARROWEST, _STRETCH = 2.0**-40, 0.5  # in t: a panel at a kink, and the first that are tried
+_MOST_PANELS = 4000
+_LOST = -30.0  # below this logarithm, a density that no panel fits has lost its digits
+
+
+class IntegratedTail:
+    """`panels` has rows of a start, a width and coefficients. Beyond them is a power law."""
+
+    def __init__(self, law: Law, upper: bool) -> None:
+        self.law, self.end, self.sign = law, law.support[upper], 1.0 if upper else -1.0
+        self.median = _median(law)
+        self.panels = np.empty((0, 2 + len(_NODES)))
+        self.reach, self.width, self.ended = 0.0, _STRETCH, False
+        if math.isinf(self.end):
+            density = math.exp(min(float(law.log_density(self.median)), 700))
+            self.unit = 0.3 / density if density * (1 + abs(self.median)) > 1e-6 else 1.0
+            self.last = 690 - math.log(max(self.unit, 1.0))
+        else:  # nearer to the end than this, rounding shows in the density
+            self.unit = abs(self.end - self.median)
+            self.last = min(math.log(self.unit / max(1e-7 * abs(self.end), 1e-290)), 690)
+
+    def inverse(self, log_tail: Floats) -> Floats | None:
+        """None if the density does not add up to a half."""
+        while not self.ended and self._edge > log_tail.min() - _MARGIN:
+            self._extend()
+        if not len(self.panels):
+            return None
+        starts, widths, terms = self.panels[:, 0], self.panels[:, 1], self.panels[:, 2:].T
+        areas = _area(terms, np.full(len(starts), -1.0)) + np.log(widths / 2)
+        fall = self._fall
+        tails = np.logaddexp.accumulate(np.append(areas, self._edge - math.log(fall))[::-1])[::-1]
+        if not abs(tails[0] - math.log(0.5)) < 1e-4:
+            return None
+        k = (np.searchsorted(-tails, -log_tail, "right") - 1).clip(0, len(starts) - 1)
+        with np.errstate(all="ignore"):
+            wanted = np.log(np.exp(log_tail - tails[k]) - np.exp(tails[k + 1] - tails[k]))
+        wanted, own = wanted + tails[k] - np.log(widths[k] / 2), terms[:, k]
+        low, high, s = -np.ones(len(k)), np.ones(len(k)), np.zeros(len(k))
+        for _ in range(60):  # Newton's steps, within a bracket
+            area, height = _area(own, s), chebyshev.chebval(s, own, tensor=False)
+            step = np.nan_to_num(np.exp(area - height) - np.exp(wanted - height))
+            low, high = np.where(step > 0, s, low), np.where(step > 0, high, s)
+            s = np.where((low <= s + step) & (s + step <= high), s + step, (low + high) / 2)
+            if (np.minimum(np.abs(step), high - low) < 1e-9).all():
+                break
+        t = starts[k] + widths[k] * (s + 1) / 2
+        return self._value(
+            np.where(log_tail < tails[-1], self.reach + (tails[-1] - log_tail) / fall, t)
+        )
+
+    @property
+    def _edge(self) -> float:
+        return float(self.panels[-1, 2:].sum()) if len(self.panels) else math.inf
+
+    @property
+    def _fall(self) -> float:
+        """Of the logarithm with t, over the last panel."""
+        _, width, *terms = self.panels[-1]
+        return max(float((chebyshev.chebval(-1, terms) - self._edge) / width), 1e-3)
+
+    def _value(self, t: Floats) -> Floats:
+        if math.isinf(self.end):
+            return np.asarray(self.median + self.sign * self.unit * np.expm1(t))
+        return np.asarray(self.end - self.sign * self.unit * np.exp(-t))
+
+    def _extend(self) -> None:
+        """Add one panel: the widest that its polynomial fits."""
+        noise = math.inf
+        while (width := min(self.width, self.last - self.reach)) > _NARROWEST:
+            t = self.reach + width * (_NODES + 1) / 2
+            logs = self.law.log_density(self._value(t)) + math.log(self.unit)
+            logs += t if math.isinf(self.end) else -t
+            if np.isfinite(logs).all():
+                terms = _FIT @ logs
+                miss, before, noise = np.abs(terms[-3:]).max(), noise, np.abs(terms[-3:]).max()
+                # Halving a panel halves a kink's miss and cuts a curve's by far more; noise stays.
+                noisy = before / 1.5 < miss < _ROUGH and np.abs(terms[3:6]).max() < 10 * miss
+                smooth = (
+                    miss < _SMOOTH * max(1, abs(terms[0]) / 100) or miss * width < _SMOOTH / 100
+                )
+                if np.ptp(logs) < _STEEPEST and (smooth or noisy):
+                    self.panels = np.vstack([self.panels, [self.reach, width, *terms]])
+                    self.reach += width
+                    self.width = width * (2 if noisy or np.ptp(logs) < _STEEPEST / 2 else 1)
+                    self.ended = len(self.panels) >= _MOST_PANELS
+                    return
+                if width < 1e-4 and self._edge < _LOST:
+                    break
+            elif width < 1e-3:  # the density has underflowed, or ends here
+                break
+            self.width = width / 2
+        self.ended = True
+
+
+def _area(terms: Floats, start: Floats) -> Floats:
+    """The logarithm of the integral of each column's exponential, from its start to 1."""
+    half = (1 - start) / 2
+    logs = chebyshev.chebval(start + half * (_POINTS[:, None] + 1), terms[:, None], tensor=False)
+    top = logs.max(axis=0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(top + np.log(half * (_WEIGHTS @ np.exp(logs - top))))
+
+
+@functools.lru_cache(maxsize=256)
+def _median(law: Law) -> float:
+    return float(law.call("ppf", [0.5])[0])
+
+
+@functools.lru_cache(maxsize=512)
+def integrated_tail(law: Law, upper: bool) -> IntegratedTail:
+    return IntegratedTail(law, upper)
