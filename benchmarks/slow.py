@@ -5,6 +5,7 @@ import math
 import resource
 import time
 import warnings
+import zlib
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from unittest import mock
@@ -48,7 +49,8 @@ def timed(call):
 
 def trial(name, budget, seed):
     case = one_at_a_time(CASES[name])
-    result, seconds, depth = timed(partial(case.estimate, max_evaluations=budget, rng=seed))
+    rng = [seed, zlib.crc32(name.encode())]  # or problems would share their luck
+    result, seconds, depth = timed(partial(case.estimate, max_evaluations=budget, rng=rng))
     low, high = result.log_interval()
     miss = np.nan_to_num(result.probability) / math.exp(max(case.log_truth, -700)) - 1
     off = case.errors_off(result) if result.relative_error else math.inf

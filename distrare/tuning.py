@@ -186,6 +186,7 @@ BASELINE_ERROR = 0.03  # to which a poor proposal gets more draws than are spare
 DRAWS_FOR_A_CALL, SPARE_DRAWS = 40, 200_000  # at most, so that time grows no faster than the calls
 WORSE_AUDIT = 10  # times the cost of the one before, which then goes on; chance seldom gives that
 UNSOUND_AUDIT = 0.2  # a relative error; beyond it the intervals cover too seldom
+MOST_MISTAKEN = 0.5  # of the probability; so rough a surrogate is also wrong where no audit goes
 POOR_AUDIT = 10  # a relative variance that sampling would beat
 AUDIT_PATIENCE = 5000  # calls of a poor audit, with no budget and no sampling to turn to
 LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better

@@ -63,30 +63,48 @@ class Draws:
 
 @dataclass
 class Mistakes:
-    """Over `count` calls: the sums of the mistakes' signed weights, to the powers 1, 2 and 4."""
+    """Over `count` picks: sums of the mistakes' signed weights, sizes, squares and fourth powers.
+
+    A heavy draw is picked several times, and is one call with all their weight. `repeats` sums the
+    squares of how often each was picked.
+    """
 
     count: int
+    repeats: int
     sums: Floats
 
     @classmethod
-    def of(cls, real: Floats, emulated: Floats, weights: Floats, thresholds: Floats) -> "Mistakes":
+    def none(cls, thresholds: Floats) -> "Mistakes":
+        return cls(0, 0, np.zeros((4, len(thresholds))))
+
+    @classmethod
+    def of(
+        cls, real: Floats, emulated: Floats, weights: Floats, times: Integers, thresholds: Floats
+    ) -> "Mistakes":
         signs = (real[:, None] >= thresholds) * 1.0 - (emulated[:, None] >= thresholds)
-        return cls(
-            len(real), np.array([weights @ signs, weights**2 @ signs**2, weights**4 @ signs**2])
-        )
+        weights = times * weights
+        sums = [weights @ signs, *(weights**power @ signs**2 for power in (1, 2, 4))]
+        return cls(int(times.sum()), int(times @ times), np.array(sums))
 
     def __add__(self, other: "Mistakes") -> "Mistakes":
-        return Mistakes(self.count + other.count, self.sums + other.sums)
+        return Mistakes(
+            self.count + other.count, self.repeats + other.repeats, self.sums + other.sums
+        )
+
+    @property
+    def calls(self) -> float:
+        """How many distinct calls of equal weight the picks are worth."""
+        return self.count**2 / max(self.repeats, 1)
 
     def curve(self, thresholds: Floats, baseline: Tally, shift: float) -> Curve:
         """The surrogate's `baseline`, corrected. The weights are shares of ``exp(shift)``.
 
         The error always allows for one more mistake than was met, as Clopper and Pearson's does.
         """
-        count, (total, squares, fourths) = self.count, self.sums
+        count, (total, _, squares, fourths) = self.count, self.sums
         free = np.exp(baseline.log_mean - shift)
         tail = np.minimum.accumulate(np.maximum(free + total / count, free / 10))
-        unmet = tuning.UNMET_MISTAKE / count * np.hypot(1, (free - 1) / tuning.UNMET_DISTANCE)
+        unmet = tuning.UNMET_MISTAKE / self.calls * np.hypot(1, (free - 1) / tuning.UNMET_DISTANCE)
         variance = np.maximum(squares - total**2 / count, 0) / (count * max(count - 1, 1))
         with np.errstate(all="ignore"):
             variance += (tail > free + total / count + 0.5 * tail) * tail**2  # it was held up
@@ -94,7 +112,7 @@ class Mistakes:
             logs, errors = np.minimum(shift + np.log(tail), 0), np.sqrt(variance) / tail
             # Satterthwaite's rule: a variance that rests on one or two mistakes is itself unsure.
             freedom = np.nan_to_num(2 * (variance * count**2) ** 2 / fourths, nan=count)
-        return Curve(thresholds, logs, errors, np.clip(freedom, 1, count))
+        return Curve(thresholds, logs, errors, np.clip(freedom, 1, self.calls))
 
 
 def unvisited(z: Floats, depth: float, rng: np.random.Generator) -> float:

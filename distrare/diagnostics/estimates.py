@@ -144,10 +144,14 @@ def input_checks(target: Target, log_tail: float, error: float) -> list[Diagnost
     return found
 
 
-def surrogate_checks(unvisited: float, unexplained: int, error: float) -> list[Diagnostic]:
+def surrogate_checks(
+    unvisited: float, unexplained: int, error: float, mistaken: float
+) -> list[Diagnostic]:
     """A large error comes from a few mistakes far from the edge, and further ones go unseen."""
     found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
-    found += [diagnostic("poor-surrogate")] * (error > tuning.UNSOUND_AUDIT)
+    found += [diagnostic("poor-surrogate")] * (
+        error > tuning.UNSOUND_AUDIT or mistaken > tuning.MOST_MISTAKEN
+    )
     return found + [diagnostic("unexplored")] * (unvisited > tuning.UNVISITED)
 
 

@@ -59,7 +59,8 @@ def test_an_audit_is_unbiased_however_sure_a_wrong_surrogate_is(edge):
         logs, scores = stats.norm.logpdf(z) - stats.norm.logpdf(z, 3), z + 3 - edge
         draws = Draws(z, np.exp(logs) / len(z), 0.0, scores, 1e6 * (scores - 3), np.zeros(len(z)))
         rows, weights = draws.audited(100, 0.03, rng)
-        mistakes = Mistakes.of(z[rows], scores[rows], weights / draws.mass, level)
+        rows, first, times = np.unique(rows, return_index=True, return_counts=True)
+        mistakes = Mistakes.of(z[rows], scores[rows], weights[first] / draws.mass, times, level)
         baseline = Tally.of_tails(scores, logs, level, len(z))
         size, error = mistakes.curve(level, baseline, math.log(draws.mass)).at(3.0)
         assert error > 0.01
@@ -80,3 +81,16 @@ def test_inputs_lead_back_to_their_normals():
     own = dr.Model([*inputs, dr.Box(0, 1)], sum, copula=dr.GaussianCopula(matrix))._inputs
     z = 1.5 * np.random.default_rng(0).normal(size=(50, 5))
     assert own.to_normal(own.from_normal(z)) == pytest.approx(z, abs=1e-6)
+
+
+def test_a_draw_that_is_picked_many_times_counts_as_one_call():
+    level, baseline = np.zeros(1), Tally.of(np.zeros((10, 1)))
+    real = np.repeat([1.0, -1.0], [5, 95])
+
+    def error(real, times):
+        mistakes = Mistakes.of(real, -np.ones(len(real)), np.ones(len(real)), times, level)
+        return mistakes.curve(level, baseline, 0.0).relative_error[0]
+
+    repeated = error(real, np.full(100, 9))
+    assert repeated == pytest.approx(error(real, np.ones(100, int)), rel=0.05)
+    assert repeated > 2 * error(np.tile(real, 9), np.ones(900, int))

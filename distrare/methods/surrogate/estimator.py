@@ -112,7 +112,7 @@ class SurrogateEstimator(Estimator[Any]):
             return found
         found.curve, found.samples, found.reached = audit.curve(), audit.reservoir.rows, True
         found.diagnostics = self.learner.doubts(state.knowledge, audit)
-        found.details["audited calls"] = audit.count
+        found.details["audited calls"] = round(audit.mistakes.calls)
         return found
 
     def _emulate(self, state: SurrogateState, engine: Engine) -> Iterator[None]:

@@ -82,7 +82,16 @@ class Audit:
 
     @property
     def cost(self) -> float:
-        return self.error**2 * self.count
+        return self.error**2 * self.mistakes.calls
+
+    @property
+    def mistaken(self) -> float:
+        """The probability on which the emulator is wrong, over the event's."""
+        row = min(
+            int(np.searchsorted(self.thresholds, self.lesson.level)), len(self.thresholds) - 1
+        )
+        size = math.exp(min(self.lesson.log_probability - self.curve().log_probability[row], 100))
+        return float(self.mistakes.sums[1, row] / self.count * size)
 
     @property
     def baseline_error(self) -> float:
@@ -206,7 +215,9 @@ class Learner:
 
     def doubts(self, state: Knowledge, audit: Audit) -> list[Diagnostic]:
         lesson, failed = audit.lesson, self.failed(state)
-        found = surrogate_checks(lesson.unvisited, len(lesson.unexplained or ()), audit.error)
+        found = surrogate_checks(
+            lesson.unvisited, len(lesson.unexplained or ()), audit.error, audit.mistaken
+        )
         if len(failed) and self.target.model.on_error == "raise":
             found += failing_score(self.target, failed[0], (lesson.log_probability, audit.error))
         elif state.sporadic:
@@ -226,8 +237,7 @@ class Learner:
 
     def freeze(self, lesson: Lesson, engine: Engine) -> Audit:
         [(frozen, levels)] = engine.map([Block((0,), partial(self.teacher.freeze, lesson))])
-        none = Mistakes(0, np.zeros((3, len(levels))))
-        return Audit(frozen, levels, Tally.empty(len(levels)), none)
+        return Audit(frozen, levels, Tally.empty(len(levels)), Mistakes.none(levels))
 
     def audit(
         self, state: Knowledge, audit: Audit, count: int, engine: Engine
@@ -237,14 +247,19 @@ class Learner:
         assert lesson.proposal is not None
         task = partial(self.teacher.audit, lesson, count)
         [(z, emulated, weights)] = engine.map([Block((1,), task)])
-        _, first, again = np.unique(z, axis=0, return_index=True, return_inverse=True)
+        z, first, times = np.unique(z, axis=0, return_index=True, return_counts=True)
+        emulated, weights = emulated[first], weights[first]
         purposes = np.where(lesson.proposal.is_remote(z), Purpose.STEERED, Purpose.AUDIT)
-        calls = self._call([(lesson.t, z[i], Purpose(purposes[i])) for i in first], engine)
-        real = np.concatenate([call.scores for call in calls])[again.ravel()]
+        calls = self._call(
+            [(lesson.t, *each) for each in zip(z, map(Purpose, purposes), strict=True)], engine
+        )
+        real = np.concatenate([call.scores for call in calls])
         inside = real >= lesson.level
-        hits = Points.independent(z[inside], real[inside], np.log(weights[inside] + 1e-300))
+        hits = Points.independent(
+            z[inside], real[inside], np.log((times * weights)[inside] + 1e-300)
+        )
         hits = (audit.hits + hits if audit.hits else hits)[: tuning.EVENT_POINTS]
-        mistakes = audit.mistakes + Mistakes.of(real, emulated, weights, audit.thresholds)
+        mistakes = audit.mistakes + Mistakes.of(real, emulated, weights, times, audit.thresholds)
         audit = replace(
             audit, mistakes=mistakes, hits=hits, reservoir=copy.deepcopy(audit.reservoir)
         )
