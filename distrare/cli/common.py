@@ -21,6 +21,7 @@ _RUN_OPTIONS = [
     click.argument("model"),
     click.option("--format", "file_format", help="The format of an instance file."),
     click.option("--problem", help="Which problem of an instance file."),
+    click.option("--columns", metavar="A,B", help="Of a table: names, or places from 1."),
     click.option("--method", default="auto", show_default=True, help="The method's name."),
     click.option("--rel-error", type=float, help="Stop at this relative standard error."),
     click.option("--max-evaluations", type=float, metavar="N", help="Never evaluate more often."),
@@ -66,6 +67,7 @@ def run_verb(
     model: str,
     file_format: str | None,
     problem: str | None,
+    columns: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -75,7 +77,7 @@ def run_verb(
     with _output_to_stderr(), warnings.catch_warnings():
         # The result prints its own warnings.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
-        result = verb(load_model(model, file_format, problem), **options)
+        result = verb(load_model(model, file_format, problem, columns), **options)
     print_result(result, as_json)
     if "not-stored" in result._codes:  # fail, so that a job is retried and not taken for done
         raise RunError("The result could not be stored.")

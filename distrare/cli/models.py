@@ -12,15 +12,15 @@ import distrare
 from distrare.errors import InputError
 
 
-def load_model(text: str, file_format: str | None, problem: str | None) -> Any:
+def load_model(text: str, file_format: str | None, problem: str | None, columns: str | None) -> Any:
     """The model in ``file.py``, ``file.py:name``, ``package.module:name`` or an instance file."""
     source, colon, name = text.rpartition(":")
     if Path(text).is_file() or not (colon and name.isidentifier()):
         source, name = text, "model"
         if not text.endswith(".py"):
-            return distrare.read(text, format=file_format, problem=problem)
-    if file_format or problem:
-        raise InputError(f"--format and --problem are for instance files, not {source}.")
+            return distrare.read(text, format=file_format, problem=problem, columns=columns)
+    if file_format or problem or columns:
+        raise InputError(f"--format, --problem and --columns are for instance files, not {source}.")
     namespace = _namespace(source)
     if name not in namespace:
         kinds = distrare.Model, distrare.Process, distrare.Simulator

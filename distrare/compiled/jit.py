@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.core.event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -27,3 +28,21 @@ def kernel(function: F) -> F:
 def inline(function: F) -> F:
     """Compile into each calling kernel. LLVM inlines it, which compiles faster than Numba's way."""
     return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+class _Stopwatch(numba.core.event.TimingListener):  # type: ignore[misc]
+    seconds = 0.0
+
+    def on_end(self, event: Any) -> None:
+        super().on_end(event)
+        if not self._depth:
+            self.seconds += self.duration
+
+
+_stopwatch = _Stopwatch()
+numba.core.event.register("numba:compile", _stopwatch)
+
+
+def compile_seconds() -> float:
+    """The time that this process has spent compiling."""
+    return _stopwatch.seconds

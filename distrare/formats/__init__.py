@@ -9,7 +9,7 @@ from distrare.errors import InputError
 from distrare.formats.dimacs import read_cnf
 from distrare.formats.matrices import read_gset, read_qaplib
 from distrare.formats.orlib import PROBLEM, read_knapsack
-from distrare.formats.points import read_points
+from distrare.formats.points import Columns, read_points
 from distrare.formats.source import FileError, Source
 from distrare.formats.tokens import Tokens
 from distrare.formats.tsplib import read_tsplib
@@ -28,18 +28,29 @@ _SEVERAL: dict[str, Callable[[Source, str | None], SearchModel]] = {
     "csv": read_points,
 }
 _NAMES = ", ".join(map(repr, [*_SINGLE, *_SEVERAL]))
-_SUFFIXES = {".tsp": "tsplib", ".atsp": "tsplib", ".cnf": "cnf", ".csv": "csv", ".tsv": "csv"}
+_SUFFIXES = {
+    ".tsp": "tsplib",
+    ".atsp": "tsplib",
+    ".cnf": "cnf",
+    ".wcnf": "cnf",
+    ".csv": "csv",
+    ".tsv": "csv",
+}
 _MARKS = {
-    "cnf": re.compile(r"\s*p\s+cnf\b", re.I),
+    "cnf": re.compile(r"\s*p\s+w?cnf\b", re.I),
     "tsplib": re.compile(r"\s*(DIMENSION\s*[:=\s]\s*\d|EDGE_WEIGHT_|NODE_COORD_SECTION)", re.I),
     "knapsack": PROBLEM,
 }
 
 
 def read(
-    path: str | os.PathLike[str], *, format: str | None = None, problem: str | int | None = None
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    problem: str | int | None = None,
+    columns: Columns | None = None,
 ) -> SearchModel:
-    """The model of an instance file, which may be gzipped.
+    """The model of an instance file, which may be gzipped, or of an .xlsx workbook.
 
     Parameters
     ----------
@@ -50,6 +61,8 @@ def read(
     problem : str or int, optional
         For a file of several knapsacks, the name of one or its number from 1. For CSV points,
         ``"tour"``, the default, or the number of clusters.
+    columns : sequence of str or int, optional
+        For a table, the columns to use: by their names, or by their places from 1.
 
     Raises
     ------
@@ -62,6 +75,10 @@ def read(
         raise InputError(f"format must be one of {_NAMES}; not {format!r}.")
     source = Source.open(Path(os.path.expanduser(path)))
     choice = None if problem is None else str(problem).strip()
+    if columns is not None:
+        if (format or "csv").lower() != "csv":
+            raise InputError(f"columns is for a table, not format={format!r}.")
+        return _read(source, "csv", choice, _checked(columns))
     if known := format or _marked(source):
         return _read(source, known.lower(), choice)
     models, errors = {}, []
@@ -73,6 +90,12 @@ def read(
             errors.append(error)
     if len(models) > 1:
         raise source.error(f"it is valid as {' and as '.join(models)}. Say which with format=.")
+    if not set(models) - {"knapsack", "qaplib"} and (width := _even_width(source)):
+        raise source.error(
+            f"each line has {width} numbers, which is ambiguous. For points, give format='csv'. "
+            "For the edges of a graph, put the numbers of nodes and of edges on a first line. For "
+            "a knapsack or a QAPLIB problem, give format= too."
+        )
     if not models:
         raise FileError(
             f"{errors[0]} (It was read as {candidates[0]}; if it is not, give format=.)"
@@ -80,8 +103,26 @@ def read(
     return models.popitem()[1]
 
 
-def _read(source: Source, name: str, problem: str | None) -> SearchModel:
+def _checked(columns: Columns) -> list[str | int]:
+    given = columns.split(",") if isinstance(columns, str) else columns
+    if not (hasattr(given, "__len__") and len(given)):
+        raise InputError(f"columns must be a list of names or places, not {columns!r:.80}.")
+    return [*given]
+
+
+def _even_width(source: Source) -> int | None:
+    """The numbers on every line, if that is a few."""
+    lines = Tokens.of(source).lines
+    widths = {len(words) for _, words in lines}
+    return widths.pop() if widths in ({2}, {3}) and len(lines) > 2 else None
+
+
+def _read(
+    source: Source, name: str, problem: str | None, columns: Columns | None = None
+) -> SearchModel:
     try:
+        if columns:
+            return read_points(source, problem, columns)
         if name in _SEVERAL:
             return _SEVERAL[name](source, problem)
         if problem is not None:
@@ -96,6 +137,8 @@ def _read(source: Source, name: str, problem: str | None) -> SearchModel:
 def _marked(source: Source) -> str | None:
     """The format that the file's name or a keyword gives away."""
     suffix = Path(source.name.lower().removesuffix(".gz")).suffix
+    if source.delimiter:
+        return "csv"
     if suffix in _SUFFIXES:
         return _SUFFIXES[suffix]
     for line in source.lines[:1000]:

@@ -12,7 +12,12 @@ def read_cnf(source: Source) -> SearchModel:
     clause: list[int] = []
     for line, text in enumerate(source.lines, 1):
         words = text.lower().split()
-        if words[:3] in (["c", "p", "show"], ["c", "p", "weight"]) or _is_projection(words):
+        if (
+            words[:3] in (["c", "p", "show"], ["c", "p", "weight"])
+            or _is_projection(words)
+            or words[:2] == ["p", "wcnf"]
+            or words[0:1] == ["h"]
+        ):
             raise source.error("projected and weighted counts are not supported.", line)
         if not words or words[0][0] in "c#":
             continue

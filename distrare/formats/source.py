@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from distrare.errors import InputError
+from distrare.formats.workbook import sheet_lines
 
 MAX_BYTES = 2**27
 _MARKS = (
@@ -40,6 +41,7 @@ class FileError(InputError):
 class Source:
     name: str
     lines: list[str]
+    delimiter: str | None = None  # where the file is known to be a table
 
     @classmethod
     def open(cls, path: Path) -> "Source":
@@ -53,9 +55,14 @@ class Source:
             raise FileError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
         if len(data) > MAX_BYTES:
             raise FileError(f"{path}: its text is past the limit of {MAX_BYTES >> 20} MiB.")
+        if data.startswith(b"PK\x03\x04") and (b"xl/" in data or path.suffix.lower() == ".xlsx"):
+            try:
+                return cls(str(path), sheet_lines(data, MAX_BYTES), ",")
+            except InputError as error:
+                raise FileError(f"{path}: {error}") from None
         text = _decoded(data, path).rstrip("\0")
         if "\0" in text:
-            raise FileError(f"{path}: it is not text. Unpack it, or save it as plain text or CSV.")
+            raise FileError(f"{path}: it is not text. Unpack it, or save it as text or .xlsx.")
         for odd, plain in _PLAIN:
             text = text.replace(odd, plain)
         text = re.sub("(?m)^```.*", "", text)  # the fences around a pasted table

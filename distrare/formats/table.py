@@ -3,65 +3,147 @@
 import csv
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
 from distrare.arrays import Floats
-from distrare.formats.source import NUMBER, Source
+from distrare.formats.degrees import ANGLE
+from distrare.formats.source import NUMBER, FileError, Source
 
 Row = tuple[int, list[str]]
 
 _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,' \u2019]*([eE][+-]?\d+)?", re.ASCII)
+_MOSTLY_DIGITS = re.compile(r"\W*\d[\d.,]*\W*")
+_YEAR = re.compile(r"(19|20)\d\d")
+_UNIT = re.compile(
+    r"[(\[]?(-|units?|[kcm]?m|mi|ft|°|(dec\w*\W*)?deg\w*|rad\w*)?\W*[nsew]?[)\]]?", re.I
+)
 _QUOTED = re.compile(r'"[^"]*"')
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\b:?$", re.I)
 
 
 @dataclass(frozen=True)
 class Table:
-    """The columns that hold numbers. `names` are lower case, and None without a header."""
+    """Rows of text under a `header`, which is None where there is none. All are equally wide."""
 
-    names: list[str] | None
-    values: Floats
-    first_line: int
+    source: Source
+    delimiter: str
+    header: list[str] | None
+    rows: list[Row]
 
+    @classmethod
+    def of(
+        cls, source: Source, delimiter: str, rows: list[Row], named: list[str] | None
+    ) -> "Table":
+        """A first row of numbers is a header if they are years, or some are `named` as columns."""
+        start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+        if start is None:
+            raise source.error("there is no row of numbers.", len(source.lines))
+        width = _width(rows[start][1])
+        above = [cells for _, cells in rows[:start] if _width(cells) >= min(width, 2)]
+        header = above[-1] if above else None
+        if above[1:] and all(map(_UNIT.fullmatch, above[-1])):
+            header = [f"{a} ({b})" if b else a for a, b in zip_longest(*above[-2:], fillvalue="")]
+        if header and delimiter == " " and _width(header) != width:
+            header = None  # a title of several words
+        if not header and rows[start + 1 :] and _is_header(source, rows[start:], named):
+            header, start = rows[start][1], start + 1
+        width = max(width, _width(header or []))
+        for line, cells in rows[start:]:
+            if _width(cells) > (_width(header) if header else width):
+                raise source.error(
+                    f"the row has {_width(cells)} cells, more than the first. If a comma marks "
+                    "decimals, separate the cells by semicolons.",
+                    line,
+                )
+            cells += [""] * (width - len(cells))
+            if any(map(_SUMMARY.match, cells)):
+                raise source.error("this looks like a row of totals, not a point. Remove it.", line)
+        return cls(source, delimiter, header and [*header, *[""] * width][:width], rows[start:])
 
-def read_table(source: Source, most: int) -> Table:
-    delimiter = _delimiter(source)
-    rows = _rows(source, delimiter)
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
-    if start is None:
-        raise source.error("there is no row of numbers.", len(source.lines))
-    data = rows[start:]
-    if len(data) > most:
-        raise source.error(
-            f"there are {len(data):,} points, past the limit of {most:,}.", data[most][0]
+    @property
+    def width(self) -> int:
+        return len(self.header) if self.header else _width(self.rows[0][1])
+
+    def title(self, j: int) -> str:
+        return self.header[j] if self.header and self.header[j] else f"column {j + 1}"
+
+    def name(self, j: int) -> str:
+        """The header in lower case; empty if there is none."""
+        return self.header[j].lower() if self.header else ""
+
+    def cells(self, j: int) -> list[str]:
+        return [cells[j] for _, cells in self.rows]
+
+    def holds_numbers(self, j: int) -> bool:
+        """One number is enough, so that a damaged column is refused and not dropped as a label."""
+        if self.name(j) in ("name", "city", "label", "note", "notes", "comment"):
+            return False
+        return self.name(j) in ("x", "y", "z") or any(
+            _NUMERIC.fullmatch(cell) or _MOSTLY_DIGITS.fullmatch(cell) for cell in self.cells(j)
         )
-    width = _width(data[0][1])
-    header = next((row for row in rows[:start][::-1] if _width(row[1]) >= min(width, 2)), None)
-    if header and delimiter == " " and _width(header[1]) != width:
-        header = None  # a title of several words
-    width = max(width, _width(header[1])) if header else width
-    for line, cells in data:
-        if _width(cells) > width or (header and _width(cells) > _width(header[1])):
-            raise source.error(
-                f"the row has {_width(cells)} cells, more than the first. If a comma marks "
-                "decimals, separate the cells by semicolons.",
-                line,
-            )
-        cells += [""] * (width - len(cells))
-        if any(map(_SUMMARY.match, cells)):
-            raise source.error("this looks like a row of totals, not a point. Remove it.", line)
-    titles = [cell.lower() for cell in [*header[1], *[""] * width]] if header else None
-    columns = [j for j in range(width) if _holds_numbers(data, j, titles)]
-    mark = _decimal_mark(
-        source, [(line, cells[j]) for line, cells in data for j in columns], delimiter
+
+    def numbers(self, columns: list[int]) -> Floats:
+        cells = [(line, cells[j], j) for line, cells in self.rows for j in columns]
+        return parsed(self.source, self.delimiter, cells).reshape(len(self.rows), -1)
+
+    def error(self, cause: str) -> FileError:
+        return self.source.error(cause, self.rows[0][0])
+
+
+def split(source: Source) -> tuple[str, list[Row]]:
+    """The delimiter, and the rows that are neither empty nor remarks."""
+    delimiter = source.delimiter or _delimiter(source)
+    return delimiter, _rows(source, delimiter)
+
+
+def parsed(source: Source, delimiter: str, cells: list[tuple[int, str, int]]) -> Floats:
+    """The numbers in cells, each with its line and column, under one decimal mark."""
+    mark = _decimal_mark(source, [(line, cell) for line, cell, _ in cells], delimiter)
+    return np.array(
+        [source.number(_plain(c, mark), line, f"column {j + 1}") for line, c, j in cells]
     )
-    values = [
-        [source.number(_plain(cells[j], mark), line, f"column {j + 1}") for j in columns]
-        for line, cells in data
-    ]
-    names = titles and [titles[j] for j in columns]
-    return Table(names, np.array(values), data[0][0])
+
+
+def _is_header(source: Source, rows: list[Row], named: list[str] | None) -> bool:
+    (line, first), *others = rows
+    numbers = [cell for cell in first if _NUMERIC.fullmatch(cell)]
+    if len(numbers) < 2 or not all(map(str.isdecimal, numbers)):
+        return False
+    if all(map(_YEAR.fullmatch, numbers)) and numbers == sorted(set(numbers)):
+        columns = [j for j, cell in enumerate(first) if cell in numbers]
+        near = (
+            re.match(r"[12]\d{3}\b", cell)
+            for _, row in others
+            for j, cell in enumerate(row)
+            if j in columns
+        )
+        if not any(near):
+            return True
+    elif (
+        numbers != [*map(str, range(len(numbers)))]
+        or _counts_on(rows, first.index("0"))
+        or _is_square(rows)
+    ):
+        return False
+    if named is not None:
+        return bool(named) and set(named) <= set(first)
+    if numbers[0] != "0" and first[0] in numbers:
+        return False  # such points lie among the others
+    raise source.error(
+        f"the first row is ambiguous: {', '.join(numbers)!s:.60} could be a header or a point. "
+        "Name the columns; or say which with columns=, by these names or by their places from 1.",
+        line,
+    )
+
+
+def _counts_on(rows: list[Row], j: int) -> bool:
+    return len(rows) > 2 and all(cells[j : j + 1] == [str(i)] for i, (_, cells) in enumerate(rows))
+
+
+def _is_square(rows: list[Row]) -> bool:
+    return all(len(row) == len(rows) and row[i] == "0" for i, (_, row) in enumerate(rows))
 
 
 def _delimiter(source: Source) -> str:
@@ -113,18 +195,8 @@ def _width(cells: list[str]) -> int:
 def _is_data(cells: list[str]) -> bool:
     numbered_columns = len(cells) > 2 and cells == ["", *map(str, range(len(cells) - 1))]
     remark = bool(cells) and re.match(r"#(\s|$)", cells[0]) is not None
-    return any(map(_NUMERIC.fullmatch, cells)) and not numbered_columns and not remark
-
-
-def _holds_numbers(data: list[Row], j: int, titles: list[str] | None) -> bool:
-    """One number is enough, so that a damaged column is refused and not dropped as a label."""
-    if titles and titles[j] in ("name", "city", "label", "note", "notes", "comment"):
-        return False
-    named_coordinate = titles is not None and titles[j] in ("x", "y", "z")
-    mostly_digits = re.compile(r"\W*\d[\d.,]*\W*")
-    return named_coordinate or any(
-        _NUMERIC.fullmatch(cells[j]) or mostly_digits.fullmatch(cells[j]) for _, cells in data
-    )
+    numbers = any(_NUMERIC.fullmatch(cell) or ANGLE.fullmatch(cell) for cell in cells)
+    return numbers and not numbered_columns and not remark
 
 
 def _decimal_mark(source: Source, cells: list[tuple[int, str]], delimiter: str) -> str:

@@ -27,7 +27,7 @@ class Model:
         each name. For `estimate` it may return a dict of outputs, each in its own units.
     vectorized : bool
         If false, `score` takes one sample and returns one number.
-    copula : GaussianCopula, optional
+    copula : GaussianCopula, StudentCopula or an object with ``inverse_rosenblatt``, optional
         Makes the inputs dependent.
     noisy : bool
         If true, `score` also takes the keyword ``rng``, a NumPy generator for its own draws.
@@ -84,6 +84,7 @@ class Model:
             raise InputError("A noisy score takes the keyword 'rng', so no input may be named so.")
         self._given = inputs
         self._stamp: dict[str, str] = {}  # a built-in model's digest of its data
+        self._reading: str | None = None  # what was read from a file, in words
         self.score = score
         self.vectorized = bool(vectorized)
         self.noisy = bool(noisy)

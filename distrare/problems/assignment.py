@@ -12,7 +12,7 @@ from distrare.errors import InputError
 from distrare.inputs.spaces import Permutations
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.problems.instance_data import rows, square, stamped
+from distrare.problems.instance_data import rows, square, stamped, tamed
 
 MAX_FACILITIES = 500
 
@@ -31,7 +31,7 @@ def quadratic_assignment(flows: ArrayLike, distances: ArrayLike) -> SearchModel:
     second = square("distances", distances, MAX_FACILITIES)
     if len(first) != len(second):
         raise InputError(f"flows has {len(first)} rows, but distances has {len(second)}.")
-    search = _TabuSearch(first, second)
+    search = _TabuSearch(tamed(first), tamed(second))
     model = SearchModel(Permutations(len(first)), partial(_cost, first, second), search=search)
     return stamped(model, first, second)
 

@@ -13,6 +13,7 @@ from distrare.model.model import Model
 
 Built = TypeVar("Built", bound=Model | JumpProcess)
 
+_FORBIDDING = 1e10  # times a usual cost
 _LARGEST = 1e100  # sums of products of such numbers stay finite
 
 
@@ -75,6 +76,22 @@ def square(name: str, given: ArrayLike, most: int, *, infinite: bool = False) ->
     if data.shape[0] != data.shape[1]:
         raise InputError(f"{name} must be a square matrix, not shape {data.shape}.")
     return data
+
+
+def usual_size(costs: Floats, count: int) -> float:
+    """The size that so many of the entries other than 0 stay within."""
+    sizes = np.abs(costs[costs != 0])
+    return (
+        float(np.partition(sizes, k := min(count, (len(sizes) - 1) // 2))[k]) if len(sizes) else 0.0
+    )
+
+
+def tamed(costs: Floats) -> Floats:
+    """For a search, whose sums would lose the usual costs beside one that only forbids a choice."""
+    if np.abs(costs).max(initial=0.0) <= _FORBIDDING:
+        return costs
+    most = _FORBIDDING * max(usual_size(costs, 2 * len(costs)), 1.0)
+    return costs.clip(-most, most)
 
 
 def within(what: str, given: ArrayLike, most: int) -> None:

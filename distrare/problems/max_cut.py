@@ -15,8 +15,9 @@ from distrare.errors import InputError
 from distrare.inputs.spaces import Bits, Choices, Partitions
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.problems.instance_data import numbers, rows, stamped
+from distrare.problems.instance_data import numbers, rows, stamped, tamed, usual_size
 
+_FROZEN = 1e3  # times the median weight
 MAX_NODES = 100_000
 MAX_PARTS = 256
 _SWEEPS = 100
@@ -83,9 +84,11 @@ class _Cuts:
 
     def __call__(self, x: Array, bound: Bound, rng: np.random.Generator) -> Array:
         cuts = self._rows(x)
-        weights = self.weights if bound.above else -self.weights
+        weights = tamed(self.weights if bound.above else -self.weights)
         # A random graph freezes at about half the spread of the pull on one node.
-        spread = math.sqrt(np.square(weights).sum() / cuts.shape[1])
+        # An edge that only forbids a choice is frozen from the start.
+        usual = weights[np.abs(weights) <= _FROZEN * usual_size(weights, len(weights))]
+        spread = math.sqrt(np.square(usual).sum() / cuts.shape[1])
         for cut in cuts:
             heat = spread * rng.uniform(0.05, 0.5)
             _anneal(

@@ -13,7 +13,7 @@ from distrare.errors import InputError
 from distrare.inputs.spaces import Tours
 from distrare.model.protocols import Bound
 from distrare.model.search import SearchModel
-from distrare.problems.instance_data import numbers, rows, square, stamped, within
+from distrare.problems.instance_data import numbers, rows, square, stamped, tamed, within
 from distrare.problems.three_opt import improve_tours
 
 MAX_CITIES = 5000
@@ -80,6 +80,7 @@ class _TourSearch:
         if missing.any():
             dearer_than_any_tour = 2 * n * np.abs(distances[~missing]).max() or 1.0
             distances = np.where(missing, dearer_than_any_tour, distances)
+        distances = tamed(distances)
         nearest = np.empty((n, min(_NEIGHBOURS, n - 1)), np.int64)
         for city, row in enumerate(distances):
             # Ties go to the next cities in turn, so that not every list names the same few.

@@ -89,6 +89,7 @@ class Result:
         failed = f" ({self.failed_evaluations:,} failed)" if self.failed_evaluations else ""
         reason = f" ({self.details['reason']})" if "reason" in self.details else ""
         lines = [
+            *([("read", self.details["read"])] if "read" in self.details else []),
             *self._answer(),
             ("status", str(self.status)),
             ("method", self.method + reason),

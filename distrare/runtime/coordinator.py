@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from distrare.arrays import Floats
+from distrare.compiled.jit import compile_seconds
 from distrare.diagnostics.codes import applicable
 from distrare.methods.protocol import Block, Engine, Key, Progress
 from distrare.model.context import Usage
@@ -24,6 +25,11 @@ Report = Callable[[Progress, int], None]
 
 _REPORT_SECONDS = 0.2
 _CHOOSERS = ("estimate", "quantile", "count")  # the verbs for which "auto" is a remedy
+
+
+def _clock() -> float:
+    """It stands still while kernels compile, which a first call should not pay for."""
+    return time.monotonic() - compile_seconds()
 
 
 # These are not Exceptions, so that they pass through handlers of the user's errors.
@@ -109,6 +115,7 @@ class Coordinator:
             spent = checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
         earlier = [rules(goal) for goal in checkpoint.earlier]
+        reading = getattr(getattr(self.problem, "model", None), "_reading", None)
         asked = self.settings["question"]
         forced = asked.get("verb") in _CHOOSERS and asked["method"] != "auto"
         result = dataclasses.replace(
@@ -118,6 +125,7 @@ class Coordinator:
             failed_evaluations=spent.failures,
             calls=self.ledger.table(counted=True),
             entropy=self.entropy,
+            details=result.details | ({"read": reading} if reading else {}),
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
         if not (journal and self._has_news):
@@ -138,7 +146,7 @@ class Coordinator:
         if checkpoint.finished:
             checkpoint.earlier.append(checkpoint.finished)
             checkpoint.finished = checkpoint.replaced = None
-        self._began, held = time.monotonic() - checkpoint.seconds, self.evaluations
+        self._began, held = _clock() - checkpoint.seconds, self.evaluations
         try:
             if checkpoint.fingerprint is None:
                 [checkpoint.fingerprint] = self.map([PROBE])
@@ -150,7 +158,7 @@ class Coordinator:
                 self._published = None
         except _TimeIsUp:
             self._timed_out = True
-        checkpoint.seconds = time.monotonic() - self._began
+        checkpoint.seconds = _clock() - self._began
         checkpoint.finished = self.goal
         if self._has_news:
             # An optimiser's best point may be from a round that an earlier call cut short.
@@ -201,7 +209,7 @@ class Coordinator:
     def _poll(self) -> None:
         self._attend()
         limit = self.goal.max_time
-        if limit and self._began is not None and time.monotonic() > self._began + limit:
+        if limit and self._began is not None and _clock() > self._began + limit:
             raise _TimeIsUp
 
     def _attend(self) -> None:
@@ -228,7 +236,7 @@ class Coordinator:
         if not ((known and self.ledger.note(self._executor.paid)) or self._unsaved):
             return
         self._take_calls()
-        self.checkpoint.seconds = time.monotonic() - self._began
+        self.checkpoint.seconds = _clock() - self._began
         try:
             self.journal.save(self.ledger.so_far)
         except TakenOver as error:

@@ -130,5 +130,7 @@ def _input(panel: Axes, event: Array, usual: Array) -> None:
     for values, colour, name in ((usual, FAINT, "usually"), (event, ANSWER, "in the event")):
         shares = np.histogram(values, edges)[0] / len(values)
         panel.stairs(shares, edges, fill=True, color=colour, alpha=0.65, label=name)
+    if panel.get_xscale() == "linear":  # long labels would overlap
+        panel.locator_params(axis="x", nbins=4)
     panel.set_yticks([])
     panel.spines["left"].set_visible(False)
