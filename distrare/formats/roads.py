@@ -46,7 +46,7 @@ def is_matrix(values: Floats) -> bool:
 
 def from_pairs(table: Table, first: int, second: int, length: int) -> Floats:
     """Cities are in the order of their numbers, or else as they first appear."""
-    pairs = [*zip(table.cells(first), table.cells(second), strict=True)]
+    pairs = [*zip(*(map(_name, table.cells(j)) for j in (first, second)), strict=True)]
     names = [*dict.fromkeys(name for pair in pairs for name in pair)]
     names = sorted(names, key=int) if all(map(str.isdecimal, names)) else names
     _check_size(table.source, len(names), table.rows[0][0])
@@ -57,7 +57,19 @@ def from_pairs(table: Table, first: int, second: int, length: int) -> Floats:
         if matrix[places[a], places[b]] != value and not np.isnan(matrix[places[a], places[b]]):
             raise table.source.error(f"{a!r:.40} to {b!r:.40} has another distance above.", line)
         matrix[places[a], places[b]] = value
-    return _completed(matrix)
+    matrix = _completed(matrix)
+    roads = (np.isfinite(matrix) & ~np.eye(len(names), dtype=bool)).sum(axis=1)
+    if len(names) > 2 and roads.min() < 2:
+        lone = names[roads.argmin()]
+        raise table.error(
+            f"{lone!r:.40} has fewer than the two roads of a tour. Check its spelling."
+        )
+    return matrix
+
+
+def _name(cell: str) -> str:
+    """A number names the same city however it is written."""
+    return f"{float(cell):.15g}" if NUMBER.fullmatch(cell) else cell
 
 
 def _completed(matrix: Floats) -> Floats:

@@ -43,7 +43,8 @@ class Table:
         width = _width(rows[start][1])
         above = [cells for _, cells in rows[:start] if _width(cells) >= min(width, 2)]
         header = above[-1] if above else None
-        if above[1:] and all(map(_UNIT.fullmatch, above[-1])):
+        units = sum(bool(_UNIT.fullmatch(cell)) for cell in (header or [])[:width])
+        if above[1:] and _width(above[-2]) >= width and 2 * units >= width:
             header = [f"{a} ({b})" if b else a for a, b in zip_longest(*above[-2:], fillvalue="")]
         if header and delimiter == " " and _width(header) != width:
             header = None  # a title of several words

@@ -20,8 +20,9 @@ class Model:
     Parameters
     ----------
     inputs
-        A SciPy distribution (array parameters give a vector), a frozen ``multivariate_normal``, a
-        space such as `Bits`, or a constant; a list of those; or a dict of them by name.
+        A SciPy distribution (array parameters give a vector), `Empirical` data, a space such as
+        `Bits`, or a constant; a list of those; or a dict of them by name. In a dict, a function
+        of earlier inputs that returns a distribution is a conditional input.
     score : callable
         Maps an ``(n, d)`` array to `n` numbers. With dict inputs it takes one keyword array for
         each name. For `estimate` it may return a dict of outputs, each in its own units.

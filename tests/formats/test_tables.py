@@ -100,6 +100,7 @@ def test_years_are_a_header(tmp_path):
         ("1,2,6\n1,3,7\n2,3,8", {}, "or pairs with distances"),
         ("from,to,km,minutes\nA,B,1,2", {}, "km and minutes could each be"),
         ("from,to,km\nA,B,1\nA,B,2", {}, "line 3.*another distance"),
+        ("from,to,km\nA,B,1\nB,C,1\nC,a,1", {}, "'A' has fewer than the two roads"),
         (",a,b\na,0,1\nb,1,0", {"problem": 2}, "clustering needs points"),
         ("x,y\n1,2", {"columns": ["x", "w"]}, "'w' in columns does not pick one of x and y"),
         ("x,y\n1,2", {"columns": ["x", 1]}, "twice"),
