@@ -1,7 +1,9 @@
-"""Rare events on each kind of input, with exact answers."""
+"""Rare events on each kind of input, with exact answers; and the cost of many observations."""
 
 import importlib.util
 import math
+import time
+import tracemalloc
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -90,3 +92,15 @@ if importlib.util.find_spec("pyvinecopulib"):
         (2 * Z.sf(4.75) ** -2 - 1) ** -0.5,
         pv.Bicop(family=pv.BicopFamily.clayton, parameters=np.array([[2.0]])),
     )
+
+
+if __name__ == "__main__":
+    for shape in [(10**6,), (10**7,), (10**6, 3), (10**7, 3)]:
+        data, began = np.random.default_rng(0).random(shape), time.process_time()
+        tracemalloc.start()
+        dr.Empirical(data)
+        seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(
+            f"Observations of the shape {shape}: {seconds:.1f} s, {peak / data.nbytes:.1f} times their size"
+        )

@@ -7,12 +7,17 @@ of panels, which is extended only as far as is asked for.
 
 import functools
 import math
+from collections.abc import Callable
+from contextvars import ContextVar
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from distrare.arrays import Floats
 from distrare.inputs.laws import Law
+
+# A slow density takes seconds, so whoever runs a block may give a check that raises to stop it.
+POLL: ContextVar[Callable[[], None]] = ContextVar("poll", default=lambda: None)
 
 _NODES = chebyshev.chebpts1(12)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
@@ -22,7 +27,8 @@ _SMOOTH, _ROUGH = 1e-10, 1e-3  # a polynomial's last terms; and where the densit
 _MARGIN = 27.0  # in the logarithm; what lies further out is extrapolated
 _NARROWEST, _STRETCH = 2.0**-40, 0.5  # in t: a panel at a kink, and the first that are tried
 _MOST_PANELS = 4000
-_LOST = -30.0  # below this logarithm, a density that no panel fits has lost its digits
+_KINKS = 4  # halvings that may gain nothing by chance; after more, the density is noisy
+_LOST = -20.0  # below this logarithm, a density that no panel fits has lost its digits
 
 
 class IntegratedTail:
@@ -33,6 +39,7 @@ class IntegratedTail:
         self.median = _median(law)
         self.panels = np.empty((0, 2 + len(_NODES)))
         self.reach, self.width, self.ended = 0.0, _STRETCH, False
+        self.noise, self.setbacks = 0.0, 0
         if math.isinf(self.end):
             density = math.exp(min(float(law.log_density(self.median)), 700))
             self.unit = 0.3 / density if density * (1 + abs(self.median)) > 1e-6 else 1.0
@@ -44,6 +51,7 @@ class IntegratedTail:
     def inverse(self, log_tail: Floats) -> Floats | None:
         """None if the density does not add up to a half."""
         while not self.ended and self._edge > log_tail.min() - _MARGIN:
+            POLL.get()()
             self._extend()
         if not len(self.panels):
             return None
@@ -87,27 +95,28 @@ class IntegratedTail:
 
     def _extend(self) -> None:
         """Add one panel: the widest that its polynomial fits."""
-        noise = math.inf
+        before = math.inf
         while (width := min(self.width, self.last - self.reach)) > _NARROWEST:
             t = self.reach + width * (_NODES + 1) / 2
             logs = self.law.log_density(self._value(t)) + math.log(self.unit)
             logs += t if math.isinf(self.end) else -t
             if np.isfinite(logs).all():
                 terms = _FIT @ logs
-                miss, before, noise = np.abs(terms[-3:]).max(), noise, np.abs(terms[-3:]).max()
-                # Halving a panel halves a kink's miss and cuts a curve's by far more; noise stays.
-                noisy = before / 1.5 < miss < _ROUGH and np.abs(terms[3:6]).max() < 10 * miss
-                smooth = (
-                    miss < _SMOOTH * max(1, abs(terms[0]) / 100) or miss * width < _SMOOTH / 100
-                )
-                if np.ptp(logs) < _STEEPEST and (smooth or noisy):
+                miss = float(np.abs(terms[-3:]).max())
+                # Halving a panel cuts a curve's miss by far and a kink's by half, but not noise.
+                if before / 1.5 < miss < _ROUGH:
+                    self.setbacks += 1
+                    self.noise = max(self.noise, 10 * miss * (self.setbacks > _KINKS))
+                allowed = max(_SMOOTH * max(1, abs(terms[0]) / 100, 0.01 / width), self.noise)
+                if np.ptp(logs) < _STEEPEST and miss < allowed:
                     self.panels = np.vstack([self.panels, [self.reach, width, *terms]])
                     self.reach += width
-                    self.width = width * (2 if noisy or np.ptp(logs) < _STEEPEST / 2 else 1)
+                    self.width = width * (2 if np.ptp(logs) < _STEEPEST / 2 else 1)
                     self.ended = len(self.panels) >= _MOST_PANELS
                     return
-                if width < 1e-4 and self._edge < _LOST:
+                if width < 1e-2 and miss > _ROUGH and self._edge < _LOST:
                     break
+                before = miss
             elif width < 1e-3:  # the density has underflowed, or ends here
                 break
             self.width = width / 2

@@ -5,6 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from distrare.inputs.integrated import POLL
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Block, Engine, Key, stream
 from distrare.model.calls import Call
@@ -35,7 +36,11 @@ class Worker:
             value = self.kept[block.key]
         else:
             self.paid[block.key] = usage.calls
-            value = block.task(self.problem, Context(stream(self.entropy, block.key), usage, poll))
+            context, token = Context(stream(self.entropy, block.key), usage, poll), POLL.set(poll)
+            try:
+                value = block.task(self.problem, context)
+            finally:
+                POLL.reset(token)
             if block.repeat or not usage.calls:
                 del self.paid[block.key]
         if block.summarise is not None:

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import time
 
 import numpy as np
 import pandas as pd
@@ -223,6 +224,23 @@ def test_a_value_stays_in_its_support_and_does_not_depend_on_earlier_draws():
     assert first.from_normal(near) == second.from_normal(near)
     tail = integrate.quad(Own().pdf, first.from_normal(near)[0, 0], 50)[0]
     assert tail == pytest.approx(Z.sf(3), rel=1e-8)
+
+
+def test_a_time_limit_stops_the_building_of_a_tail():
+    asked = []
+
+    class Slow(stats.rv_continuous):
+        def _pdf(self, x):
+            asked.append(len(x))
+            time.sleep(0.05)
+            return Z.pdf(x)
+
+        def _cdf(self, x):
+            return Z.cdf(x)
+
+    with pytest.warns(dr.ResultWarning, match="budget ran out"):
+        dr.estimate(dr.Model(Slow()(), total), above=20, max_time=0.01, rng=0)
+    assert len(asked) < 10
 
 
 def test_a_frozen_law_keeps_its_settings():

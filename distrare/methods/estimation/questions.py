@@ -178,7 +178,9 @@ class AtLevel(Question):
         return float(curve.relative_error[-1])
 
     def _result(self, target: Target, found: Findings, **common: Any) -> Result:
-        usual = target.draw(capacity(target.model.dimension), Context(np.random.default_rng(0)))
+        # With nothing to show, a run that time has cut short does not wait for its laws' tables.
+        count = capacity(target.model.dimension) * bool(found.reached or found.history)
+        usual = target.draw(count, Context(np.random.default_rng(0)))
         _, log_probability, _, freedom = found.curve.rows[-1] if found.reached else [math.nan] * 4
         samples = found.samples if found.reached and found.samples is not None else usual[:0]
         return ProbabilityResult(
