@@ -101,6 +101,4 @@ if __name__ == "__main__":
         dr.Empirical(data)
         seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        print(
-            f"Observations of the shape {shape}: {seconds:.1f} s, {peak / data.nbytes:.1f} times their size"
-        )
+        print(f"Observations {shape}: {seconds:.1f} s, {peak / data.nbytes:.1f} times their size")
