@@ -22,13 +22,14 @@ _WORDS = re.compile(r"[A-Z]?[^\W\dA-Z_]+|[A-Z]+(?![a-z])|\d+")
 _ROLES = {
     "latitude": "lat|latitude|lattitude|latitud|latitudine|breite|breitengrad",
     "longitude": "lon|lng|long|longitude|longtitude|longitud|longitudine|länge|längengrad",
-    "x": "x|xcoord|xcoordinate|xpos|easting",
-    "y": "y|ycoord|ycoordinate|ypos|northing",
-    "z": "z|zcoord|zcoordinate|zpos",
+    "x": "x|xcoord|xcoordinate|xpos|east|easting",
+    "y": "y|ycoord|ycoordinate|ypos|north|northing",
+    "z": "z|zcoord|zcoordinate|zpos|up",
     "from": "from|origin|source|src|start",
     "to": "to|destination|dest|dst|target|end",
 }
-_SIDE_TITLE = re.compile(r"|.*(n\W?s|e\W?w|hem|dir|ref|side).*")
+_SIDE_TITLE = re.compile(r"(.*[ _])?(n\W?s|e\W?w|hem|hemi\w*)|.*(lat|lon).*(dir|ref|side).*")
+_HEIGHT = re.compile(r".*(height|alt|elev|depth).*")
 _SETTLE = "Say which with columns=, by names or by places from 1."
 
 
@@ -63,12 +64,13 @@ def _tour(table: Table, chosen: list[int] | None) -> SearchModel:
     roles = ("latitude", "longitude")
     globe = [j for role in roles for j in _with_role(table, role, among)]
     if len(globe) == 2:
-        places = np.column_stack([_angles(table, *each) for each in zip(globe, roles, strict=True)])
+        places = np.column_stack(
+            [_angles(table, *each, bool(chosen)) for each in zip(globe, roles, strict=True)]
+        )
         places = places[:, ::-1].copy()
         model = travelling_salesman(great_circles(table.source, places), points=places)
         return _described(model, f"{count} places on the globe, from {_listed(table, globe)}")
-    axes = [_with_role(table, role, among) for role in "xyz"]
-    plain = [j for own in axes for j in own] if axes[0] and axes[1] else None
+    plain = None if chosen else _axes(table)
     used = chosen or plain or _unlabelled(table)
     points = table.numbers(used)
     if not (chosen or plain):
@@ -84,6 +86,30 @@ def _tour(table: Table, chosen: list[int] | None) -> SearchModel:
     where = "in the plane" if len(used) == 2 else "in space"
     model = travelling_salesman(points=points)
     return _described(model, f"{count} points {where}, from {_listed(table, used)}")
+
+
+def _axes(table: Table) -> list[int] | None:
+    """The columns x, y and perhaps z. A title such as z_score counts only beside ones like it."""
+    every = [*range(table.width)]
+    x, y, z = (_with_role(table, role, every) for role in "xyz")
+    if not (x and y):
+        return None
+    if _is_titled(table, "x", x[0]):
+        return x + y + [j for j in z if _is_titled(table, "z", j)]
+    unit = _WORDS.findall(table.name(x[0]))[-1]
+    heights = [
+        j for j in every if _HEIGHT.fullmatch(name := table.name(j)) and name.endswith(f"_{unit}")
+    ]
+    if heights and not z:
+        raise table.error(
+            f"{table.title(heights[0])} could be a third coordinate or not. {_SETTLE}"
+        )
+    return x + y + z
+
+
+def _is_titled(table: Table, role: str, j: int) -> bool:
+    """Whether the title is the role's word alone, or with a unit in brackets."""
+    return bool(re.fullmatch(rf"({_ROLES[role]})\s*([(\[].*)?", table.name(j)))
 
 
 def _other_readings(table: Table, used: list[int], points: Floats, angular: bool) -> str | None:
@@ -134,15 +160,18 @@ def _unlabelled(table: Table) -> list[int]:
 def _with_role(table: Table, role: str, among: list[int]) -> list[int]:
     """The one column, if any, whose title is the role's word; or else has it among its words."""
     pattern = _ROLES[role]
-    whole = re.compile(rf"({pattern})\s*([(\[].*)?")
-    if found := [j for j in among if whole.fullmatch(table.name(j))]:
+    if found := [j for j in among if _is_titled(table, role, j)]:
         return found[:1]
     for j in among:
         words = _WORDS.findall(table.header[j]) if table.header else []
         titled = any(re.fullmatch(pattern, word.lower()) for word in words)
         first = table.rows[0][1][j]
         angle = ANGLE.fullmatch(first)
-        marked = angle and {first[0].lower(), first[-1].lower()} & {*SIDES.get(role, ())}
+        marked = (
+            angle
+            and (not table.name(j) or "°" in first)
+            and {first[0].lower(), first[-1].lower()} & {*SIDES.get(role, ())}
+        )
         if marked or (titled and (role in ("from", "to") or angle or table.holds_numbers(j))):
             found.append(j)
     if len(found) > 1 and role not in ("from", "to"):
@@ -150,7 +179,7 @@ def _with_role(table: Table, role: str, among: list[int]) -> list[int]:
     return found[:1] * (len(found) == 1)
 
 
-def _angles(table: Table, j: int, role: str) -> Floats:
+def _angles(table: Table, j: int, role: str, chosen: bool) -> Floats:
     """A column in degrees, with the sign that a column of hemispheres gives it."""
     if any(map(ANGLE.fullmatch, cells := table.cells(j))):
         lines = (line for line, _ in table.rows)
@@ -169,16 +198,18 @@ def _angles(table: Table, j: int, role: str) -> Floats:
         signs = np.array([SIDES[role].get(side, 0) for side in sides])
         if not (signs < 0).any() or np.count_nonzero(signs) < len(signs) / 2:
             continue
-        titled = _SIDE_TITLE.fullmatch(table.name(k))
+        titled = _SIDE_TITLE.fullmatch(table.name(k)) or (k == j + 1 and not table.name(k))
         if titled and not signs.all():
             cause = f"{table.title(k)} needs a hemisphere in every row."
             raise table.source.error(cause, table.rows[int(np.argmin(signs != 0))][0])
         if titled and (values >= 0).all():
             return np.asarray(values * signs)
-        if (titled or (abs(k - j) == 1 and (values >= 0).all())) and (values * signs < 0).any():
+        if (titled or (k == j + 1 and not chosen and (values >= 0).all())) and (
+            values * signs < 0
+        ).any():
             raise table.error(
                 f"{table.title(k)} is ambiguous: it could give the hemisphere of {table.title(j)}, "
-                "or mean something else. Give the degrees their signs, and remove it."
+                "or mean something else. Call it hemisphere, or leave it out with columns=."
             )
     return values
 

@@ -1,5 +1,8 @@
 """Distances in a table: as a matrix, or as a list of pairs."""
 
+import re
+from decimal import Decimal
+
 import numpy as np
 
 from distrare.arrays import Floats
@@ -8,6 +11,7 @@ from distrare.formats.table import Row, Table, parsed
 from distrare.problems.tours import MAX_CITIES
 
 _BLANK = ("", "-", "\u2013", "\u2014")
+_SHORT_NUMBER = re.compile(r"\d{1,20}(\.\d{0,6})?([eE][+-]?\d\d?)?", re.ASCII)
 _NO_ROAD = ("inf", "infinity", "\u221e")
 
 
@@ -35,6 +39,9 @@ def labelled_matrix(source: Source, delimiter: str, rows: list[Row]) -> Floats |
                 numbers.append((line, cell, j + 1))
                 filled.append(places[label] * size + j)
     matrix.flat[filled] = parsed(source, delimiter, numbers)
+    for half in (np.triu_indices(size, 1), np.tril_indices(size, -1)):
+        if size > 2 and not matrix[half].any() and np.isfinite(matrix.T[half]).any():
+            matrix[half] = np.nan  # a triangle that is padded with zeros
     return _completed(matrix)
 
 
@@ -69,7 +76,7 @@ def from_pairs(table: Table, first: int, second: int, length: int) -> Floats:
 
 def _name(cell: str) -> str:
     """A number names the same city however it is written."""
-    return f"{float(cell):.15g}" if NUMBER.fullmatch(cell) else cell
+    return f"{Decimal(cell).normalize():f}" if _SHORT_NUMBER.fullmatch(cell) else cell
 
 
 def _completed(matrix: Floats) -> Floats:

@@ -151,7 +151,7 @@ def _delimiter(source: Source) -> str:
     """What the last rows are split by; a comma may also mark decimals, so it comes late."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', source.lines[0], re.I):
         return declared[1]
-    lines = [line for line in source.lines if re.search(r"\d", line) and line[0] != "#"][-20:]
+    lines = [line for line in source.lines if re.match(r"(?!#\D).*\d", line)][-20:]
     lines = [_QUOTED.sub("q", line).strip(" ") for line in lines]
     for delimiter in ";\t|,":
         if 2 * sum(delimiter in line.strip("\t") for line in lines) > len(lines):
@@ -185,7 +185,9 @@ def _rows(source: Source, delimiter: str) -> list[Row]:
 
 def _is_remark(cells: list[str], among_data: bool) -> bool:
     return (
-        among_data and cells[0].startswith("#") and not re.fullmatch(r"#(\w+|N/A|.*[!?])", cells[0])
+        among_data
+        and cells[0].startswith("#")
+        and not re.fullmatch(r"#(\d.*|\w+|N/A|.*[!?])", cells[0])
     )
 
 

@@ -44,7 +44,9 @@ class Conditional:
         law = self._law(earlier)
         self.discrete = Law(getattr(law, "dist", law)).discrete
         median = self.values(earlier, z := np.zeros((USUAL_ROWS, 1)), z)
-        self.integer = self.discrete and bool((median % 1 == 0).all())
+        classic = hasattr(law, "dist") and parameters_of(law.dist, law.args, law.kwds)[1]
+        shifts = bool(classic and np.ndim(classic["loc"]))  # by amounts that need not be whole
+        self.integer = self.discrete and not shifts and bool((median % 1 == 0).all())
 
     def values(self, earlier: dict[str, Array], z: Floats, every: Floats) -> Floats:
         """From its own column of normals. `every` has those of all the inputs."""

@@ -50,16 +50,14 @@ class IntegratedTail:
 
     def inverse(self, log_tail: Floats) -> Floats | None:
         """None if the density does not add up to a half."""
-        while not self.ended and self._edge > log_tail.min() - _MARGIN:
+        while not self.ended and (self._edge > log_tail.min() - _MARGIN or self._lacks_mass):
             POLL.get()()
             self._extend()
         if not len(self.panels):
             return None
         starts, widths, terms = self.panels[:, 0], self.panels[:, 1], self.panels[:, 2:].T
-        areas = _area(terms, np.full(len(starts), -1.0)) + np.log(widths / 2)
-        fall = self._fall
-        tails = np.logaddexp.accumulate(np.append(areas, self._edge - math.log(fall))[::-1])[::-1]
-        if not abs(tails[0] - math.log(0.5)) < 1e-4:
+        tails, fall = self._tails, self._fall
+        if not abs(tails[0] - math.log(0.5)) < (1e-4 if self.law.is_scipys else 1e-7):
             return None
         k = (np.searchsorted(-tails, -log_tail, "right") - 1).clip(0, len(starts) - 1)
         with np.errstate(all="ignore"):
@@ -77,6 +75,19 @@ class IntegratedTail:
         return self._value(
             np.where(log_tail < tails[-1], self.reach + (tails[-1] - log_tail) / fall, t)
         )
+
+    @property
+    def _tails(self) -> Floats:
+        """The logarithm of the tail at each panel's start, and at the last one's end."""
+        widths, terms = self.panels[:, 1], self.panels[:, 2:].T
+        areas = _area(terms, np.full(len(widths), -1.0)) + np.log(widths / 2)
+        rest = self._edge - math.log(self._fall)
+        return np.asarray(np.logaddexp.accumulate(np.append(areas, rest)[::-1])[::-1])
+
+    @property
+    def _lacks_mass(self) -> bool:
+        """Whether the panels end in a valley, as far as the digits of the median can tell."""
+        return not self.law.is_scipys and self._tails[0] < math.log(0.5) - 1e-9
 
     @property
     def _edge(self) -> float:

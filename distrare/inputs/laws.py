@@ -38,6 +38,13 @@ class Law:
         return name if self.classic and getattr(scipy.stats, name, None) is self.source else None
 
     @property
+    def is_scipys(self) -> bool:
+        """Whether it is one of SciPy's classic families, with any settings."""
+        return self.classic and type(getattr(scipy.stats, self.source.name, None)) is type(
+            self.source
+        )
+
+    @property
     def discrete(self) -> bool:
         # The newer kind does not export its base classes.
         bases = {base.__name__ for base in type(self.source).__mro__}

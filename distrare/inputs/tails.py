@@ -97,6 +97,10 @@ class _Tail:
             with contextlib.suppress(TypeError, ValueError, RuntimeError, OverflowError):
                 x = law.call("isf" if self.upper else "ppf", np.exp(log_tail))
             wrong = ~self._agrees(x, log_tail)
+        # Another's density may have a far bump, which only its own tail is sure to count.
+        if wrong.any() and not law.is_scipys and law.defines("_cdf", "_sf", "_logcdf", "_logsf"):
+            x[wrong] = self._bisect(log_tail[wrong])
+            wrong[wrong] = ~self._agrees(x[wrong], log_tail[wrong])
         if wrong.any():
             found = None
             if law.defines("_pdf", "_logpdf"):

@@ -40,6 +40,7 @@ def side(value, letters):
     [
         ("stop_lat,stop_lon", "{},{}".format),
         ("Longitude_deg,height_ft,Latitude_deg", lambda a, o: f"{o},{7 * a + o},{a}"),
+        ("lat,lon,direction", "{},{},S".format),
         ("siteLat,siteLng", "{},{}".format),
         ("name,latitude,longitude\n,deg,deg", "A,{},{}".format),
         ("lat,N/S,lon,E/W", lambda a, o: f"{a},N,{abs(o)},{side(o, 'EW')}"),
@@ -68,6 +69,9 @@ def test_degrees_as_people_write_them(header, form, tmp_path):
         (lines("a,load,b", lambda x, y: f"{x},{x * y},{y}", FLAT), {"columns": ["A", "b"]}),
         (lines("", lambda x, y: f"{x},{x * y},{y}", FLAT), {"columns": [1, 3]}),
         (lines("0,1", "{},{}".format, FLAT), {"columns": ["0", "1"]}),
+        (lines("aisle,bay,x,y,z_score", lambda x, y: f"{x}N,{y}E,{x},{y},{x * y}", FLAT), {}),
+        (lines("name,east,north,up", "#2 Depot,{},{},0".format, FLAT), {}),
+        (",a,b,c,d\na,0,0,0,0\nb,3,0,0,0\nc,9,5,0,0\nd,5,9,3,0", {}),
         (",a,b,c,d\na,0,3,9,5\nb,3,0,5,9\nc,9,5,0,3\nd,5,9,3,0", {}),
         ("km;1;2;3;4\n1;-\n2;3,0;-\n4;5;inf;3;-\n3;;5;-", {}),
         ("0,3,9,5\n3,0,5,9\n9,5,0,3\n5,9,3,0", {}),
@@ -92,6 +96,7 @@ def test_years_are_a_header(tmp_path):
     [
         (lines("0,1", "{},{}".format, FLAT), {}, "header or a point"),
         (lines("a,b,load", "{},{},4".format, FLAT), {}, "points in space, or two of them"),
+        (lines("x_m,y_m,height_m", "{},{},4".format, FLAT), {}, "a third coordinate or not"),
         (lines("lat,other", "{},{}".format, FLAT), {}, "or degrees on the globe"),
         (lines("a_lat,b_lat,lon", "{},{},4".format, FLAT), {}, "could each be the latitude"),
         (lines("lat,lon,coast", "{},{},W".format, FLAT), {}, "could give the hemisphere"),

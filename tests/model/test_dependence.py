@@ -16,6 +16,9 @@ from benchmarks.inputs import INPUTS
 from benchmarks.reference import total
 from benchmarks.trials import one_at_a_time
 from distrare.inputs.columns import Inputs
+from distrare.inputs.integrated import integrated_tail
+from distrare.inputs.laws import Law
+from distrare.inputs.tails import quantile_at
 from distrare.model.pickling import dumps
 from tests.helpers import assert_near
 
@@ -226,6 +229,29 @@ def test_a_value_stays_in_its_support_and_does_not_depend_on_earlier_draws():
     assert tail == pytest.approx(Z.sf(3), rel=1e-8)
 
 
+@pytest.mark.parametrize("has_tail", [False, True])
+def test_a_law_of_ones_own_keeps_its_rare_second_mode(has_tail):
+    class Density(stats.rv_continuous):
+        def _pdf(self, x):
+            return (1 - 1e-5) * Z.pdf(x) + 1e-5 * Z.pdf(x - 20)
+
+        def _cdf(self, x):
+            return 1 - (1 - 1e-5) * Z.sf(x) - 1e-5 * Z.sf(x - 20)
+
+    law = Law(Density())
+    z = np.array([Z.isf(5e-6)])
+    found = quantile_at(law, z) if has_tail else integrated_tail(law, True).inverse(Z.logsf(z))
+    assert found == pytest.approx(20, abs=1e-6)
+
+
+def test_a_conditional_count_may_be_shifted_and_moments_may_be_arrays():
+    x = drawn({"a": Z, "n": lambda a: stats.poisson(3, loc=a)})
+    inputs = Inputs({"a": Z, "n": lambda a: stats.poisson(3, loc=a)})
+    assert (inputs.by_name(x)["n"] >= x[:, 0]).all()
+    x = drawn({"a": stats.uniform(1), "b": lambda a: dr.from_moments("weibull", mean=a, std=a / 2)})
+    assert_follows(x[:, 1] / x[:, 0], dr.from_moments("weibull", mean=1, std=0.5).cdf)
+
+
 def test_a_time_limit_stops_the_building_of_a_tail():
     asked = []
 
@@ -235,8 +261,8 @@ def test_a_time_limit_stops_the_building_of_a_tail():
             time.sleep(0.05)
             return Z.pdf(x)
 
-        def _cdf(self, x):
-            return Z.cdf(x)
+        def _ppf_single(self, q):
+            return Z.ppf(q)
 
     with pytest.warns(dr.ResultWarning, match="budget ran out"):
         dr.estimate(dr.Model(Slow()(), total), above=20, max_time=0.01, rng=0)
