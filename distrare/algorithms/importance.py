@@ -51,6 +51,7 @@ class Sampler:
     standard: bool = True
     noisy: bool = False
     faults: Literal["alike", "distinct"] | None = None  # in place of a mixture
+    edges: bool = True  # whether a mixture's components may have them
 
     @classmethod
     def of(cls, target: Target, family: str | Family | None = None) -> "Sampler":
@@ -84,7 +85,7 @@ class Sampler:
             return points.weights @ self.family.statistics(points.z) / points.weights.sum()
         if self.faults:
             return fit_faults(points, self.faults == "alike")
-        return fit_mixture(points).with_shortfalls() if self.noisy else covering(points)
+        return fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
 
     def inputs(self, points: Array, target: Target) -> Array:
         return target.inputs.from_normal(points) if self.standard else points

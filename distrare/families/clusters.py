@@ -20,7 +20,7 @@ _HEAVIEST = 0.02  # of the weight; likelihood does not give up a heavier part
 _LIGHTEST = 3e-4  # a part that no trial has visited weighs little beside the trials' draws
 
 
-def fit_mixture(points: Points, most: int = _SIZES[-1]) -> Mixture:
+def fit_mixture(points: Points, most: int = _SIZES[-1], edges: bool = True) -> Mixture:
     """The mixture that Akaike's criterion prefers, among growing numbers of components."""
     sketch = _sketch(points)
     inside = sketch[sketch.weights > 0]
@@ -29,14 +29,14 @@ def fit_mixture(points: Points, most: int = _SIZES[-1]) -> Mixture:
     best, best_merit, misses = None, -math.inf, 0
     for size in (size for size in _SIZES if size <= min(most, len(inside))):
         centres = _settled(inside.z, weights, _extended(inside.z, centres, size))
-        mixture, chance = _fitted(sketch, centres)
+        mixture, chance = _fitted(sketch, centres, edges)
         merit = -float(weights @ mixture.log_ratio(inside.z)) - chance
         if best is None or merit > best_merit + _WORTHWHILE * (1 + size / 16):
             best, best_centres, best_merit, misses = mixture, centres, merit, 0
         elif (misses := misses + 1 + (size > 4)) >= 2:
             break
     assert best is not None
-    return best if sketch is points else _fitted(points, best_centres)[0]
+    return best if sketch is points else _fitted(points, best_centres, edges)[0]
 
 
 def _sketch(points: Points) -> Points:
@@ -49,12 +49,12 @@ def _sketch(points: Points) -> Points:
     return replace(kept, weights=np.maximum(kept.weights, step) * (kept.weights > 0))
 
 
-def covering(points: Points) -> Mixture:
+def covering(points: Points, edges: bool = True) -> Mixture:
     """The same, with further components for the points that it leaves out.
 
     Likelihood gives up a light part for a small gain, though its weights then make the variance.
     """
-    mixture, inside = fit_mixture(points), points[points.weights > 0]
+    mixture, inside = fit_mixture(points, edges=edges), points[points.weights > 0]
     ratios = mixture.log_ratio(inside.z)
     usual, high = np.quantile(
         ratios, [0.5, 1 - _HEAVIEST], weights=inside.weights, method="inverted_cdf"
@@ -63,7 +63,7 @@ def covering(points: Points) -> Mixture:
     share = float(out.weights.sum() / inside.weights.sum())
     if len(out) < 5 or share < _LIGHTEST:
         return mixture
-    more = fit_mixture(replace(out, weights=np.ones(len(out))), _MOST_ADDED)
+    more = fit_mixture(replace(out, weights=np.ones(len(out))), _MOST_ADDED, edges)
     share = 2 * math.sqrt(share)
     shares = np.concatenate([(1 - share) * mixture.shares, share * more.shares])
     return Mixture(mixture.components + more.components, shares, mixture.radius)
@@ -102,11 +102,13 @@ def _settled(z: Floats, weights: Floats, centres: Floats) -> Floats:
     return centres
 
 
-def _fitted(points: Points, centres: Floats) -> tuple[Mixture, float]:
+def _fitted(points: Points, centres: Floats, edges: bool) -> tuple[Mixture, float]:
     labels = _nearest(points.z, centres)
     shares = np.bincount(labels, points.weights) / points.weights.sum()
     used = np.flatnonzero(shares)
-    components, chances = zip(*(fit_component(points[labels == k]) for k in used), strict=True)
+    components, chances = zip(
+        *(fit_component(points[labels == k], edges) for k in used), strict=True
+    )
     shares = shares[used]
     # The distance of the event, less what the nominal spread explains.
     squares = [

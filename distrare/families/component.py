@@ -38,7 +38,7 @@ class Component:
     edges: Floats | None = None
 
 
-def fit_component(points: Points) -> tuple[Component, float]:
+def fit_component(points: Points, edges: bool = True) -> tuple[Component, float]:
     """The component, and the log-likelihood for each point that fitting it gains by chance."""
     inside = points[points.weights > 0]
     weights = inside.weights / inside.weights.sum()
@@ -53,7 +53,7 @@ def fit_component(points: Points) -> tuple[Component, float]:
     causes = _causes(mean, weights @ centred**2)
     normal, gain, more = _with_spreads(mean, causes, centred, weights, effective)
     gain += float(weights @ (inside.z**2).sum(axis=1)) / 2 - more / effective
-    if len(causes):
+    if edges and len(causes):
         edged, its_gain = _with_edges(mean, causes, inside.z, weights, effective)
         if its_gain + _EDGE_FAVOUR * len(edged.axes) > gain:
             return edged, (fitted + 2 * len(edged.axes)) / effective

@@ -89,7 +89,9 @@ def test_a_stored_result_does_not_claim_a_goal_that_it_has_not_met(tmp_path):
             out=stored(tmp_path, "finished", "process"), rel_error=1e-4, max_evaluations=100
         )
     assert result.status == "out of budget"
-    assert [warning.message.code for warning in caught] in (["earlier-result"], ["short-of-goal"])
+    codes = [warning.message.code for warning in caught]
+    # A state that goes on has had no check by splitting, and no budget is left for one.
+    assert codes in (["earlier-result"], ["unchecked-tilt", "short-of-goal"])
 
 
 def test_a_design_that_asks_for_less_keeps_the_better_result(tmp_path, monkeypatch):

@@ -182,6 +182,8 @@ class Automatic(Estimator[AutoState]):
     def _adapt(self, state: AutoState, engine: Engine) -> Iterator[None]:
         """Adaptive importance sampling: refit to its own draws, with no splitting run to check."""
         sampling, runs, budget = self.sampling(), state.splitting, engine.budget
+        if not runs.widening.draws:  # sharp edges would hide what so few samples have missed
+            sampling = replace(sampling, sampler=replace(sampling.sampler, edges=False))
         check, least = sampling.own(runs.check(runs.pilot)), tuning.LEAST_ADAPTIVE_TRIAL
         state.adaptive, first = True, runs.pool().weights.sum()
         while True:
