@@ -148,7 +148,7 @@ if __name__ == "__main__":
     parser.add_argument("--peer-runs", type=int, default=3)
     given = parser.parse_args()
     dr.estimate(paths.double_well(), above=-0.5, kind="overflow", rng=0)  # compiles the kernels
-    for steps, error in ((20, 0.05), (2000, 0.05), (20, 0.01)):
+    for steps, error in ((20, 0.05), (2000, 0.05), (20, 0.005)):
         with ProcessPoolExecutor(1) as pool:
             used = pool.submit(peak, steps, error).result()
         print(f"Paths of {steps:,} steps, to {error:.1%}: {used:.0f} MiB at the peak")
