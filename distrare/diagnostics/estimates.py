@@ -60,9 +60,14 @@ def uneven_populations(tally: Tally, last: int, died: int) -> list[Diagnostic]:
     effective = size / (1 + tally.relative_variance[last])
     if died > size / 2:
         return [diagnostic("extinct-populations", died=died, size=size)]
-    if effective < min(size / 5, 30):
+    if is_uneven(size, effective):
         return [diagnostic("uneven-populations", size=size, effective=effective)]
     return []
+
+
+def is_uneven(size: int, effective: float) -> bool:
+    """Whether too few of so many populations carry the answer."""
+    return effective < min(size / 5, 30)
 
 
 def _stuck(target: Target, floor: float | None) -> Diagnostic:

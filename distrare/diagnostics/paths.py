@@ -7,7 +7,7 @@ import numpy as np
 from distrare import tuning
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.estimates import unbalanced
+from distrare.diagnostics.estimates import is_uneven, unbalanced
 from distrare.results.text import from_log
 from distrare.stats.tails import Curve
 
@@ -15,7 +15,7 @@ from distrare.stats.tails import Curve
 def uneven_paths(count: int, variance: float) -> list[Diagnostic]:
     """Of so many populations, each with this relative variance."""
     effective = count / (1 + variance)
-    uneven = effective < min(count / 5, 30)
+    uneven = is_uneven(count, effective)
     return [diagnostic("uneven-paths", size=count, effective=effective)] * uneven
 
 

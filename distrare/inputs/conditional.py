@@ -114,7 +114,8 @@ def _checked(family: Any, shapes: list[Floats], z: Floats, tails: Floats) -> Flo
     far = upper & (tails < 1e-10) & (Law(family).discrete | ~np.isfinite(x))
     if far.any():
         own, wanted = [shape[far] for shape in shapes], np.log(tails[far])
-        low, high = family.isf(1e-9, *own) - 1, family.isf(1e-9, *own)
+        high = family.isf(1e-9, *own)
+        low = high - 1
         for _ in range(60):
             if not (short := family.logsf(high, *own) > wanted).any():
                 break

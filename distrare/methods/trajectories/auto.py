@@ -99,9 +99,7 @@ class AutomaticPaths(Estimator[TailState]):
             state.rejected = "it needs too few steps for a change of measure to pay"
             return
         wanted = min(3 * (goal.rel_error or 0.01), tuning.CHECK_ERROR)
-        error = math.sqrt(
-            splitting.cost(replace(split, populations=None), True) / tuning.CHECK_STEPS
-        )
+        error = math.sqrt(self._pilot_cost(split) / tuning.CHECK_STEPS)
         if error < tuning.CHECK_ERROR:
             check = replace(goal, rel_error=max(wanted, error)).part(tuning.SIDE_SHARE)
             yield from splitting.run(split, engine.scope(goal=check))
@@ -109,7 +107,11 @@ class AutomaticPaths(Estimator[TailState]):
     def _left(self, split: PathState, engine: Engine) -> float:
         """The steps that splitting would take to the goal, as its pilot has them."""
         error = engine.goal.rel_error or 1e-3
-        return self.splitting.cost(replace(split, populations=None), True) / error**2
+        return self._pilot_cost(split) / error**2
+
+    def _pilot_cost(self, split: PathState) -> float:
+        """Splitting's cost by its pilot alone, whatever populations have run since."""
+        return self.splitting.cost(replace(split, populations=None), True)
 
     def _tilt(self, state: TailState, split: PathState, engine: Engine) -> Iterator[None]:
         steps = self.switching.run(state, engine)
