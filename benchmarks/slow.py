@@ -15,6 +15,7 @@ import numpy as np
 import distrare as dr
 from benchmarks import reference
 from benchmarks.applications import STRUCTURES, youn_choi
+from benchmarks.kept import kept
 from benchmarks.reference import Case, Z, above, total
 from benchmarks.trials import one_at_a_time
 from distrare.methods.worker import Worker
@@ -69,7 +70,7 @@ def estimates(names, budget, seeds, pool):
     print("| Problem | Median calls | One after another | Real error | Covered | Warned | CPU s |")
     print("|---" * 7 + "|")
     every = []
-    jobs = [(name, pool.map(partial(trial, name, budget), seeds)) for name in names]
+    jobs = [(name, pool.map(partial(kept, trial, name, budget), seeds)) for name in names]
     for name, job in jobs:
         every.append(runs := np.array([*job], dtype=float))
         covered, _, warned, miss = runs[:, :4].T
@@ -81,7 +82,8 @@ def estimates(names, budget, seeds, pool):
         )
     covered, off, warned = np.concatenate(every)[:, :3].T
     print(
-        f"\nOf {len(covered):,} runs, {covered.mean():.1%} covered, {warned.mean():.0%} warned, "
+        f"\nOf {len(covered):,} runs, {covered.mean():.1%} covered, "
+        f"{covered[warned == 0].mean():.1%} of those with no warning; {warned.mean():.0%} warned, "
         f"and {(~(abs(off) <= 5) & (warned == 0)).sum()} missed by over 5 errors without a warning."
     )
 
@@ -134,10 +136,11 @@ def main(arguments=None):
     seeds = range(given.first_seed, given.first_seed + given.seeds)
     with ProcessPoolExecutor(given.processes) as pool:
         if given.names == ["design"]:
-            calls, miss, warned, seconds = np.transpose([*pool.map(design, seeds)])
+            calls, miss, warned, seconds = np.transpose([*pool.map(partial(kept, design), seeds)])
             print(
-                f"Of {len(calls)} designs, {warned.sum():.0f} warned. They took at most "
-                f"{calls.max():,.0f} calls, missed by at most {miss.max():.2%}, and took "
+                f"Of {len(calls)} designs, {warned.sum():.0f} warned. They took "
+                f"{np.median(calls):,.0f} calls in the median and at most "
+                f"{calls.max():,.0f}, missed by at most {miss.max():.2%}, and took "
                 f"{np.median(seconds):.0f} s of CPU in the median."
             )
         elif given.names == ["cost"]:

@@ -178,6 +178,8 @@ RELEARN = 0.8  # times the calls so far; an audit that needs more is worth a bet
 # Surrogates: the audit
 LEAST_BAND, SHELLS = 0.03, 4  # of the probability, around the edge and outside it
 UNMET_MISTAKE = 1.5  # the weight of a mistake with 15% of the probability between it and the edge
+UNMET_GROWTH = 2  # times the heavy mistakes that were met; each doubling of distance is as rare
+LEAST_REMAINDER = 1e-4  # of an estimate that cannot be told from 0, as the end of its interval
 UNMET_DISTANCE = 0.3  # of the probability; at levels further from the audited one, it grows
 AUDIT_MARGIN = 1.5  # times a clean audit's calls, so that a mistake or two need no second round
 DOUBT_COST = 30  # calls times squared error, over squared doubt, which is often half the truth

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from distrare import tuning
-from distrare.arrays import Floats, Integers
+from distrare.arrays import Array, Floats, Integers
 from distrare.stats.resampling import systematic
 from distrare.stats.tails import Curve, Tally
 
@@ -36,6 +36,12 @@ class Draws:
     @property
     def mass(self) -> float:
         return float(self.weights @ (self.sure >= 0))
+
+    @property
+    def effective(self) -> float:
+        """How many equal draws those in the event count for."""
+        weights = self.weights[self.sure >= 0]
+        return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
     @property
     def doubts(self) -> Floats:
@@ -99,17 +105,26 @@ class Mistakes:
     def curve(self, thresholds: Floats, baseline: Tally, shift: float) -> Curve:
         """The surrogate's `baseline`, corrected. The weights are shares of ``exp(shift)``.
 
-        The error always allows for one more mistake than was met, as Clopper and Pearson's does.
+        The error always allows for one more mistake than was met, as Clopper and Pearson's does,
+        and for a heavier one: the mistakes far from the edge are the last to be met.
         """
         count, (total, _, squares, fourths) = self.count, self.sums
         free = np.exp(baseline.log_mean - shift)
-        tail = np.minimum.accumulate(np.maximum(free + total / count, free / 10))
+        tail, audited = np.maximum(free + total / count, free / 10), int(np.abs(free - 1).argmin())
+        # Levels far from the audited one are rough, so they give way to keep the tail falling.
+        tail[audited:] = np.minimum.accumulate(tail[audited:])
+        tail[audited::-1] = np.maximum.accumulate(tail[audited::-1])
         unmet = tuning.UNMET_MISTAKE / self.calls * np.hypot(1, (free - 1) / tuning.UNMET_DISTANCE)
+        heavy = np.sqrt(fourths / np.maximum(squares, 1e-300))  # a weight that carries the variance
+        unmet = np.maximum(unmet, tuning.UNMET_GROWTH * heavy / count)
         variance = np.maximum(squares - total**2 / count, 0) / (count * max(count - 1, 1))
         with np.errstate(all="ignore"):
             variance += (tail > free + total / count + 0.5 * tail) * tail**2  # it was held up
             variance += unmet**2 + np.nan_to_num(free * baseline.relative_error) ** 2
             logs, errors = np.minimum(shift + np.log(tail), 0), np.sqrt(variance) / tail
+            # A small difference of large terms may well be near 0, which is far in the logarithm.
+            downward = -np.log(np.maximum(1 - 2 * errors, tuning.LEAST_REMAINDER)) / 2
+            errors = np.where(tail < free / 2, np.fmax(errors, downward), errors)
             # Satterthwaite's rule: a variance that rests on one or two mistakes is itself unsure.
             freedom = np.nan_to_num(2 * (variance * count**2) ** 2 / fourths, nan=count)
         return Curve(thresholds, logs, errors, np.clip(freedom, 1, self.calls))
@@ -120,6 +135,23 @@ def unvisited(z: Floats, depth: float, rng: np.random.Generator) -> float:
     directions = rng.standard_normal((tuning.DIRECTIONS, z.shape[1]))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     return float(((z @ directions.T).max(axis=0, initial=-math.inf) < depth).mean())
+
+
+def log_ceiling(z: Floats, hit: Array) -> float:
+    """The most probability that an event may have, given which of these wide points are in it.
+
+    It is taken as k half-spaces at one depth, in directions of which nothing is known. The ceiling
+    is the largest probability among the pairs whose likelihood is within 2 of the best.
+    """
+    radii, dimension = np.linalg.norm(z, axis=1), z.shape[1]
+    depths = np.linspace(0, radii[hit].min(initial=radii.max()), 200, endpoint=False)[:, None]
+    sines = np.maximum(1 - (depths / np.maximum(radii, 1e-9)) ** 2, 0)
+    caps = special.betainc((dimension - 1) / 2, 0.5, sines) if dimension > 1 else np.sign(sines)
+    counts = np.geomspace(1, 4 * dimension, 20)[:, None]
+    misses = counts[..., None] * np.log1p(-caps / 2)
+    likelihoods = np.where(hit, np.log(1e-300 - np.expm1(misses)), misses).sum(axis=2)
+    sizes = np.log(counts) + special.log_ndtr(-depths.T)
+    return float(min(sizes[likelihoods >= likelihoods.max() - 2].max(), 0))
 
 
 def wide_points(scales: Floats, dimension: int, rng: np.random.Generator) -> Floats:

@@ -16,6 +16,8 @@ from scipy.linalg import lapack
 from distrare.arrays import Floats
 from distrare.compiled import kernel
 
+Seen = tuple[Floats, Floats]  # rows as the kernel sees them, and as the trend does
+
 _CHUNK = 1024  # rows of a prediction, so that its matrices stay in the cache
 _JITTER = 1e-11  # of the prior variance
 _ROUGH = 1e-8  # of the values' squares
@@ -71,8 +73,8 @@ class GaussianProcess:
         return GaussianProcess(self.rows, self.values, found.x), -float(found.fun)
 
     def mean(self, rows: Floats) -> Floats:
-        (_, weights, _), own = self._solved, self._scaled(self.rows)
-        slopes = self._features(self.rows).T @ weights
+        (_, weights, _), (own, features) = self._solved, self._own
+        slopes = features.T @ weights
         return np.concatenate(
             [
                 _matern(self._scaled(part), own) @ weights + self._features(part) @ slopes
@@ -84,7 +86,8 @@ class GaussianProcess:
         """The mean and the standard deviation."""
         (root, weights, scale), means, variances = self._solved, [], []
         for part in _chunks(rows):
-            cross, prior = self._cross(part, self.rows), 1 + (self._features(part) ** 2).sum(axis=1)
+            seen = self._seen(part)
+            cross, prior = _cross(seen, self._own), 1 + (seen[1] ** 2).sum(axis=1)
             means.append(cross @ weights)
             explained = linalg.blas.dtrmm(1.0, root, cross.T, lower=True, overwrite_b=True)
             variances.append(np.maximum(prior - np.einsum("ij,ij->j", explained, explained), 1e-12))
@@ -92,10 +95,10 @@ class GaussianProcess:
         return np.concatenate(means), np.sqrt(scale * (np.concatenate(variances) + noise))
 
     def covariance(self, rows: Floats) -> Floats:
-        root, _, scale = self._solved
-        explained = root @ self._cross(self.rows, rows)
+        (root, _, scale), seen = self._solved, self._seen(rows)
+        explained = root @ _cross(self._own, seen)
         noise = math.exp(self.logs[-3]) * np.eye(len(rows))
-        return np.asarray(scale * (self._cross(rows, rows) - explained.T @ explained + noise))
+        return np.asarray(scale * (_cross(seen, seen) - explained.T @ explained + noise))
 
     def left_out(self) -> Floats:
         """The mean at each of its rows, had that row been left out (Dubrule 1983)."""
@@ -108,7 +111,7 @@ class GaussianProcess:
     @functools.cached_property
     def _solved(self) -> tuple[Floats, Floats, float]:
         """The inverse of the kernel's Cholesky factor, the values' weights, and the variance."""
-        factor = _factored(self._cross(self.rows, self.rows), self._noise(self.logs).sum(axis=0))
+        factor = _factored(_cross(self._own, self._own), self._noise(self.logs).sum(axis=0))
         weights = linalg.cho_solve((factor, True), self.values)
         root = lapack.dtrtri(factor, lower=True)[0]
         return root, weights, self._size * math.exp(self.logs[-2])
@@ -143,8 +146,12 @@ class GaussianProcess:
     def _scaled(self, rows: Floats) -> Floats:
         return np.asarray(rows[:, : self.width] * np.exp(-self.logs[: self.width]))
 
-    def _cross(self, a: Floats, b: Floats) -> Floats:
-        return _matern(self._scaled(a), self._scaled(b)) + self._features(a) @ self._features(b).T
+    def _seen(self, rows: Floats) -> Seen:
+        return self._scaled(rows), self._features(rows)
+
+    @functools.cached_property
+    def _own(self) -> Seen:
+        return self._seen(self.rows)
 
     def _noise(self, logs: Floats) -> Floats:
         growing = math.exp(logs[-1] - logs[-2]) * self.values**2 / self._size
@@ -175,6 +182,10 @@ class GaussianProcess:
             factor.diagonal()
         ).sum()
         return float(loss), gradient
+
+
+def _cross(a: Seen, b: Seen) -> Floats:
+    return np.asarray(_matern(a[0], b[0]) + a[1] @ b[1].T)
 
 
 def _chunks(rows: Floats) -> list[Floats]:

@@ -158,6 +158,22 @@ class Importance:
         unseen = many * min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
         return replace(curve, relative_error=np.hypot(curve.relative_error, unseen))
 
+    def reported(self) -> Curve:
+        """A few effective draws cannot measure their own error, or rule out what splitting allows.
+
+        So the fewer they are, the nearer the interval reaches to splitting's upper limit.
+        """
+        curve, doubt = self.curve(), 1 - self.effective / tuning.TRUSTED_WEIGHTS[0]
+        own = curve.log_probability[0] + 2 * curve.relative_error[0]
+        if doubt <= 0 or not math.isfinite(beyond := self.rough + 2 * self.error - own):
+            return curve
+        return curve.reaching(self.thresholds[0], own + doubt * beyond)
+
+    @property
+    def effective(self) -> float:
+        """How many equal draws the latest ones count for."""
+        return 1 / float(self.curve().relative_error[0] ** 2 + 1 / self.drawn[-1].tally.count)
+
     @property
     def surprising(self) -> bool:
         """Whether the latest draws hint at far more than splitting found, but do not measure it."""

@@ -175,8 +175,8 @@ def unsound_weights(state: Importance, least: tuple[float, float]) -> list[Diagn
     """`least` has the fewest effective draws and degrees of freedom that will do."""
     phase = state.phases[-1]
     size, (log_probability, error, freedom) = phase.tally.count, state.curve().rows[0, 1:]
-    if (effective := 1 / (error**2 + 1 / max(size, 1))) < least[0]:
-        return [diagnostic("degenerate-weights", size=size, effective=effective)]
+    if state.effective < least[0]:
+        return [diagnostic("degenerate-weights", size=size, effective=state.effective)]
     if (unseen := phase.unseen(log_probability, size)) > error / 2:
         return [diagnostic("uncovered-part", share=percent(unseen))]
     if state.rough - log_probability > 5 * math.hypot(state.error, error) + 0.1:

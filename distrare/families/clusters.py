@@ -64,7 +64,10 @@ def covering(points: Points, edges: bool = True) -> Mixture:
     if len(out) < 5 or share < _LIGHTEST:
         return mixture
     more = fit_mixture(replace(out, weights=np.ones(len(out))), _MOST_ADDED, edges)
-    share = 2 * math.sqrt(share)
+    return blended(mixture, more, 2 * math.sqrt(share))
+
+
+def blended(mixture: Mixture, more: Mixture, share: float) -> Mixture:
     shares = np.concatenate([(1 - share) * mixture.shares, share * more.shares])
     return Mixture(mixture.components + more.components, shares, mixture.radius)
 

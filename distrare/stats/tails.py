@@ -1,6 +1,6 @@
 """A tail at several levels: running sums of independent estimates, and the curve they give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -127,6 +127,11 @@ class Curve:
         """The logarithm of the tail and its error, at one of the levels."""
         i = min(int(np.searchsorted(self.level, level)), len(self.level) - 1)
         return float(self.log_probability[i]), float(self.relative_error[i])
+
+    def reaching(self, level: float, log_upper: float) -> "Curve":
+        """With errors so large that two of them take the tail at a level to this one."""
+        least = max(min(log_upper, 0.0) - self.at(level)[0], 0.0) / 2
+        return replace(self, relative_error=np.fmax(self.relative_error, least))
 
     def after(self, earlier: "Curve") -> "Curve":
         """This curve, continued downward by a rougher one where the two agree in order."""

@@ -170,3 +170,18 @@ def test_a_design():
     assert (result.method, result.status) == ("surrogate", "converged")
     assert abs(result.x["capacity"] - 2**0.5 * NORMAL.isf(1e-5)) < 4 * result.errors["capacity"]
     assert result.evaluations < 1000
+
+
+def test_an_interval_allows_for_a_part_that_the_surrogate_lacks():
+    case = one_at_a_time(CASES["largest of 30"])
+    with pytest.warns(dr.ResultWarning) as caught:
+        result = case.estimate(max_evaluations=400, rng=0)
+    assert "unexplained-calls" in [each.message.code for each in caught]
+    assert result.log_interval()[0] < case.log_truth < result.log_interval()[1]
+
+
+def test_degenerate_weights_do_not_vouch_for_their_own_error():
+    case = one_at_a_time(CASES["hidden fault"])
+    with pytest.warns(dr.ResultWarning):
+        ends = [case.estimate(max_evaluations=1000, rng=seed).log_interval() for seed in range(30)]
+    assert sum(low < case.log_truth < high for low, high in ends) >= 24

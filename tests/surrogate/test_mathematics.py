@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import distrare as dr
-from distrare.algorithms.audit import Draws, Mistakes
+from distrare.algorithms.audit import Draws, Mistakes, log_ceiling, wide_points
 from distrare.algorithms.emulator import Warp, chosen
 from distrare.algorithms.gaussian_process import GaussianProcess
 from distrare.stats.tails import Tally
@@ -94,3 +94,22 @@ def test_a_draw_that_is_picked_many_times_counts_as_one_call():
     repeated = error(real, np.full(100, 9))
     assert repeated == pytest.approx(error(real, np.ones(100, int)), rel=0.05)
     assert repeated > 2 * error(np.tile(real, 9), np.ones(900, int))
+
+
+def test_a_heavy_mistake_at_a_lower_level_leaves_the_audited_one_alone():
+    levels, scores = np.array([-2.0, 0.0]), np.repeat([1.0, -1.0], 5000)
+    baseline = Tally.of_tails(scores, np.full(10_000, math.log(2)), levels, 10_000)
+    emulated, weights = np.r_[-1.0, np.ones(99)], np.r_[500.0, np.ones(99)]
+    mistakes = Mistakes.of(np.r_[-3.0, np.ones(99)], emulated, weights, np.ones(100, int), levels)
+    curve = mistakes.curve(levels, baseline, 0.0)
+    assert curve.at(0.0)[0] == pytest.approx(0, abs=1e-9)
+    assert curve.log_probability[0] >= curve.log_probability[1]
+
+
+@pytest.mark.parametrize(("dimension", "parts"), [(1, 1), (2, 1), (10, 1), (10, 6), (40, 30)])
+def test_wide_points_bound_the_half_spaces_that_they_hit(dimension, parts):
+    rng, truth = np.random.default_rng(dimension), math.log(parts * stats.norm.sf(4.5))
+    draws = (wide_points(np.geomspace(1, 5, 150), dimension, rng) for _ in range(20))
+    ceilings = np.array([log_ceiling(z, z[:, :parts].max(axis=1) > 4.5) for z in draws])
+    assert np.mean(ceilings > truth) >= 0.85
+    assert np.median(ceilings) < math.log(0.02)

@@ -98,10 +98,10 @@ class ImportanceSampler:
     def complete(self, found: Findings, state: SamplingState | None) -> Findings:
         """Put the estimate in place of splitting's rough one, once it has a sample to show."""
         if state and state.reservoir.rows is not None and state.count > 1:
-            found.curve = state.curve().after(found.curve) if found.reached else state.curve()
+            curve, found.diagnostics = state.reported(), sampling_checks(state, self.target.model)
+            found.curve = curve.after(found.curve) if found.reached else curve
             found.method, found.samples = "cross-entropy", state.reservoir.rows
             found.reached, found.obstacle, found.binomial = True, None, None
-            found.diagnostics = sampling_checks(state, self.target.model)
         return found
 
     def _next_round(self, state: SamplingState, engine: Engine, wary: bool) -> int:

@@ -244,7 +244,8 @@ class SurrogateDesign(Attempt):
         if used or low > -math.inf or not (lesson and lesson.proposal):
             return False
         audited = (audit.curve().at(audit.lesson.level)[0] for audit in own.audits)
-        return all(size < high - tuning.IDLE for size in (lesson.log_probability, *audited))
+        sizes = (lesson.log_probability, lesson.log_lacking, *audited)
+        return all(size < high - tuning.IDLE for size in sizes)
 
     def _points(self, name: str, own: LocalState) -> list[Point]:
         return [own.at] if self._is_idle(name, own) else self.locals[name].points(own)
@@ -296,7 +297,8 @@ class _Audited(Study):
 
     @classmethod
     def of(cls, name: str, local: Local, own: LocalState, idle: bool) -> "_Audited":
-        notes = [n for n in local.doubts(own) if not (idle and n.code == "poor-surrogate")]
+        excused = ("poor-surrogate", "unexplained-calls") * idle
+        notes = [note for note in local.doubts(own) if note.code not in excused]
         evidence: dict[str, Any] = {"found": local.expansion(own), "notes": notes}
         evidence |= {"steps": own.steps, "calls": own.audits[0].count}
         return cls(name=name, at=own.at, key=(), ranges=local.ranges, **evidence)

@@ -110,7 +110,7 @@ class SurrogateEstimator(Estimator[Any]):
             if state.misfit:
                 found.obstacle = diagnostic("no-surrogate", cause=state.misfit)
             return found
-        found.curve, found.samples, found.reached = audit.curve(), audit.reservoir.rows, True
+        found.curve, found.samples, found.reached = audit.reported(), audit.reservoir.rows, True
         found.diagnostics = self.learner.doubts(state.knowledge, audit)
         found.details["audited calls"] = round(audit.mistakes.calls)
         return found

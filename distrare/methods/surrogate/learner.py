@@ -112,6 +112,14 @@ class Audit:
     def curve(self) -> Curve:
         return self.mistakes.curve(self.thresholds, self.baseline, self.lesson.log_probability)
 
+    def reported(self) -> Curve:
+        """The curve, with errors that allow for a part which the emulator is known to lack."""
+        curve, lesson = self.curve(), self.lesson
+        size, error = curve.at(lesson.level)
+        if not lesson.unexplained:
+            return curve
+        return curve.reaching(lesson.level, np.logaddexp(size + 2 * error, lesson.log_lacking))
+
 
 @dataclass(frozen=True)
 class Learner:
@@ -225,13 +233,13 @@ class Learner:
             found += [unmeasured.giving(Status.UNRELIABLE)] * self.target.failures_count
         return found
 
-    def misfit(self, state: Knowledge) -> str | None:
-        """Why no audit of the latest lesson could be trusted."""
+    def misfit(self, state: Knowledge, rough: bool = False) -> str | None:
+        """Why no audit of the latest lesson could be trusted, even if a `rough` one will do."""
         if not (state.lesson and state.has_event):
             return "the surrogate found no way to the event"
         if state.sporadic and self.target.failures_count:
             return "calls fail at random, and count as the event"
-        if state.lesson.unexplained:
+        if state.lesson.unexplained and not rough:
             return "the surrogate cannot explain some calls in the event"
         return None
 

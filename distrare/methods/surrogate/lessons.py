@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special, stats
 
 from distrare import tuning
-from distrare.algorithms.audit import Draws, unvisited
+from distrare.algorithms.audit import Draws, log_ceiling, unvisited
 from distrare.algorithms.emulator import Emulator, Margin, chosen, usable
 from distrare.algorithms.widening import Chains, Event
 from distrare.arrays import Floats
-from distrare.families.clusters import covering
+from distrare.families.clusters import blended, covering, fit_mixture
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
@@ -39,6 +39,7 @@ class Lesson:
     `doubt` is the share of the probability that it expects to be wrong on, and `unvisited` that of
     the half-spaces as likely as the event which hold no call. `batch` has the points to call next,
     and `unexplained` the calls in the event that it neither foresaw nor has a part for.
+    `log_lacking` is then the most probability that the event may have outside its parts.
     """
 
     emulator: Emulator
@@ -50,6 +51,7 @@ class Lesson:
     unvisited: float = 1.0
     batch: Floats | None = None
     unexplained: Data | None = None
+    log_lacking: float = -math.inf
 
     @property
     def depth(self) -> float:
@@ -94,12 +96,19 @@ class Teacher:
     ) -> Lesson:
         """Find the emulator's event by both routes, and the calls that would teach it most."""
         lesson, rng = Lesson(lesson.emulator, t, lesson.level), context.rng
-        if not (proposal := self._explore(data, lesson, problem, context)):
+        points, common = self._explore(data, lesson, problem, context)
+        if not points:
             return lesson
+        proposal = Mixture.nominal(points.z.shape[1]) if common else covering(points)
         lesson = replace(lesson, proposal=proposal.astride())
         if self.question.ceiling is None:
             lesson = replace(lesson, level=self._quantile(lesson, problem, context))
         draws = self.draws(lesson, tuning.LESSON_DRAWS, problem, context)
+        if len(proposal.components) > 1 and 0 < draws.effective < tuning.AMPLE_FIT:
+            # In many inputs, the families of splitting's samples may have passed for parts.
+            whole = blended(proposal, fit_mixture(points, most=1), 1 / 2)
+            lesson = replace(lesson, proposal=whole.astride())
+            draws = self.draws(lesson, tuning.LESSON_DRAWS, problem, context)
         doubts, dimension = draws.doubts, draws.z.shape[1]
         mass = draws.mass or float(doubts.sum())
         if not mass:
@@ -111,11 +120,13 @@ class Teacher:
         some = np.unique(systematic(chances, max(tuning.CANDIDATE_CALLS, 3 * count), rng))
         rows = self.subject.rows(problem, t, draws.z[some])
         batch = draws.z[some[lesson.emulator.most_telling(rows, draws.deciding[some], count)]]
+        unexplained = self._unexplained(data, lesson, proposal, problem)
         return replace(
             lesson,
             batch=batch,
             unvisited=unvisited(data.rows[:, :dimension], lesson.depth, rng),
-            unexplained=self._unexplained(data, lesson, proposal, problem),
+            unexplained=unexplained,
+            log_lacking=_log_lacking(data, unexplained, lesson.level, dimension),
         )
 
     def draws(self, lesson: Lesson, count: int, problem: Any, context: Context) -> Draws:
@@ -190,7 +201,8 @@ class Teacher:
 
     def _explore(
         self, data: Data, lesson: Lesson, problem: Any, context: Context
-    ) -> Mixture | None:
+    ) -> tuple[Points | None, bool]:
+        """Samples from the emulator's hopeful event, and whether it is common."""
         dimension = self.subject.target(problem, lesson.t).model.dimension
         rows = partial(self.subject.rows, problem, lesson.t)
         target = Target(Model([NORMAL] * dimension, lambda z: lesson.emulator.hopeful(rows(z))))
@@ -206,10 +218,9 @@ class Teacher:
             state.widening.waiting = hits[hits.scores >= lesson.level]
         deque(splitting.pilot(state, engine, hasty=True), maxlen=0)
         if not state.found:
-            return None
-        if state.widening.log_total(state.log_probability) > math.log(tuning.COMMON_EVENT):
-            return Mixture.nominal(dimension)
-        return covering(state.pool())
+            return None, False
+        size = state.widening.log_total(state.log_probability)
+        return state.pool(), size > math.log(tuning.COMMON_EVENT)
 
     def _quantile(self, lesson: Lesson, problem: Any, context: Context) -> float:
         assert lesson.proposal is not None
@@ -238,3 +249,10 @@ class Teacher:
             <= tuning.NEARBY
         )
         return hits[here & (foreseen < level - tuning.FORESEEN * abs(level - usual))]
+
+
+def _log_lacking(data: Data, unexplained: Data, level: float, dimension: int) -> float:
+    if not unexplained:
+        return -math.inf
+    calls = Data.joined([data[data.wide & (data.scores < level)], unexplained])
+    return log_ceiling(calls.rows[:, :dimension], calls.scores >= level)

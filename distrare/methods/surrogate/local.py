@@ -117,7 +117,7 @@ class Local:
     def expansion(self, state: LocalState) -> Expansion:
         """Of the logarithm. With the first audit alone, it is flat."""
         logs, errors = np.transpose(
-            [audit.curve().at(audit.lesson.level) for audit in state.audits]
+            [audit.reported().at(audit.lesson.level) for audit in state.audits]
         )
         if state.crossed is None or len(logs) < 1 + 2 * len(state.steps):
             return replace(
@@ -141,9 +141,9 @@ class Local:
         return self.learner.doubts(state.knowledge, state.audits[0]) if state.audits else []
 
     def misfit(self, state: LocalState, idle: bool = False) -> str | None:
-        """Why sampling should take over. A rough audit will do for a measure that is `idle`."""
+        """Why sampling should take over. A rough fit will do for a measure that is `idle`."""
         known = state.knowledge
-        if (why := self.learner.misfit(known)) or not known.lesson:
+        if (why := self.learner.misfit(known, rough=idle)) or not known.lesson:
             return why
         if known.lesson.log_probability > math.log(tuning.LIKELIEST):
             return "the event is not rare"

@@ -50,7 +50,7 @@ class Paid:
             z = np.zeros_like(x)  # a copula with no way back, whose calls are all left out below
         rows = subject.rows(problem, subject.origin, z)
         slack = 1e-6 * x.std(axis=0) + 1e-9 * np.abs(x)
-        return Data(rows, margins[kept], scores[kept])[
+        return Data(rows, margins[kept], scores[kept], np.zeros(len(rows), bool))[
             (np.abs(rows[:, -x.shape[1] :] - x) <= slack).all(axis=1)
         ]
 

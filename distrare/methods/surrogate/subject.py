@@ -61,11 +61,15 @@ class Subject:
 
 @dataclass(frozen=True)
 class Data:
-    """Calls. A `score` has any failure settled as the model says, or is NaN."""
+    """Calls. A `score` has any failure settled as the model says, or is NaN.
+
+    The direction of a `wide` one was drawn with no regard to the event.
+    """
 
     rows: Floats
     margins: Floats
     scores: Floats
+    wide: Array
 
     @classmethod
     def joined(cls, parts: list["Data"]) -> "Data":
@@ -75,7 +79,7 @@ class Data:
         return len(self.rows)
 
     def __getitem__(self, index: Array) -> "Data":
-        return Data(self.rows[index], self.margins[index], self.scores[index])
+        return Data(*(values[index] for values in vars(self).values()))
 
 
 def evaluate(
@@ -89,7 +93,7 @@ def evaluate(
     if (counted := ~np.isnan(scores) | (purpose != Purpose.WIDE and not raising)).any():
         scores[counted] = target.settled(x[counted], margins[counted], context)
     rise = subject.rise(problem, t)
-    return Data(rows, margins - rise, scores - rise)
+    return Data(rows, margins - rise, scores - rise, np.full(len(z), purpose == Purpose.WIDE))
 
 
 def unsuited(target: Target) -> str | None:
