@@ -2,8 +2,10 @@
 
 import importlib.util
 import math
+import tempfile
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -94,11 +96,33 @@ if importlib.util.find_spec("pyvinecopulib"):
     )
 
 
+def cost(call):
+    """Its CPU seconds; and on a second call, which is traced and so slower, its peak bytes."""
+    began = time.process_time()
+    call()
+    seconds = time.process_time() - began
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak
+
+
+def _observed(data):
+    return dr.estimate(dr.Model([dr.Empirical(data), Z], total), above=7, rng=0)
+
+
 if __name__ == "__main__":
+    _observed(_DATA[:, 0])  # loads the kernels
     for shape in [(10**6,), (10**7,), (10**6, 3), (10**7, 3)]:
-        data, began = np.random.default_rng(0).random(shape), time.process_time()
-        tracemalloc.start()
-        dr.Empirical(data)
-        seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        print(f"Observations {shape}: {seconds:.1f} s, {peak / data.nbytes:.1f} times their size")
+        data = np.random.default_rng(0).random(shape)
+        seconds, peak = cost(partial(_observed, data))
+        print(f"An estimate on {shape}: {seconds:.1f} s, {peak / data.nbytes:.1f} times their size")
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (10**4, 10**5):
+            points = np.random.default_rng(0).random((count, 2))
+            np.savetxt(
+                path := f"{folder}/points.csv", points, "%.6f", ",", header="x,y", comments=""
+            )
+            seconds, peak = cost(partial(dr.read, path, problem=3))
+            print(f"A file of {count:,} points: {seconds:.2f} s, {peak / 2**20:.0f} MiB")

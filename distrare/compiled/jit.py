@@ -8,6 +8,9 @@ import numba.core.event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Each is told the seconds spent compiling so far, and whether more is starting.
+WATCHERS: list[Callable[[float, bool], Any]] = []
+
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -33,10 +36,20 @@ def inline(function: F) -> F:
 class _Stopwatch(numba.core.event.TimingListener):  # type: ignore[misc]
     seconds = 0.0
 
+    def on_start(self, event: Any) -> None:
+        if not self._depth:
+            self._tell(True)
+        super().on_start(event)
+
     def on_end(self, event: Any) -> None:
         super().on_end(event)
         if not self._depth:
             self.seconds += self.duration
+            self._tell(False)
+
+    def _tell(self, compiling: bool) -> None:
+        for watcher in WATCHERS:
+            watcher(self.seconds, compiling)
 
 
 _stopwatch = _Stopwatch()

@@ -71,6 +71,9 @@ _UNRELIABLE = {
     "clipped-tails": "The copula's library cuts off each tail at a probability of {clipped:g}, "
     "which is enough to move this answer. Use a GaussianCopula, a StudentCopula or conditional "
     "inputs, whose tails are whole.",
+    "guessed-tail": "The density of the input {name} has no digits left beyond {value:.6g}, and "
+    "the event lies further out. The tail there only continues the last slope. Give that input a "
+    "law whose _logpdf or _logsf holds so far out.",
     "degenerate-weights": "The weights are degenerate: {size:,} draws count for only "
     "{effective:.0f}. " + _OTHER_METHOD,
     "heavy-tailed-weights": "The weights are heavy-tailed: a few draws carry the variance, so the "
@@ -173,8 +176,8 @@ _CAUTIONS = {
     "unused-search": "This model's own search serves {verb} only. Was that meant?",
     "earlier-result": "{limit} ran out before the run improved on its earlier result, which this "
     "is.",
-    "started-again": "The method has changed since another release stored this run, so it started "
-    "again from the stored entropy. The old checkpoint is kept as {file}.",
+    "started-again": "The method or an input's law was changed after another release stored this "
+    "run, so it started again from the stored entropy. The old checkpoint is kept as {file}.",
     "not-stored": "The result could not be stored in {folder}: {error}. Keep the one returned, or "
     "mend the storage and repeat the call to go on from its checkpoint.",
 }

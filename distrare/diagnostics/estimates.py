@@ -139,16 +139,6 @@ def failing_score(target: Target, z: Floats | None, own: tuple[float, float]) ->
     return [diagnostic("failing-score", sample=sample, failed=from_log(log_failed, 1))]
 
 
-def input_checks(target: Target, log_tail: float, error: float) -> list[Diagnostic]:
-    """Whether nothing is random, or the copula cuts off enough to move the answer by its error."""
-    inputs = target.inputs
-    found = [diagnostic("nothing-random")] * (inputs.is_constant and not target.model.noisy)
-    clipped = inputs.coupling.clipped if inputs.coupling else 0.0
-    if 2 * inputs.dimension * clipped > math.exp(log_tail) * min(error, 1):
-        found.append(diagnostic("clipped-tails", clipped=clipped))
-    return found
-
-
 def surrogate_checks(
     unvisited: float, unexplained: int, error: float, mistaken: float
 ) -> list[Diagnostic]:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from distrare.arrays import Floats
+from distrare.errors import InputError
 from distrare.inputs.laws import Law
 
 # A slow density takes seconds, so whoever runs a block may give a check that raises to stop it.
@@ -27,7 +28,9 @@ _SMOOTH, _ROUGH = 1e-10, 1e-3  # a polynomial's last terms; and where the densit
 _MARGIN = 27.0  # in the logarithm; what lies further out is extrapolated
 _NARROWEST, _STRETCH = 2.0**-40, 0.5  # in t: a panel at a kink, and the first that are tried
 _MOST_PANELS = 4000
+_CREEP = 40  # tiny panels in a row; a jump in the density takes under 30
 _KINKS = 4  # halvings that may gain nothing by chance; after more, the density is noisy
+_NEAR_END = 7.0  # in t; so near to a finite end, a density has become a power law
 _LOST = -20.0  # below this logarithm, a density that no panel fits has lost its digits
 
 
@@ -39,7 +42,7 @@ class IntegratedTail:
         self.median = _median(law)
         self.panels = np.empty((0, 2 + len(_NODES)))
         self.reach, self.width, self.ended = 0.0, _STRETCH, False
-        self.noise, self.setbacks = 0.0, 0
+        self.noise, self.setbacks, self.erratic = 0.0, 0, False
         if math.isinf(self.end):
             density = math.exp(min(float(law.log_density(self.median)), 700))
             self.unit = 0.3 / density if density * (1 + abs(self.median)) > 1e-6 else 1.0
@@ -53,6 +56,12 @@ class IntegratedTail:
         while not self.ended and (self._edge > log_tail.min() - _MARGIN or self._lacks_mass):
             POLL.get()()
             self._extend()
+        if self.erratic and self._edge > _LOST / 2:
+            raise InputError(
+                f"The density of {getattr(self.law.source, 'name', 'an input')}{self.law.shapes} "
+                f"is erratic beyond about {self.known:.3g}, before its location and scale, so its "
+                "tail cannot be built. Give the input a law with its own _isf and _ppf."
+            )
         if not len(self.panels):
             return None
         starts, widths, terms = self.panels[:, 0], self.panels[:, 1], self.panels[:, 2:].T
@@ -75,6 +84,12 @@ class IntegratedTail:
         return self._value(
             np.where(log_tail < tails[-1], self.reach + (tails[-1] - log_tail) / fall, t)
         )
+
+    @property
+    def known(self) -> float:
+        """The furthest value that rests on the density, and not on its last slope."""
+        whole = self.reach >= (self.last if math.isinf(self.end) else min(self.last, _NEAR_END))
+        return self.end if whole else float(self._value(np.array(self.reach)))
 
     @property
     def _tails(self) -> Floats:
@@ -104,6 +119,13 @@ class IntegratedTail:
             return np.asarray(self.median + self.sign * self.unit * np.expm1(t))
         return np.asarray(self.end - self.sign * self.unit * np.exp(-t))
 
+    def _retreat(self) -> None:
+        """End at the last wide panel, since the density is erratic beyond it."""
+        wide = np.flatnonzero(self.panels[:, 1] > _STRETCH / 8)
+        self.panels, self.ended = self.panels[: wide.max(initial=-1) + 1], True
+        self.reach = float(self.panels[:, 1].sum())
+        self.erratic = True
+
     def _extend(self) -> None:
         """Add one panel: the widest that its polynomial fits."""
         before = math.inf
@@ -124,6 +146,8 @@ class IntegratedTail:
                     self.reach += width
                     self.width = width * (2 if np.ptp(logs) < _STEEPEST / 2 else 1)
                     self.ended = len(self.panels) >= _MOST_PANELS
+                    if (self.panels[-_CREEP:, 1] < 1e-8).sum() == _CREEP:
+                        self._retreat()
                     return
                 if width < 1e-2 and miss > _ROUGH and self._edge < _LOST:
                     break

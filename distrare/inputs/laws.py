@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy  # it loads `stats` on first use, which spares a model of spaces a second
 from numpy.typing import ArrayLike
+from scipy import special
 
 from distrare.arrays import Floats
 from distrare.errors import InputError
@@ -146,7 +147,17 @@ def parameters_of(
         family = scipy.stats.vonmises_line
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, args, strict=False)) | kwds
+    if getattr(family, "parameterization", None) == "S1":
+        given["loc"] = _stable_location(**given)
     return family, {name: given[name] for name in names}
+
+
+def _stable_location(alpha: Any, beta: Any, loc: Any, scale: Any) -> Any:
+    """At an index of 1, the scale of a skewed stable law also moves it."""
+    try:
+        return loc + np.equal(alpha, 1) * 2 / np.pi * np.multiply(beta, special.xlogy(scale, scale))
+    except (TypeError, ValueError):  # these are reported with the other parameters
+        return loc
 
 
 def _classic(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from distrare.arrays import Array, Floats
-from distrare.inputs.integrated import integrated_tail
+from distrare.inputs.integrated import IntegratedTail, integrated_tail
 from distrare.inputs.laws import Law
 
 _SUMMED = 2**16
@@ -62,6 +62,21 @@ def quantile_at(law: Law, z: Floats) -> Floats:
         return x
 
 
+def has_inverse(law: Law) -> bool:
+    return law.defines("_ppf", "_isf") and law.name not in _SEARCHING
+
+
+def guessed_beyond(law: Law, z: float) -> float | None:
+    """The value at which the density gives out, if that of the normal `z` lies further out."""
+    if law.discrete or law.name in CLOSED_FORMS or hasattr(law.source, "quantile_at"):
+        return None
+    with np.errstate(all="ignore"):
+        tail = _Tail(law, z > 0)
+        [value] = tail.inverse(special.log_ndtr([-abs(z)]))
+    known = tail.integrated.known if tail.integrated else value
+    return known if (value - known) * z > 0 else None
+
+
 def summed_tail(law: Law, median: float) -> Callable[[Floats], Floats]:
     """The logarithm of a discrete law's tail above values from its median on, from the mass alone.
 
@@ -89,11 +104,12 @@ class _Tail:
         self.law, self.upper = law, upper
         self.end = law.support[upper]
         self.logarithm = partial(law.call, "logsf" if upper else "logcdf")
+        self.integrated: IntegratedTail | None = None  # once values have come from it
 
     def inverse(self, log_tail: Floats) -> Floats:
         law, x = self.law, np.full_like(log_tail, np.nan)
         wrong = np.ones(len(x), bool)
-        if law.defines("_ppf", "_isf") and law.name not in _SEARCHING:
+        if has_inverse(law):
             with contextlib.suppress(TypeError, ValueError, RuntimeError, OverflowError):
                 x = law.call("isf" if self.upper else "ppf", np.exp(log_tail))
             wrong = ~self._agrees(x, log_tail)
@@ -104,7 +120,8 @@ class _Tail:
         if wrong.any():
             found = None
             if law.defines("_pdf", "_logpdf"):
-                found = integrated_tail(law, self.upper).inverse(log_tail[wrong])
+                found = (tail := integrated_tail(law, self.upper)).inverse(log_tail[wrong])
+                self.integrated = None if found is None else tail
             x[wrong] = self._bisect(log_tail[wrong]) if found is None else found
         return x
 

@@ -17,6 +17,8 @@ Poll = Callable[[], None]
 class Worker:
     """Keeps the values that will be summarised again, and the calls that blocks have `paid` for."""
 
+    compile_seconds = 0.0
+
     def __init__(self, problem: Any, entropy: int) -> None:
         self.problem, self.entropy = problem, entropy
         self.kept: dict[Key, Any] = {}

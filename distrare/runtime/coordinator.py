@@ -19,17 +19,12 @@ from distrare.runtime.executor import Executor, one_blas_thread
 from distrare.runtime.folder import TakenOver
 from distrare.runtime.journal import Checkpoint, Journal, Run, rules
 from distrare.runtime.ledger import Ledger
-from distrare.runtime.recognition import PROBE, Stored
+from distrare.runtime.recognition import PROBE, Stored, agree
 
 Report = Callable[[Progress, int], None]
 
 _REPORT_SECONDS = 0.2
 _CHOOSERS = ("estimate", "quantile", "count")  # the verbs for which "auto" is a remedy
-
-
-def _clock() -> float:
-    """It stands still while kernels compile, which a first call should not pay for."""
-    return time.monotonic() - compile_seconds()
 
 
 # These are not Exceptions, so that they pass through handlers of the user's errors.
@@ -133,6 +128,10 @@ class Coordinator:
         self._take_calls()
         return journal.hold(result, self._timed_out) or journal.finish(journal.noted(result))
 
+    def _clock(self) -> float:
+        """It stands still while kernels compile, which a first call should not pay for."""
+        return time.monotonic() - max(compile_seconds(), self._executor.compile_seconds)
+
     def _advance(self) -> None:
         checkpoint = self.checkpoint
         self._executor.start(self._poll)
@@ -146,7 +145,7 @@ class Coordinator:
         if checkpoint.finished:
             checkpoint.earlier.append(checkpoint.finished)
             checkpoint.finished = checkpoint.replaced = None
-        self._began, held = _clock() - checkpoint.seconds, self.evaluations
+        self._began, held = self._clock() - checkpoint.seconds, self.evaluations
         try:
             if checkpoint.fingerprint is None:
                 [checkpoint.fingerprint] = self.map([PROBE])
@@ -158,7 +157,7 @@ class Coordinator:
                 self._published = None
         except _TimeIsUp:
             self._timed_out = True
-        checkpoint.seconds = _clock() - self._began
+        checkpoint.seconds = self._clock() - self._began
         checkpoint.finished = self.goal
         if self._has_news:
             # An optimiser's best point may be from a round that an earlier call cut short.
@@ -172,7 +171,8 @@ class Coordinator:
             summaries.append(summary)
             now.add(usage)
         self._executor.paid.clear()
-        if not stored.matches(summaries[0], summaries[1:], now):
+        same = agree(fingerprint, summaries[0])
+        if not (stored.has_score(summaries[1:], now) and (same or journal.correct())):
             raise journal.refusal(
                 "a run of a different model: the inputs or the score no longer give the stored "
                 "values (a score with draws of its own needs noisy=True, and must use its rng)"
@@ -209,7 +209,7 @@ class Coordinator:
     def _poll(self) -> None:
         self._attend()
         limit = self.goal.max_time
-        if limit and self._began is not None and _clock() > self._began + limit:
+        if limit and self._began is not None and self._clock() > self._began + limit:
             raise _TimeIsUp
 
     def _attend(self) -> None:
@@ -236,7 +236,7 @@ class Coordinator:
         if not ((known and self.ledger.note(self._executor.paid)) or self._unsaved):
             return
         self._take_calls()
-        self.checkpoint.seconds = _clock() - self._began
+        self.checkpoint.seconds = self._clock() - self._began
         try:
             self.journal.save(self.ledger.so_far)
         except TakenOver as error:

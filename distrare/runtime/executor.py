@@ -18,6 +18,10 @@ class Executor(Protocol):
 
     paid: dict[Key, list[Call]]
 
+    @property
+    def compile_seconds(self) -> float:
+        """How long other processes have held the run up by compiling."""
+
     def start(self, poll: Poll) -> None:
         """Wait until a block could run."""
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from distrare.diagnostics.codes import recognised
+from distrare.inputs.tails import has_inverse
 from distrare.results.base import Status
 from distrare.runtime.tags import class_of
 
@@ -15,6 +16,20 @@ Fields = dict[str, Any]
 def upgraded(module: str, name: str, fields: Fields) -> Any:
     """What stands today for an object of format 1."""
     return _CLASSES[f"{module}.{name}".removeprefix("distrare.")](fields)
+
+
+def is_remapped(problem: Any) -> bool:
+    """Whether its inputs may be of a kind that the release of format 1 drew wrongly."""
+    models: list[Any] = [getattr(problem, "model", None)]
+    models += [problem.model(name, problem.start) for name in getattr(problem, "measures", ())]
+    return any(
+        getattr(inputs.copula, "_labels", None)
+        or any(
+            law and not law.discrete and (law.name == "vonmises_line" or not has_inverse(law))
+            for law in inputs.by_law()
+        )
+        for inputs in (model._inputs for model in models if hasattr(model, "_inputs"))
+    )
 
 
 def _now(tag: str, change: Callable[[Fields], None] | None = None, /, **names: str | None) -> Any:

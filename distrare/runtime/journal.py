@@ -24,7 +24,8 @@ from distrare.model.context import Usage
 from distrare.results.base import Result, Status
 from distrare.results.tables import TABLES
 from distrare.runtime.codec import decode, encode
-from distrare.runtime.folder import CHECKSUM, Folder
+from distrare.runtime.folder import CHECKSUM, FORMAT_VERSION, Folder
+from distrare.runtime.format_1 import is_remapped
 from distrare.runtime.ledger import Paid
 from distrare.runtime.recognition import agree
 from distrare.runtime.stored import publish, published
@@ -101,7 +102,8 @@ class Journal:
         self.run, self.folder = run, Folder(out)
         settings = run.settings()
         self._identity = {part: settings[part] for part in ("model", "question")}
-        self._checksum, self.outdated = "", False
+        self._checksum, self._format = "", FORMAT_VERSION
+        self.outdated = self._corrected = False
         # These are written after the checkpoint, so they are looked for before it.
         tables = self.folder.present(TABLES)
         stored = self._read(run.entropy)
@@ -128,6 +130,15 @@ class Journal:
             "the folder to start again."
         )
 
+    def correct(self) -> bool:
+        """Set the stored work aside, if its inputs may differ only by a later correction."""
+        if self._format > 1 or not is_remapped(self.run.problem):
+            return False
+        self.checkpoint.state, self.checkpoint.spent = self.run.method.start(), Usage()
+        self.result, self.answered = None, False
+        self.outdated = self._corrected = True
+        return True
+
     def start_again(self) -> Checkpoint:
         """A first checkpoint in place of an outdated one, with its entropy and its best samples."""
         old, kept = self.checkpoint, f"checkpoint-{self._checksum[:8]}.arrow"
@@ -145,7 +156,8 @@ class Journal:
         try:
             if not self._claimed:
                 # Another run may have started here since the folder was checked.
-                self._read(self.checkpoint.entropy, self.checkpoint.fingerprint)
+                known = None if self._corrected else self.checkpoint.fingerprint
+                self._read(self.checkpoint.entropy, known)
                 self.folder.claim()
                 if self.outdated and self.checkpoint.replaced:
                     self.folder.copy("checkpoint", self.checkpoint.replaced)
@@ -246,7 +258,8 @@ class Journal:
         if fingerprint is not None and known is not None and not agree(known, fingerprint):
             raise self.refusal("a run of a different model")
         self._checksum = table.schema.metadata[CHECKSUM].decode()
-        self.outdated = not whole or header["version"] != self.run.method.version
+        self._format = int(table.schema.metadata[b"distrare_format"])
+        self.outdated = self._corrected or not whole or header["version"] != self.run.method.version
         return replace(stored, state=self.run.method.start()) if self.outdated else stored
 
 

@@ -32,14 +32,13 @@ class Stored:
     usage: Usage
 
     def blocks(self) -> list[Block]:
-        """Work whose summaries are for `matches`."""
+        """Work whose summaries are a fingerprint, and then the scores for `has_score`."""
         witnesses = enumerate(self.usage.witnesses.items())
         return [PROBE, *(Block((3, i), partial(_rescore, *named)) for i, named in witnesses)]
 
-    def matches(self, fingerprint: Floats, scores: list[float], now: Usage) -> bool:
+    def has_score(self, scores: list[float], now: Usage) -> bool:
         """NaN is a failed evaluation, which matches any score."""
-        never_scored = self.usage.failures == self.usage.evaluations >= _CONVINCING
-        if not agree(self.fingerprint, fingerprint) or (never_scored and not now.failures):
+        if self.usage.failures == self.usage.evaluations >= _CONVINCING and not now.failures:
             return False
         # A witness was scored among others and is now alone, which may round differently.
         slack = 1e-12 * np.abs(self.fingerprint[np.isfinite(self.fingerprint)]).max(initial=0.0)

@@ -150,3 +150,18 @@ def test_other_verbs_give_the_same_bits_when_submitted(verb, args, options):
 def test_another_address_is_not_silently_ignored():
     with pytest.raises(dr.InputError, match="but Ray is connected to"):
         dr.estimate(model(), **EVENT, address="127.0.0.1:9")
+
+
+@pytest.mark.parametrize(
+    "where", [here, lambda verb, *args, **more: verb(*args, **more, workers=1)]
+)
+def test_compiling_is_not_charged_to_max_time(where, tmp_path):
+    def compile_once():
+        if first_to(tmp_path / "compiled"):
+            from numba.core import event
+
+            with event.trigger_event("numba:compile"):
+                time.sleep(4)
+
+    call = {"above": 4.0, "method": "monte-carlo", "max_evaluations": 500, "max_time": 3, "rng": 0}
+    assert where(dr.estimate, model(compile_once), **call).evaluations == 500

@@ -2,8 +2,10 @@
 
 import shutil
 
+import pandas as pd
 import pyarrow as pa
 import pytest
+from scipy import stats
 
 import distrare as dr
 from tests.compatibility.calls import CALLS, RUNS
@@ -62,3 +64,23 @@ def test_a_finished_run_goes_on_with_a_larger_budget(run, tmp_path):
     assert result.evaluations >= before.evaluations
     assert len(result.settings["earlier stopping"]) == 1
     assert not list(out.glob("checkpoint-*"))
+
+
+def test_a_run_whose_inputs_were_drawn_wrongly_starts_again(tmp_path):
+    """The first release took a labelled matrix in its own order, and stored about 1e-10."""
+    out = shutil.copytree(RUNS.with_name("misordered-copula"), tmp_path / "run")
+    frame = pd.DataFrame([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]], [*"abc"], [*"abc"])
+
+    def call(score):
+        model = dr.Model(dict.fromkeys("cab", stats.norm()), score, copula=dr.GaussianCopula(frame))
+        return dr.estimate(model, above=9, max_evaluations=20_000, out=out)
+
+    with pytest.raises(dr.InputError, match="different model"):
+        call(lambda c, a, b: a + c)
+    with pytest.warns(dr.ResultWarning, match="started again"):
+        result = call(lambda c, a, b: a + b)
+    assert result.probability == pytest.approx(
+        stats.norm.sf(9 / 3.6**0.5), 4 * result.relative_error
+    )
+    assert dr.load(out).probability == result.probability
+    assert len([*out.glob("checkpoint-*.arrow")]) == 1

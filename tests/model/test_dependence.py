@@ -321,3 +321,49 @@ def test_a_frozen_law_keeps_its_settings():
 def test_bad_input_is_named(call, message):
     with pytest.raises(dr.InputError, match=message):
         call()
+
+
+def test_a_gradient_in_a_clipped_tail_warns():
+    def system(shift):
+        return dr.Model(
+            [Z, Z], lambda x: shift - x.max(axis=1), copula=INPUTS["Clayton"].model.copula
+        )
+
+    with pytest.warns(dr.ResultWarning) as caught:
+        dr.sensitivity(dr.Probability(system, above=7), {"shift": 1.0}, rel_error=0.2, rng=0)
+    assert "clipped-tails" in [each.message.code for each in caught]
+
+
+def test_an_event_beyond_the_last_digits_of_a_density_warns():
+    class Cancelling(stats.rv_continuous):
+        def _pdf(self, x):
+            return (1 + np.exp(-x)) - 1
+
+    model = dr.Model(Cancelling(a=0)(), total)
+    assert_near(dr.estimate(model, above=12, rng=0), math.exp(-12))
+    with pytest.warns(dr.ResultWarning, match="no digits left beyond"):
+        dr.estimate(model, above=45, rng=0)
+
+
+def test_a_skewed_stable_law_of_index_1_moves_with_its_scale():
+    law = stats.levy_stable(1, 0.5, loc=1, scale=5)
+    [own] = Inputs(law).marginals
+    assert law.cdf(own.loc + own.scale * 0.7) == pytest.approx(
+        math.exp(own.law.call("logcdf", 0.7))
+    )
+
+
+def test_an_erratic_density_is_refused_with_the_reason():
+    class Erratic(stats.rv_continuous):
+        def _pdf(self, x):
+            return np.exp(-x) * (1 + 0.9 * np.sin(3e11 * x) * (x > 5))
+
+    with pytest.raises(dr.InputError, match=r"erratic beyond about [45]"):
+        dr.estimate(dr.Model(Erratic(a=0)(), total), above=12, rng=0)
+
+
+def test_an_estimate_just_under_a_common_probability_has_no_doubts():
+    law = stats.binom(5, 1 - 0.0196**0.2)
+    assert not any(
+        dr.estimate(dr.Model(law, total), below=0, rng=seed).warnings for seed in range(8)
+    )

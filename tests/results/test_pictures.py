@@ -1,3 +1,4 @@
+import itertools
 from html.parser import HTMLParser
 
 import matplotlib
@@ -67,3 +68,15 @@ def test_the_report_is_one_page_in_which_names_stay_text(tmp_path):
     assert "script" not in dict(tags)
     assert {"Probability: <img src=x>", "7654321", dict(result._lines())["probability"]} <= {*texts}
     assert any("max_evaluations=10000" in text for text in texts)
+
+
+def test_the_ticks_of_a_small_input_stand_apart():
+    model = dr.Model(
+        {"gap": stats.norm(0.002, 1e-5), "load": stats.norm()}, lambda gap, load: 1e5 * gap + load
+    )
+    figure = dr.estimate(model, above=206, rng=0).plot()
+    figure.draw_without_rendering()
+    for panel in figure.axes:
+        boxes = [text.get_window_extent() for text in panel.get_xticklabels() if text.get_text()]
+        assert not any(left.overlaps(right) for left, right in itertools.pairwise(boxes))
+    pyplot.close(figure)

@@ -13,7 +13,7 @@ from distrare.algorithms.design_point import design_point_and_importance
 from distrare.algorithms.splitting import Level
 from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.estimates import input_checks
+from distrare.diagnostics.inputs import input_checks
 from distrare.diagnostics.verdict import failures, precision, verdict
 from distrare.methods.budget import Goal
 from distrare.model.context import Context, Usage
@@ -128,7 +128,7 @@ class Question(ABC):
             notes = [diagnostic("no-estimate", what=f"the level was reached.{bound}")]
         effect = ", so the answer says more about the failures than the score"
         notes += failures(usage, effect, target.model.on_error == "event")
-        notes += input_checks(target, self._tail(found), error)
+        notes += input_checks(target.model, self._tail(found), error, found.samples)
         types = {"stage": pa.string(), "evaluations": pa.int64(), "samples": pa.int64()}
         schema = pa.schema((f.name, types.get(f.name, pa.float64())) for f in fields(Row))
         rows = [vars(row) | {"level": sign * row.level} for row in found.history]

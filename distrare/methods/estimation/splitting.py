@@ -76,7 +76,7 @@ class SplittingState(EstimatorState):
     @property
     def may_hide(self) -> bool:
         """Whether the pilot's plain draws are too few to meet every part that matters."""
-        return self.log_probability <= math.log(tuning.COMMON)
+        return not self.pilot.reached or self.pilot.log_probability <= math.log(tuning.COMMON)
 
     @property
     def found(self) -> bool:

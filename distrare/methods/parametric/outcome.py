@@ -15,6 +15,7 @@ from distrare.algorithms.counterpart import Optimum, output_errors, quadratic
 from distrare.algorithms.program import Program
 from distrare.arrays import Point
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
+from distrare.diagnostics.inputs import system_checks
 from distrare.diagnostics.parametric import is_surprise, missed_limits
 from distrare.diagnostics.verdict import verdict
 from distrare.errors import InputError
@@ -97,6 +98,8 @@ def design_result(
         slope = special.expit(values[name]) * special.expit(-values[name])
         errors[name] = float(spread * slope) if name in program.logs else spread
     short = _shortfall(problem, state, [*checked], rel_error, idle)
+    for name in [name for name in checked if name not in idle]:
+        notes = [*notes, *system_checks(problem, name, at, measures[name], errors[name])]
     ending = verdict([*notes, *_diagnostics(problem, state, missed, [*checked]), *short], not short)
     plans = {name: study.plan.estimator for name, study in state.studies.items() if study.plan}
     details: dict[str, Any] = {"estimators": plans}

@@ -13,6 +13,7 @@ from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion, Range, nudged
 from distrare.arrays import Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.inputs import system_checks
 from distrare.diagnostics.parametric import zero_derivatives
 from distrare.diagnostics.verdict import precision, verdict
 from distrare.errors import ResultWarning
@@ -110,6 +111,7 @@ class Sensitivity:
         if complement:
             log_value = math.log1p(-math.exp(found.value)) if found.value < 0 else -math.inf
         return sensitivity_result(
+            self.problem,
             found,
             complement,
             self._diagnostics(study, found, goal),
@@ -141,6 +143,7 @@ def unknown(at: Point, log: bool) -> Expansion:
 
 
 def sensitivity_result(
+    problem: Measures,
     found: Expansion,
     complement: bool,
     notes: list[Diagnostic],
@@ -149,6 +152,8 @@ def sensitivity_result(
     **more: Any,
 ) -> SensitivityResult:
     own, at = found.natural(complement), found.at
+    [name] = problem.measures
+    notes = notes + system_checks(problem, name, at, own.value, float(own.errors[0]))
     return SensitivityResult(
         **verdict(notes, goal.is_met(found.gradient_error)),
         history=pa.Table.from_pylist(history, _HISTORY),

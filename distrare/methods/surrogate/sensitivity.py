@@ -96,7 +96,13 @@ class SurrogateSensitivity(Attempt):
             note = diagnostic("no-estimate", what="there was an estimate")
             note = diagnostic("no-surrogate", cause=state.misfit) if state.misfit else note
             return sensitivity_result(
-                unknown(at, True), False, [note], goal, state.history, method="surrogate"
+                self.sampling.problem,
+                unknown(at, True),
+                False,
+                [note],
+                goal,
+                state.history,
+                method="surrogate",
             )
         found = self.local.expansion(own)
         notes = self.local.doubts(own) + precision(found.gradient_error, goal.rel_error)
@@ -107,7 +113,14 @@ class SurrogateSensitivity(Attempt):
             "_surface": partial(_surface, found, own.steps),
         }
         return sensitivity_result(
-            found, False, notes, goal, state.history, method="surrogate", **more
+            self.sampling.problem,
+            found,
+            False,
+            notes,
+            goal,
+            state.history,
+            method="surrogate",
+            **more,
         )
 
 

@@ -2,9 +2,12 @@
 
 import pickle
 import time
+import uuid
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from distrare.compiled.jit import WATCHERS
 from distrare.methods.worker import Worker
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
@@ -30,6 +33,7 @@ class BatchWorker:
         self.releases = 0
         one_blas_thread()  # for the life of the process
         wake_numba()
+        WATCHERS.append(partial(setting["coordinator"].call.remote, "compiling", uuid.uuid4().hex))
 
     def run(self, batch: bytes, entropy: int, releases: int, seconds: float) -> bytes:
         """Run blocks for about `seconds` at most; the coordinator hands out the rest again."""

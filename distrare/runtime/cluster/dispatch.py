@@ -67,6 +67,10 @@ class Dispatcher:
         self.block_seconds = math.inf  # lately; it carries over as the next round's first guess
         self.longest = 0.0
 
+    @property
+    def compile_seconds(self) -> float:
+        return self.pool.compile_seconds
+
     def start(self, poll: Poll) -> None:
         while not self.pool.idle:
             poll()

@@ -74,7 +74,8 @@ def order_for(run: Run, workers: int | None, name: str | None = None) -> dict[st
 
 def start(order: dict[str, Any], environment: dict[str, str | None], poll: Poll) -> Any:
     """A coordinator actor whose run has begun. With a name, it outlives this process."""
-    options: dict[str, Any] = {"num_cpus": 0}
+    # A caller that waits for news must not hold up a stop, or a worker's word.
+    options: dict[str, Any] = {"num_cpus": 0, "max_concurrency": 8}
     own: dict[str, str | None] = {}
     if remote := is_client(CONNECTED):
         options["resources"] = {"node:__internal_head__": 0.001}

@@ -24,6 +24,7 @@ _NOTICE_SECONDS = 10.0
 _CENSUS_SECONDS = 1.0
 _GROW_AFTER_SECONDS = 10.0
 _FAILED_STARTS = 4
+_LONGEST_COMPILE = 60.0  # seconds; a worker may die before it says that it has finished
 
 
 @dataclass(eq=False)
@@ -78,6 +79,7 @@ class Pool:
             enable_task_events=False,  # reporting each call to the dashboard would slow it
         )
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._compiles: dict[str, tuple[float, bool, float]] = {}
         self._failed_starts = 0
         self._began = self._staffed = time.monotonic()
         self._census()
@@ -85,6 +87,23 @@ class Pool:
     @property
     def size(self) -> int:
         return sum(member.ready for member in self.members)
+
+    @property
+    def compile_seconds(self) -> float:
+        """Of the worker that has compiled longest, since they do it side by side."""
+        now = time.monotonic()
+        return max(
+            (
+                seconds + compiling * min(now - since, _LONGEST_COMPILE)
+                for seconds, compiling, since in [*self._compiles.values()]
+            ),
+            default=0.0,
+        )
+
+    def note_compiling(self, worker: str, seconds: float, compiling: bool) -> None:
+        """From any thread, and in any order."""
+        latest = (seconds, compiling, time.monotonic())
+        self._compiles[worker] = max(latest, self._compiles.get(worker, latest))
 
     def attend(self, seconds: float) -> bool:
         """Act on the answers that have come, waiting this long for one. Tells if there were any."""

@@ -45,7 +45,8 @@ class Service:
         """Check the run and its folder, and set it going."""
         try:
             # The workers come first, so that their imports and this process's overlap.
-            self.pool = Pool(self.setting | {"environment": self.setting["for workers"]})
+            own = {"environment": self.setting["for workers"], "coordinator": self.actor}
+            self.pool = Pool(self.setting | own)
             self.coordinator = Coordinator(unpack(self.setting["run"]), self._report)
         except Exception as error:
             return dumps(News("failed", outcome=portable(error)))
@@ -56,6 +57,9 @@ class Service:
         """The latest news, after waiting this long for the run to end."""
         self.ended.wait(seconds)
         return dumps(self.latest)
+
+    def compiling(self, worker: str, seconds: float, compiling: bool) -> None:
+        self.pool.note_compiling(worker, seconds, compiling)
 
     def stop(self) -> None:
         self.coordinator.stopping = True
