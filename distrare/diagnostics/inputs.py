@@ -1,6 +1,7 @@
 """Whether the inputs' laws reach as far as an answer needs."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
@@ -8,6 +9,8 @@ from scipy import special
 from distrare.arrays import Array, Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.inputs.columns import Inputs
+from distrare.inputs.conditional import Conditional
+from distrare.inputs.laws import Law
 from distrare.inputs.tables import mapped
 from distrare.inputs.tails import guessed_beyond
 from distrare.model.model import Model
@@ -46,8 +49,8 @@ def system_checks(
 def _guessed_tails(inputs: Inputs, x: Array, log_least: float, share: float) -> list[Diagnostic]:
     """Whether over this share of the samples lie where an input's density has given out."""
     depth = -float(special.ndtri_exp(log_least))
-    for law, (columns, loc, scale) in inputs.by_law().items():
-        if not law or law.name == "norm" or depth < _TRUSTED:
+    for law, columns, loc, scale in _laws(inputs, x) if depth > _TRUSTED else ():
+        if not law or law.name == "norm":
             continue
         for side in (-1, 1):
             own = side * (x[:, columns] - loc) / scale
@@ -57,6 +60,15 @@ def _guessed_tails(inputs: Inputs, x: Array, log_least: float, share: float) -> 
             end = guessed_beyond(law, side * depth)
             if end is not None and (beyond := own > side * end).any(axis=1).mean() > share:
                 j = beyond.sum(axis=0).argmax()
-                where = {"name": inputs.names[columns[j]], "value": loc[j] + scale[j] * end}
-                return [diagnostic("guessed-tail", **where)]
+                value = np.median(np.broadcast_to(loc + scale * end, own.shape)[:, j])
+                return [diagnostic("guessed-tail", name=inputs.names[columns[j]], value=value)]
     return []
+
+
+def _laws(inputs: Inputs, x: Array) -> Iterator[tuple[Law | None, Array, Array, Array]]:
+    """Each with its columns, and their locations and scales in these rows."""
+    yield from ((law, *own) for law, own in inputs.by_law().items())
+    for joint in inputs.joints:
+        if isinstance(joint.source, Conditional):
+            law, loc, scale = joint.source.standard(inputs.by_name(x))
+            yield law, np.array([joint.columns.start]), loc.reshape(-1, 1), scale.reshape(-1, 1)

@@ -1,6 +1,7 @@
 """An input whose law depends on earlier ones."""
 
 import inspect
+import pickle
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,8 @@ from scipy import special
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError
 from distrare.inputs.laws import Law, parameters_of
+from distrare.inputs.moments import nan_where_impossible
+from distrare.inputs.rows import quantiles_by_row
 from distrare.inputs.tables import mapped
 from distrare.inputs.tails import CLOSED_FORMS, normal_of
 
@@ -26,6 +29,7 @@ class Conditional:
     ) -> None:
         self.function, self.label = function, f"Input {name!r}"
         self.parents: list[str] = []
+        self._family: Any = None
         for argument in inspect.signature(function).parameters.values():
             if argument.kind == argument.VAR_KEYWORD:
                 self.parents = [*earlier]
@@ -46,14 +50,16 @@ class Conditional:
         median = self.values(earlier, z := np.zeros((USUAL_ROWS, 1)), z)
         classic = hasattr(law, "dist") and parameters_of(law.dist, law.args, law.kwds)[1]
         shifts = bool(classic and np.ndim(classic["loc"]))  # by amounts that need not be whole
-        self.integer = self.discrete and not shifts and bool((median % 1 == 0).all())
+        taken = np.append(median, getattr(getattr(law, "dist", law), "xk", []))
+        self.integer = self.discrete and not shifts and bool((taken % 1 == 0).all())
 
     def values(self, earlier: dict[str, Array], z: Floats, every: Floats) -> Floats:
         """From its own column of normals. `every` has those of all the inputs."""
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            law = self._law(earlier)
+            with nan_where_impossible():
+                law = self._law(earlier)
             try:
-                x = np.broadcast_to(_quantiles(law, z[:, 0]), len(z))
+                x = np.broadcast_to(self._quantiles(law, z[:, 0]), len(z))
             except ValueError as error:
                 raise InputError(
                     f"{self.label} must give one distribution, whose parameters are numbers or "
@@ -66,12 +72,44 @@ class Conditional:
         return x
 
     def normals(self, earlier: dict[str, Array], x: Floats) -> Floats:
-        law = self._law(earlier)
+        with nan_where_impossible():
+            law = self._law(earlier)
         upper = law.sf(x) if hasattr(law, "sf") else law.ccdf(x)
         lower = law.cdf(x)
         if self.discrete:  # the middle of a value's ranks
             upper, lower = upper + law.pmf(x) / 2, lower - law.pmf(x) / 2
         return normal_of(lower, upper)
+
+    def standard(self, earlier: dict[str, Array]) -> tuple[Law | None, Floats, Floats]:
+        """The one law, if there is one, whose location and scale alone vary; and those."""
+        with nan_where_impossible():
+            law = self._law(earlier)
+        if hasattr(law, "iccdf"):
+            return None, np.zeros(1), np.ones(1)
+        family, shapes, loc, scale = self._parts(law)
+        return _fixed(family, shapes), loc, scale
+
+    def _parts(self, law: Any) -> tuple[Any, list[Floats], Floats, Floats]:
+        family, parameters = parameters_of(law.dist, law.args, law.kwds)
+        # Freezing copies a family of one's own, and each copy would get a table of its own.
+        if not _is_copy(family, self._family):
+            self._family = family
+        *shapes, loc, scale = (np.asarray(value, float) for value in parameters.values())
+        return self._family, shapes, loc, scale
+
+    def _quantiles(self, law: Any, z: Floats) -> Array:
+        if hasattr(law, "iccdf"):
+            tails = np.maximum(special.ndtr(-np.abs(z)), 1e-300)
+            return np.asarray(np.where(z > 0, law.iccdf(tails), law.icdf(tails)))
+        family, shapes, loc, scale = self._parts(law)
+        if fixed := _fixed(family, shapes):
+            standard = mapped(fixed, z)
+        elif Law(family).name in CLOSED_FORMS:
+            standard = CLOSED_FORMS[family.name](z, *shapes)
+        else:
+            standard = quantiles_by_row(family, shapes, z)
+        valid = (scale >= 0) & ~np.isnan(family.support(*shapes)[0])
+        return np.where(valid, loc + scale * standard, np.nan)
 
     def _law(self, earlier: dict[str, Array]) -> Any:
         try:
@@ -88,40 +126,21 @@ class Conditional:
         return law
 
 
-def _quantiles(law: Any, z: Floats) -> Array:
-    tails = np.maximum(special.ndtr(-np.abs(z)), 1e-300)
-    if hasattr(law, "iccdf"):
-        return np.asarray(np.where(z > 0, law.iccdf(tails), law.icdf(tails)))
-    family, parameters = parameters_of(law.dist, law.args, law.kwds)
-    *shapes, loc, scale = (np.asarray(value, float) for value in parameters.values())
-    if not any(shape.ndim for shape in shapes) and not np.isnan(family.support(*shapes)[0]):
-        standard = mapped(Law(family, tuple(map(float, shapes))), z)
-    elif Law(family).name in CLOSED_FORMS:
-        standard = CLOSED_FORMS[family.name](z, *shapes)
-    else:
-        standard = _checked(family, shapes, z, tails)
-    valid = (scale >= 0) & ~np.isnan(family.support(*shapes)[0])
-    return np.where(valid, loc + scale * standard, np.nan)
+def _fixed(family: Any, shapes: list[Floats]) -> Law | None:
+    varies = any(shape.ndim for shape in shapes) or np.isnan(family.support(*shapes)[0])
+    return None if varies else Law(family, tuple(map(float, shapes)))
 
 
-def _checked(family: Any, shapes: list[Floats], z: Floats, tails: Floats) -> Floats:
-    """SciPy's inverse, solved for again on the logarithm of the upper tail where that fails."""
-    z, tails, *shapes = np.broadcast_arrays(z, tails, *shapes)
-    x, upper = np.empty(z.shape), z > 0
-    for side, inverse in ((upper, family.isf), (~upper, family.ppf)):
-        x[side] = inverse(tails[side], *(shape[side] for shape in shapes))
-    # A discrete law's inverse goes through 1 - tail, which has no digits left there.
-    far = upper & (tails < 1e-10) & (Law(family).discrete | ~np.isfinite(x))
-    if far.any():
-        own, wanted = [shape[far] for shape in shapes], np.log(tails[far])
-        high = family.isf(1e-9, *own)
-        low = high - 1
-        for _ in range(60):
-            if not (short := family.logsf(high, *own) > wanted).any():
-                break
-            low, high = np.where(short, high, low), np.where(short, 3 * high - 2 * low, high)
-        for _ in range(60):
-            short = family.logsf(middle := (low + high) / 2, *own) > wanted
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        x[far] = np.round(high) if Law(family).discrete else high
-    return x
+def _is_copy(family: Any, other: Any) -> bool:
+    if family is other or type(family) is not type(other):
+        return family is other
+    try:
+        own, others = (
+            pickle.dumps(
+                [each._updated_ctor_param() | {"seed": getattr(each, "parameterization", 0)}]
+            )
+            for each in (family, other)
+        )
+    except Exception:  # it holds something that cannot be compared
+        return False
+    return own == others

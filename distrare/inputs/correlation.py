@@ -16,14 +16,17 @@ _TERMS = 48
 
 
 def labelled(given: Any) -> tuple[Floats, list[str] | None]:
-    """A checked matrix, and the names on its columns if it is a table that has any."""
+    """A checked matrix, and the names on its columns or rows if it is a table that has any."""
     columns = getattr(given, "column_names", None) or [*getattr(given, "columns", ())]
     labels = columns if columns and all(isinstance(name, str) for name in columns) else None
+    index = getattr(given, "index", 0)
+    rows = [*index] if hasattr(index, "__len__") else []  # type: ignore[misc]
+    if not labels and rows and all(isinstance(name, str) for name in rows):
+        labels = rows
     try:
         matrix = np.array(given, dtype=float)
     except (TypeError, ValueError):
         raise InputError("A copula needs a square matrix of numbers.") from None
-    rows = [*given.index] if labels and hasattr(getattr(given, "index", 0), "__len__") else []
     if labels and len(set(labels)) < len(labels):
         raise InputError(f"The copula's matrix has a label twice: {labels!r:.200}.")
     if labels and any(isinstance(name, str) for name in rows):
@@ -105,8 +108,9 @@ def nataf(matrix: Floats, values: Floats, names: list[str]) -> Floats:
         edge = weights[abs(GRID) > 9] @ values[abs(GRID) > 9] ** 2
     if (bad := ~(edge < 1e-4)).any():
         raise InputError(
-            f"The input {names[bad.argmax()]} has no variance, or an infinite one, so it has no "
-            "correlation of this kind. Give it none, or for a heavy tail use kind='spearman'."
+            f"The input {names[bad.argmax()]} has no variance, or an infinite or nearly infinite "
+            "one, so it has no correlation of this kind. "
+            "Give it none, or for a heavy tail use kind='spearman'."
         )
     hermite = [np.ones_like(GRID), GRID]
     for n in range(1, _TERMS - 2):

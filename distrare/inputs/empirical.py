@@ -95,4 +95,5 @@ def _numbers(data: Any) -> Array:
         raise InputError(
             f"Empirical's data{place} is {rows[tuple(place)]}. Drop or fill what is missing."
         )
-    return rows.astype(float if rows.dtype.kind == "f" else np.int64, copy=False)
+    whole = rows.dtype.kind != "f" and rows.max() < 2**63
+    return rows.astype(np.int64 if whole else float, copy=False)

@@ -1,7 +1,9 @@
 """A distribution from its mean and standard deviation."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,19 @@ _NAMES = {
     "frechet": "invweibull",
     "exponential": "expon",
 }
+
+
+_lenient = ContextVar("lenient", default=False)
+
+
+@contextlib.contextmanager
+def nan_where_impossible() -> Iterator[None]:
+    """For a conditional input, whose wide draws may ask for moments that no law has."""
+    token = _lenient.set(True)
+    try:
+        yield
+    finally:
+        _lenient.reset(token)
 
 
 def _extreme(sign: int, variation: Floats) -> tuple[Floats, Floats]:
@@ -85,8 +100,12 @@ def from_moments(family: Any, *, mean: ArrayLike, std: ArrayLike) -> Any:
 
 
 def _fitted(family: Any, mean: Floats, std: Floats) -> Any:
+    mean = mean.copy()
+
     def require(holds: Any, rule: str) -> None:
-        if not np.all(holds):
+        if _lenient.get() and np.ndim(holds):
+            mean[~holds] = np.nan
+        elif not np.all(holds):
             i = np.argmin(holds)
             moments = f"the mean {mean.flat[i]:g} and the deviation {std.flat[i]:g}"
             raise InputError(f"No {family.name} law has {moments}: {rule}.")

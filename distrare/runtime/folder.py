@@ -151,6 +151,10 @@ class Folder:
         if (data := self._bytes(f"{name}.arrow")) is not None:
             self.write_bytes(to, data)
 
+    def set_aside(self, name: str, to: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._files.move(f"{self._path}/{name}.arrow", f"{self._path}/{to}")
+
     def _check_owner(self) -> None:
         if self._bytes("writer") not in (None, self._writer.encode()):
             raise TakenOver(

@@ -23,7 +23,7 @@ def is_remapped(problem: Any) -> bool:
     models: list[Any] = [getattr(problem, "model", None)]
     models += [problem.model(name, problem.start) for name in getattr(problem, "measures", ())]
     return any(
-        getattr(inputs.copula, "_labels", None)
+        getattr(inputs.copula, "_labels", None) not in (None, inputs.names)
         or any(
             law and not law.discrete and (law.name == "vonmises_line" or not has_inverse(law))
             for law in inputs.by_law()

@@ -161,6 +161,8 @@ class Journal:
                 self.folder.claim()
                 if self.outdated and self.checkpoint.replaced:
                     self.folder.copy("checkpoint", self.checkpoint.replaced)
+                if self._corrected:  # or a later call would take it for an earlier answer
+                    self.folder.set_aside("result", f"result-{self._checksum[:8]}.arrow")
                 self._claimed = True
             table = encode(self.checkpoint)
             self._checksum = self.folder.write("checkpoint", table, run=json.dumps(header))

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import distrare as dr
-from tests.compatibility.calls import CALLS, RUNS
+from tests.compatibility.calls import CALLS, RUNS, stopping_after
 from tests.runtime.models import assert_same, contents
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -77,6 +77,10 @@ def test_a_run_whose_inputs_were_drawn_wrongly_starts_again(tmp_path):
 
     with pytest.raises(dr.InputError, match="different model"):
         call(lambda c, a, b: a + c)
+    with stopping_after(1500):
+        call(lambda c, a, b: a + b)
+    with pytest.raises(dr.InputError, match="has not finished"):
+        dr.load(out)
     with pytest.warns(dr.ResultWarning, match="started again"):
         result = call(lambda c, a, b: a + b)
     assert result.probability == pytest.approx(

@@ -343,6 +343,9 @@ def test_an_event_beyond_the_last_digits_of_a_density_warns():
     assert_near(dr.estimate(model, above=12, rng=0), math.exp(-12))
     with pytest.warns(dr.ResultWarning, match="no digits left beyond"):
         dr.estimate(model, above=45, rng=0)
+    scaled = {"a": stats.uniform(1, 0.1), "y": lambda a: Cancelling(a=0)(scale=a)}
+    with pytest.warns(dr.ResultWarning, match="input y has no digits left beyond"):
+        dr.estimate(dr.Model(scaled, lambda a, y: y), above=50, rng=0)
 
 
 def test_a_skewed_stable_law_of_index_1_moves_with_its_scale():
@@ -366,4 +369,38 @@ def test_an_estimate_just_under_a_common_probability_has_no_doubts():
     law = stats.binom(5, 1 - 0.0196**0.2)
     assert not any(
         dr.estimate(dr.Model(law, total), below=0, rng=seed).warnings for seed in range(8)
+    )
+
+
+@pytest.mark.parametrize(
+    ("law", "log_tail"),
+    [
+        (lambda m: stats.truncnorm(-m, np.inf), lambda m, x: Z.logsf(x) - Z.logcdf(m)),
+        (lambda m: stats.foldnorm(m), lambda m, x: np.logaddexp(Z.logsf(x - m), Z.logsf(x + m))),
+        (lambda m: stats.rice(m), lambda m, x: stats.ncx2.logsf(x**2, 2, m**2)),
+        (lambda m: stats.f(2, 2 * m), lambda m, x: -m * np.log1p(x / m)),
+    ],
+)
+def test_a_conditional_shape_holds_beyond_the_digits_of_scipys_inverse(law, log_tail):
+    z = np.column_stack([np.linspace(-2, 2, 9), np.linspace(5, 20, 9)])
+    m, x = Inputs({"m": stats.uniform(1, 1), "y": law}).from_normal(z).T
+    assert log_tail(m, x) == pytest.approx(Z.logsf(z[:, 1]), abs=1e-4)
+
+
+def test_a_conditional_input_keeps_listed_values_that_are_not_whole():
+    law = stats.rv_discrete(values=([0, 0.5, 1.5], [0.9, 0.09, 0.01]))()
+    model = dr.Model({"a": Z, "y": lambda a: law}, lambda a, y: y)
+    assert_near(dr.estimate(model, above=0.25, rng=0), 0.1)
+
+
+def test_moments_that_only_wide_draws_make_impossible_end_no_run():
+    inputs = {"a": stats.norm(10, 1), "y": lambda a: dr.from_moments("gamma", mean=a, std=1)}
+    exact = integrate.quad(lambda a: Z.pdf(a - 10) * stats.gamma.sf(17, a * a, scale=1 / a), 5, 20)
+    assert_near(dr.estimate(dr.Model(inputs, lambda a, y: y), above=17, rng=0), exact[0])
+
+
+def test_labels_on_the_rows_alone_count_too():
+    copula = dr.GaussianCopula(pd.DataFrame(LABELLED.to_numpy(), index=[*"abc"]))
+    assert np.corrcoef(drawn(dict.fromkeys("cab", Z), copula).T)[1, 2] == pytest.approx(
+        0.8, abs=0.02
     )
