@@ -199,6 +199,7 @@ def cost_of_call(calls=2000):
     """The CPU seconds that a call to a worker takes in its caller, whatever the batch holds."""
     problem, method, checked = planned(dr.estimate, [GRID], ON_GRID)
     order = order_for(run_of(problem, method, checked, None), 1)
+    order |= {"caller testifies": False, "coordinator": None}
     dispatcher = Dispatcher(Pool(shipping.setting({}, same_files=True) | order), 0)
     dispatcher.start(lambda: None)
     began = time.process_time()

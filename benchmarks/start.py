@@ -32,7 +32,7 @@ print(ray.get(actor.now.remote()) - began, time.time() - began)
 
 
 def ours(folder):
-    """A worker's first two calls only prove it, so the third is the run's first evaluation."""
+    """A worker's first three calls only prove it, so the fourth is the run's first evaluation."""
     return f"""
 import os, pathlib, time
 from scipy import stats
@@ -40,7 +40,7 @@ import distrare as dr
 caller, calls, log = os.getpid(), [], pathlib.Path({str(folder / "log")!r})
 def score(x):
     calls.append(1)
-    if os.getpid() != caller and len(calls) == 3:
+    if os.getpid() != caller and len(calls) == 4:
         with log.open("a") as file:
             print(time.time(), file=file)
     return x.sum(axis=1)

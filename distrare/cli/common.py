@@ -1,6 +1,7 @@
 """What the commands share: their options, their output and their errors."""
 
 import contextlib
+import logging
 import os
 import signal
 import sys
@@ -29,6 +30,7 @@ _RUN_OPTIONS = [
     click.option("--seed", "rng", type=int, help="Repeat a run to the bit."),
     click.option("--workers", type=int, help="Ray actors to use; -1 for every CPU."),
     click.option("--address", help="A Ray cluster: auto or ray://host:10001."),
+    click.option("--runtime-env", metavar="FILE", help="For the workers: YAML, or JSON itself."),
     click.option("--out", metavar="FOLDER", help="Store the run here, or resume it."),
     click.option("--progress/--no-progress", default=None, help="Default: on a terminal."),
     json_option,
@@ -74,7 +76,8 @@ def run_verb(
     """Call a verb on the model that the command line names, and print its result."""
     from distrare.runtime.folder import shown
 
-    with _output_to_stderr(), warnings.catch_warnings():
+    options["runtime_env"] = _runtime_env(options["runtime_env"])
+    with _output_to_stderr(), _log(bool(options["progress"])), warnings.catch_warnings():
         # The result prints its own warnings.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
         result = verb(load_model(model, file_format, problem, columns), **options)
@@ -89,6 +92,33 @@ def print_result(result: Any, as_json: bool) -> None:
     from distrare.results.tables import to_json
 
     click.echo(to_json(result) if as_json else repr(result))
+
+
+def _runtime_env(given: str | None) -> Any:
+    if given is None:
+        return None
+    import yaml
+
+    try:
+        if given.lstrip().startswith("{"):
+            return yaml.safe_load(given)
+        with open(given, "rb") as file:
+            return yaml.safe_load(file) or {}
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"--runtime-env cannot be read: {error}") from None
+
+
+@contextlib.contextmanager
+def _log(wanted: bool) -> Iterator[None]:
+    """Progress in a job's log also tells what becomes of the workers."""
+    with contextlib.ExitStack() as stack:
+        if wanted and not sys.stderr.isatty():
+            log, handler = logging.getLogger("distrare"), logging.StreamHandler()
+            stack.callback(log.setLevel, log.level)
+            stack.callback(log.removeHandler, handler)
+            log.addHandler(handler)
+            log.setLevel(logging.INFO)
+        yield
 
 
 @contextlib.contextmanager

@@ -1,10 +1,15 @@
 """Numba's decorator, with the package's options and the function's own type."""
 
-from collections.abc import Callable
+import contextlib
+import fcntl
+import os
+import pickle
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 import numba.core.event
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,12 +25,39 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _SharedCache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache, for a folder that may be full or that other machines write at once."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            with self._locked(fcntl.LOCK_SH):
+                return super().load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        # Two writers of the index would give one file to two different kernels.
+        with contextlib.suppress(OSError), self._locked(fcntl.LOCK_EX):
+            try:
+                super().save_overload(signature, data)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                # The index is written first, and must not name a file that was not.
+                os.remove(self._cache_file._index_path)
+
+    @contextlib.contextmanager
+    def _locked(self, kind: int) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):  # some shared file systems have no locks
+                fcntl.flock(stack.enter_context(open(f"{self.cache_path}/lock", "a+b")), kind)
+            yield
+
+
 def kernel(function: F) -> F:
     """Compile on first use, and cache on disk where some folder is writable."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError, OSError):
+        compiled._cache = _SharedCache(function)
+    return cast(F, compiled)
 
 
 def inline(function: F) -> F:

@@ -178,6 +178,10 @@ _CAUTIONS = {
     "is.",
     "started-again": "The method or an input's law was changed after another release stored this "
     "run, so it started again from the stored entropy. The old checkpoint is kept as {file}.",
+    "node-set-aside": "The node {node} was set aside, and others did its work: {cause}. Mend the "
+    "node, or take it out of the cluster.",
+    "no-token": "Ray {version} is too old to ask for a token, so any user of this machine can run "
+    "code through the embedded Ray while the call lasts. Upgrade Ray, or leave workers out.",
     "not-stored": "The result could not be stored in {folder}: {error}. Keep the one returned, or "
     "mend the storage and repeat the call to go on from its checkpoint.",
 }

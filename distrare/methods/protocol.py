@@ -56,10 +56,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Progress:
-    """A line for people, and the share of the work done where that is known."""
+    """A line for people, the share of the work done and relative error where known."""
 
     text: str
     fraction: float | None = None
+    error: float | None = None
 
 
 class Runner(Protocol):

@@ -5,6 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from distrare.diagnostics.codes import Diagnostic
 from distrare.inputs.integrated import POLL
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Block, Engine, Key, stream
@@ -48,7 +49,10 @@ class Worker:
         if block.summarise is not None:
             self.kept[block.key] = value
             value = block.summarise(self.problem, value)
-        return value, Usage() if block.repeat else usage
+        return value, Usage(faults=usage.faults) if block.repeat else usage
+
+    def finish(self) -> list[Diagnostic]:
+        return []
 
     def release(self) -> None:
         self.kept.clear()

@@ -26,7 +26,8 @@ class Usage:
     """Evaluations made, how many of them failed, and the highest-scoring sample among them.
 
     Where there are several measures, each has a witness under its name. `calls` are those of one
-    block of a slow score, and `add` leaves them out. `steps` are those of paths.
+    block of a slow score, and `add` leaves them out. `steps` are those of paths. `faults` counts
+    every call that failed, also the wide ones that are no `failures`.
     """
 
     evaluations: int = 0
@@ -34,11 +35,13 @@ class Usage:
     witnesses: dict[str | None, Witness] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)
     steps: int = 0
+    faults: int = 0
 
     def add(self, other: "Usage") -> None:
         self.evaluations += other.evaluations
         self.failures += other.failures
         self.steps += other.steps
+        self.faults += other.faults
         for name, witness in other.witnesses.items():
             self.see(witness, name)
 

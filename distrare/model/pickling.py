@@ -1,5 +1,6 @@
 """Sending the user's functions to another process of the same run, never to a file."""
 
+import functools
 import io
 import linecache
 import marshal
@@ -11,6 +12,7 @@ from typing import Any
 import cloudpickle
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_CACHED: Any = type(functools.cache(abs))
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -27,6 +29,11 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         own = type(value).__name__ == "CPUDispatcher" and value.__module__.startswith("distrare.")
         if own and vars(sys.modules[value.__module__]).get(name := value.__name__) is value:
             return name
+        # These would go by name, or with a lock, even where their function goes by value.
+        if isinstance(value, _CACHED) and not _is_importable(value):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        if type(value) is functools.cached_property:
+            return functools.cached_property, (value.func,), {"attrname": value.attrname}
         return super().reducer_override(value)
 
 
@@ -35,6 +42,20 @@ def dumps(value: Any) -> bytes:
     file = io.BytesIO()
     _Pickler(file).dump(value)
     return file.getvalue()
+
+
+def _is_importable(function: Any) -> bool:
+    module, by_value = function.__module__, cloudpickle.list_registry_pickle_by_value()
+    if module == "__main__" or any(f"{module}.".startswith(f"{name}.") for name in by_value):
+        return False
+    found = sys.modules.get(module)
+    for name in function.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is function
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 def _code(data: bytes, lines: list[str]) -> CodeType:

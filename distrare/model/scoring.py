@@ -45,6 +45,8 @@ class Caller:
                 count -= 1
             values[start : start + count] = self._guarded(x[start : start + count])
             start += count
+        if (missing := np.isnan(values)).any():
+            self.context.usage.faults += int(missing.any(axis=1).sum())
         return values
 
     def _guarded(self, x: Array) -> Floats:

@@ -14,6 +14,9 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
+import numpy  # noqa: F401 (its BLAS must be loaded to be limited)
+import threadpoolctl
+
 from distrare.errors import InputError
 from distrare.model.calling import Failed, call
 from distrare.model.pickling import dumps
@@ -118,6 +121,7 @@ def serve(end: int, lifeline: int) -> None:
             if isinstance(message, bytes):
                 try:
                     score = pickle.loads(message)
+                    threadpoolctl.threadpool_limits(1, "blas")  # as in every other process
                     pipe.send(None)
                 except Exception as error:
                     pipe.send(repr(error))

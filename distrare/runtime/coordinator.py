@@ -1,6 +1,7 @@
 """The one loop that serves every method, in this process or inside a Ray actor."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections import deque
@@ -12,6 +13,7 @@ import pyarrow as pa
 from distrare.arrays import Floats
 from distrare.compiled.jit import compile_seconds
 from distrare.diagnostics.codes import applicable
+from distrare.diagnostics.verdict import warned
 from distrare.methods.protocol import Block, Engine, Key, Progress
 from distrare.model.context import Usage
 from distrare.results.base import Result
@@ -123,6 +125,7 @@ class Coordinator:
             details=result.details | ({"read": reading} if reading else {}),
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
+        result = functools.reduce(warned, executor.finish(), result)
         if not (journal and self._has_news):
             return result
         self._take_calls()
@@ -220,7 +223,7 @@ class Coordinator:
             self._reported = now
             progress = self.method.progress(self.checkpoint.state, self.goal)
             if self.journal and self.journal.failure:
-                progress = Progress(f"{progress.text} (cannot save)", progress.fraction)
+                progress = dataclasses.replace(progress, text=f"{progress.text} (cannot save)")
             self.report(progress, self.evaluations)
 
     def _heed(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import threadpoolctl
 
+from distrare.diagnostics.codes import Diagnostic
 from distrare.methods.protocol import Block, Key, stream
 from distrare.methods.worker import Poll
 from distrare.model.calls import Call
@@ -27,6 +28,9 @@ class Executor(Protocol):
 
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         """Give each block's summary and usage, in order, calling `poll` while it waits."""
+
+    def finish(self) -> list[Diagnostic]:
+        """What a result should say of where it was worked out."""
 
     def release(self) -> None:
         """Forget the values that blocks have kept."""

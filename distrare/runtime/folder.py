@@ -7,8 +7,10 @@ deletes what others have staged, so a move that was checked before the handover 
 
 import contextlib
 import hashlib
+import math
 import os
 import re
+import time
 import uuid
 from collections.abc import Iterable
 from urllib.parse import parse_qs, urlsplit
@@ -43,6 +45,7 @@ class Folder:
     def __init__(self, out: str) -> None:
         self.name = shown(out)
         self._writer = uuid.uuid4().hex
+        self._written: dict[str, float] = {}
         try:
             self._files, path = _file_system(out)
         except (OSError, ValueError, pa.ArrowException) as error:
@@ -133,12 +136,14 @@ class Folder:
         digest = _digest(data)
         staged = self._stage(data.replace(_BLANK, digest))
         try:
+            self._pace(name)
             self._check_owner()
             self._files.move(staged, f"{self._path}/{name}.arrow")
         except (OSError, TakenOver):
             self._discard(staged)
             self._check_owner()
             raise
+        self._written[name] = time.monotonic()
         return digest.decode()
 
     def write_bytes(self, file: str, data: bytes) -> str:
@@ -155,6 +160,11 @@ class Folder:
         with contextlib.suppress(FileNotFoundError):
             self._files.move(f"{self._path}/{name}.arrow", f"{self._path}/{to}")
 
+    def _pace(self, name: str) -> None:
+        """Google's storage allows one write a second to a name."""
+        if self._files.type_name == "gcs":
+            time.sleep(max(self._written.get(name, -math.inf) + 1 - time.monotonic(), 0))
+
     def _check_owner(self) -> None:
         if self._bytes("writer") not in (None, self._writer.encode()):
             raise TakenOver(
@@ -170,7 +180,7 @@ class Folder:
             return None
 
     def _stage(self, data: bytes) -> str:
-        path = f"{self._path}/{_STAGED}{self._writer}"
+        path = f"{self._path}/{_STAGED}{uuid.uuid4().hex}"
         try:
             if self._files.type_name == "local":
                 with open(path, "wb") as file:

@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import json
+import logging
 import math
 import platform
 import secrets
@@ -33,7 +34,9 @@ from distrare.runtime.stored import publish, published
 _ENTROPY_BITS = 53  # every reader of JSON keeps this many
 _LEAST_INTERVAL = 1.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
+_OLDEST_WORK = 60.0  # seconds that are unsaved, however slow the storage
 
+log = logging.getLogger("distrare")
 _version = functools.cache(importlib.metadata.version)
 
 
@@ -118,7 +121,7 @@ class Journal:
             self.folder.check_writable()
         self.failure: OSError | None = None
         self._claimed = False
-        self._due = -math.inf
+        self._due, self._took = -math.inf, 0.0
 
     @property
     def due(self) -> bool:
@@ -168,11 +171,19 @@ class Journal:
             self._checksum = self.folder.write("checkpoint", table, run=json.dumps(header))
             if not self.result and (table := calls()) is not None:
                 self.folder.write("calls", table)
+            if self.failure:
+                log.warning("Saving in %s works again.", self.folder.name)
             self.failure = None
         except OSError as error:
+            level = logging.INFO if self.failure else logging.WARNING
+            log.log(level, "Cannot save in %s, and will try again: %s", self.folder.name, error)
             self.failure = error
-        now = time.monotonic()
-        self._due = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - began))
+        # One slow save says little of the next, but the work should allow for another as slow.
+        took = (now := time.monotonic()) - began
+        pause = min(
+            _WORK_PER_SAVE * min(took, self._took), _OLDEST_WORK - 2 * took, _OLDEST_WORK / 2
+        )
+        self._due, self._took = now + max(pause, _LEAST_INTERVAL), took
 
     def answer(self) -> Result:
         """The stored result, with what only the state can give it, such as a response surface."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distrare.errors import InputError
@@ -16,6 +16,7 @@ from distrare.runtime.folder import is_uri
 from distrare.runtime.journal import Run
 from distrare.runtime.placement import EMBEDDED, in_job, is_client, where
 from distrare.runtime.progress import display
+from distrare.runtime.runtime_env import RuntimeEnv
 from distrare.runtime.signals import Signals
 
 
@@ -29,22 +30,26 @@ class Options:
     address: str | None
     out: str | None
     progress: bool | None
+    runtime_env: RuntimeEnv = field(default_factory=RuntimeEnv)
 
 
 def launch(problem: Problem, method: Method[Any], options: Options) -> Result:
     """Run a method on a problem."""
     address = where(options.workers, options.address)
+    if address is None and not options.runtime_env.is_met:  # only a worker can be given it
+        options = replace(options, workers=1)
+        address = where(1, None)
     run = run_of(problem, method, options, address)
     if address is None:
         return _here(Coordinator(run), options.progress)
     if run.out and not is_client(address):
         # This refuses a bad folder before Ray starts, and a finished run needs no Ray of its own.
         coordinator = Coordinator(run)
-        if coordinator.finished and address == EMBEDDED:
+        if coordinator.finished and address == EMBEDDED and options.runtime_env.is_met:
             return _here(coordinator, options.progress)
     from distrare.runtime.cluster.driver import run_on_ray
 
-    return run_on_ray(run, address, options.workers, options.progress)
+    return run_on_ray(run, address, options)
 
 
 def run_of(problem: Problem, method: Method[Any], options: Options, address: str | None) -> Run:

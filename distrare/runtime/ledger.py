@@ -28,8 +28,7 @@ class Ledger:
         self.paid = {} if paid is None else paid
 
     def replaying(self, block: Block) -> Block:
-        calls = self.paid.get(block.key)
-        return replace(block, task=partial(_replay, calls, block.task)) if calls else block
+        return replaying(block, self.paid.get(block.key, []))
 
     def count(self, key: Key, calls: list[Call]) -> None:
         if calls:
@@ -81,5 +80,11 @@ class Ledger:
         self._held = []
 
 
+def replaying(block: Block, calls: list[Call]) -> Block:
+    """The block, with no need to make these calls again."""
+    return replace(block, task=partial(_replay, calls, block.task)) if calls else block
+
+
 def _replay(calls: list[Call], task: Task, problem: Any, context: Context) -> Any:
-    return task(problem, replace(context, paid={call.key: call for call in calls}))
+    paid = (context.paid or {}) | {call.key: call for call in calls}
+    return task(problem, replace(context, paid=paid))

@@ -91,6 +91,9 @@ def estimate(
         unless Ray is connected, this is a Ray job, or `address` is given.
     address : str, optional
         A Ray cluster: ``"auto"`` or ``"ray://host:10001"``.
+    runtime_env : dict, optional
+        As in Ray, for the run's workers: ``env_vars``, ``working_dir``, ``py_modules``, ``pip``
+        and so on. With variables or a folder that this process lacks, it takes at least one worker.
     out : path or URI, optional
         A folder for checkpoints and the result. The same call resumes from it.
     progress : bool, optional

@@ -12,6 +12,7 @@ from distrare.checks import between, number, whole_number
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
 from distrare.runtime.launch import Options
+from distrare.runtime.runtime_env import RuntimeEnv
 
 Seed: TypeAlias = (
     int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator
@@ -32,6 +33,7 @@ class Keywords(TypedDict, total=False):
     rng: Seed | None
     workers: int | None
     address: str | None
+    runtime_env: Mapping[str, Any] | None
     out: str | os.PathLike[str] | None
     progress: bool | None
 
@@ -66,6 +68,7 @@ def checked(
         address=given.get("address"),
         out=os.fspath(given["out"]) if "out" in given else None,
         progress=given.get("progress"),
+        runtime_env=RuntimeEnv.of(given.get("runtime_env", {})),
     )
 
 

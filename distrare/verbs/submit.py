@@ -112,7 +112,7 @@ def submit(verb: Callable[..., Any], *args: Any, name: str, **options: Any) -> H
     _check_name(name)
     problem, method, checked = planned(verb, args, options)
     address = _cluster(checked.address)
-    submitted.submit(run_of(problem, method, checked, address), name, address, checked.workers)
+    submitted.submit(run_of(problem, method, checked, address), name, address, checked)
     return Handle(name, address, checked.progress)
 
 
@@ -134,6 +134,12 @@ def attach(name: str, address: str | None = None) -> Handle:
     handle = Handle(name, _cluster(address))
     handle.status()
     return handle
+
+
+def runs(address: str | None = None) -> dict[str, RunStatus]:
+    """The status of each submitted run, by its name."""
+    cluster = _cluster(address)
+    return {name: Handle(name, cluster).status() for name in submitted.names(cluster)}
 
 
 def _check_name(name: object) -> None:

@@ -28,12 +28,12 @@ def here(verb, *args, **options):
 def test_the_same_bits_on_any_number_of_actors(workers, tmp_path):
     def dawdle_until_all_have_worked():
         (tmp_path / str(os.getpid())).touch()
-        time.sleep(0.1 * (len(os.listdir(tmp_path)) < workers))
+        time.sleep(0.1 * (len(os.listdir(tmp_path)) <= workers))
 
     gated = model(dawdle_until_all_have_worked, block_size=16)
     call = {"above": 9.0, "method": "splitting", "max_evaluations": 20_000, "rng": 7}
     result = dr.estimate(gated, **call, workers=workers)
-    assert len(os.listdir(tmp_path)) == workers
+    assert len(os.listdir(tmp_path)) == workers + 1  # the caller scores a probe
     assert_same(result, here(dr.estimate, model(block_size=16), **call))
 
 
@@ -53,7 +53,9 @@ def test_a_surrogates_calls_spread_over_actors_and_outlive_one(tmp_path):
     def slow(hook):
         return dr.Model(BOX, lambda x: (hook(), x.sum())[1], vectorized=False)
 
-    def work():
+    def work(caller=os.getpid()):  # noqa: B008
+        if os.getpid() == caller:
+            return
         (tmp_path / f"worker-{os.getpid()}").touch()
         time.sleep(0.02)
         if len([*tmp_path.glob("worker-*")]) > 1 and first_to(tmp_path / "died"):
@@ -78,7 +80,9 @@ def test_a_slow_simulators_paths_spread_over_actors_and_outlive_one(numbers, tmp
 
         return dr.Simulator(start, advance, lambda s: s["size"], lambda s: not s["size"])
 
-    def work():
+    def work(caller=os.getpid()):  # noqa: B008
+        if os.getpid() == caller:
+            return
         (tmp_path / f"worker-{os.getpid()}").touch()
         time.sleep(1e-3)
         if len([*tmp_path.glob("worker-*")]) > 1 and first_to(tmp_path / "died"):
@@ -155,13 +159,12 @@ def test_another_address_is_not_silently_ignored():
 @pytest.mark.parametrize(
     "where", [here, lambda verb, *args, **more: verb(*args, **more, workers=1)]
 )
-def test_compiling_is_not_charged_to_max_time(where, tmp_path):
+def test_compiling_is_not_charged_to_max_time(where):
     def compile_once():
-        if first_to(tmp_path / "compiled"):
-            from numba.core import event
+        from numba.core import event
 
-            with event.trigger_event("numba:compile"):
-                time.sleep(4)
+        with event.trigger_event("numba:compile"):
+            time.sleep(4)
 
     call = {"above": 4.0, "method": "monte-carlo", "max_evaluations": 500, "max_time": 3, "rng": 0}
-    assert where(dr.estimate, model(compile_once), **call).evaluations == 500
+    assert where(dr.estimate, model(on_call(5, compile_once)), **call).evaluations == 500

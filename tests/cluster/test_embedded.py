@@ -18,6 +18,7 @@ import distrare as dr
 from tests.cluster.waiting import until
 from tests.runtime.models import EVENT, assert_same, model, python_environment
 
+HAS_TOKEN = hasattr(ray.exceptions, "AuthenticationError")
 MODEL = """
 import json, os, subprocess, time
 import numpy as np
@@ -94,17 +95,18 @@ def test_it_is_private_leaks_nothing_and_saves_and_leaves_on_sigterm(tmp_path, p
         assert listening
         assert [entry for entry in listening if not entry[1].is_loopback] == []
         [port] = [address.port for name, _, address in listening if name == "gcs_server"]
-        with pytest.raises(ray.exceptions.AuthenticationError):
-            GcsClient(f"127.0.0.1:{port}").internal_kv_keys(b"")
+        if HAS_TOKEN:
+            with pytest.raises(ray.exceptions.AuthenticationError):
+                GcsClient(f"127.0.0.1:{port}").internal_kv_keys(b"")
         command.send_signal(signal.SIGTERM)
         assert command.wait() == 128 + signal.SIGTERM
     finally:
         if command.poll() is None:
             command.kill()
 
-    assert command.stderr.read().splitlines() == [
-        f"The run was stopped and saved in {work / 'run'}. Repeat the call to resume it."
-    ]
+    *before, last = command.stderr.read().splitlines()
+    assert last == f"The run was stopped and saved in {work / 'run'}. Repeat the call to resume it."
+    assert before == [] if HAS_TOKEN else "too old to ask for a token" in before[0]
     until(lambda: not running(started), 10)
     assert not select.select([proxy], [], [], 0)[0]
     assert os.listdir(home) == []

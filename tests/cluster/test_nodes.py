@@ -6,30 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import ray
-from ray.cluster_utils import Cluster
 
 import distrare as dr
 from tests.cluster.light import model
+from tests.cluster.nodes import started_cluster
 from tests.cluster.waiting import until
 from tests.runtime.models import EVENT, METHODS, assert_same, on_call
 
 
 @pytest.fixture
-def cluster(ray_home, monkeypatch):
-    folder, private = ray_home
-    for name, value in private.items():
-        monkeypatch.setenv(name, value)
-    # Whatever its own folder, a cluster writes its address to the default one, which must exist.
-    (folder / "ray").mkdir(exist_ok=True)
-    monkeypatch.setenv("RAY_TMPDIR", str(folder))
-    # By default Ray takes many seconds to call a node dead.
-    prompt = {"health_check_period_ms": 500, "health_check_failure_threshold": 3}
-    config = prompt | {"enable_metrics_collection": False}
-    options = {"num_cpus": 0, "include_dashboard": False, "_system_config": config}
-    started = Cluster(initialize_head=True, head_node_args=options | {"temp_dir": f"{folder}/n"})
-    yield started
-    ray.shutdown()
-    started.shutdown()
+def cluster(ray_home):
+    with started_cluster(ray_home) as started:
+        yield started
 
 
 def test_runs_wait_for_a_node_outlive_it_and_take_in_the_next(cluster, tmp_path):

@@ -55,7 +55,9 @@ class Estimator(ABC, Generic[State]):
         found = self.findings(state)
         if found.reached:
             error = self.question.error(found.curve)
-            return Progress(f"{found.method}, error {percent(error)}", goal.share_done(error))
+            return Progress(
+                f"{found.method}, error {percent(error)}", goal.share_done(error), error
+            )
         if not found.history:
             return Progress(found.method)
         row = found.history[-1]

@@ -98,7 +98,9 @@ class Sensitivity:
         if not (study.plan and study.count):
             return Progress("learning a reference")
         error = study.expansion(self.problem).gradient_error
-        return Progress(f"{study.plan.estimator}, error {percent(error)}", goal.share_done(error))
+        return Progress(
+            f"{study.plan.estimator}, error {percent(error)}", goal.share_done(error), error
+        )
 
     def result(self, state: SensitivityState, goal: Goal, usage: Usage) -> SensitivityResult:
         study, at = state.study, self.problem.start

@@ -13,6 +13,7 @@ from distrare.model.context import Usage
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.shipping import portable, unpack
 from distrare.runtime.executor import one_blas_thread, wake_numba
+from distrare.runtime.testimony import probe_score
 
 
 @dataclass
@@ -33,7 +34,11 @@ class BatchWorker:
         self.releases = 0
         one_blas_thread()  # for the life of the process
         wake_numba()
-        WATCHERS.append(partial(setting["coordinator"].call.remote, "compiling", uuid.uuid4().hex))
+        if coordinator := setting["coordinator"]:
+            WATCHERS.append(partial(coordinator.call.remote, "compiling", uuid.uuid4().hex))
+
+    def testify(self, repeats: int, rounds: int) -> bytes:
+        return dumps(probe_score(self.problem, repeats, rounds))
 
     def run(self, batch: bytes, entropy: int, releases: int, seconds: float) -> bytes:
         """Run blocks for about `seconds` at most; the coordinator hands out the rest again."""

@@ -53,7 +53,9 @@ def _is_open(address: str) -> bool:
         return True
     if is_client(CONNECTED):
         client: Any = ray.util.client.ray
-        current = f"ray://{client.get_context().client_worker._conn_str}"
+        # Ray does not say where a client is connected, so a later one may leave this unchecked.
+        worker = getattr(client.get_context(), "client_worker", None)
+        current = f"ray://{getattr(worker, '_conn_str', address.removeprefix('ray://'))}"
     else:
         current = ray.get_runtime_context().gcs_address
     if address == EMBEDDED or _resolved(address) != _resolved(current):
@@ -105,5 +107,5 @@ def _connect(address: str) -> None:
                 raise RunError(
                     f"Cannot connect to the Ray cluster at {address!r}: {error}\nCheck that it is "
                     "running, that RAY_AUTH_TOKEN holds its token, and that it has the same "
-                    "versions of Ray and Python."
+                    "versions of Ray and Python: to the patch, or for ray:// to the minor version."
                 ) from None

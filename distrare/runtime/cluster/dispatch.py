@@ -1,10 +1,13 @@
 """Spreading blocks over the pool, and giving their summaries back in order.
 
 Everything here depends on the clock and the cluster, and none of it can change an answer: a block
-gives the same summary wherever and however often it runs.
+gives the same summary wherever and however often it runs. A block in which calls failed is the
+exception, since the node may be at fault. It is redone on another, and counts only once that has
+been seen to work afterwards.
 """
 
 import heapq
+import logging
 import math
 import pickle
 import statistics
@@ -15,14 +18,18 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from distrare.errors import RunError
+from distrare.diagnostics.codes import Diagnostic
+from distrare.errors import RunError, ScoreError
 from distrare.methods.protocol import Block
 from distrare.methods.worker import Poll
 from distrare.model.calls import Call
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
+from distrare.runtime.cluster.actors import Member
 from distrare.runtime.cluster.batches import Reply
-from distrare.runtime.cluster.pool import Member, Pool
+from distrare.runtime.cluster.pool import Pool
+from distrare.runtime.cluster.vetting import Node
+from distrare.runtime.ledger import replaying
 
 _TICK_SECONDS = 0.1
 _SHORTEST_BATCH = 0.005  # below this, a call costs more than the work in it
@@ -35,10 +42,16 @@ _MOST_BLOCKS_HELD = 2**17
 _MOST_BYTES_HELD = 2**28
 _DEATHS = 4
 
+log = logging.getLogger("distrare")
+
 
 @dataclass(order=True)
 class _Slot:
-    """A block that has been read, and what became of it."""
+    """A block that has been read, and what became of it.
+
+    Its calls `failed_on` a node first, so many times. Its outcome is `unproved` until the node that
+    gave it has worked since the given time.
+    """
 
     index: int
     block: Block = field(compare=False)
@@ -47,6 +60,8 @@ class _Slot:
     running: int = field(default=0, compare=False)
     suspect: bool = field(default=False, compare=False)
     deaths: int = field(default=0, compare=False)
+    failed_on: tuple[Node, float] | None = field(default=None, compare=False)
+    unproved: tuple[Node, float] | None = field(default=None, compare=False)
 
 
 @dataclass(eq=False)
@@ -69,7 +84,7 @@ class Dispatcher:
 
     @property
     def compile_seconds(self) -> float:
-        return self.pool.compile_seconds
+        return self.pool.actors.compile_seconds
 
     def start(self, poll: Poll) -> None:
         while not self.pool.idle:
@@ -78,6 +93,9 @@ class Dispatcher:
 
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         return _Round(self, iter(blocks)).outcomes(poll)
+
+    def finish(self) -> list[Diagnostic]:
+        return self.pool.finish()
 
     def release(self) -> None:
         # Workers see the new count with their next batch.
@@ -94,6 +112,7 @@ class _Round:
         self.window: deque[_Slot] = deque()
         self.waiting: list[_Slot] = []  # a heap, so that what was lost goes first
         self.reserved: dict[Member, list[_Slot]] = defaultdict(list)
+        self.elsewhere: list[_Slot] = []  # for any node but the one that they failed on
         self.batches: set[_Batch] = set()
         self.times: deque[float] = deque(maxlen=31)
         self.held = 0
@@ -104,7 +123,11 @@ class _Round:
         while self.source or self.window:
             poll()
             self._hand_out()
-            if self.window and (outcome := self.window[0].outcome) is not None:
+            if (
+                self.window
+                and (outcome := self.window[0].outcome) is not None
+                and self._is_proved(self.window[0])
+            ):
                 self.held -= self.window.popleft().size
                 if isinstance(outcome, Exception):
                     raise outcome
@@ -112,6 +135,21 @@ class _Round:
                 self.pool.attend(0)
             elif self.window:
                 self.pool.attend(_TICK_SECONDS)
+
+    def _is_proved(self, slot: _Slot) -> bool:
+        if not slot.unproved:
+            return True
+        node, since = slot.unproved
+        if node.cleared > since and self.pool.is_judged(node):
+            return True
+        if self.pool.has_worker_on(node):
+            if not self.batches:  # one probe then serves all the round's failures
+                self.pool.recheck(node)
+        else:
+            self.held -= slot.size
+            slot.outcome, slot.unproved, slot.size = None, None, 0
+            heapq.heappush(self.waiting, slot)
+        return False
 
     @property
     def batch_seconds(self) -> float:
@@ -131,6 +169,8 @@ class _Round:
         if self.reserved:
             for member in [member for member in idle if member in self.reserved]:
                 self._send(member, self.reserved.pop(member))
+        if self.elsewhere:
+            self._second_opinions(size)
         # The end of a round is shared evenly, so that a short round takes one call a worker.
         fair = math.ceil(len(self.waiting) / self.workers)
         share = min(size, max(fair, self._fitting(_SHORTEST_BATCH)))
@@ -138,6 +178,20 @@ class _Round:
             if slots := self._take(share):
                 self._send(idle[-1], slots)
             self._read(size)
+
+    def _second_opinions(self, size: int) -> None:
+        self.elsewhere = [slot for slot in self.elsewhere if slot.outcome is None]
+        for member in [*self.pool.idle]:
+            slots = [
+                slot
+                for slot in self.elsewhere
+                if slot.failed_on
+                if slot.failed_on[0] is not member.node
+                or not self.pool.has_node_besides(slot.failed_on[0])
+            ][:size]
+            if slots:
+                self.elsewhere = [slot for slot in self.elsewhere if slot not in slots]
+                self._send(member, slots)
 
     def _read(self, size: int) -> None:
         """Look ahead far enough to feed every worker, and no further than memory allows."""
@@ -180,24 +234,51 @@ class _Round:
 
     def _receive(self, member: Member, batch: _Batch, releases: int, answer: Any) -> None:
         self.batches.remove(batch)
+        unanswered = batch.slots
         if isinstance(answer, bytes):
             reply: Reply = pickle.loads(answer)
             self._time(batch, reply)
-            outcomes: list[Any] = [*reply.outcomes, reply.error]
+            outcomes: list[Any] = [*reply.outcomes, *filter(None, [reply.error])]
+            unanswered, size = batch.slots[len(outcomes) :], len(answer) // max(len(outcomes), 1)
             for slot, outcome in zip(batch.slots, outcomes, strict=False):
-                if slot.outcome is None and outcome is not None:
-                    slot.outcome, slot.size = outcome, len(answer) // max(len(reply.outcomes), 1)
-                    self.held += slot.size
-                    if isinstance(outcome, tuple) and outcome[1].calls:
-                        self.dispatcher.paid[slot.block.key] = outcome[1].calls
+                if slot.outcome is None and self._is_taken(slot, outcome, member, batch.sent):
+                    slot.outcome, slot.size = outcome, size
+                    self.held += size
                     if slot.block.summarise and releases == self.dispatcher.releases:
                         self.dispatcher.holders[slot.block.key] = member
         else:
             self._blame(batch, answer)
+            log.info("Redoing %d blocks of a worker that is gone.", len(batch.slots))
         for slot in batch.slots:
             slot.running -= 1
-            if slot.outcome is None and not batch.late:
-                heapq.heappush(self.waiting, slot)
+        self._offer(unanswered * (not batch.late))
+
+    def _is_taken(self, slot: _Slot, outcome: Any, member: Member, sent: float) -> bool:
+        """Whether an outcome stands. If not, its block has been queued again."""
+        usage = outcome[1] if isinstance(outcome, tuple) else Usage()
+        faults = math.inf if isinstance(outcome, ScoreError) else usage.faults
+        node, pool, first = member.node, self.pool, slot.failed_on
+        assert node is not None
+        if node.cause:
+            self._offer([slot])
+            return False
+        node.blocks += 1
+        if usage.calls:
+            self.dispatcher.paid[slot.block.key] = usage.calls
+        if usage.evaluations and not faults:
+            node.cleared = max(node.cleared, sent)
+        if first and faults < first[1] and first[0] is not node:
+            pool.strike(first[0])
+        if faults and (not first or first[0] is node) and pool.has_node_besides(node):
+            log.info("Redoing block %s elsewhere: calls failed on %s.", slot.block.key, node.name)
+            good = [call for call in usage.calls if call.error is None]
+            slot.block, slot.failed_on = replaying(slot.block, good), (node, faults)
+            self.elsewhere.append(slot)
+            return False
+        # An error on the only node ends the run anyway, and says more than a probe would.
+        if faults and (first or faults < math.inf):
+            slot.unproved = node, time.monotonic()
+        return True
 
     def _time(self, batch: _Batch, reply: Reply) -> None:
         if reply.outcomes and not batch.slots[0].block.repeat:
@@ -233,6 +314,7 @@ class _Round:
             copies = max(slot.running for slot in batch.slots)
             if not batch.late and now > batch.sent + patience * 4 ** (copies - 1):
                 batch.late = True
+                log.info("Offering %d late blocks to other workers.", len(batch.slots))
                 self._offer(batch.slots)
         for member in list(self.reserved):
             stuck = now > member.called + patience and member not in self.pool.idle

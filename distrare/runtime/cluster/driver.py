@@ -3,52 +3,65 @@
 import contextlib
 import os
 import pickle
-import sys
+import queue
+import threading
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 import ray
-from ray.exceptions import GetTimeoutError, RayError, RayTaskError
+from ray.exceptions import GetTimeoutError, RayError, RayTaskError, RuntimeEnvSetupError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distrare.errors import InputError, RunError
 from distrare.methods.protocol import Progress
 from distrare.methods.worker import Poll
+from distrare.model import time_limit
+from distrare.model.pickling import dumps
 from distrare.results.base import Result
 from distrare.runtime.cluster import shipping
 from distrare.runtime.cluster.connection import connection
 from distrare.runtime.cluster.host import DistrareCoordinator
-from distrare.runtime.cluster.pool import WAIT_VARIABLE, described, room
-from distrare.runtime.cluster.service import NAMESPACE, News
+from distrare.runtime.cluster.monitoring import log, relay
+from distrare.runtime.cluster.pool import WAIT_VARIABLE, described
+from distrare.runtime.cluster.service import News
+from distrare.runtime.cluster.sharing import PLAIN, SUBMITTED, room
 from distrare.runtime.coordinator import Report
+from distrare.runtime.executor import one_blas_thread
 from distrare.runtime.journal import Run
+from distrare.runtime.launch import Options
 from distrare.runtime.placement import CONNECTED, EMBEDDED, is_client
 from distrare.runtime.progress import display
+from distrare.runtime.runtime_env import RuntimeEnv
 from distrare.runtime.signals import Signals
+from distrare.runtime.testimony import THOROUGH, Testimony, is_cheap, needs_a_success, probe_score
+
+ON_THE_HEAD = {"node:__internal_head__": 0.001}
 
 _NEWS_SECONDS = 0.2
 _QUIET_SECONDS = 1.0  # with no bar to draw, asking often only takes CPU from the workers
 _RAY_NAMES = {"cpus": "CPU", "gpus": "GPU"}
 
 
-def run_on_ray(run: Run, address: str, workers: int | None, progress: bool | None) -> Result:
+def run_on_ray(run: Run, address: str, options: Options) -> Result:
     """Run on a cluster, and leave no actor behind."""
-    order = order_for(run, workers)
+    order = order_for(run, options.workers, options.runtime_env)
     needs = order["needs"]
     with (
         Signals() as signals,
-        display(progress) as report,
+        display(options.progress) as report,
         connection(address, order["workers"], needs["CPU"]) as environment,
     ):
         signals.install()
         if address == EMBEDDED:
             order["workers"] = _room_here(order["workers"], needs)
+        own = Witness(run, order)
         actor = start(order, environment, signals.check)
 
         def news(seconds: float) -> News:
             if signals.received:
                 actor.call.remote("stop")
-            return ask(actor, seconds)
+            return ask(actor, seconds if own.tell(actor, seconds) else 0.0)
 
         try:
             return follow(news, report)
@@ -56,29 +69,72 @@ def run_on_ray(run: Run, address: str, workers: int | None, progress: bool | Non
             dismiss(actor)
 
 
-def order_for(run: Run, workers: int | None, name: str | None = None) -> dict[str, Any]:
+def order_for(
+    run: Run, workers: int | None, runtime_env: RuntimeEnv | None = None, name: str | None = None
+) -> dict[str, Any]:
     """The run and the workers that it asks for, as plain values."""
     # A simulator or a problem with several models has resources of its own; a process has none.
     owner = (
         run.problem if hasattr(run.problem, "resources") else getattr(run.problem, "model", None)
     )
-    resources = getattr(owner, "resources", {})
-    needs = {_RAY_NAMES.get(kind, kind): amount for kind, amount in resources.items()}
+    resources, given = getattr(owner, "resources", {}), runtime_env or RuntimeEnv()
+    needs = {"CPU": 1} | {_RAY_NAMES.get(kind, kind): amount for kind, amount in resources.items()}
     return {
-        "run": shipping.pack(run),
+        "run": shipping.pack(run, given.modules()),
         "workers": None if workers == -1 else workers,
-        "needs": {"CPU": 1} | needs,
+        "needs": needs,
         "name": name,
+        "run name": f"{SUBMITTED}/{name}" if name else f"{PLAIN}/{uuid.uuid4().hex[:12]}",
+        "runtime_env": _for_ray(given.for_ray),
+        "folders": given.archives(),
+        "cheap": is_cheap(run.problem),
+        "strict": needs_a_success(run.problem),
+        "caller testifies": given.is_met and needs.keys() <= {"CPU", "memory"},
     }
+
+
+class Witness:
+    """Scores the probe in this process, in a thread, since a slow score must hold nothing up."""
+
+    def __init__(self, run: Run, order: dict[str, Any]) -> None:
+        self._found: queue.SimpleQueue[Testimony] = queue.SimpleQueue()
+        self._told = not order["caller testifies"]
+        if not self._told:
+            arguments = (run.problem, THOROUGH if order["cheap"] else 1)
+            threading.Thread(target=self._testify, args=arguments, daemon=True).start()
+
+    def tell(self, actor: Any, seconds: float, last: bool = False) -> bool:
+        """Whether the coordinator has been told, after waiting this long for the probe."""
+        if not self._told:
+            try:
+                testimony = self._found.get(timeout=seconds)
+            except queue.Empty:
+                if not last:
+                    return False
+                testimony = Testimony()
+            with contextlib.suppress(RunError):  # its run may have ended
+                _get(actor.call.remote("hear_caller", dumps(testimony)))
+            self._told = True
+        return True
+
+    def _testify(self, problem: Any, repeats: int) -> None:
+        testimony = Testimony()
+        # Whatever goes wrong here, the cluster may still be able to score.
+        with contextlib.suppress(BaseException), one_blas_thread():
+            testimony = probe_score(problem, repeats)
+        self._found.put(testimony)
+        time_limit.close()
 
 
 def start(order: dict[str, Any], environment: dict[str, str | None], poll: Poll) -> Any:
     """A coordinator actor whose run has begun. With a name, it outlives this process."""
+    namespace, _, name = order["run name"].partition("/")  # other runs find it by these
     # A caller that waits for news must not hold up a stop, or a worker's word.
     options: dict[str, Any] = {"num_cpus": 0, "max_concurrency": 8}
+    options |= {"name": name, "namespace": namespace, "runtime_env": order["runtime_env"]}
     own: dict[str, str | None] = {}
     if remote := is_client(CONNECTED):
-        options["resources"] = {"node:__internal_head__": 0.001}
+        options["resources"] = ON_THE_HEAD
     else:
         # On the caller's node, with the caller's keys, `out` is the same place for both.
         node = ray.get_runtime_context().get_node_id()
@@ -87,8 +143,10 @@ def start(order: dict[str, Any], environment: dict[str, str | None], poll: Poll)
     if WAIT_VARIABLE in os.environ:
         own[WAIT_VARIABLE] = os.environ[WAIT_VARIABLE]
     if order["name"]:
-        options |= {"name": order["name"], "namespace": NAMESPACE, "lifetime": "detached"}
-    setting = shipping.setting(environment | own, same_files=not remote)
+        options["lifetime"] = "detached"
+    given = order["runtime_env"].get("env_vars", {})  # Ray sets these itself
+    environment = {name: value for name, value in environment.items() if name not in given}
+    setting = shipping.setting(own | environment, same_files=not remote)
     setting |= order | {"for workers": environment}
     actor: Any = ray.remote(DistrareCoordinator).options(**options).remote()
     try:
@@ -105,6 +163,7 @@ def start(order: dict[str, Any], environment: dict[str, str | None], poll: Poll)
 def ask(actor: Any, seconds: float) -> News:
     """The run's news, after waiting this long for it to end."""
     news: News = pickle.loads(_get(actor.call.remote("news", seconds)))
+    relay(news.log)
     return news
 
 
@@ -113,7 +172,7 @@ def follow(news: Callable[[float], News], report: Report | None) -> Result:
     told = False
     while (latest := news(_NEWS_SECONDS if report else _QUIET_SECONDS)).outcome is None:
         if latest.notice and not told:
-            print(f"{latest.notice} Waiting.", file=sys.stderr)
+            log.warning("%s Waiting.", latest.notice)
         told = latest.notice is not None
         if report:
             text = f"{latest.progress.text}; {latest.workers} worker{'s' * (latest.workers != 1)}"
@@ -141,6 +200,8 @@ def _get(answer: Any, poll: Poll = lambda: None) -> Any:
                 f"The coordinator failed on the cluster: {error.cause!r}. Every node needs "
                 "distrare's dependencies, in the same versions as here."
             ) from error
+        except RuntimeEnvSetupError as error:
+            raise InputError(f"The cluster cannot set up the runtime_env: {error}") from None
         except (RayError, ConnectionError) as error:
             raise RunError(
                 "The run's coordinator, or the connection to it, was lost. If the run has an out, "
@@ -148,9 +209,18 @@ def _get(answer: Any, poll: Poll = lambda: None) -> Any:
             ) from None
 
 
+def _for_ray(given: dict[str, Any]) -> dict[str, Any]:
+    """As Ray has checked it, with any file of requirements read here."""
+    try:
+        return dict(ray.runtime_env.RuntimeEnv(**given)) if given else {}
+    except (ValueError, TypeError, OSError) as error:
+        raise InputError(f"Ray refuses the runtime_env: {error}") from None
+
+
 def _room_here(workers: int | None, needs: dict[str, float]) -> int:
     """An embedded Ray will not grow, so there is nothing to wait for."""
-    if not (most := room(needs)):
+    nodes = ray.nodes()  # type: ignore[no-untyped-call]
+    if (most := sum(room(nodes, needs).values())) == 0:
         has = ray.cluster_resources()
         raise InputError(
             f"This machine has no room for a worker: each needs {described(needs)}, and it has "

@@ -1,24 +1,32 @@
-"""A Ray for one run: on loopback, behind a token, silent to the outside, and gone afterwards."""
+"""A Ray for one run: on loopback, behind a token, silent to the outside, and gone afterwards.
+
+It takes a few of Ray's private interfaces, each of which another version may lack.
+"""
 
 import contextlib
+import inspect
 import logging
 import math
 import os
 import secrets
 import site
+import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import ray
-from ray._private import ray_constants
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-from distrare.errors import InputError, RunError
+from distrare.diagnostics.codes import diagnostic
+from distrare.errors import InputError, ResultWarning, RunError
+from distrare.runtime.placement import usable_cpus
 
 # Under ``uv run``, Ray would upload the current folder and rebuild its environment.
 UV_UPLOAD = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
 
+_CONSTANTS = "ray._private.ray_constants"
 _ACTOR_BYTES = 150 * 2**20
 _LONGEST_FOLDER = 20  # Ray puts sockets below it, and their paths hold about 100 characters
 
@@ -35,6 +43,7 @@ def private_environment(home: Path) -> dict[str, str]:
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name: listen on 127.0.0.1 only
+        "RAY_AUTH_MODE": "token",  # not the default in every version that has it
         "RAY_USAGE_STATS_ENABLED": "0",
     }
 
@@ -55,15 +64,17 @@ def embedded(workers: int | None, cpus: float) -> Iterator[dict[str, str | None]
         )
         private = private_environment(Path(folder))
         original = {name: os.environ.get(name) for name in private}
-        # Ray remembers the first token that it reads.
-        AuthenticationTokenLoader.instance().reset_cache()
-        stack.callback(AuthenticationTokenLoader.instance().reset_cache)
-        stack.callback(ray.shutdown, wait_for_processes=True)
+        stack.callback(_reread_token)
+        waits = "wait_for_processes" in inspect.signature(ray.shutdown).parameters
+        stack.callback(ray.shutdown, **{"wait_for_processes": True} if waits else {})
         with switched_off("ENABLE_RAY_CLUSTER", UV_UPLOAD), _environment(private):
+            if not _reread_token():
+                note = diagnostic("no-token", version=ray.__version__)
+                warnings.warn(ResultWarning(note.text, note.code), stacklevel=1)
             try:
                 ray.init(
                     "local",
-                    num_cpus=math.ceil(workers * cpus) if workers else None,
+                    num_cpus=math.ceil(workers * cpus) if workers else usable_cpus(),
                     include_dashboard=False,
                     logging_level=logging.ERROR,
                     _temp_dir=folder,
@@ -83,9 +94,27 @@ def switched_off(*names: str) -> Iterator[None]:
     """Clear switches that Ray read from the environment when it was imported."""
     with contextlib.ExitStack() as stack:
         for name in names:
-            stack.callback(setattr, ray_constants, name, getattr(ray_constants, name))
-            setattr(ray_constants, name, False)
+            if _private(_CONSTANTS, name):
+                stack.callback(setattr, sys.modules[_CONSTANTS], name, True)
+                setattr(sys.modules[_CONSTANTS], name, False)
         yield
+
+
+def _reread_token() -> bool:
+    """Ray remembers the first mode and token that it reads. Tells whether it now asks for one."""
+    mode, loader, config = (
+        _private("ray._raylet", name)
+        for name in ("get_authentication_mode", "AuthenticationTokenLoader", "Config")
+    )
+    if not (mode and loader and config):
+        return False
+    config.initialize("")
+    loader.instance().reset_cache()
+    return bool(mode() == _private("ray._raylet", "AuthenticationMode").TOKEN)
+
+
+def _private(module: str, name: str) -> Any:
+    return getattr(sys.modules.get(module), name, None)
 
 
 @contextlib.contextmanager

@@ -1,51 +1,35 @@
-"""The worker actors of a run: asking for them, taking them in as they come, replacing the dead."""
+"""A run's workers: how many to ask for, admitting those that prove themselves, and losing some."""
 
+import logging
 import math
 import os
-import queue
+import pickle
 import time
+from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import Future
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
+from distrare.diagnostics.codes import Diagnostic
 from distrare.errors import InputError, RunError
-from distrare.runtime.cluster.host import DistrareWorker
+from distrare.runtime.cluster.actors import Actors, Member
+from distrare.runtime.cluster.sharing import Claim, Peers, autoscales, room, share
 from distrare.runtime.cluster.shipping import portable
+from distrare.runtime.cluster.vetting import QUORUM, Jury, Node
+from distrare.runtime.testimony import THOROUGH, Testimony
 
 WAIT_VARIABLE = "DISTRARE_WAIT_SECONDS"
 
 _WAIT_SECONDS = 60.0
 _NOTICE_SECONDS = 10.0
 _CENSUS_SECONDS = 1.0
-_GROW_AFTER_SECONDS = 10.0
+_GROW_AFTER_SECONDS, _GROW_FOR_SECONDS = 10.0, 60.0
+_HEARING_SECONDS = 15.0  # for a late witness, beyond three times what the first one's probe took
 _FAILED_STARTS = 4
-_LONGEST_COMPILE = 60.0  # seconds; a worker may die before it says that it has finished
 
-
-@dataclass(eq=False)
-class Member:
-    """A worker actor. It is `placed` once its process runs, and `ready` once it has the model."""
-
-    actor: Any
-    placed: bool = False
-    ready: bool = False
-    called: float = 0.0
-
-
-def room(needs: dict[str, float]) -> int:
-    """How many workers the cluster's nodes could hold if nothing else ran there."""
-    return sum(
-        min(
-            math.floor(node["Resources"].get(name, 0) / need + 1e-9) for name, need in needs.items()
-        )
-        for node in ray.nodes()  # type: ignore[no-untyped-call]
-        if node["Alive"]
-    )
+log = logging.getLogger("distrare")
 
 
 def described(resources: dict[str, float]) -> str:
@@ -56,69 +40,46 @@ def described(resources: dict[str, float]) -> str:
 
 
 class Pool:
-    """Keeps `wanted` workers, or for None as many as there is room and work for.
-
-    Answers from actors queue up, and `attend` acts on them in the coordinator's own thread.
-    """
+    """Keeps `wanted` workers, or for None its share of the cluster."""
 
     def __init__(self, setting: dict[str, Any]) -> None:
         self.wanted: int | None = setting["workers"]
         self.needs: dict[str, float] = setting["needs"]
         self.members: set[Member] = set()
         self.idle: list[Member] = []
+        self.actors, self.jury = Actors(setting), Jury(setting["strict"])
         self.short_handed = False
         self.notice: str | None = None
-        self._patience = _patience()
-        self._setting = ray.put(setting)
-        custom = dict(self.needs)
-        self._actors: Any = ray.remote(DistrareWorker).options(
-            num_cpus=custom.pop("CPU"),
-            num_gpus=custom.pop("GPU", None),
-            memory=custom.pop("memory", None),
-            resources=custom,
-            enable_task_events=False,  # reporting each call to the dashboard would slow it
-        )
-        self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._compiles: dict[str, tuple[float, bool, float]] = {}
-        self._failed_starts = 0
+        self.claim: Claim | None = None
+        self._cheap, self._awaits_caller = setting["cheap"], setting["caller testifies"]
+        self._peers, self._autoscales = Peers(setting["run name"]), autoscales()
+        self._patience, self._share = _patience(), 1
+        self._room: dict[str, int] = {}
+        self._failed_starts: Counter[Node | None] = Counter()
+        self._load_error: Exception | None = None
         self._began = self._staffed = time.monotonic()
+        self._hungry, self._deadline = -math.inf, math.inf
         self._census()
 
     @property
     def size(self) -> int:
         return sum(member.ready for member in self.members)
 
-    @property
-    def compile_seconds(self) -> float:
-        """Of the worker that has compiled longest, since they do it side by side."""
-        now = time.monotonic()
-        return max(
-            (
-                seconds + compiling * min(now - since, _LONGEST_COMPILE)
-                for seconds, compiling, since in [*self._compiles.values()]
-            ),
-            default=0.0,
-        )
+    def has_node_besides(self, node: Node) -> bool:
+        return any(member.ready and member.node is not node for member in self.members)
 
-    def note_compiling(self, worker: str, seconds: float, compiling: bool) -> None:
-        """From any thread, and in any order."""
-        latest = (seconds, compiling, time.monotonic())
-        self._compiles[worker] = max(latest, self._compiles.get(worker, latest))
+    def has_worker_on(self, node: Node) -> bool:
+        return any(member.ready and member.node is node for member in self.members)
+
+    def is_judged(self, node: Node) -> bool:
+        """Whether it is in good standing, with no probe under way."""
+        return not (node.cause or any(m.heard and m.ready and m.node is node for m in self.members))
 
     def attend(self, seconds: float) -> bool:
         """Act on the answers that have come, waiting this long for one. Tells if there were any."""
         if time.monotonic() > self._counted + _CENSUS_SECONDS:
             self._census()
-        if not seconds and self._events.empty():
-            return False
-        try:
-            event = self._events.get(timeout=seconds)
-        except queue.Empty:
-            return False
-        event()
-        for _ in range(self._events.qsize()):
-            self._events.get()()
-        return True
+        return self.actors.attend(seconds)
 
     def call(
         self, member: Member, arguments: tuple[Any, ...], then: Callable[[bytes | RayError], None]
@@ -126,75 +87,223 @@ class Pool:
         """Give an idle worker a batch. `then` gets its reply, or the error if it is lost."""
         self.idle.remove(member)
         member.called = time.monotonic()
-        self._watch(member.actor.call.remote("run", *arguments), self._answered, member, then)
+        self.actors.watch(member.actor.call.remote("run", *arguments), self._answered, member, then)
+
+    def recheck(self, node: Node) -> None:
+        """Have an idle worker show that the node still works, unless one is doing so."""
+        busy = any(member.heard and member.node is node for member in self.members)
+        if not busy and (member := next((m for m in self.idle if m.node is node), None)):
+            self.idle.remove(member)
+            self._hear(member)
+
+    def strike(self, node: Node) -> None:
+        """A block failed there, and not on another node."""
+        self.jury.strike(node)
+        node.cleared = -math.inf
+        self.recheck(node)
+        self._review()
+
+    def hear_caller(self, testimony: Testimony) -> None:
+        self._awaits_caller = False
+        self.jury.hear_caller(testimony)
+        self._review()
+
+    def finish(self) -> list[Diagnostic]:
+        """A short run waits a little for the nodes that it has not judged, so as to name them."""
+        deadline = time.monotonic() + _NOTICE_SECONDS
+        while time.monotonic() < deadline and any(
+            member.node and not self.has_worker_on(member.node) for member in self.members
+        ):
+            self.actors.attend(0.1)
+        return self.jury.notes
 
     def close(self) -> None:
-        for member in self.members:
-            ray.kill(member.actor)
-        self.members.clear()
-
-    def _watch(self, answer: Any, handler: Callable[..., None], *arguments: Any) -> None:
-        def done(future: Future[Any]) -> None:
-            self._events.put(partial(handler, *arguments, future.exception() or future.result()))
-
-        # Unlike ray.wait, a callback costs the same however many calls are out.
-        answer.future().add_done_callback(done)
-
-    def _answered(self, member: Member, then: Callable[[Any], None], answer: Any) -> None:
-        if isinstance(answer, RayTaskError):
-            raise portable(answer.cause)
-        if isinstance(answer, BaseException):
+        self.claim = None
+        for member in [*self.members]:
             self._drop(member)
-            # Its neighbours may have died unseen, and a block must not be blamed for that.
-            while self.idle:
-                other = self.idle.pop()
-                self._watch(other.actor.ping.remote(), self._answered, other, lambda _: None)
-        else:
-            self.idle.append(member)
-        then(answer)
 
-    def _placed(self, member: Member, answer: Any) -> None:
-        member.placed = True
-
-    def _started(self, member: Member, answer: Any) -> None:
-        if isinstance(answer, RayTaskError):
-            raise portable(answer.cause)
-        if not isinstance(answer, BaseException):
-            member.ready, self._failed_starts = True, 0
-            self.idle.append(member)
-            return
-        self._failed_starts += 1
-        if self._failed_starts >= _FAILED_STARTS * len(self.members) and not self.size:
-            raise RunError(f"Workers die before they have loaded the model. Ray says: {answer}")
-        self._drop(member)
+    def _hire(self, avoided: set[str]) -> None:
+        self.members.add(member := self.actors.new(sorted(avoided)))
+        self.actors.watch(member.actor.ping.remote(), self._placed, member)
+        start = member.actor.start.remote(
+            self.actors.setting, f"{__package__}.batches", "BatchWorker"
+        )
+        self.actors.watch(start, self._started, member)
 
     def _drop(self, member: Member) -> None:
         member.ready = False
         self.members.discard(member)
+        if member in self.idle:
+            self.idle.remove(member)
         ray.kill(member.actor)
         self._counted = -math.inf
 
+    def _placed(self, member: Member, answer: Any) -> None:
+        if not isinstance(answer, BaseException):
+            member.node = self.jury.nodes.setdefault(answer[0], Node(*answer))
+
+    def _started(self, member: Member, answer: Any) -> None:
+        if isinstance(answer, RayTaskError) and member.node:
+            self._load_error = portable(answer.cause)
+            self.jury.set_aside(member.node, f"it cannot load the model ({answer.cause!s:.300})")
+        elif isinstance(answer, BaseException):
+            self._failed(member, answer)
+        else:
+            member.loaded = True
+        self._review()
+
+    def _hear(self, member: Member, rounds: int = 0) -> None:
+        member.heard = True
+        repeats = THOROUGH if self._cheap or rounds else 1
+        asked = member.actor.call.remote("testify", repeats, rounds or 1)
+        self.actors.watch(asked, self._testified, member, time.monotonic())
+
+    def _testified(self, member: Member, sent: float, answer: Any) -> None:
+        if isinstance(answer, RayTaskError):
+            raise portable(answer.cause)
+        member.heard = False
+        if isinstance(answer, BaseException):
+            self._failed(member, answer)
+        elif member in self.members and (node := member.node):
+            member.testimony = own = pickle.loads(answer)
+            node.testimony, node.cleared = own, max(node.cleared, sent)
+            if own.worked:
+                patience = _HEARING_SECONDS + 3 * own.seconds
+                self._deadline = min(self._deadline, time.monotonic() + patience)
+            if member.ready and self._judge(member, node, own):
+                self.idle.append(member)
+        self._review()
+
+    def _failed(self, member: Member, error: BaseException) -> None:
+        """It died before it could work."""
+        if member not in self.members:
+            return
+        self._drop(member)
+        self._failed_starts[node := member.node] += 1
+        if node and self._failed_starts[node] >= _FAILED_STARTS and not self.has_worker_on(node):
+            self.jury.set_aside(node, f"its workers die as they start ({error!s:.300})")
+        elif (
+            self._failed_starts[None] >= _FAILED_STARTS * (len(self.members) + 1) and not self.size
+        ):
+            raise RunError(f"Workers die before they have loaded the model. Ray says: {error}")
+
+    def _answered(self, member: Member, then: Callable[[Any], None], answer: Any) -> None:
+        if isinstance(answer, RayTaskError):
+            raise portable(answer.cause)
+        if member in self.members and isinstance(answer, BaseException):
+            log.warning("Lost a worker on %s: %.300s", member.node and member.node.name, answer)
+            self._drop(member)
+            # Its neighbours may have died unseen, and a block must not be blamed for that.
+            while self.idle:
+                other = self.idle.pop()
+                self.actors.watch(other.actor.ping.remote(), self._answered, other, lambda _: None)
+        elif member in self.members:
+            self.idle.append(member)
+            self._give_room()
+        then(answer)
+
+    def _review(self) -> None:
+        """Take each new worker a step further: to the probe, to a verdict, and to work."""
+        jury = self.jury
+        new = [m for m in self.members if m.loaded and m.node and not (m.ready or m.heard)]
+        for member in new:
+            # A slow score is probed once on a node, and its other workers go by that.
+            asked = any(other.heard and other.node is member.node for other in self.members)
+            known = member.testimony or (member.node and member.node.testimony and not self._cheap)
+            if not known and (self._cheap or not asked):
+                self._hear(member)
+        if not jury.settled:
+            self._settle()
+        for member in new if jury.settled else ():
+            if (node := member.node) and not member.heard and not node.cause:
+                own = member.testimony if self._cheap else node.testimony
+                if own and self._judge(member, node, own):
+                    member.ready = True
+                    self._failed_starts[node] = self._failed_starts[None] = 0
+                    self.idle.append(member)
+                    log.info("A worker joined on %s, which makes %d.", node.name, self.size)
+        for member in [m for m in self.members if m.node and m.node.cause]:
+            self._drop(member)
+        if self._room and not self._usable:
+            raise self._load_error if self._load_error and not jury.settled else jury.nobody_left()
+
+    def _judge(self, member: Member, node: Node, own: Testimony) -> bool:
+        if rounds := self.jury.rounds_to_repeat(own):
+            if member.ready or not any(m.heard and m.node is node for m in self.members):
+                self._hear(member, rounds)
+            return False
+        return self.jury.admits(node, own)
+
+    def _settle(self) -> None:
+        """Where no node gives the caller's values, hear a few, on further workers if need be."""
+        jury, late = self.jury, time.monotonic() > self._deadline
+        heard = {node.id for node in jury.nodes.values() if node.testimony or node.cause}
+        if not heard or (self._awaits_caller and not late):
+            return
+        jury.settle(more=True)
+        if jury.settled:
+            return
+        for node, own in jury.working.items():
+            own_members = [m for m in self.members if m.node is node and m.loaded]
+            if own_members and jury.rounds_to_repeat(own):
+                self._judge(own_members[0], node, own)
+        coming = {m.node.id for m in self.members if m.node and m.node.id not in heard}
+        untried = self._room.keys() - heard - coming
+        short = QUORUM - len(jury.working) - len(coming)
+        if untried and short > 0 and all(member.node for member in self.members):
+            self._hire(heard | coming)
+        awaited = coming or (untried and short > 0)
+        repeating = any(m.heard and m.node and m.node.id in heard for m in self.members)
+        jury.settle(more=(repeating and not self._cheap) or bool(awaited and not late))
+
+    @property
+    def _usable(self) -> dict[str, int]:
+        aside = {node.id for node in self.jury.nodes.values() if node.cause}
+        return {node: count for node, count in self._room.items() if node not in aside}
+
     def _census(self) -> None:
         now = self._counted = time.monotonic()
-        wanted = self.wanted
-        if wanted is None:
-            wanted = max(room(self.needs), 1)
-            if self.short_handed and now > self._began + _GROW_AFTER_SECONDS:
-                wanted *= 2  # an autoscaler adds nodes for the actors that it sees waiting
+        nodes: list[dict[str, Any]] = ray.nodes()  # type: ignore[no-untyped-call]
+        self._room, peers = room(nodes, self.needs), self._peers
+        peers.refresh()
+        most, placed = max(sum(self._usable.values()), 1), sum(bool(m.node) for m in self.members)
+        wanted = self._share = self.wanted or most
+        if self.wanted is None and peers.claims:
+            totals = sum((Counter(n["Resources"]) for n in nodes if n["Alive"]), Counter[str]())
+            claims = peers.claims | {peers.name: Claim(most, self.needs, True)}
+            wanted = self._share = share(peers.name, claims, dict(totals))
+        claimed = min(self.wanted or most, most)
+        self.claim = Claim(claimed, self.needs, not self.wanted, placed < min(wanted, most))
+        if self.short_handed and now > self._began + _GROW_AFTER_SECONDS:
+            self._hungry = now + _GROW_FOR_SECONDS
+        # An autoscaler adds nodes for the actors that it sees waiting. But they must not take the
+        # places that are being freed for another run.
+        alone = not any(claim.waiting for claim in peers.claims.values())
+        if self._autoscales and self.wanted is None and now < self._hungry and alone:
+            wanted *= 2
+        if self.jury.settled:
+            unplaced = [member for member in self.members if not member.node]
+            for member in unplaced[: max(len(self.members) - wanted, 0)]:
+                self._drop(member)
+            self._give_room()
         for _ in range(wanted - len(self.members)):
-            member = Member(self._actors.remote())
-            self.members.add(member)
-            self._watch(member.actor.ping.remote(), self._placed, member)
-            start = member.actor.start.remote(
-                self._setting, f"{__package__}.batches", "BatchWorker"
-            )
-            self._watch(start, self._started, member)
-        if any(member.placed for member in self.members) or not self._events.empty():
-            self._staffed = now
-        self._mind_the_wait(now - self._staffed)
+            self._hire({node.id for node in self.jury.nodes.values() if node.cause})
+        self._review()
+        self._mind_the_wait(now)
 
-    def _mind_the_wait(self, waited: float) -> None:
-        self.notice = None
+    def _give_room(self) -> None:
+        """Let idle workers go while the run has more than its share."""
+        while len(self.members) > self._share and self.idle and self.size > self._share:
+            self._drop(self.idle[-1])
+            log.info("Let a worker go to make room, which leaves %d.", self.size)
+
+    def _mind_the_wait(self, now: float) -> None:
+        """Waiting for other runs to make room has no limit, since they will."""
+        nodes = (member.node for member in self.members if member.node)
+        hopeful = any(not node.testimony or node.testimony.worked for node in nodes)
+        if hopeful or self.size or self.actors.has_news:
+            self._staffed = now
+        self.notice, waited = None, now - self._staffed
         if waited <= min(_NOTICE_SECONDS, self._patience):
             return
         free = ray.available_resources()
@@ -202,7 +311,13 @@ class Pool:
             f"The cluster has no room for a worker: each needs {described(self.needs)}, and it has "
             f"{described({name: free.get(name, 0) for name in self.needs})} free."
         )
-        if waited > self._patience:
+        queued = self._usable and any(
+            not c.waiting or c.elastic for c in self._peers.claims.values()
+        )
+        if waited > self._patience and not queued:
+            if self.jury.nodes and not self.jury.settled:
+                self.jury.settle(more=False)
+                return
             raise RunError(
                 f"{self.notice} Add nodes, end other work or ask for less; or set {WAIT_VARIABLE} "
                 f"to wait longer than {self._patience:g} s for an autoscaler."

@@ -8,10 +8,10 @@ import pickle
 import site
 import sys
 import sysconfig
+import tarfile
 import threading
 import traceback
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -26,10 +26,10 @@ from distrare.runtime.cluster import host
 _registry = threading.Lock()
 
 
-def pack(run: Any) -> bytes:
-    """A run, with the code and the current values of the user's own modules inside it."""
+def pack(run: Any, sent: Set[str] = frozenset()) -> bytes:
+    """A run, with the code and the values of the user's own modules, unless those are `sent`."""
     # A module may hold something that cannot travel; the workers then have to import it.
-    with contextlib.suppress(Exception), _local_modules_by_value():
+    with contextlib.suppress(Exception), _local_modules_by_value(sent):
         return dumps(run)
     try:
         return dumps(run)
@@ -46,7 +46,7 @@ def unpack(payload: bytes) -> Any:
     except Exception as error:
         raise InputError(
             f"The model cannot be loaded on the cluster: {error!r}. Install what it imports on "
-            "every node, in the same versions as here."
+            "every node, in the same versions as here, or send it with runtime_env=."
         ) from None
 
 
@@ -74,24 +74,26 @@ def setting(environment: dict[str, str | None], *, same_files: bool) -> dict[str
 def _package() -> tuple[str, bytes]:
     files = host.sources(Path(distrare.__file__).parent)
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
         for name, contents in files.items():
-            archive.writestr(name, contents)
+            member = tarfile.TarInfo(name)
+            member.size = len(contents)
+            archive.addfile(member, io.BytesIO(contents))
     return host.digest(files), buffer.getvalue()
 
 
 @contextlib.contextmanager
-def _local_modules_by_value() -> Iterator[None]:
+def _local_modules_by_value(sent: Set[str]) -> Iterator[None]:
     with _registry, contextlib.ExitStack() as stack:
         registered = cloudpickle.list_registry_pickle_by_value()
-        for module in _local_modules():
+        for module in _local_modules(sent):
             if module.__name__ not in registered:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         yield
 
 
-def _local_modules() -> list[ModuleType]:
+def _local_modules(sent: Set[str]) -> list[ModuleType]:
     """Imported modules that are not installed, except packages with compiled parts."""
     files = {
         name: file
@@ -100,7 +102,7 @@ def _local_modules() -> list[ModuleType]:
         if isinstance(file := vars(module).get("__file__"), str) and _is_local(file)
     }
     apart = {name.split(".")[0] for name, file in files.items() if not file.endswith(".py")}
-    apart |= {"distrare", "__main__"}
+    apart |= {"distrare", "__main__", *sent}
     return [sys.modules[name] for name in files if name.split(".")[0] not in apart]
 
 
