@@ -18,12 +18,21 @@ available_node_types:
     resources: {CPU: 0}
     node_config:
       InstanceType: m6i.xlarge
+      # Canonical's current Ubuntu 24.04, in any region. Ray's default is too old for PyArrow.
+      ImageId: &image resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      BlockDeviceMappings: &disk
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 50, VolumeType: gp3}}
+      # Create this profile first. It must start and end instances, write your bucket, and look
+      # up the image (ssm:GetParameters), which the role that Ray would make cannot.
+      IamInstanceProfile: {Name: distrare-head}
   spot:
     min_workers: 0
     max_workers: 20
     resources: {}
     node_config:
       InstanceType: c6i.4xlarge
+      ImageId: *image
+      BlockDeviceMappings: *disk
       InstanceMarketOptions: {MarketType: spot}
 
 file_mounts:
@@ -35,7 +44,9 @@ rsync_exclude:
   - "**/__pycache__"
 
 setup_commands:
-  - test -d ~/env || conda create --yes --prefix ~/env python=3.11
+  - test -x ~/.local/bin/uv || curl -fsSL https://astral.sh/uv/0.8.22/install.sh | sh
+  # Ray refuses a node whose Python differs from the head's, even in its patch version.
+  - test -d ~/env || ~/.local/bin/uv venv --seed --python 3.11.7 ~/env
   - ~/env/bin/pip install --constraint ~/distrare/constraints.txt ~/distrare boto3
   - grep -q env/bin ~/.bashrc || echo 'export PATH="$HOME/env/bin:$PATH"' >> ~/.bashrc
 head_setup_commands: []

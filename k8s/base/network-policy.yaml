@@ -1,4 +1,4 @@
-# Only the job's own pods, and KubeRay's operator on the dashboard's port, may connect.
+# Only the job's own pods, KubeRay's operator and Prometheus may connect.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -17,3 +17,9 @@ spec:
             matchLabels: {app.kubernetes.io/component: kuberay-operator}
       ports:
         - {protocol: TCP, port: 8265}
+    - from:
+        - namespaceSelector: {}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: prometheus}
+      ports:
+        - {protocol: TCP, port: 8080}

@@ -1,4 +1,4 @@
-# Only the cluster's own pods, KubeRay's operator and pods labelled as its clients may connect.
+# Only the cluster's own pods, KubeRay's operator, labelled clients and Prometheus may connect.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -23,3 +23,9 @@ spec:
       ports:
         - {protocol: TCP, port: 8265}
         - {protocol: TCP, port: 10001}
+    - from:
+        - namespaceSelector: {}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: prometheus}
+      ports:
+        - {protocol: TCP, port: 8080}

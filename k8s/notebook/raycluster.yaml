@@ -45,6 +45,7 @@ spec:
               - {name: gcs-server, containerPort: 6379}
               - {name: dashboard, containerPort: 8265}
               - {name: client, containerPort: 10001}
+              - {name: metrics, containerPort: 8080}
             resources:
               requests: {cpu: "2", memory: 8Gi}
               limits: {cpu: "2", memory: 8Gi}
@@ -64,6 +65,8 @@ spec:
             - name: worker
               image: distrare
               securityContext: *container-security
+              ports:
+                - {name: metrics, containerPort: 8080}
               resources:
                 requests: {cpu: "4", memory: 4Gi}
                 limits: {cpu: "4", memory: 4Gi}

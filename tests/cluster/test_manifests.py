@@ -2,7 +2,10 @@
 
 import json
 import os
+import re
+import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import jsonschema
@@ -81,6 +84,45 @@ def test_pods_are_authenticated_limited_restricted_and_fenced(folder):
             }
 
 
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_prometheus_finds_and_may_reach_every_nodes_metrics(folder):
+    monitor = built("monitoring")["PodMonitor"]["spec"]
+    [wanted], [endpoint] = monitor["selector"]["matchExpressions"], monitor["podMetricsEndpoints"]
+    for pod in cluster_and_pods(folder)[1][:2]:
+        assert pod["metadata"]["labels"][wanted["key"]] in wanted["values"]
+        ports = pod["spec"]["containers"][0]["ports"]
+        assert {"name": endpoint["port"], "containerPort": 8080} in ports
+    rules = built(folder)["NetworkPolicy"]["spec"]["ingress"]
+    [rule] = [rule for rule in rules if "prometheus" in str(rule["from"])]
+    assert rule["ports"] == [{"protocol": "TCP", "port": 8080}]
+    assert "PodMonitor" not in built(folder)
+
+
+def test_a_job_without_its_workers_or_its_head_fails_in_a_way_that_is_retried():
+    job = ray_object("base")["spec"]
+    assert job["backoffLimit"] > 0
+    assert job["preRunningDeadlineSeconds"] > 0
+    assert "activeDeadlineSeconds" not in job
+    assert job["submitterConfig"] == {"backoffLimit": 0}
+    pod = job["submitterPodTemplate"]["spec"]
+    probe = pod["containers"][0]["livenessProbe"]
+    seconds = probe["failureThreshold"] * (probe["periodSeconds"] + probe["timeoutSeconds"])
+    assert seconds + pod["terminationGracePeriodSeconds"] < 300  # KubeRay's own patience
+
+
+def test_the_submitters_probe_needs_no_token_and_tells_a_head_from_none(head):
+    [submitter] = ray_object("base")["spec"]["submitterPodTemplate"]["spec"]["containers"]
+    command = [sys.executable, *submitter["livenessProbe"]["exec"]["command"][1:]]
+
+    def probe(address):
+        return subprocess.run(command, env={"RAY_DASHBOARD_ADDRESS": address}).returncode
+
+    assert probe(head.dashboard.removeprefix("http://")) == 0
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        assert probe("{}:{}".format(*deaf.getsockname())) == 1
+
+
 def test_the_volume_overlay_mounts_the_jobs_out():
     out = ray_object("overlays/volume")["spec"]["entrypoint"].split()[-1]
     head = cluster_and_pods("overlays/volume")[1][0]["spec"]
@@ -94,6 +136,15 @@ def test_the_launchers_configuration_fits_rays_schema():
     configuration = yaml.safe_load((ROOT / "cluster/aws.yaml").read_text())
     jsonschema.validate(configuration, schema)
     assert all((ROOT / path).exists() for path in configuration["file_mounts"].values())
+
+
+def test_the_launchers_nodes_have_one_named_system_and_the_images_python():
+    configuration = yaml.safe_load((ROOT / "cluster/aws.yaml").read_text())
+    nodes = configuration["available_node_types"].values()
+    [image] = {node["node_config"]["ImageId"] for node in nodes}
+    assert "/ubuntu/server/24.04/" in image
+    [python] = re.findall(r"FROM python:(\d+\.\d+\.\d+)", (ROOT / "cluster/Dockerfile").read_text())
+    assert any(f"--python {python} " in command for command in configuration["setup_commands"])
 
 
 def test_the_dockerfile_is_clean_and_copies_only_what_its_context_has():
