@@ -117,10 +117,18 @@ class Slurm:
         ]
 
     def end(self):
-        for process in reversed(self.started):
+        """Slurm detaches a job's steps, so they too are found by their environment."""
+        own = self.environment["SLURM_CONF"]
+        found = [
+            process
+            for process in psutil.process_iter(["environ"])
+            if (process.info["environ"] or {}).get("SLURM_CONF") == own
+        ]
+        for process in [*self.started, *found]:
             with contextlib.suppress(psutil.NoSuchProcess):
                 for each in [*process.children(recursive=True), process]:
                     each.kill()
+        for process in self.started:
             process.wait()
 
 
