@@ -2,15 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+JOB := estimate examples/bridge_grid.py --above 6 --rel-error 0.01 --workers -1 --progress
+OLDEST := $(VENV)/oldest-ray
 
-.PHONY: run test lint benchmarks
+.PHONY: run test test-oldest-ray lint benchmarks
 
 run: $(VENV)/.package
-	$(BIN)/distrare estimate examples/bridge_grid.py --above 6 --rel-error 0.01 \
-		--workers -1 --progress --out runs/bridge-grid
+	$(BIN)/distrare $(JOB) --out runs/bridge-grid
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+
+test-oldest-ray: $(OLDEST)/.ray
+	$(OLDEST)/bin/python -m distrare $(JOB)
+	$(OLDEST)/bin/python -m pytest tests/cluster/test_bad_nodes.py -k "named or second_run"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,4 +35,12 @@ $(VENV)/.package: pyproject.toml constraints.txt | $(BIN)/python
 
 $(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
+	touch $@
+
+# An environment with the oldest Ray that pyproject.toml allows, and all else from the main one.
+$(OLDEST)/.ray: $(VENV)/.dev
+	$(BIN)/python -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --no-deps ray==2.49.0
+	$(BIN)/python -c "import site; print('import site; site.addsitedir(%r)' % site.getsitepackages()[0])" \
+		> $$(echo $(OLDEST)/lib/python*/site-packages)/main.pth
 	touch $@

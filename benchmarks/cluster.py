@@ -1,7 +1,8 @@
 """Scaling on Ray: two workers against one, busy actors, and the coordinator's memory and cost.
 
 These are wall-clock figures, so run them on a quiet machine. They take about twenty minutes.
-Name any of ``scaling``, ``memory``, ``saturation``, ``busy`` and ``simulators`` to run only those.
+Name any of ``scaling``, ``memory``, ``saturation``, ``busy``, ``simulators`` and ``sharing``
+to run only those.
 """
 
 import copy
@@ -199,7 +200,7 @@ def cost_of_call(calls=2000):
     """The CPU seconds that a call to a worker takes in its caller, whatever the batch holds."""
     problem, method, checked = planned(dr.estimate, [GRID], ON_GRID)
     order = order_for(run_of(problem, method, checked, None), 1)
-    order |= {"caller testifies": False, "coordinator": None}
+    order |= {"caller testifies": False, "coordinator": ""}
     dispatcher = Dispatcher(Pool(shipping.setting({}, same_files=True) | order), 0)
     dispatcher.start(lambda: None)
     began = time.process_time()
@@ -229,9 +230,27 @@ def saturation(batch_seconds):
         print(f"| {free * seconds / cost:,.0f} workers |")
 
 
+def sharing(budget):
+    """Two runs with no `workers`, one after the other and then together, twice over."""
+
+    def start(name):
+        return dr.submit(dr.estimate, GRID, **ON_GRID, max_evaluations=budget, name=name)
+
+    seconds = {False: 0.0, True: 0.0}
+    for together in (False, True, True, False):
+        began, runs = time.monotonic(), map(start, "ab")
+        for run in [*runs] if together else runs:
+            run.result()
+        seconds[together] += (time.monotonic() - began) / 2
+    print(
+        f"Two runs took {seconds[False]:.0f} s in turn, and {seconds[True]:.0f} s together: "
+        f"{seconds[True] / seconds[False]:.2f} times."
+    )
+
+
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
-    parts = sys.argv[1:] or ["scaling", "memory", "saturation", "busy", "simulators"]
+    parts = sys.argv[1:] or ["scaling", "memory", "saturation", "busy", "simulators", "sharing"]
     evaluations, seconds = typical_block(GRID, **ON_GRID, rel_error=0.03)
     budget = int(JOB_SECONDS * evaluations / seconds)
     if "scaling" in parts:
@@ -242,6 +261,7 @@ def main():
         ("saturation", 2, partial(saturation, seconds)),
         ("busy", ACTORS, busy),
         ("simulators", ACTORS, simulators),
+        ("sharing", 2, partial(sharing, budget // 8)),
     ]:
         if name in parts:
             psutil.cpu_times_percent()

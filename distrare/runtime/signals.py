@@ -18,7 +18,7 @@ class Signals:
 
     def __init__(self, on_signal: Callable[[], None] = lambda: None) -> None:
         self.received: int | None = None
-        self._on_signal = on_signal
+        self.on_signal = on_signal
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -47,7 +47,7 @@ class Signals:
         if self.received is not None and number == signal.SIGINT:
             raise KeyboardInterrupt
         self.received = self.received or number
-        self._on_signal()
+        self.on_signal()
 
     def check(self) -> None:
         if self.received:

@@ -9,7 +9,7 @@ from ray.cluster_utils import Cluster
 
 
 @contextlib.contextmanager
-def started_cluster(ray_home):
+def started_cluster(ray_home, metrics_port=None):
     folder, private = ray_home
     with pytest.MonkeyPatch.context() as patch:
         for name, value in private.items():
@@ -19,9 +19,10 @@ def started_cluster(ray_home):
         patch.setenv("RAY_TMPDIR", str(folder))
         # By default Ray takes many seconds to call a node dead.
         prompt = {"health_check_period_ms": 500, "health_check_failure_threshold": 3}
-        config = prompt | {"enable_metrics_collection": False}
+        config = prompt | {"enable_metrics_collection": bool(metrics_port)}
+        config |= {"metrics_report_interval_ms": 1000}
         options = {"num_cpus": 0, "include_dashboard": False, "_system_config": config}
-        own = {"temp_dir": f"{folder}/{secrets.token_hex(1)}"}
+        own = {"temp_dir": f"{folder}/{secrets.token_hex(1)}", "metrics_export_port": metrics_port}
         cluster = Cluster(initialize_head=True, head_node_args=options | own)
         try:
             yield cluster

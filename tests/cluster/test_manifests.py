@@ -86,16 +86,19 @@ def test_pods_are_authenticated_limited_restricted_and_fenced(folder):
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_prometheus_finds_and_may_reach_every_nodes_metrics(folder):
-    monitor = built("monitoring")["PodMonitor"]["spec"]
-    [wanted], [endpoint] = monitor["selector"]["matchExpressions"], monitor["podMetricsEndpoints"]
+    name = ray_object(folder)["metadata"]["name"]
+    monitors = yaml.safe_load_all((ROOT / "k8s/monitoring/pod-monitor.yaml").read_text())
+    [monitor] = [each["spec"] for each in monitors if each["metadata"]["name"] == name]
+    wanted, [endpoint] = monitor["selector"]["matchLabels"], monitor["podMetricsEndpoints"]
+    assert endpoint["authorization"]["credentials"] == {"name": name, "key": "auth_token"}
     for pod in cluster_and_pods(folder)[1][:2]:
-        assert pod["metadata"]["labels"][wanted["key"]] in wanted["values"]
+        assert wanted.items() <= pod["metadata"]["labels"].items()
         ports = pod["spec"]["containers"][0]["ports"]
         assert {"name": endpoint["port"], "containerPort": 8080} in ports
     rules = built(folder)["NetworkPolicy"]["spec"]["ingress"]
     [rule] = [rule for rule in rules if "prometheus" in str(rule["from"])]
     assert rule["ports"] == [{"protocol": "TCP", "port": 8080}]
-    assert "PodMonitor" not in built(folder)
+    assert "PodMonitor" in built("monitoring").keys() - built(folder).keys()
 
 
 def test_a_job_without_its_workers_or_its_head_fails_in_a_way_that_is_retried():

@@ -1,13 +1,17 @@
 """A cluster whose nodes come and go."""
 
+import contextlib
 import os
+import re
 import time
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import ray
 
 import distrare as dr
+from tests.cluster.conftest import free_ports
 from tests.cluster.light import model
 from tests.cluster.nodes import started_cluster
 from tests.cluster.waiting import until
@@ -16,8 +20,22 @@ from tests.runtime.models import EVENT, METHODS, assert_same, on_call
 
 @pytest.fixture
 def cluster(ray_home):
-    with started_cluster(ray_home) as started:
+    [port] = free_ports(1)
+    with started_cluster(ray_home, port) as started:
+        started.metrics = f"http://127.0.0.1:{port}/metrics"
         yield started
+
+
+def published(cluster, name):
+    """The values of a metric, as Prometheus would read them."""
+    token = {"Authorization": f"Bearer {os.environ['RAY_AUTH_TOKEN']}"}
+    request = urllib.request.Request(cluster.metrics, headers=token)
+    with contextlib.suppress(OSError), urllib.request.urlopen(request) as page:
+        found = re.findall(
+            rf'^ray_distrare_{name}(?:_1)?{{.*run="\w+".*}} (.+)', page.read().decode(), re.M
+        )
+        return [*map(float, found)]
+    return []
 
 
 def test_runs_wait_for_a_node_outlive_it_and_take_in_the_next(cluster, tmp_path):
@@ -28,7 +46,7 @@ def test_runs_wait_for_a_node_outlive_it_and_take_in_the_next(cluster, tmp_path)
             if not (tmp_path / "removed").exists():
                 time.sleep(999)
 
-        hook = on_call(4, hold_the_first_node)
+        hook = on_call(6, hold_the_first_node)
         return dr.estimate(model(hook), **EVENT, method=method, workers=1)
 
     expected = [dr.estimate(model(), **EVENT, method=method) for method in METHODS]
@@ -37,6 +55,8 @@ def test_runs_wait_for_a_node_outlive_it_and_take_in_the_next(cluster, tmp_path)
     results = [threads.submit(run, method) for method in METHODS]
     first = cluster.add_node(num_cpus=2)
     until(lambda: len(os.listdir(tmp_path)) == 2)
+    until(lambda: published(cluster, "workers") == [1, 1])
+    until(lambda: min(published(cluster, "evaluations")) > 0)
     (tmp_path / "removed").touch()
     cluster.remove_node(first, allow_graceful=False)
     cluster.add_node(num_cpus=2)

@@ -89,5 +89,4 @@ def test_blas_keeps_to_one_thread_under_a_time_limit():
         return max(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
 
     limited = dr.Model(stats.norm(), threads, vectorized=False, time_limit=60)
-    with pytest.warns(dr.ResultWarning):
-        assert dr.minimize(limited, max_evaluations=100, rng=0).fun == 1
+    assert dr.minimize(limited, max_evaluations=100, rng=0).fun == 1

@@ -45,6 +45,7 @@ class Actors:
             "num_gpus": custom.pop("GPU", None),
             "memory": custom.pop("memory", None),
             "resources": custom,
+            "runtime_env": setting["runtime_env"],
             "enable_task_events": False,  # reporting each call to the dashboard would slow it
         }
         self._class: Any = ray.remote(DistrareWorker)

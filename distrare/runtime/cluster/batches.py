@@ -2,15 +2,13 @@
 
 import pickle
 import time
-import uuid
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
-from distrare.compiled.jit import WATCHERS
 from distrare.methods.worker import Worker
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
+from distrare.runtime.cluster.compiling import report_to
 from distrare.runtime.cluster.shipping import portable, unpack
 from distrare.runtime.executor import one_blas_thread, wake_numba
 from distrare.runtime.testimony import probe_score
@@ -34,8 +32,7 @@ class BatchWorker:
         self.releases = 0
         one_blas_thread()  # for the life of the process
         wake_numba()
-        if coordinator := setting["coordinator"]:
-            WATCHERS.append(partial(coordinator.call.remote, "compiling", uuid.uuid4().hex))
+        report_to(setting["coordinator"])
 
     def testify(self, repeats: int, rounds: int) -> bytes:
         return dumps(probe_score(self.problem, repeats, rounds))

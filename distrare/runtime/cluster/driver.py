@@ -7,6 +7,8 @@ import queue
 import threading
 import uuid
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import ray
@@ -20,13 +22,15 @@ from distrare.model import time_limit
 from distrare.model.pickling import dumps
 from distrare.results.base import Result
 from distrare.runtime.cluster import shipping
+from distrare.runtime.cluster.compiling import Mailbox
 from distrare.runtime.cluster.connection import connection
+from distrare.runtime.cluster.dispatch import Dispatcher
 from distrare.runtime.cluster.host import DistrareCoordinator
 from distrare.runtime.cluster.monitoring import log, relay
-from distrare.runtime.cluster.pool import WAIT_VARIABLE, described
+from distrare.runtime.cluster.pool import WAIT_VARIABLE, Pool, described
 from distrare.runtime.cluster.service import News
 from distrare.runtime.cluster.sharing import PLAIN, SUBMITTED, room
-from distrare.runtime.coordinator import Report
+from distrare.runtime.coordinator import Coordinator, Report
 from distrare.runtime.executor import one_blas_thread
 from distrare.runtime.journal import Run
 from distrare.runtime.launch import Options
@@ -35,6 +39,8 @@ from distrare.runtime.progress import display
 from distrare.runtime.runtime_env import RuntimeEnv
 from distrare.runtime.signals import Signals
 from distrare.runtime.testimony import THOROUGH, Testimony, is_cheap, needs_a_success, probe_score
+
+Environment = dict[str, str | None]
 
 ON_THE_HEAD = {"node:__internal_head__": 0.001}
 
@@ -46,15 +52,15 @@ _RAY_NAMES = {"cpus": "CPU", "gpus": "GPU"}
 def run_on_ray(run: Run, address: str, options: Options) -> Result:
     """Run on a cluster, and leave no actor behind."""
     order = order_for(run, options.workers, options.runtime_env)
-    needs = order["needs"]
     with (
         Signals() as signals,
         display(options.progress) as report,
-        connection(address, order["workers"], needs["CPU"]) as environment,
+        connection(address, order["workers"], order["needs"]["CPU"]) as environment,
+        one_blas_thread(),
     ):
         signals.install()
         if address == EMBEDDED:
-            order["workers"] = _room_here(order["workers"], needs)
+            return _coordinate_here(run, order, environment, signals, report)
         own = Witness(run, order)
         actor = start(order, environment, signals.check)
 
@@ -67,6 +73,34 @@ def run_on_ray(run: Run, address: str, options: Options) -> Result:
             return follow(news, report)
         finally:
             dismiss(actor)
+
+
+def _coordinate_here(
+    run: Run,
+    order: dict[str, Any],
+    environment: Environment,
+    signals: Signals,
+    report: Report | None,
+) -> Result:
+    """An embedded Ray ends with its caller anyway, and an actor would import all of this again."""
+    order |= {"workers": _room_here(order["workers"], order["needs"])}
+    setting = shipping.setting(_not_given(environment, order), same_files=True) | order
+
+    def told(progress: Progress, evaluations: int) -> None:
+        if report:
+            report(_with_workers(progress, pool.size), evaluations)
+
+    with Mailbox() as mailbox:
+        pool = Pool(setting | {"coordinator": mailbox.address})
+        mailbox.deliver_to(pool.actors.note_compiling)
+        try:
+            Witness(run, order, lambda own: pool.actors.post(partial(pool.hear_caller, own)))
+            coordinator = Coordinator(run, told if report else None)
+            signals.on_signal = partial(setattr, coordinator, "stopping", True)
+            signals.check()
+            return coordinator.run(Dispatcher(pool, coordinator.entropy))
+        finally:
+            pool.close()
 
 
 def order_for(
@@ -96,8 +130,11 @@ def order_for(
 class Witness:
     """Scores the probe in this process, in a thread, since a slow score must hold nothing up."""
 
-    def __init__(self, run: Run, order: dict[str, Any]) -> None:
+    def __init__(
+        self, run: Run, order: dict[str, Any], then: Callable[[Testimony], None] | None = None
+    ) -> None:
         self._found: queue.SimpleQueue[Testimony] = queue.SimpleQueue()
+        self._then = then or self._found.put
         self._told = not order["caller testifies"]
         if not self._told:
             arguments = (run.problem, THOROUGH if order["cheap"] else 1)
@@ -120,13 +157,13 @@ class Witness:
     def _testify(self, problem: Any, repeats: int) -> None:
         testimony = Testimony()
         # Whatever goes wrong here, the cluster may still be able to score.
-        with contextlib.suppress(BaseException), one_blas_thread():
+        with contextlib.suppress(BaseException):
             testimony = probe_score(problem, repeats)
-        self._found.put(testimony)
+        self._then(testimony)
         time_limit.close()
 
 
-def start(order: dict[str, Any], environment: dict[str, str | None], poll: Poll) -> Any:
+def start(order: dict[str, Any], environment: Environment, poll: Poll) -> Any:
     """A coordinator actor whose run has begun. With a name, it outlives this process."""
     namespace, _, name = order["run name"].partition("/")  # other runs find it by these
     # A caller that waits for news must not hold up a stop, or a worker's word.
@@ -144,8 +181,7 @@ def start(order: dict[str, Any], environment: dict[str, str | None], poll: Poll)
         own[WAIT_VARIABLE] = os.environ[WAIT_VARIABLE]
     if order["name"]:
         options["lifetime"] = "detached"
-    given = order["runtime_env"].get("env_vars", {})  # Ray sets these itself
-    environment = {name: value for name, value in environment.items() if name not in given}
+    environment = _not_given(environment, order)
     setting = shipping.setting(own | environment, same_files=not remote)
     setting |= order | {"for workers": environment}
     actor: Any = ray.remote(DistrareCoordinator).options(**options).remote()
@@ -175,8 +211,7 @@ def follow(news: Callable[[float], News], report: Report | None) -> Result:
             log.warning("%s Waiting.", latest.notice)
         told = latest.notice is not None
         if report:
-            text = f"{latest.progress.text}; {latest.workers} worker{'s' * (latest.workers != 1)}"
-            report(Progress(text, latest.progress.fraction), latest.evaluations)
+            report(_with_workers(latest.progress, latest.workers), latest.evaluations)
     if isinstance(latest.outcome, Exception):
         raise latest.outcome
     return latest.outcome
@@ -207,6 +242,16 @@ def _get(answer: Any, poll: Poll = lambda: None) -> Any:
                 "The run's coordinator, or the connection to it, was lost. If the run has an out, "
                 f"repeat the call to resume it. Ray says: {error}"
             ) from None
+
+
+def _with_workers(progress: Progress, count: int) -> Progress:
+    return replace(progress, text=f"{progress.text}; {count} worker{'s' * (count != 1)}")
+
+
+def _not_given(environment: Environment, order: dict[str, Any]) -> Environment:
+    """Ray sets those of the runtime_env itself."""
+    given = order["runtime_env"].get("env_vars", {})
+    return {name: value for name, value in environment.items() if name not in given}
 
 
 def _for_ray(given: dict[str, Any]) -> dict[str, Any]:

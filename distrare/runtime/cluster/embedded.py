@@ -4,6 +4,7 @@ It takes a few of Ray's private interfaces, each of which another version may la
 """
 
 import contextlib
+import importlib
 import inspect
 import logging
 import math
@@ -27,6 +28,7 @@ from distrare.runtime.placement import usable_cpus
 UV_UPLOAD = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
 
 _CONSTANTS = "ray._private.ray_constants"
+_LATEST_TRIED = (2, 61)  # a later Ray may need all its processes
 _ACTOR_BYTES = 150 * 2**20
 _LONGEST_FOLDER = 20  # Ray puts sockets below it, and their paths hold about 100 characters
 
@@ -67,7 +69,7 @@ def embedded(workers: int | None, cpus: float) -> Iterator[dict[str, str | None]
         stack.callback(_reread_token)
         waits = "wait_for_processes" in inspect.signature(ray.shutdown).parameters
         stack.callback(ray.shutdown, **{"wait_for_processes": True} if waits else {})
-        with switched_off("ENABLE_RAY_CLUSTER", UV_UPLOAD), _environment(private):
+        with switched_off("ENABLE_RAY_CLUSTER", UV_UPLOAD), _environment(private), _lean():
             if not _reread_token():
                 note = diagnostic("no-token", version=ray.__version__)
                 warnings.warn(ResultWarning(note.text, note.code), stacklevel=1)
@@ -100,6 +102,19 @@ def switched_off(*names: str) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _lean() -> Iterator[None]:
+    """Leave out the autoscaler's monitor and the API server, which take a third of the start."""
+    node = _private("ray._private.node", "Node")
+    tried = tuple(map(int, ray.__version__.split(".")[:2])) <= _LATEST_TRIED
+    with contextlib.ExitStack() as stack:
+        for name in ("start_monitor", "start_api_server") * tried:
+            if method := getattr(node, name, None):
+                stack.callback(setattr, node, name, method)
+                setattr(node, name, lambda *_, **__: None)
+        yield
+
+
 def _reread_token() -> bool:
     """Ray remembers the first mode and token that it reads. Tells whether it now asks for one."""
     mode, loader, config = (
@@ -114,7 +129,10 @@ def _reread_token() -> bool:
 
 
 def _private(module: str, name: str) -> Any:
-    return getattr(sys.modules.get(module), name, None)
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except ImportError:
+        return None
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from distrare.runtime.cluster.driver import ON_THE_HEAD, Witness, ask, dismiss, 
 from distrare.runtime.cluster.host import DistrareRegistry
 from distrare.runtime.cluster.service import News
 from distrare.runtime.cluster.sharing import SUBMITTED
+from distrare.runtime.executor import one_blas_thread
 from distrare.runtime.journal import Run
 from distrare.runtime.launch import Options
 
@@ -43,16 +44,19 @@ def submit(run: Run, name: str, address: str, options: Options) -> None:
         time.sleep(0.1)
     known, earlier = name in _briefs(), ray.get(registry.get.remote(name))
     ray.get(registry.put.remote(name, None))
-    own = Witness(run, order)
+    begun = None
     try:
-        actor = start(order | {"registry": registry}, {}, lambda: None)
+        with one_blas_thread():
+            own = Witness(run, order)
+            begun = start(order | {"registry": registry}, {}, lambda: None)
+            own.tell(begun, _PROBE_SECONDS, last=True)
     except BaseException as error:
         if isinstance(error, ValueError) and not isinstance(error, InputError) and _actor(name):
             raise taken from None
         # A run that was refused must not cost the result of the last one with its name.
-        ray.get(registry.put.remote(name, earlier) if known else registry.remove.remote(name))
+        if not begun:
+            ray.get(registry.put.remote(name, earlier) if known else registry.remove.remote(name))
         raise
-    own.tell(actor, _PROBE_SECONDS, last=True)
 
 
 def names(address: str) -> list[str]:
