@@ -34,6 +34,7 @@ from .results.base import Result as Result
 from .results.base import Status as Status
 from .results.count import CountResult as CountResult
 from .results.design import DesignResult as DesignResult
+from .results.mean import MeanResult as MeanResult
 from .results.optimum import OptimumResult as OptimumResult
 from .results.probability import ProbabilityResult as ProbabilityResult
 from .results.quantile import QuantileResult as QuantileResult
@@ -43,6 +44,7 @@ from .verbs.count import count as count
 from .verbs.design import design as design
 from .verbs.estimate import estimate as estimate
 from .verbs.estimate import quantile as quantile
+from .verbs.expect import expect as expect
 from .verbs.optimise import maximize as maximize
 from .verbs.optimise import minimize as minimize
 from .verbs.sensitivity import sensitivity as sensitivity

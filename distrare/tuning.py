@@ -146,6 +146,17 @@ VARIANCE_STEPS = 12  # each halves the distance to the least variance
 AFIELD = Allowance(4000, 500, 1 / 8)  # mixture draws that validate a family with no defensive part
 SINGLE_LEVEL_SHARE = 1 / 3  # validation and the estimate follow
 
+# Means
+SURVEY = Allowance(2000, 60, 1 / 8)  # wide draws, whose largest size sets the search's ceiling
+WIDEST_SURVEY, SURVEY_REACH = 8.0, 9.0  # deviations; a scale, and the end of each input
+HEADROOM = 8.0  # in the logarithm; sizes beyond the survey's are then still weighed in full
+NEAR_CEILING, MOST_RAISES = 0.01, 3  # of the samples; a mean that keeps that much there is endless
+ENDLESS_FALL = 2.0  # in the logarithm, along a ray; a Pareto index of 1.01 falls by about that
+MEAN_SEARCH_SHARE, SEARCH_AGAIN = 0.6, 3  # of a budget; and times that, for which it goes on
+MEAN_TRIALS, MEAN_TRIAL = 2, Allowance(4000, 200, 1 / 6, True)  # they refit the proposal
+SETTLED_MEAN = (100, 30)  # effective draws, and degrees of freedom that a pole seldom reaches
+CANCELLED = (1 / 30, 1 / 3)  # of the mean size, for a cheap and a slow score; a mean of 0 must end
+
 # Several outputs
 SCALING_DRAWS = Allowance(256, 5, 1 / 8)  # a margin's scale need only be right to a factor of two
 EVENT_SHARE = 0.7  # of a budget, before the parts have had theirs

@@ -3,14 +3,15 @@
 import click
 
 from distrare.cli.common import Group
-from distrare.cli.estimate import estimate, quantile
+from distrare.cli.estimate import estimate, expect, quantile
 from distrare.cli.optimise import count, maximize, minimize
 from distrare.cli.runs import cancel, runs
 from distrare.cli.show import report, show
 
 
 @click.group(
-    cls=Group, commands=[estimate, quantile, count, minimize, maximize, show, report, runs, cancel]
+    cls=Group,
+    commands=[estimate, quantile, expect, count, minimize, maximize, show, report, runs, cancel],
 )
 @click.version_option(package_name="distrare")
 def main() -> None:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import click
 
-from distrare.cli.models import load_model
+from distrare.cli.models import load_function, load_model
 from distrare.errors import InputError, RunError
 from distrare.results.text import printable
 
@@ -80,7 +80,10 @@ def run_verb(
     with _output_to_stderr(), _log(bool(options["progress"])), warnings.catch_warnings():
         # The result prints its own warnings.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
-        result = verb(load_model(model, file_format, problem, columns), **options)
+        loaded = load_model(model, file_format, problem, columns)
+        if options.get("of"):
+            options["of"] = load_function(options["of"], model)
+        result = verb(loaded, **options)
     print_result(result, as_json)
     if "not-stored" in result._codes:  # fail, so that a job is retried and not taken for done
         raise RunError("The result could not be stored.")

@@ -1,11 +1,11 @@
-"""The commands for probabilities and quantiles."""
+"""The commands for probabilities, quantiles and means."""
 
 from typing import Any
 
 import click
 
 import distrare
-from distrare.cli.common import run_options, run_verb
+from distrare.cli.common import level_options, run_options, run_verb
 
 _kind_option = click.option(
     "--kind", type=click.Choice(["steady-state", "overflow"]), help="For a process."
@@ -45,6 +45,19 @@ def estimate(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> 
         below=_levels("--below", below),
         **options,
     )
+
+
+@click.command()
+@click.option(
+    "--of", metavar="NAME", help="A function to average: in MODEL's file, or file.py:name."
+)
+@level_options
+@run_options
+def expect(method: str, **options: Any) -> None:
+    """The mean of MODEL's score or of a function, given any event."""
+    if method != "auto":
+        raise click.BadParameter("a mean has only the method auto.", param_hint="--method")
+    run_verb(distrare.expect, **options)
 
 
 @click.command()

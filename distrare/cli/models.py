@@ -11,6 +11,8 @@ from typing import Any
 import distrare
 from distrare.errors import InputError
 
+_loaded: dict[str, dict[str, Any]] = {}  # so that a model's file is not run again for a function
+
 
 def load_model(text: str, file_format: str | None, problem: str | None, columns: str | None) -> Any:
     """The model in ``file.py``, ``file.py:name``, ``package.module:name`` or an instance file."""
@@ -21,13 +23,23 @@ def load_model(text: str, file_format: str | None, problem: str | None, columns:
             return distrare.read(text, format=file_format, problem=problem, columns=columns)
     if file_format or problem or columns:
         raise InputError(f"--format, --problem and --columns are for instance files, not {source}.")
-    namespace = _namespace(source)
+    namespace = _loaded[source] = _namespace(source)
     if name not in namespace:
         kinds = distrare.Model, distrare.Process, distrare.Simulator
         models = [key for key, value in namespace.items() if isinstance(value, kinds)]
         hint = f"Name one of its models, as in {source}:{models[0]}." if models else "Define it."
         raise InputError(f"{source} has no {name!r}. {hint}")
     return namespace[name]
+
+
+def load_function(text: str, model: str) -> Any:
+    """A name in the same file or module as the model, or ``file.py:name``."""
+    source, _, name = text.rpartition(":")
+    source = source or (model if Path(model).is_file() else model.rpartition(":")[0])
+    found = _loaded[source] if source in _loaded else _namespace(source)
+    if name not in found:
+        raise InputError(f"{source} has no {name!r} to average. Define it, or give file.py:name.")
+    return found[name]
 
 
 def _namespace(source: str) -> dict[str, Any]:

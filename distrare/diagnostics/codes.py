@@ -71,6 +71,8 @@ _UNRELIABLE = {
     "clipped-tails": "The copula's library cuts off each tail at a probability of {clipped:g}, "
     "which is enough to move this answer. Use a GaussianCopula, a StudentCopula or conditional "
     "inputs, whose tails are whole.",
+    "no-mean": "The mean does not seem to exist: ever rarer outcomes go on adding as much to it. "
+    "Cap what is averaged, or ask for a quantile.",
     "guessed-tail": "The density of the input {name} has no digits left beyond {value:.6g}, and "
     "the event lies further out. The tail there only continues the last slope. Give that input a "
     "law whose _logpdf or _logsf holds so far out.",
@@ -178,6 +180,8 @@ _CAUTIONS = {
     "is.",
     "started-again": "The method or an input's law was changed after another release stored this "
     "run, so it started again from the stored entropy. The old checkpoint is kept as {file}.",
+    "mean-near-zero": "A mean is too near 0 for a relative error. Its standard error is "
+    "{error:.2g}. For a smaller one, ask for a smaller rel_error.",
     "node-set-aside": "The node {node} was set aside, and others did its work: {cause}. Mend the "
     "node, or take it out of the cluster.",
     "no-token": "Ray {version} is too old to ask for a token, so any user of this machine can run "

@@ -51,7 +51,7 @@ class Worker:
             value = block.summarise(self.problem, value)
         return value, Usage(faults=usage.faults) if block.repeat else usage
 
-    def finish(self) -> list[Diagnostic]:
+    def finish(self, poll: Poll) -> list[Diagnostic]:
         return []
 
     def release(self) -> None:

@@ -17,6 +17,7 @@ from distrare.errors import InputError
 from distrare.results.base import Result, Status
 from distrare.results.count import CountResult
 from distrare.results.design import DesignResult
+from distrare.results.mean import MeanResult
 from distrare.results.optimum import OptimumResult
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
@@ -27,6 +28,7 @@ _TYPES: dict[str, type[Result]] = {
     for result in (
         ProbabilityResult,
         QuantileResult,
+        MeanResult,
         CountResult,
         OptimumResult,
         SensitivityResult,

@@ -102,6 +102,7 @@ class Coordinator:
         with one_blas_thread():
             try:
                 self._advance()
+                notes = executor.finish(self._heed)
             except Stopped:
                 raise Stopped(self._fate()) from None
             except _Replaced as replaced:
@@ -125,7 +126,7 @@ class Coordinator:
             details=result.details | ({"read": reading} if reading else {}),
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
-        result = functools.reduce(warned, executor.finish(), result)
+        result = functools.reduce(warned, notes, result)
         if not (journal and self._has_news):
             return result
         self._take_calls()

@@ -29,7 +29,7 @@ class Executor(Protocol):
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         """Give each block's summary and usage, in order, calling `poll` while it waits."""
 
-    def finish(self) -> list[Diagnostic]:
+    def finish(self, poll: Poll) -> list[Diagnostic]:
         """What a result should say of where it was worked out."""
 
     def release(self) -> None:

@@ -5,8 +5,10 @@ with the run, as the package does, and Ray gets the rest.
 """
 
 import difflib
+import importlib.util
 import io
 import os
+import sys
 import tarfile
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -60,16 +62,24 @@ class RuntimeEnv:
 
     @property
     def is_met(self) -> bool:
-        """Whether this process has the same variables and folder, and so should score the same."""
+        """Whether this process has the same variables, folder and modules to score with."""
         variables = self.for_ray.get("env_vars", {})
         here = (
             self.working_dir in (None, Path.cwd().resolve()) and "working_dir" not in self.for_ray
+        )
+        here &= all(
+            _is_importable(path.stem) for path in self.py_modules if path.stem.isidentifier()
         )
         return here and all(os.environ.get(name) == value for name, value in variables.items())
 
     def modules(self) -> set[str]:
         """The names of the packages that travel as files, with their data."""
-        return {path.name for path in self.py_modules if path.is_dir()}
+        inside = (
+            [file.parent for file in self.working_dir.glob("*/__init__.py")]
+            if self.working_dir
+            else []
+        )
+        return {path.name for path in [*self.py_modules, *inside] if path.is_dir()}
 
     def archives(self) -> list[tuple[bytes, bool]]:
         """A tar file for each folder to import from, and whether it is the working one."""
@@ -101,11 +111,16 @@ class RuntimeEnv:
         ignored = root / ".gitignore"
         lines = ignored.read_text(errors="replace").splitlines() if ignored.is_file() else []
         left_out = pathspec.GitIgnoreSpec.from_lines([*_NEVER_SENT, *lines, *self.excludes])
-        for folder, folders, names in os.walk(root):
+        for folder, folders, names in os.walk(root, followlinks=True):
             inside = Path(folder).relative_to(root)
             folders[:] = sorted(n for n in folders if not left_out.match_file(f"{inside / n}/"))
             files = (Path(folder, n) for n in sorted(names) if not left_out.match_file(inside / n))
             yield from (file for file in files if file.is_file())
+            yield from (Path(folder, name) for name in folders)  # an empty one may be for output
+
+
+def _is_importable(name: str) -> bool:
+    return name in sys.modules or importlib.util.find_spec(name) is not None
 
 
 def _is_uri(given: object) -> bool:
@@ -134,5 +149,5 @@ def _tar(files: list[tuple[Path, Path]], root: Path) -> bytes:
                     archive.addfile(member, packed.open(entry))
         else:
             for file, name in files:
-                archive.add(file, name.as_posix())
+                archive.add(file, name.as_posix(), recursive=False)
     return buffer.getvalue()

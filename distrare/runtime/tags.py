@@ -42,6 +42,8 @@ CLASSES = {
     "cross-entropy": "distrare.methods.estimation.cross_entropy.CrossEntropyState",
     "monte-carlo": "distrare.methods.estimation.monte_carlo.MonteCarloState",
     "splitting": "distrare.methods.estimation.splitting.SplittingState",
+    "ratios": "distrare.stats.ratios.Ratios",
+    "mean": "distrare.methods.estimation.means.MeanState",
     "outputs": "distrare.methods.estimation.outputs.OutputsState",
     "gaussian-process": "distrare.algorithms.gaussian_process.GaussianProcess",
     "warp": "distrare.algorithms.emulator.Warp",

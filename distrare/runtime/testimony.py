@@ -12,6 +12,7 @@ from distrare.arrays import Floats
 from distrare.errors import InputError, RunError
 from distrare.methods.protocol import stream
 from distrare.model.advancing import Advances
+from distrare.model.averaged import Averaged
 from distrare.model.context import Context
 from distrare.model.scoring import Caller
 from distrare.model.systems import Measures
@@ -21,7 +22,7 @@ ROUNDING = 1e-13  # relative; processors differ in the last digits of their func
 THOROUGH = 3  # repeats; so many tell a score that varies from one that differs
 
 _SCALES = np.repeat([1.0, 2.5], 8)  # of a cheap score's samples, since a fault may lie in a tail
-_JITTER = 1000  # times what a score varies by itself; a few repeats measure that roughly
+_JITTER = (5, 100)  # times what a score varies by itself, as many samples or a few have shown
 _MOST_ROUNDS, _FEWEST_ROUNDS, _PATIENCE = 20, 3, 60.0  # while nothing succeeds; and seconds
 
 
@@ -62,10 +63,12 @@ class Testimony:
         gaps = [_gaps(a, b).min(axis=(0, 1)) for a, b in self._pairs(other)]
         known = np.concatenate([np.empty(0), *(gap[gap < math.inf] for gap in gaps)])
         jitters = [each._jitter for each in (self, other) if each.repeats > 1]
-        slack = _JITTER * min(jitters, default=0.0)
-        if not len(known):  # they failed at different samples, which repeats may mend
-            return 0.0 if jitters else math.inf
-        return max(float(known.max()) - slack, 0.0)
+        slack = _JITTER[len(known) < len(_SCALES) / 2] * min(jitters, default=0.0)
+        return max(float(known.max()) - slack, 0.0) if len(known) else math.inf
+
+    def overlaps(self, other: "Testimony") -> bool:
+        """Whether some sample gave both a number."""
+        return any((_gaps(a, b) < math.inf).any() for a, b in self._pairs(other))
 
     def lacks(self, other: "Testimony") -> bool:
         """Whether it fails every time at some samples, though the other never fails."""
@@ -136,6 +139,8 @@ def probe_score(problem: Any, repeats: int, rounds: int = 1) -> Testimony:
 def _parts(problem: Any) -> list[Any]:
     if isinstance(problem, Measures):
         return [problem.view(name, problem.start) for name in problem.measures]
+    if isinstance(problem, Averaged):
+        return [problem.target, *[problem] * bool(problem.of and problem.target.cheap)]
     return [problem]
 
 

@@ -25,7 +25,10 @@ CALL = {"above": 7.0, "rel_error": 0.1, "rng": 7}
 def nodes(ray_home):
     """The id of each node, by its name."""
     with started_cluster(ray_home) as cluster:
-        ids = {n: cluster.add_node(num_cpus=1, env_vars={"NODE": n}).node_id for n in "abc"}
+        ids = {
+            n: cluster.add_node(num_cpus=1, env_vars={"NODE": n}, resources={n: 1}).node_id
+            for n in "abc"
+        }
         ray.init(cluster.address, log_to_driver=False)
         yield ids
 
@@ -120,7 +123,7 @@ def test_a_second_run_gets_room_from_the_first_and_gives_it_back(nodes):
     endless = {"above": 3.0, "method": "monte-carlo", "max_time": 250}
     first = dr.submit(dr.estimate, slow, **endless, name="first")
     until(lambda: first.status().workers == 3)
-    assert dr.estimate(model(lacking()), **CALL).status == "converged"
+    assert dr.estimate(model(lacking(), resources={"a": 1}), **CALL).status == "converged"
     assert first.status().state == "running"
     until(lambda: first.status().workers == 3)
     listed = CliRunner().invoke(main, ["runs"]).output.splitlines()
@@ -128,3 +131,32 @@ def test_a_second_run_gets_room_from_the_first_and_gives_it_back(nodes):
     assert CliRunner().invoke(main, ["cancel", "first"]).output.startswith("first: cancelled")
     assert json.loads(CliRunner().invoke(main, ["runs", "--json"]).output)["first"]["workers"] == 0
     assert CliRunner().invoke(main, ["cancel", "other"]).exit_code == 2
+
+
+def test_a_flaky_node_does_not_override_the_models_own_failures(nodes):
+    def spoil(node, scores):
+        lost = np.random.default_rng().random(len(scores)) < 0.2 * (node == "a")
+        time.sleep(0.02)
+        return np.where((scores < -4) | lost, np.nan, scores)
+
+    call = {"above": 3.0, "method": "monte-carlo", "max_evaluations": 40_000, "rng": 1}
+    with pytest.warns(dr.ResultWarning):
+        result, expected = (
+            dr.estimate(model(spoil), **call),
+            here(dr.estimate, model(spoil), **call),
+        )
+    assert result.interval() == expected.interval()
+
+
+def test_a_node_that_kills_its_workers_ends_no_run(nodes):
+    def spoil(node, scores):
+        if node == "a" and len(scores) == 256:
+            os._exit(1)
+        time.sleep(0.1)
+        return scores
+
+    call = {"above": 3.0, "method": "monte-carlo", "max_evaluations": 30_000, "rng": 1}
+    assert (
+        dr.estimate(model(spoil), **call).interval()
+        == here(dr.estimate, model(lacking()), **call).interval()
+    )

@@ -123,3 +123,26 @@ def test_a_process_bound_to_one_cpu_has_one():
         assert placement.usable_cpus() == 1
     finally:
         os.sched_setaffinity(0, before)
+
+
+def test_a_varying_score_or_a_failure_at_the_probe_hides_no_wrong_node():
+    rng = np.random.default_rng(0)
+    for options in ({}, {"vectorized": False}):
+        right, also, doubled = (
+            probed(lambda s, k=k: k * s * rng.normal(1, 1e-3, s.shape), **options)
+            for k in (1, 1, 2)
+        )
+        assert admitted(right, also, doubled) == [True, False]
+    exact = probed(lambda s: s, 1, vectorized=False)
+    [known] = exact.values.values()
+    elsewhere = probed(lambda s: np.nan if s == known.item() else s + 3, vectorized=False)
+    assert admitted(exact, exact, elsewhere) == [True, False]
+
+
+def test_a_later_node_that_contradicts_a_lone_one_stops_the_run():
+    jury = Jury(strict=True)
+    jury.nodes["stub"] = Node("stub", "stub", probed(lambda s: 0 * s))
+    jury.settle(more=False)
+    later = Node("real", "real", probed(lambda s: s))
+    with pytest.raises(dr.RunError, match="no majority"):
+        jury.admits(later, later.testimony)

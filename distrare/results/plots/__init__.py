@@ -4,6 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from distrare.results.plots.means import draw_mean
 from distrare.results.plots.optima import draw_optimum
 from distrare.results.plots.parameters import draw_design, draw_sensitivity
 from distrare.results.plots.tails import draw_count, draw_probability, draw_quantile
@@ -12,6 +13,7 @@ _PICTURES = {
     "probability": draw_probability,
     "count": draw_count,
     "quantile": draw_quantile,
+    "mean": draw_mean,
     "optimum": draw_optimum,
     "sensitivity": draw_sensitivity,
     "design": draw_design,

@@ -49,8 +49,8 @@ log = logging.getLogger("distrare")
 class _Slot:
     """A block that has been read, and what became of it.
 
-    Its calls `failed_on` a node first, so many times. Its outcome is `unproved` until the node that
-    gave it has worked since the given time.
+    Its calls `failed_on` a node first, so many times, with the `first` outcome. Its outcome is
+    `unproved` until the node that gave it has worked since the given time.
     """
 
     index: int
@@ -61,6 +61,7 @@ class _Slot:
     suspect: bool = field(default=False, compare=False)
     deaths: int = field(default=0, compare=False)
     failed_on: tuple[Node, float] | None = field(default=None, compare=False)
+    first: tuple[Any, Member, float] | None = field(default=None, compare=False)
     unproved: tuple[Node, float] | None = field(default=None, compare=False)
 
 
@@ -94,8 +95,8 @@ class Dispatcher:
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         return _Round(self, iter(blocks)).outcomes(poll)
 
-    def finish(self) -> list[Diagnostic]:
-        return self.pool.finish()
+    def finish(self, poll: Poll) -> list[Diagnostic]:
+        return self.pool.finish(poll)
 
     def release(self) -> None:
         # Workers see the new count with their next batch.
@@ -147,7 +148,7 @@ class _Round:
                 self.pool.recheck(node)
         else:
             self.held -= slot.size
-            slot.outcome, slot.unproved, slot.size = None, None, 0
+            slot.outcome, slot.unproved, slot.first, slot.size = None, None, None, 0
             heapq.heappush(self.waiting, slot)
         return False
 
@@ -188,7 +189,8 @@ class _Round:
                 if slot.failed_on
                 if slot.failed_on[0] is not member.node
                 or not self.pool.has_node_besides(slot.failed_on[0])
-            ][:size]
+            ]
+            slots = slots[: 1 if any(slot.suspect for slot in slots) else size]
             if slots:
                 self.elsewhere = [slot for slot in self.elsewhere if slot not in slots]
                 self._send(member, slots)
@@ -241,27 +243,35 @@ class _Round:
             outcomes: list[Any] = [*reply.outcomes, *filter(None, [reply.error])]
             unanswered, size = batch.slots[len(outcomes) :], len(answer) // max(len(outcomes), 1)
             for slot, outcome in zip(batch.slots, outcomes, strict=False):
-                if slot.outcome is None and self._is_taken(slot, outcome, member, batch.sent):
-                    slot.outcome, slot.size = outcome, size
+                if slot.outcome is None and (
+                    taken := self._taken(slot, outcome, member, batch.sent)
+                ):
+                    slot.outcome, slot.size = taken[0], size
                     self.held += size
                     if slot.block.summarise and releases == self.dispatcher.releases:
-                        self.dispatcher.holders[slot.block.key] = member
+                        self.dispatcher.holders[slot.block.key] = taken[1]
         else:
             self._blame(batch, answer)
             log.info("Redoing %d blocks of a worker that is gone.", len(batch.slots))
+            if len(unanswered) == 1 and member.node and self.pool.has_node_besides(member.node):
+                [slot], unanswered = unanswered, []  # the node may be what kills
+                slot.failed_on, slot.first = (member.node, 0), None
+                self.elsewhere += [slot] * (not batch.late)
         for slot in batch.slots:
             slot.running -= 1
         self._offer(unanswered * (not batch.late))
 
-    def _is_taken(self, slot: _Slot, outcome: Any, member: Member, sent: float) -> bool:
-        """Whether an outcome stands. If not, its block has been queued again."""
+    def _taken(
+        self, slot: _Slot, outcome: Any, member: Member, sent: float
+    ) -> tuple[Any, Member] | None:
+        """The outcome that stands, and whose it is. With none, the block has been queued again."""
         usage = outcome[1] if isinstance(outcome, tuple) else Usage()
         faults = math.inf if isinstance(outcome, ScoreError) else usage.faults
-        node, pool, first = member.node, self.pool, slot.failed_on
+        node, pool, first = member.node, self.pool, slot.first and slot.failed_on
         assert node is not None
         if node.cause:
             self._offer([slot])
-            return False
+            return None
         node.blocks += 1
         if usage.calls:
             self.dispatcher.paid[slot.block.key] = usage.calls
@@ -269,16 +279,27 @@ class _Round:
             node.cleared = max(node.cleared, sent)
         if first and faults < first[1] and first[0] is not node:
             pool.strike(first[0])
+        if (
+            first
+            and slot.first
+            and faults > first[1]
+            and first[0] is not node
+            and not first[0].cause
+        ):
+            pool.strike(node)
+            slot.unproved = first[0], slot.first[2]
+            return slot.first[:2]
         if faults and (not first or first[0] is node) and pool.has_node_besides(node):
             log.info("Redoing block %s elsewhere: calls failed on %s.", slot.block.key, node.name)
             good = [call for call in usage.calls if call.error is None]
             slot.block, slot.failed_on = replaying(slot.block, good), (node, faults)
+            slot.first = outcome, member, time.monotonic()
             self.elsewhere.append(slot)
-            return False
+            return None
         # An error on the only node ends the run anyway, and says more than a probe would.
         if faults and (first or faults < math.inf):
             slot.unproved = node, time.monotonic()
-        return True
+        return outcome, member
 
     def _time(self, batch: _Batch, reply: Reply) -> None:
         if reply.outcomes and not batch.slots[0].block.repeat:

@@ -61,8 +61,8 @@ def run_on_ray(run: Run, address: str, options: Options) -> Result:
         signals.install()
         if address == EMBEDDED:
             return _coordinate_here(run, order, environment, signals, report)
-        own = Witness(run, order)
         actor = start(order, environment, signals.check)
+        own = Witness(run, order)  # only now, since a score may change this process's folder
 
         def news(seconds: float) -> News:
             if signals.received:

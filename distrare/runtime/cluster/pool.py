@@ -7,6 +7,7 @@ import pickle
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import ray
@@ -14,6 +15,7 @@ from ray.exceptions import RayError, RayTaskError
 
 from distrare.diagnostics.codes import Diagnostic
 from distrare.errors import InputError, RunError
+from distrare.methods.worker import Poll
 from distrare.runtime.cluster.actors import Actors, Member
 from distrare.runtime.cluster.sharing import Claim, Peers, autoscales, room, share
 from distrare.runtime.cluster.shipping import portable
@@ -27,6 +29,9 @@ _NOTICE_SECONDS = 10.0
 _CENSUS_SECONDS = 1.0
 _GROW_AFTER_SECONDS, _GROW_FOR_SECONDS = 10.0, 60.0
 _HEARING_SECONDS = 15.0  # for a late witness, beyond three times what the first one's probe took
+_LONE_SECONDS = 120.0  # the same where only one has spoken, since a stub answers at once
+_LONGEST_PROBE = 3600.0
+_STARVED_SECONDS = 5.0
 _FAILED_STARTS = 4
 
 log = logging.getLogger("distrare")
@@ -58,7 +63,8 @@ class Pool:
         self._failed_starts: Counter[Node | None] = Counter()
         self._load_error: Exception | None = None
         self._began = self._staffed = time.monotonic()
-        self._hungry, self._deadline = -math.inf, math.inf
+        self._hungry, self._first_word = -math.inf, math.inf
+        self._probe_seconds: float | None = None
         self._census()
 
     @property
@@ -106,14 +112,21 @@ class Pool:
     def hear_caller(self, testimony: Testimony) -> None:
         self._awaits_caller = False
         self.jury.hear_caller(testimony)
+        self._heard(testimony)
         self._review()
 
-    def finish(self) -> list[Diagnostic]:
-        """A short run waits a little for the nodes that it has not judged, so as to name them."""
-        deadline = time.monotonic() + _NOTICE_SECONDS
-        while time.monotonic() < deadline and any(
+    def finish(self, poll: Poll) -> list[Diagnostic]:
+        """A short run waits a little for the nodes that it has not judged, so as to name them.
+
+        One that rests on a single node's word waits far longer for a second.
+        """
+        began = time.monotonic()
+        while (self._awaits_caller and not self.jury.backed) or any(
             member.node and not self.has_worker_on(member.node) for member in self.members
         ):
+            if time.monotonic() > began + (_NOTICE_SECONDS if self.jury.backed else _LONGEST_PROBE):
+                break
+            poll()
             self.actors.attend(0.1)
         return self.jury.notes
 
@@ -153,7 +166,7 @@ class Pool:
         self._review()
 
     def _hear(self, member: Member, rounds: int = 0) -> None:
-        member.heard = True
+        member.heard, member.called = True, time.monotonic()
         repeats = THOROUGH if self._cheap or rounds else 1
         asked = member.actor.call.remote("testify", repeats, rounds or 1)
         self.actors.watch(asked, self._testified, member, time.monotonic())
@@ -167,12 +180,18 @@ class Pool:
         elif member in self.members and (node := member.node):
             member.testimony = own = pickle.loads(answer)
             node.testimony, node.cleared = own, max(node.cleared, sent)
-            if own.worked:
-                patience = _HEARING_SECONDS + 3 * own.seconds
-                self._deadline = min(self._deadline, time.monotonic() + patience)
+            self._heard(own)
             if member.ready and self._judge(member, node, own):
                 self.idle.append(member)
         self._review()
+
+    def _heard(self, testimony: Testimony) -> None:
+        if testimony.worked:
+            self._probe_seconds = max(self._probe_seconds or 0.0, testimony.seconds)
+            self._first_word = min(self._first_word, time.monotonic())
+
+    def _is_late(self, since: float, seconds: float) -> bool:
+        return time.monotonic() > since + seconds + 3 * (self._probe_seconds or 0.0)
 
     def _failed(self, member: Member, error: BaseException) -> None:
         """It died before it could work."""
@@ -191,7 +210,9 @@ class Pool:
         if isinstance(answer, RayTaskError):
             raise portable(answer.cause)
         if member in self.members and isinstance(answer, BaseException):
-            log.warning("Lost a worker on %s: %.300s", member.node and member.node.name, answer)
+            assert member.node is not None
+            log.warning("Lost a worker on %s: %.300s", member.node.name, answer)
+            member.node.deaths += 1
             self._drop(member)
             # Its neighbours may have died unseen, and a block must not be blamed for that.
             while self.idle:
@@ -228,6 +249,12 @@ class Pool:
             raise self._load_error if self._load_error and not jury.settled else jury.nobody_left()
 
     def _judge(self, member: Member, node: Node, own: Testimony) -> bool:
+        reference = self.jury.reference
+        if member.ready and own.worked and reference and not own.overlaps(reference):
+            return True  # one call failed by chance, and the next shows that the node works
+        if node.deaths and not member.ready and self.has_node_besides(node):
+            self.jury.strike(node, node.deaths)
+            node.deaths = 0
         if rounds := self.jury.rounds_to_repeat(own):
             if member.ready or not any(m.heard and m.node is node for m in self.members):
                 self._hear(member, rounds)
@@ -236,12 +263,25 @@ class Pool:
 
     def _settle(self) -> None:
         """Where no node gives the caller's values, hear a few, on further workers if need be."""
-        jury, late = self.jury, time.monotonic() > self._deadline
+        jury = self.jury
+        probing = self._awaits_caller or any(
+            m.node and not m.testimony and (m.heard or not m.loaded) for m in self.members
+        )
+        lone = probing and not jury.has_two_alike
+        late = self._is_late(self._first_word, _LONE_SECONDS if lone else _HEARING_SECONDS)
         heard = {node.id for node in jury.nodes.values() if node.testimony or node.cause}
-        if not heard or (self._awaits_caller and not late):
+        if self._awaits_caller and not late:
             return
         jury.settle(more=True)
         if jury.settled:
+            return
+        patience = _LONE_SECONDS if self._probe_seconds is None else _HEARING_SECONDS
+        hung = {
+            m.node.id
+            for m in self.members
+            if m.node and m.heard and self._is_late(m.called, patience)
+        }
+        if not (heard or hung):
             return
         for node, own in jury.working.items():
             own_members = [m for m in self.members if m.node is node and m.loaded]
@@ -249,12 +289,14 @@ class Pool:
                 self._judge(own_members[0], node, own)
         coming = {m.node.id for m in self.members if m.node and m.node.id not in heard}
         untried = self._room.keys() - heard - coming
-        short = QUORUM - len(jury.working) - len(coming)
+        short = QUORUM - len(jury.working) - len(coming - hung)
         if untried and short > 0 and all(member.node for member in self.members):
             self._hire(heard | coming)
         awaited = coming or (untried and short > 0)
         repeating = any(m.heard and m.node and m.node.id in heard for m in self.members)
-        jury.settle(more=(repeating and not self._cheap) or bool(awaited and not late))
+        jury.settle(
+            more=(repeating and not self._cheap) or bool(awaited and not (late and jury.working))
+        )
 
     @property
     def _usable(self) -> dict[str, int]:
@@ -274,6 +316,10 @@ class Pool:
             wanted = self._share = share(peers.name, claims, dict(totals))
         claimed = min(self.wanted or most, most)
         self.claim = Claim(claimed, self.needs, not self.wanted, placed < min(wanted, most))
+        if self._usable and not placed and (starved := now - self._staffed) > _STARVED_SECONDS:
+            # The room that others have made may be on a node that cannot serve this run.
+            turn = int(starved / _HEARING_SECONDS) % len(self._usable)
+            self.claim = replace(self.claim, node=sorted(self._usable)[turn])
         if self.short_handed and now > self._began + _GROW_AFTER_SECONDS:
             self._hungry = now + _GROW_FOR_SECONDS
         # An autoscaler adds nodes for the actors that it sees waiting. But they must not take the
@@ -287,15 +333,24 @@ class Pool:
                 self._drop(member)
             self._give_room()
         for _ in range(wanted - len(self.members)):
-            self._hire({node.id for node in self.jury.nodes.values() if node.cause})
+            aside = {node.id for node in self.jury.nodes.values() if node.cause}
+            self._hire(aside | (self._begged if placed else set()))
         self._review()
         self._mind_the_wait(now)
 
     def _give_room(self) -> None:
-        """Let idle workers go while the run has more than its share."""
-        while len(self.members) > self._share and self.idle and self.size > self._share:
-            self._drop(self.idle[-1])
-            log.info("Let a worker go to make room, which leaves %d.", self.size)
+        """Let idle workers go while the run has more than its share, or holds a node in demand."""
+        for member in self.idle[::-1] if self._begged or len(self.members) > self._share else ():
+            begged = member.node and member.node.id in self._begged
+            if self.size > (1 if begged else self._share):
+                self._drop(member)
+                log.info("Let a worker go to make room, which leaves %d.", self.size)
+
+    @property
+    def _begged(self) -> set[str]:
+        """The nodes on which other runs are waiting for their first worker."""
+        claims = self._peers.claims.values() if self.wanted is None else ()
+        return {claim.node for claim in claims if claim.node}
 
     def _mind_the_wait(self, now: float) -> None:
         """Waiting for other runs to make room has no limit, since they will."""

@@ -17,13 +17,14 @@ Resources = dict[str, float]
 class Claim:
     """So many `workers`, each with these `needs`. An `elastic` run makes do with fewer.
 
-    It is `waiting` while some of its share has found no place.
+    It is `waiting` while some of its share has found no place. If none has, it names a `node`.
     """
 
     workers: int
     needs: Resources
     elastic: bool
     waiting: bool = False
+    node: str | None = None
 
 
 def room(nodes: list[dict[str, Any]], needs: Resources) -> dict[str, int]:

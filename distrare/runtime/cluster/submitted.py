@@ -47,9 +47,8 @@ def submit(run: Run, name: str, address: str, options: Options) -> None:
     begun = None
     try:
         with one_blas_thread():
-            own = Witness(run, order)
             begun = start(order | {"registry": registry}, {}, lambda: None)
-            own.tell(begun, _PROBE_SECONDS, last=True)
+            Witness(run, order).tell(begun, _PROBE_SECONDS, last=True)
     except BaseException as error:
         if isinstance(error, ValueError) and not isinstance(error, InputError) and _actor(name):
             raise taken from None

@@ -3,6 +3,7 @@
 Nothing here calls Ray. The pool gathers the testimonies, and acts on the verdicts.
 """
 
+import itertools
 import logging
 import math
 from dataclasses import dataclass
@@ -28,7 +29,8 @@ log = logging.getLogger("distrare")
 class Node:
     """`cause` says why it was set aside. Its score last worked on a call sent at `cleared`.
 
-    `strikes` counts those of its `blocks` that failed here and not on another node.
+    `strikes` counts those of its `blocks` that failed here and not on another node. The `deaths`
+    of its workers become strikes once it proves to be alive itself.
     """
 
     id: str
@@ -38,12 +40,14 @@ class Node:
     cleared: float = -math.inf
     blocks: int = 0
     strikes: int = 0
+    deaths: int = 0
 
 
 class Jury:
     """Once `settled`, nodes are held to the `reference`. With none, the score works nowhere.
 
-    Unless `strict`, the run may then go on to meet the failures itself.
+    It is `backed` once the caller or a second node has given it. Unless `strict`, a run with no
+    reference may go on to meet the failures itself.
     """
 
     def __init__(self, strict: bool) -> None:
@@ -51,6 +55,7 @@ class Jury:
         self.caller: Testimony | None = None
         self.reference: Testimony | None = None
         self.strict, self.settled = strict, False
+        self._first: Node | None = None  # whose word alone the reference is
 
     @property
     def working(self) -> dict[Node, Testimony]:
@@ -59,6 +64,15 @@ class Jury:
             for node in self.nodes.values()
             if node.testimony and node.testimony.worked and not node.cause
         }
+
+    @property
+    def backed(self) -> bool:
+        return bool(self.caller or not self._first)
+
+    @property
+    def has_two_alike(self) -> bool:
+        heard = [*self.working.values(), *filter(None, [self.caller])]
+        return any(a.gap(b) <= _ANOTHER_BUILD for a, b in itertools.combinations(heard, 2))
 
     @property
     def notes(self) -> list[Diagnostic]:
@@ -84,15 +98,21 @@ class Jury:
             self.reference, self.settled = same[0].joined(caller), True
         elif not more:
             self.reference, self.settled = self._chosen(working), True
+            self._first = next(iter(working)) if len(working) == 1 else None
 
     def admits(self, node: Node, own: Testimony) -> bool:
         """Sets the node aside if not."""
-        if self.reference and own.gap(self.reference) > ROUNDING:
+        gap = own.gap(self.reference) if self.reference else 0.0
+        if self._first and node is not self._first and not self.backed:
+            if _ANOTHER_BUILD < gap < math.inf:  # work may have been counted on the wrong one
+                raise _no_majority(self._first, node)
+            self._first = None if gap <= ROUNDING else self._first
+        if self.reference and gap > ROUNDING:
             self.set_aside(node, own.difference(self.reference))
         return not node.cause
 
-    def strike(self, node: Node) -> None:
-        node.strikes += 1
+    def strike(self, node: Node, count: int = 1) -> None:
+        node.strikes += count
         others = [other for other in self.nodes.values() if other is not node]
         rate = (sum(n.strikes for n in others) + 1) / (sum(n.blocks for n in others) + 1)
         if node.strikes >= _FEWEST_STRIKES + _LOPSIDED * rate * node.blocks:
@@ -136,11 +156,7 @@ class Jury:
             apart = {node: own for node, own in working.items() if own.gap(first) > ROUNDING}
             one = next(node for node, own in working.items() if own is first)
             if max(own.gap(first) for own in apart.values()) > _ANOTHER_BUILD:
-                node, own = apart.popitem()
-                raise RunError(
-                    f"The cluster's nodes disagree, and no majority says which is right. Beside "
-                    f"{one.name}, on {node.name} {own.difference(first)}. {_USUAL_CAUSES}"
-                )
+                raise _no_majority(one, apart.popitem()[0])
         return first.joined(rest[0]) if rest else first
 
     def _disagreement(self, working: dict[Node, Testimony]) -> RunError:
@@ -153,3 +169,12 @@ class Jury:
             f"The cluster and this process disagree on the score of the same inputs, so the run "
             f"has stopped. {where} {_USUAL_CAUSES}"
         )
+
+
+def _no_majority(one: Node, other: Node) -> RunError:
+    assert one.testimony is not None
+    assert other.testimony is not None
+    return RunError(
+        f"The cluster's nodes disagree, and no majority says which is right. Beside {one.name}, on "
+        f"{other.name} {other.testimony.difference(one.testimony)}. {_USUAL_CAUSES}"
+    )

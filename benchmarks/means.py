@@ -1,0 +1,85 @@
+"""Means with exact answers: how often the interval covers, and how long 5% takes."""
+
+import argparse
+import math
+import time
+import warnings
+import zlib
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+import distrare as dr
+from benchmarks.applications import gaussian_defaults
+from benchmarks.kept import kept
+from benchmarks.reference import Z, total
+
+_NORMAL, _LOGNORMALS = dr.Model(Z, total), [stats.lognorm(1)] * 8
+_D = math.log(1 / 3) / 0.2  # of a call with a strike three times the spot
+
+
+def _call(x):
+    return np.maximum(100 * np.exp(0.2 * x[:, 0] - 0.02) - 300, 0)
+
+
+def _disaster(x):
+    return x[:, 0] + 1e10 * x[:, 1] * x[:, 2]
+
+
+MEANS = {
+    "plain": (dr.Model([stats.expon()] * 10, total), {}, 10),
+    "call": (dr.Model(Z, _call), {}, 100 * Z.cdf(_D + 0.1) - 300 * Z.cdf(_D - 0.1)),
+    "lognormal product": (dr.Model(_LOGNORMALS, lambda x: x.prod(axis=1)), {}, math.exp(4)),
+    "Pareto sum": (dr.Model([stats.pareto(1.3)] * 3, total), {}, 13),
+    "hidden disaster": (
+        dr.Model([stats.expon(), stats.bernoulli(1e-4), stats.bernoulli(1e-5)], _disaster),
+        {},
+        11,
+    ),
+    "normal tail": (_NORMAL, {"below": -7}, -Z.pdf(7) / Z.sf(7)),
+    "Pareto tail": (dr.Model(stats.pareto(1.5), total), {"above": 1e4}, 3e4),
+    "shares of a sum": (
+        dr.Model(stats.norm(0, [1, 2, 3]), total),
+        {"above": 20, "of": lambda x: x},
+        np.array([1, 4, 9]) / 14**0.5 * Z.pdf(20 / 14**0.5) / Z.sf(20 / 14**0.5),
+    ),
+    "credit": (dr.Model([Z] * 251, gaussian_defaults), {"above": 100}, 109.383),
+}
+
+
+def trial(name, seed):
+    model, options, exact = MEANS[name]
+    began = time.process_time()
+    result = dr.expect(model, **options, rng=[seed, zlib.crc32(name.encode())])
+    seconds, (low, high) = time.process_time() - began, result.interval()
+    covered, off = (
+        np.mean((low <= exact) & (exact <= high)),
+        abs(result.value - exact) / result.error,
+    )
+    return covered, np.max(off), bool(result.warnings), np.max(result.relative_error), seconds
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=[*MEANS])
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument(
+        "--first-seed", type=int, default=100, help="earlier ones served for tuning"
+    )
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    seeds, every = range(given.first_seed, given.first_seed + given.seeds), []
+    print("| Mean | Covered | Worst miss, in errors | Warned | Median error | Median CPU s |")
+    print("|---" * 6 + "|")
+    for name in given.names:
+        covered, off, warned, error, seconds = np.transpose(
+            [*map(partial(kept, trial, name), seeds)]
+        )
+        every += [*covered]
+        print(
+            f"| {name} | {covered.mean():.0%} | {off.max():.1f} | {warned.mean():.0%} "
+            f"| {np.median(error):.2%} | {np.median(seconds):.2f} |",
+            flush=True,
+        )
+    print(f"\nOf {len(every):,} runs, {np.mean(every):.1%} covered.")

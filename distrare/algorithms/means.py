@@ -1,0 +1,77 @@
+"""Importance sampling for a mean: the blocks that survey its sizes and draw for it."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from distrare import tuning
+from distrare.algorithms.widening import causes
+from distrare.arrays import Floats
+from distrare.families.mixture import Mixture
+from distrare.families.points import Points
+from distrare.model.averaged import NOTHING, Averaged, log_sizes
+from distrare.model.context import Context
+from distrare.stats.ratios import Ratios
+
+_RADII = np.array([22.0, 30.0])  # deviations; a Cauchy input is still a float there
+RAY_COST = 20 * len(_RADII)
+
+Draws = tuple[
+    Floats, Floats, Floats
+]  # normals, log-weights that are -inf outside the event, values
+
+
+def surveyed(count: int, averaged: Averaged, context: Context) -> tuple[Floats, Floats]:
+    """Draws from usual to wide, and the logarithms of their sizes."""
+    scales = tuning.WIDEST_SURVEY ** context.rng.random((count, 1))
+    z = scales * context.rng.standard_normal((count, averaged.model.dimension))
+    z = z.clip(-tuning.SURVEY_REACH, tuning.SURVEY_REACH)
+    return z, log_sizes(averaged.at(z, context, trusted=False)[1])
+
+
+def is_endless(largest: Floats, axes: bool, averaged: Averaged, context: Context) -> bool:
+    """Whether the size outgrows the tail's fall, along a ray through these points or an axis."""
+    along = np.eye(largest.shape[1] * axes, largest.shape[1])
+    rays = np.vstack([causes(largest), along, -along])
+    z = (_RADII[:, None, None] * rays).reshape(-1, rays.shape[1])
+    logs = log_sizes(averaged.at(z, context, trusted=False)[1]).reshape(len(_RADII), -1)
+    near, far = np.where(logs > NOTHING, logs, np.nan) + special.log_ndtr(-_RADII)[:, None]
+    return bool((np.isfinite(near) & np.isfinite(far) & (far > near - tuning.ENDLESS_FALL)).any())
+
+
+def drawn(proposal: Mixture, count: int, averaged: Averaged, context: Context) -> Draws:
+    z = proposal.sample(count, context.rng)
+    scores, values = averaged.at(z, context, trusted=~proposal.is_remote(z))
+    counted = np.isfinite(values).all(axis=1)
+    counted &= scores >= (-math.inf if averaged.level is None else averaged.level)
+    logs = np.where(counted, proposal.log_ratio(z), -np.inf)
+    return z, logs, np.where(counted[:, None], values, 0.0)
+
+
+def summed(
+    proposal: Mixture, shift: float, like: Ratios, count: int, averaged: Averaged, context: Context
+) -> Ratios:
+    """With weights in units of ``exp(shift)``."""
+    _, logs, values = drawn(proposal, count, averaged, context)
+    return Ratios.of(like.centre, like.units, np.exp(logs - shift), values)
+
+
+def first_sums(draws: Draws) -> tuple[float, Ratios]:
+    """The shift of the weights, and empty sums about these draws' own means."""
+    _, logs, values = draws
+    shift = float(logs.max())
+    w = np.exp(logs - shift)
+    sizes, centre = w @ np.abs(values) / w.sum(), w @ values / w.sum()
+    return shift, Ratios.of(centre, np.where(sizes > 0, sizes, 1.0), w[:0], values[:0])
+
+
+def sized_points(draws: Draws) -> Points:
+    """Weighted by their share of the worst served column, so that small columns count too."""
+    z, logs, values = draws
+    with np.errstate(all="ignore"):
+        terms = logs[:, None] + np.log(np.abs(values))
+        shares = np.nan_to_num(
+            terms - special.logsumexp(terms, axis=0), nan=-np.inf, neginf=-np.inf
+        )
+    return Points.independent(z, np.zeros(len(z)), shares.max(axis=1))

@@ -1,0 +1,198 @@
+"""What `expect` averages, and the event whose samples show where its mean comes from."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import special
+
+from distrare.arrays import Array, Floats
+from distrare.errors import InputError, ScoreError
+from distrare.model.calling import Failed, call
+from distrare.model.context import Context, Witness
+from distrare.model.model import Model
+from distrare.model.scoring import shown
+from distrare.model.target import PROBE_CALLS, Target
+
+NOTHING = -800.0  # the logarithm that stands for a size of 0
+_MOST_COLUMNS = 1000
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """The function `of`, or else the score; within the target's event, if there is a `level`."""
+
+    target: Target
+    of: Callable[..., Any] | None
+    level: float | None
+
+    @property
+    def model(self) -> Model:
+        return self.target.model
+
+    def identity(self) -> dict[str, Any]:
+        return self.target.identity() | {"of": self.of is not None}
+
+    def probe(self, context: Context) -> Floats:
+        own = self.target.probe(context)
+        if not self.of:
+            return own
+        x = self.target.draw(PROBE_CALLS, context)
+        return np.append(own, self._values(x, context, strict=self.level is None)[0])
+
+    def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
+        return self.target.rescore(name, witness, context)
+
+    def names(self, context: Context) -> list[str] | None:
+        """Of the columns; None if there is a single number for each sample."""
+        x = self.target.draw(1, context)
+        return self._values(x, context, strict=False)[1] if self.of else None
+
+    def at(self, z: Floats, context: Context, trusted: Array | bool) -> tuple[Floats, Floats]:
+        """The oriented scores, and a row of values for each sample: 0 outside the event.
+
+        A failure is an error where the sample is `trusted`, and otherwise gives NaN.
+        """
+        x, target = self.target.inputs.from_normal(z), self.target
+        scores, trusted = np.zeros(len(z)), np.broadcast_to(trusted, len(z))
+        if self.of and self.level is None:
+            context.usage.evaluations += len(z)
+        else:
+            for rows, score in ((trusted, target.score), (~trusted, target.wide_score)):
+                if rows.any():
+                    scores[rows] = score(x[rows], context)
+        inside = scores >= (-math.inf if self.level is None else self.level)
+        values = target.sign * scores[inside, None]
+        if self.of:  # one sample at least, which tells how many columns there are
+            values = self._values(x[inside] if inside.any() else x[:1], context, False)[0]
+        whole = np.where(np.isnan(scores)[:, None], np.nan, np.zeros(values.shape[1]))
+        whole[inside] = values[: inside.sum()]
+        if (bad := trusted & ~np.isfinite(whole).all(axis=1)).any():
+            if self.of:
+                self._values(x[bad][:1], context, strict=True)
+            raise ScoreError(
+                f"{'of' if self.of else 'The score'} gave no finite number for the sample "
+                f"{shown(self.model, x[bad][0])}, so there is no mean."
+            )
+        return scores, whole
+
+    def _values(self, x: Array, context: Context, strict: bool) -> tuple[Floats, list[str] | None]:
+        model = self.model
+        size = model.block_size if model.vectorized else 1
+        parts = [self._tried(x[i : i + size], context, strict) for i in range(0, len(x), size)]
+        width = max(values.shape[1] for values, _ in parts)
+        for i, (values, _) in enumerate(parts):
+            if values.shape[1] != width and not np.isnan(values).all():
+                raise InputError(
+                    f"of gave {values.shape[1]} columns for the sample "
+                    f"{shown(model, x[i * size])}, and {width} for others."
+                )
+        values = np.vstack(
+            [
+                np.broadcast_to(own, (len(own), width))
+                if own.shape[1] in (1, width)
+                else np.full((len(own), width), np.nan)
+                for own, _ in parts
+            ]
+        )
+        if strict and (bad := np.isnan(values).any(axis=1)).any():
+            raise ScoreError(f"of gave NaN for the sample {shown(model, x[bad][0])}.")
+        return values, parts[0][1]
+
+    def _tried(self, x: Array, context: Context, strict: bool) -> tuple[Floats, list[str] | None]:
+        model = self.model
+        assert self.of is not None
+        context.poll()
+        keywords: dict[str, Any] = model._inputs.by_name(x)
+        positional = [] if keywords else [x.copy()]
+        if not model.vectorized:
+            keywords = {name: value[0] for name, value in keywords.items()}
+            positional = [value[0] for value in positional]
+        try:
+            with np.errstate(all="ignore"):
+                given = call(
+                    self.of, positional, keywords | ({"rng": context.rng} if model.noisy else {})
+                )
+        except InputError as error:
+            raise InputError(str(error).replace("The score", "of")) from None
+        except Failed as failed:
+            if len(x) > 1:  # halving finds the samples at fault
+                halves = [self._tried(half, context, strict) for half in np.array_split(x, 2)]
+                width = max(values.shape[1] for values, _ in halves)
+                return np.vstack([own + np.zeros(width) for own, _ in halves]), halves[0][1]
+            if strict:
+                where = shown(model, x[0])
+                raise ScoreError(
+                    f"of {failed.what} for the sample {where}:\n{failed.trace}"
+                ) from None
+            return np.full((1, 1), np.nan), None
+        return _table(given, model, x)
+
+
+def _table(given: Any, model: Model, x: Array) -> tuple[Floats, list[str] | None]:
+    names = [*map(str, given)] if isinstance(given, Mapping) else None
+    try:
+        values = np.array([*given.values()], float).T if names else np.asarray(given, float)
+    except (TypeError, ValueError):
+        values = np.empty((0, 0, 0))
+    rows = values if model.vectorized else values[None]
+    if (
+        given is None
+        or rows.ndim not in (1, 2)
+        or len(rows) != len(x)
+        or not 0 < rows[0].size <= _MOST_COLUMNS
+    ):
+        wanted = f"{len(x)} numbers or rows" if model.vectorized else "a number or a row"
+        what = (
+            f"the shape {values.shape}" if values.size and given is not None else f"{given!r:.80}"
+        )
+        raise InputError(
+            f"of gave {what} for {len(x)} samples, the first of them {shown(model, x[0])}. It must "
+            f"give {wanted}, or a dict of them, with at most {_MOST_COLUMNS:,} columns."
+        )
+    if rows.ndim == 1:
+        return rows[:, None], None
+    return rows, names or [*map(str, range(rows.shape[1]))]
+
+
+@dataclass(frozen=True)
+class Sizes(Target):
+    """Over one more normal than the model has, which gives a uniform U.
+
+    Its score is ``log(size / U)``. Where that passes a level above all sizes, the inputs follow
+    their law weighted by the size, which is the best proposal for the mean.
+    """
+
+    averaged: Averaged | None = None
+
+    @classmethod
+    def of(cls, averaged: Averaged) -> "Sizes":
+        own = averaged.model
+        shape = (own.dimension + 1, own.vectorized, own.block_size, own.noisy)
+        return cls(_normals(*shape), witnessed=False, averaged=averaged)
+
+    def margins(self, x: Array, context: Context, strict: bool) -> Floats:
+        """The search goes far beyond where a mean lies, so no failure here ends a run."""
+        assert self.averaged is not None
+        scores, values = self.averaged.at(x[:, :-1], context, trusted=False)
+        logs, level = log_sizes(values), self.averaged.level
+        margins = np.where(logs > NOTHING, logs - special.log_ndtr(-x[:, -1]), NOTHING)
+        if level is not None:  # outside the event, its own score shows the way
+            short = NOTHING - 1 - np.arcsinh(level - scores)
+            margins = np.where(scores < level, short, margins)
+        return margins[:, None]
+
+
+def log_sizes(values: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.asarray(np.fmax(np.log(np.abs(values).sum(axis=1)), NOTHING))
+
+
+@functools.lru_cache(maxsize=8)
+def _normals(dimension: int, vectorized: bool, block_size: int, noisy: bool) -> Model:
+    inputs = [scipy.stats.norm()] * dimension
+    return Model(inputs, dict, vectorized=vectorized, block_size=block_size, noisy=noisy)

@@ -1,0 +1,61 @@
+"""Weighted means of several columns, with their errors by the delta method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrare.arrays import Floats
+
+
+@dataclass
+class Ratios:
+    """Of `count` draws with weights w, and values v that lie about a `centre` in some `units`.
+
+    `weights` has the sums of w and w^2. With r = w (v - centre) / units, `sums` has those of r,
+    r w, r^2, r^4 and w |v| / units. A centre near the mean keeps the variance from cancelling.
+    """
+
+    centre: Floats
+    units: Floats
+    count: int
+    weights: Floats
+    sums: Floats
+
+    @classmethod
+    def of(cls, centre: Floats, units: Floats, w: Floats, values: Floats) -> "Ratios":
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = (r := w[:, None] * (values - centre) / units) ** 2
+            sums = [r.sum(axis=0), w @ r, squares.sum(axis=0), (squares**2).sum(axis=0)]
+            sums.append(w @ np.abs(values) / units)
+        return cls(centre, units, len(w), np.array([w.sum(), w @ w]), np.array(sums))
+
+    def __add__(self, other: "Ratios") -> "Ratios":
+        sums = (self.count + other.count, self.weights + other.weights, self.sums + other.sums)
+        return Ratios(self.centre, self.units, *sums)
+
+    @property
+    def means(self) -> Floats:
+        return np.asarray(self.centre + self.units * self.sums[0] / self.weights[0])
+
+    @property
+    def sizes(self) -> Floats:
+        """The means of the absolute values."""
+        return np.asarray(self.units * self.sums[4] / self.weights[0])
+
+    @property
+    def errors(self) -> Floats:
+        shift = self.sums[0] / self.weights[0]
+        squares = self.sums[2] - 2 * shift * self.sums[1] + shift**2 * self.weights[1]
+        return np.asarray(self.units * np.sqrt(np.maximum(squares, 0)) / self.weights[0])
+
+    @property
+    def effective(self) -> float:
+        """How many equal draws the weights count for."""
+        return float(self.weights[0] ** 2 / self.weights[1])
+
+    @property
+    def degrees_of_freedom(self) -> Floats:
+        """Fewer than the count where a few draws carry the variance (Satterthwaite's rule)."""
+        with np.errstate(all="ignore"):
+            freedom = np.nan_to_num(2 * self.sums[2] ** 2 / self.sums[3], nan=self.count)
+        return np.asarray(np.clip(freedom, 1, self.count))
