@@ -182,6 +182,7 @@ COMMON_EVENT = 0.05  # a probability whose shells only the inputs' own law cover
 CURIOSITY = 2  # times as many candidates where the emulator doubts as near its edge
 FEWEST_LESSONS, BLIND_LESSONS = 3, 3  # rounds before an audit; and wider ones, with no event
 FORESEEN = 0.25  # of the usual margin; a hit that was put no further outside was foreseen
+MATURE_CALLS = 400  # an emulator with fewer may fail to foresee a hit only for want of calls
 NEARBY = 0.5  # in a system's offsets; hits at other parameters need no part here
 FIRST_LEARNING, MOST_LEARNING = 150, 1200  # calls, beyond three first designs and in all
 LEARNING_SHARE, RELEARNING_SHARE = 1 / 2, 1 / 3  # of a budget, before a first and a later audit

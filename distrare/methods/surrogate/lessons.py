@@ -89,13 +89,16 @@ class Teacher:
             )
             for k, (own, zero) in enumerate(zip(data.margins.T, zeros, strict=True))
         ]
-        return Lesson(Emulator(margins, target.every), self.subject.origin, level)
+        lesson = Lesson(Emulator(margins, target.every), self.subject.origin, level)
+        return replace(lesson, unexplained=last.unexplained) if last else lesson
 
     def study(
         self, data: Data, lesson: Lesson, t: Floats, count: int, problem: Any, context: Context
     ) -> Lesson:
         """Find the emulator's event by both routes, and the calls that would teach it most."""
-        lesson, rng = Lesson(lesson.emulator, t, lesson.level), context.rng
+        before = lesson.unexplained if len(data) > tuning.MATURE_CALLS else None
+        lesson = Lesson(lesson.emulator, t, lesson.level, unexplained=before)
+        rng = context.rng
         points, common = self._explore(data, lesson, problem, context)
         if not points:
             return lesson
@@ -236,9 +239,11 @@ class Teacher:
         hits = data[np.flatnonzero(data.scores >= level)[: 4 * tuning.KEPT_CALLS]]
         centres = np.array([component.mean for component in parts.components])
         centres = centres[np.linalg.norm(centres, axis=1) > 1]
-        hits = hits[
-            Event(level, math.inf, centres).is_new(hits.rows[:, :dimension]) & bool(parts.radius)
-        ]
+        apart = Event(level, math.inf, centres).is_new(hits.rows[:, :dimension])
+        # A rough mixture has stray parts, so one that was unexplained stays so until foreseen.
+        earlier = {row.tobytes() for row in lesson.unexplained.rows} if lesson.unexplained else ()
+        apart |= np.array([row.tobytes() in earlier for row in hits.rows], bool)
+        hits = hits[apart & bool(parts.radius)]
         seen = zip(emulator.margins[0].process.rows, emulator.left_out(), strict=True)
         left_out = {row.tobytes(): score for row, score in seen}
         pairs = zip(hits.rows, emulator.scores(hits.rows), strict=True)
