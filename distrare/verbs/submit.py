@@ -97,7 +97,7 @@ def submit(verb: Callable[..., Any], *args: Any, name: str, **options: Any) -> H
     Parameters
     ----------
     verb : callable
-        `estimate`, `quantile`, `count`, `minimize`, `maximize`, `sensitivity` or `design`.
+        Any of the verbs, such as `estimate` or `design`.
     *args, **options
         The verb's arguments. Without `address`, the run goes to the cluster that Ray is connected
         to, or else to one that is running on this machine.

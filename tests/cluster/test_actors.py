@@ -142,9 +142,10 @@ QUEUE = dr.Expectation(systems.mm1)
         (dr.minimize, [TOUR], {}),
         (dr.estimate, [paths.double_well()], {"above": 1, "kind": "overflow", "rel_error": 0.1}),
         (dr.sensitivity, [QUEUE, {"rate": 2.0}], {}),
+        (dr.expect, [model()], {"above": 7, "of": lambda x: x}),
         (dr.design, [], systems.DESIGNS["slowest server"][0]),
     ],
-    ids=["minimize", "process", "sensitivity", "design"],
+    ids=["minimize", "process", "sensitivity", "expect", "design"],
 )
 def test_other_verbs_give_the_same_bits_when_submitted(verb, args, options):
     run = dr.submit(verb, *args, **options, name=verb.__name__, workers=2, rng=1)
