@@ -102,13 +102,13 @@ def test_a_run_uses_the_workers_that_fit_with_their_resources_and_frees_them():
 def test_a_run_with_every_cpu_and_a_backlog_asks_only_an_autoscaler_for_more():
     def script(engine):
         pool = engine.runner._executor.pool
-        pool._began -= 60
+        pool.demand.began -= 60
         asked = []
         for i, _ in enumerate(
             engine.map(Block((i,), lambda *_: time.sleep(0.2)) for i in range(500))
         ):
             if i == 12:
-                asked, pool._autoscales = [len(pool.members)], True
+                asked, pool.demand.autoscales = [len(pool.members)], True
             if len(pool.members) > 1:
                 return [*asked, len(pool.members), pool.size]
         return asked

@@ -323,7 +323,7 @@ class _Round:
         """Offer to other workers what a slow or dead one is holding up."""
         now = self.reviewed = time.monotonic()
         self.workers = max(self.pool.size, 1)
-        self.pool.short_handed = bool(self.waiting) and not self.pool.idle
+        self.pool.demand.short_handed = bool(self.waiting) and not self.pool.idle
         if not self.pool.idle:
             return
         dispatcher = self.dispatcher

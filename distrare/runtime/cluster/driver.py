@@ -24,10 +24,11 @@ from distrare.results.base import Result
 from distrare.runtime.cluster import shipping
 from distrare.runtime.cluster.compiling import Mailbox
 from distrare.runtime.cluster.connection import connection
+from distrare.runtime.cluster.demand import WAIT_VARIABLE, described
 from distrare.runtime.cluster.dispatch import Dispatcher
 from distrare.runtime.cluster.host import DistrareCoordinator
 from distrare.runtime.cluster.monitoring import log, relay
-from distrare.runtime.cluster.pool import WAIT_VARIABLE, Pool, described
+from distrare.runtime.cluster.pool import Pool
 from distrare.runtime.cluster.service import News
 from distrare.runtime.cluster.sharing import PLAIN, SUBMITTED, room
 from distrare.runtime.coordinator import Coordinator, Report

@@ -1,69 +1,45 @@
-"""A run's workers: how many to ask for, admitting those that prove themselves, and losing some."""
+"""A run's workers: admitting those that prove themselves, and replacing those that are lost."""
 
 import logging
 import math
-import os
 import pickle
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
 from distrare.diagnostics.codes import Diagnostic
-from distrare.errors import InputError, RunError
+from distrare.errors import RunError
 from distrare.methods.worker import Poll
 from distrare.runtime.cluster.actors import Actors, Member
-from distrare.runtime.cluster.sharing import Claim, Peers, autoscales, room, share
+from distrare.runtime.cluster.demand import NOTICE_SECONDS, Demand
 from distrare.runtime.cluster.shipping import portable
 from distrare.runtime.cluster.vetting import QUORUM, Jury, Node
 from distrare.runtime.testimony import THOROUGH, Testimony
 
-WAIT_VARIABLE = "DISTRARE_WAIT_SECONDS"
-
-_WAIT_SECONDS = 60.0
-_NOTICE_SECONDS = 10.0
 _CENSUS_SECONDS = 1.0
-_GROW_AFTER_SECONDS, _GROW_FOR_SECONDS = 10.0, 60.0
 _HEARING_SECONDS = 15.0  # for a late witness, beyond three times what the first one's probe took
 _LONE_SECONDS = 120.0  # the same where only one has spoken, since a stub answers at once
 _LONGEST_PROBE = 3600.0
-_STARVED_SECONDS = 5.0
 _FAILED_STARTS = 4
 
 log = logging.getLogger("distrare")
 
 
-def described(resources: dict[str, float]) -> str:
-    return ", ".join(
-        f"{amount / 2**30:.3g} GiB of memory" if name == "memory" else f"{amount:g} {name}"
-        for name, amount in resources.items()
-    )
-
-
 class Pool:
-    """Keeps `wanted` workers, or for None its share of the cluster."""
-
     def __init__(self, setting: dict[str, Any]) -> None:
-        self.wanted: int | None = setting["workers"]
-        self.needs: dict[str, float] = setting["needs"]
         self.members: set[Member] = set()
         self.idle: list[Member] = []
+        self.demand = Demand(setting["run name"], setting["workers"], setting["needs"])
         self.actors, self.jury = Actors(setting), Jury(setting["strict"])
-        self.short_handed = False
         self.notice: str | None = None
-        self.claim: Claim | None = None
         self._cheap, self._awaits_caller = setting["cheap"], setting["caller testifies"]
-        self._peers, self._autoscales = Peers(setting["run name"]), autoscales()
-        self._patience, self._share = _patience(), 1
-        self._room: dict[str, int] = {}
         self._failed_starts: Counter[Node | None] = Counter()
         self._load_error: Exception | None = None
-        self._began = self._staffed = time.monotonic()
-        self._hungry, self._first_word = -math.inf, math.inf
+        self._first_word = math.inf
         self._probe_seconds: float | None = None
         self._census()
 
@@ -124,14 +100,14 @@ class Pool:
         while (self._awaits_caller and not self.jury.backed) or any(
             member.node and not self.has_worker_on(member.node) for member in self.members
         ):
-            if time.monotonic() > began + (_NOTICE_SECONDS if self.jury.backed else _LONGEST_PROBE):
+            if time.monotonic() > began + (NOTICE_SECONDS if self.jury.backed else _LONGEST_PROBE):
                 break
             poll()
             self.actors.attend(0.1)
         return self.jury.notes
 
     def close(self) -> None:
-        self.claim = None
+        self.demand.claim = None
         for member in [*self.members]:
             self._drop(member)
 
@@ -245,7 +221,7 @@ class Pool:
                     log.info("A worker joined on %s, which makes %d.", node.name, self.size)
         for member in [m for m in self.members if m.node and m.node.cause]:
             self._drop(member)
-        if self._room and not self._usable:
+        if self.demand.room and self.demand.room.keys() <= jury.aside:
             raise self._load_error if self._load_error and not jury.settled else jury.nobody_left()
 
     def _judge(self, member: Member, node: Node, own: Testimony) -> bool:
@@ -288,7 +264,7 @@ class Pool:
             if own_members and jury.rounds_to_repeat(own):
                 self._judge(own_members[0], node, own)
         coming = {m.node.id for m in self.members if m.node and m.node.id not in heard}
-        untried = self._room.keys() - heard - coming
+        untried = self.demand.room.keys() - heard - coming
         short = QUORUM - len(jury.working) - len(coming - hung)
         if untried and short > 0 and all(member.node for member in self.members):
             self._hire(heard | coming)
@@ -298,90 +274,34 @@ class Pool:
             more=(repeating and not self._cheap) or bool(awaited and not (late and jury.working))
         )
 
-    @property
-    def _usable(self) -> dict[str, int]:
-        aside = {node.id for node in self.jury.nodes.values() if node.cause}
-        return {node: count for node, count in self._room.items() if node not in aside}
-
     def _census(self) -> None:
-        now = self._counted = time.monotonic()
-        nodes: list[dict[str, Any]] = ray.nodes()  # type: ignore[no-untyped-call]
-        self._room, peers = room(nodes, self.needs), self._peers
-        peers.refresh()
-        most, placed = max(sum(self._usable.values()), 1), sum(bool(m.node) for m in self.members)
-        wanted = self._share = self.wanted or most
-        if self.wanted is None and peers.claims:
-            totals = sum((Counter(n["Resources"]) for n in nodes if n["Alive"]), Counter[str]())
-            claims = peers.claims | {peers.name: Claim(most, self.needs, True)}
-            wanted = self._share = share(peers.name, claims, dict(totals))
-        claimed = min(self.wanted or most, most)
-        self.claim = Claim(claimed, self.needs, not self.wanted, placed < min(wanted, most))
-        if self._usable and not placed and (starved := now - self._staffed) > _STARVED_SECONDS:
-            # The room that others have made may be on a node that cannot serve this run.
-            turn = int(starved / _HEARING_SECONDS) % len(self._usable)
-            self.claim = replace(self.claim, node=sorted(self._usable)[turn])
-        if self.short_handed and now > self._began + _GROW_AFTER_SECONDS:
-            self._hungry = now + _GROW_FOR_SECONDS
-        # An autoscaler adds nodes for the actors that it sees waiting. But they must not take the
-        # places that are being freed for another run.
-        alone = not any(claim.waiting for claim in peers.claims.values())
-        if self._autoscales and self.wanted is None and now < self._hungry and alone:
-            wanted *= 2
+        self._counted, demand, aside = time.monotonic(), self.demand, self.jury.aside
+        unplaced = [member for member in self.members if not member.node]
+        wanted = demand.wanted(aside, placed := len(self.members) - len(unplaced))
         if self.jury.settled:
-            unplaced = [member for member in self.members if not member.node]
             for member in unplaced[: max(len(self.members) - wanted, 0)]:
                 self._drop(member)
             self._give_room()
         for _ in range(wanted - len(self.members)):
-            aside = {node.id for node in self.jury.nodes.values() if node.cause}
-            self._hire(aside | (self._begged if placed else set()))
+            self._hire(aside | (demand.begged if placed else set()))
         self._review()
-        self._mind_the_wait(now)
+        self._mind_the_wait()
 
     def _give_room(self) -> None:
         """Let idle workers go while the run has more than its share, or holds a node in demand."""
-        for member in self.idle[::-1] if self._begged or len(self.members) > self._share else ():
-            begged = member.node and member.node.id in self._begged
-            if self.size > (1 if begged else self._share):
+        begged, share = self.demand.begged, self.demand.share
+        for member in self.idle[::-1] if begged or len(self.members) > share else ():
+            if self.size > (1 if member.node and member.node.id in begged else share):
                 self._drop(member)
                 log.info("Let a worker go to make room, which leaves %d.", self.size)
 
-    @property
-    def _begged(self) -> set[str]:
-        """The nodes on which other runs are waiting for their first worker."""
-        claims = self._peers.claims.values() if self.wanted is None else ()
-        return {claim.node for claim in claims if claim.node}
-
-    def _mind_the_wait(self, now: float) -> None:
-        """Waiting for other runs to make room has no limit, since they will."""
+    def _mind_the_wait(self) -> None:
         nodes = (member.node for member in self.members if member.node)
         hopeful = any(not node.testimony or node.testimony.worked for node in nodes)
         if hopeful or self.size or self.actors.has_news:
-            self._staffed = now
-        self.notice, waited = None, now - self._staffed
-        if waited <= min(_NOTICE_SECONDS, self._patience):
-            return
-        free = ray.available_resources()
-        self.notice = (
-            f"The cluster has no room for a worker: each needs {described(self.needs)}, and it has "
-            f"{described({name: free.get(name, 0) for name in self.needs})} free."
-        )
-        queued = self._usable and any(
-            not c.waiting or c.elastic for c in self._peers.claims.values()
-        )
-        if waited > self._patience and not queued:
-            if self.jury.nodes and not self.jury.settled:
-                self.jury.settle(more=False)
-                return
-            raise RunError(
-                f"{self.notice} Add nodes, end other work or ask for less; or set {WAIT_VARIABLE} "
-                f"to wait longer than {self._patience:g} s for an autoscaler."
-            )
-
-
-def _patience() -> float:
-    text = os.environ.get(WAIT_VARIABLE, _WAIT_SECONDS)
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{WAIT_VARIABLE} must be a number of seconds, not {text!r}.") from None
+            self.demand.staffed = time.monotonic()
+        self.notice = self.demand.notice()
+        if self.notice and self.demand.is_overdue:
+            if self.jury.settled or not self.jury.nodes:
+                raise self.demand.refusal()
+            self.jury.settle(more=False)

@@ -63,7 +63,7 @@ class Service:
 
     def claim(self) -> tuple[Any, ...] | None:
         """As plain values, which a run of another release can read."""
-        return astuple(claim) if self.pool and (claim := self.pool.claim) else None
+        return astuple(claim) if self.pool and (claim := self.pool.demand.claim) else None
 
     def hear_caller(self, testimony: bytes) -> None:
         assert self.pool is not None

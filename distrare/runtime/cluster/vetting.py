@@ -66,6 +66,10 @@ class Jury:
         }
 
     @property
+    def aside(self) -> set[str]:
+        return {node.id for node in self.nodes.values() if node.cause}
+
+    @property
     def backed(self) -> bool:
         return bool(self.caller or not self._first)
 
