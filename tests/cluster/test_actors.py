@@ -10,6 +10,7 @@ import pytest
 
 import distrare as dr
 from benchmarks import paths, systems
+from distrare.runtime.cluster import driver
 from tests.cluster.light import BOX, model
 from tests.cluster.waiting import until
 from tests.runtime.models import EVENT, METHODS, assert_same, first_to, on_call
@@ -169,3 +170,16 @@ def test_compiling_is_not_charged_to_max_time(where):
 
     call = {"above": 4.0, "method": "monte-carlo", "max_evaluations": 500, "max_time": 3, "rng": 0}
     assert where(dr.estimate, model(on_call(5, compile_once)), **call).evaluations == 500
+
+
+def test_a_coordinator_that_is_late_to_start_is_replaced(monkeypatch, caplog):
+    patient, deadlines = driver._poll_until, []
+
+    def first_is_late(deadline, poll):
+        deadlines.append(deadline)
+        patient(0 if deadline == deadlines[0] else deadline, poll)
+
+    monkeypatch.setattr(driver, "_poll_until", first_is_late)
+    run = dr.submit(dr.estimate, model(), **EVENT, name="late", workers=1)
+    assert_same(run.result(), here(dr.estimate, model(), **EVENT))
+    assert "did not start within 60 s" in caplog.text

@@ -1,10 +1,12 @@
 """The caller's side of a run on Ray: starting the coordinator actor and following it."""
 
 import contextlib
+import math
 import os
 import pickle
 import queue
 import threading
+import time
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
@@ -45,6 +47,7 @@ Environment = dict[str, str | None]
 
 ON_THE_HEAD = {"node:__internal_head__": 0.001}
 
+_START_SECONDS = 60.0
 _NEWS_SECONDS = 0.2
 _QUIET_SECONDS = 1.0  # with no bar to draw, asking often only takes CPU from the workers
 _RAY_NAMES = {"cpus": "CPU", "gpus": "GPU"}
@@ -185,9 +188,8 @@ def start(order: dict[str, Any], environment: Environment, poll: Poll) -> Any:
     environment = _not_given(environment, order)
     setting = shipping.setting(own | environment, same_files=not remote)
     setting |= order | {"for workers": environment}
-    actor: Any = ray.remote(DistrareCoordinator).options(**options).remote()
+    actor = _started(options, setting, poll)
     try:
-        _get(actor.start.remote(setting, f"{__package__}.service", "Service"), poll)
         first: News = pickle.loads(_get(actor.call.remote("begin"), poll))
         if isinstance(first.outcome, Exception):
             raise first.outcome
@@ -195,6 +197,33 @@ def start(order: dict[str, Any], environment: Environment, poll: Poll) -> Any:
         dismiss(actor)
         raise
     return actor
+
+
+def _started(options: dict[str, Any], setting: dict[str, Any], poll: Poll) -> Any:
+    """An actor's start now and then never answers, so another is tried, with more patience."""
+    patience = math.inf if options["runtime_env"] else _START_SECONDS  # packages may take long
+    while True:
+        actor: Any = ray.remote(DistrareCoordinator).options(**options).remote()
+        try:
+            start = actor.start.remote(setting, f"{__package__}.service", "Service")
+            _get(start, partial(_poll_until, time.monotonic() + patience, poll))
+            return actor
+        except BaseException as error:
+            dismiss(actor)
+            if not isinstance(error, TimeoutError):
+                raise
+        log.warning("The coordinator did not start within %g s. Trying another.", patience)
+        patience *= 2
+        with contextlib.suppress(ValueError):  # which says that its name is free again
+            while ray.get_actor(options["name"], options["namespace"]):
+                poll()
+                time.sleep(0.1)
+
+
+def _poll_until(deadline: float, poll: Poll) -> None:
+    poll()
+    if time.monotonic() > deadline:
+        raise TimeoutError
 
 
 def ask(actor: Any, seconds: float) -> News:
