@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import psutil
@@ -211,6 +212,8 @@ def test_a_job_saves_at_its_time_limit_and_resumes_when_requeued(slurm):
     assert any((folder / "run").iterdir())
     assert not os.path.exists(temporary)
 
+    # A node refuses a credential from the same second as the one in which it revoked the last.
+    time.sleep(3)
     slurm.run("scontrol", "update", f"JobId={job}", "StartTime=now")
     until(lambda: state() not in ("PENDING", "RUNNING", "COMPLETING"))
     ended = slurm.job(job)
