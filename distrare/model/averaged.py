@@ -15,7 +15,7 @@ from distrare.errors import InputError, ScoreError
 from distrare.model.calling import Failed, call
 from distrare.model.context import Context, Witness
 from distrare.model.model import Model
-from distrare.model.scoring import shown
+from distrare.model.scoring import arguments, shown
 from distrare.model.target import PROBE_CALLS, Target
 
 NOTHING = -800.0  # the logarithm that stands for a size of 0
@@ -107,16 +107,9 @@ class Averaged:
         model = self.model
         assert self.of is not None
         context.poll()
-        keywords: dict[str, Any] = model._inputs.by_name(x)
-        positional = [] if keywords else [x.copy()]
-        if not model.vectorized:
-            keywords = {name: value[0] for name, value in keywords.items()}
-            positional = [value[0] for value in positional]
         try:
             with np.errstate(all="ignore"):
-                given = call(
-                    self.of, positional, keywords | ({"rng": context.rng} if model.noisy else {})
-                )
+                given = call(self.of, *arguments(model, x, model.vectorized, context))
         except InputError as error:
             raise InputError(str(error).replace("The score", "of")) from None
         except Failed as failed:

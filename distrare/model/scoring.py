@@ -110,13 +110,7 @@ class Caller:
 
     def _call(self, x: Array, vectorized: bool) -> Outputs:
         model = self.model
-        keywords: dict[str, Any] = model._inputs.by_name(x)
-        positional = [] if keywords else [x.copy()]
-        if not vectorized:
-            keywords = {name: value[0] for name, value in keywords.items()}
-            positional = [value[0] for value in positional]
-        if model.noisy:
-            keywords["rng"] = self.context.rng
+        positional, keywords = arguments(model, x, vectorized, self.context)
         if model.time_limit is None:
             returned = call(model.score, positional, keywords)
         else:
@@ -162,9 +156,23 @@ class Caller:
         return np.array([[call.outputs[name] for name in self.wanted or [SCORE]] for call in calls])
 
 
+def arguments(
+    model: Model, x: Array, vectorized: bool, context: Context
+) -> tuple[list[Any], dict[str, Any]]:
+    """What the score takes for these rows, or unless `vectorized`, for the first."""
+    keywords: dict[str, Any] = model._inputs.by_name(x)
+    positional = [] if keywords else [x.copy()]
+    if not vectorized:
+        keywords = {name: value[0] for name, value in keywords.items()}
+        positional = [value[0] for value in positional]
+    if model.noisy:
+        keywords["rng"] = context.rng
+    return positional, keywords
+
+
 def _is_a_width(model: Model, count: int) -> bool:
-    if arguments := model._inputs.arguments:
-        return any(count in argument.shape for argument in arguments)
+    if named := model._inputs.arguments:
+        return any(count in argument.shape for argument in named)
     return count == model.dimension
 
 

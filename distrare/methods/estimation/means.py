@@ -101,8 +101,7 @@ class Mean:
         if not (state.proposal and state.sums):
             return
         for count in engine.budget.rounds(state, partial(self._next_round, state, engine)):
-            empty = replace(state.sums, count=0)
-            task = partial(means.summed, state.proposal, state.shift, empty)
+            task = partial(means.summed, state.proposal, state.shift, state.sums)
             sizes = lengthening(count, self.averaged.target.batch, state.blocks, False)
             for sums in engine.map(Block((2, i), partial(task, n)) for i, n in sizes):
                 state.sums, state.blocks = state.sums + sums, state.blocks + 1
