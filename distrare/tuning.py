@@ -168,6 +168,11 @@ FEWEST_CALLS = 8  # that gave numbers; fewer fit nothing
 FITTED_CALLS, KEPT_CALLS = 250, 600  # for the hyperparameters and the process; both cost a cube
 FITTING_STEPS = (20, 5)  # for the likeliest warp and for the others; each fit goes on from the last
 SHORT_LENGTH = 0.4  # deviations for each input, as a second start of a fit
+CLIFF, CLIFF_DEVIATIONS = (
+    10,
+    4,
+)  # usual margins by which a hit tops so many deviations of the misses' fit
+SMOOTH_BRANCH = 0.2  # of the misses' spread; where their fit is worse, a cliff may be a heavy tail
 HOPE = 1.5  # deviations; the event that is explored then holds most of the doubt
 # Surrogates: learning
 ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far

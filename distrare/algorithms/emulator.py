@@ -93,6 +93,12 @@ class Margin:
         process = GaussianProcess(rows, warps[best](values), fits[best][1])
         return cls(warps[best], process, [logs for _, logs in fits])
 
+    def foreseen(self, rows: Floats) -> Floats:
+        seen = zip(self.process.rows, self.process.left_out(), strict=True)
+        left_out = {row.tobytes(): value for row, value in seen}
+        pairs = zip(rows, self.process.mean(rows), strict=True)
+        return self.warp.undone(np.array([left_out.get(row.tobytes(), own) for row, own in pairs]))
+
 
 @dataclass(frozen=True)
 class Emulator:
@@ -109,8 +115,11 @@ class Emulator:
         found = [(m.warp, *m.process.predict(rows)) for m in self.margins]
         return self._combined([warp.undone(mean + tuning.HOPE * sd) for warp, mean, sd in found])
 
-    def left_out(self) -> Floats:
-        return self._combined([m.warp.undone(m.process.left_out()) for m in self.margins])
+    def foreseen(self, rows: Floats, level: float, usual: Floats) -> Floats:
+        """Each row's height over the level had it not been called, where a `usual` row's is -1."""
+        units = [abs(level - m.warp.undone(m.process.mean(usual))[0]) for m in self.margins]
+        pairs = zip(self.margins, np.maximum(units, 1e-100), strict=True)
+        return self._combined([(margin.foreseen(rows) - level) / unit for margin, unit in pairs])
 
     def judged(self, rows: Floats, level: float) -> tuple[Floats, Floats, Integers]:
         """The scores, their deviations above a level, and which margin decides each."""

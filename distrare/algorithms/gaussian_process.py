@@ -7,24 +7,27 @@ no more points than inputs. The noise grows with a value's size, since only its 
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 from scipy.linalg import lapack
 
-from distrare.arrays import Floats
+from distrare.arrays import Array, Floats
 from distrare.compiled import kernel
 
 Seen = tuple[Floats, Floats]  # rows as the kernel sees them, and as the trend does
 
-_CHUNK = 1024  # rows of a prediction, so that its matrices stay in the cache
+_CHUNK = 256  # rows of a prediction, so that its matrices stay in the cache
 _JITTER = 1e-11  # of the prior variance
 _ROUGH = 1e-8  # of the values' squares
 _LENGTHS = (0.25, 500.0)
 # The variances of the three trends and the noise, over the kernel's. Then the kernel's own, and
 # that of the noise that grows, over the values' squares.
 _FIRST = [1.0, 1.0, 0.1, 1e-4, 1.0, 1e-4]
+_LINEAR = [100.0, 3.0, 0.1, 1e-6, 0.3, 1e-6]
+_FAINT = 1e-9  # the precision of a site that says nothing
+_SWEEPS, _DAMPING = 25, 0.5  # all sites move at once, which overshoots where many agree
 _BOUNDS = [(1e-4, 1e6)] * 3 + [(1e-9, 10.0), (1e-12, 1e5), (1e-10, 0.02)]
 
 
@@ -32,18 +35,25 @@ _BOUNDS = [(1e-4, 1e6)] * 3 + [(1e-9, 10.0), (1e-12, 1e5), (1e-10, 0.02)]
 class GaussianProcess:
     """Through the `values` at the `rows`, whose first columns the kernel sees.
 
-    `logs` has the logarithms of those columns' lengths, and of the six variances.
+    `logs` has the logarithms of those columns' lengths, and of the six variances. `slack` has more
+    noise for each value, as a share of the kernel's variance.
     """
 
     rows: Floats
     values: Floats
     logs: Floats
+    slack: Floats | float = 0.0
 
     @classmethod
     def first(
         cls, rows: Floats, values: Floats, width: int, length: float = 3.0
     ) -> "GaussianProcess":
         return cls(rows, values, np.log([length * math.sqrt(width)] * width + _FIRST))
+
+    @classmethod
+    def nearly_linear(cls, rows: Floats, values: Floats, width: int) -> "GaussianProcess":
+        """For too few values to fit. It may change by about their size over one deviation."""
+        return cls(rows, values, np.log([3 * math.sqrt(width)] * width + _LINEAR))
 
     @property
     def width(self) -> int:
@@ -71,6 +81,31 @@ class GaussianProcess:
             options={"maxfun": steps, "maxiter": steps, "ftol": 1e-4},
         )  # fmt: skip
         return GaussianProcess(self.rows, self.values, found.x), -float(found.fun)
+
+    def censored(self, rows: Floats, values: Floats, exact: Array) -> "GaussianProcess":
+        """With this prior, through the `exact` values and below the others.
+
+        By expectation propagation (Minka 2001): each bound becomes a noisy value, its site, that
+        gives the posterior there the mean and variance that the bound would.
+        """
+        scale = self._size * math.exp(self.logs[-2])
+        pulls, precisions = np.zeros(len(rows)), np.full(len(rows), _FAINT)
+        for sweep in range(_SWEEPS + 1):
+            sites = np.where(exact, values, pulls / precisions * math.sqrt(scale))
+            logs = self.logs.copy()
+            logs[-2] = math.log(scale / (np.mean(sites**2) + 1e-300))
+            process = GaussianProcess(rows, sites, logs, ~exact / precisions)
+            if sweep < _SWEEPS:
+                apart = 1 / (process._solved[0] ** 2).sum(axis=0) - process.slack
+                middle, spread = process.left_out() / math.sqrt(scale), np.maximum(apart, 1e-9)
+                room = np.clip((values / math.sqrt(scale) - middle) / np.sqrt(spread), -30, 30)
+                hazard = np.exp(-(room**2) / 2 - special.log_ndtr(room)) / math.sqrt(2 * math.pi)
+                lost = np.clip(hazard * (room + hazard), 1e-30, 1 - 1e-6)
+                precision = lost / (1 - lost) / spread
+                pull = precision * (middle - np.sqrt(spread) * hazard / lost)
+                pulls += _DAMPING * (np.where(exact, 0, pull) - pulls)
+                precisions += _DAMPING * (precision + _FAINT - precisions)
+        return process
 
     def mean(self, rows: Floats) -> Floats:
         (_, weights, _), (own, features) = self._solved, self._own
@@ -105,13 +140,14 @@ class GaussianProcess:
         root, weights, _ = self._solved
         return np.asarray(self.values - weights / (root**2).sum(axis=0))
 
-    def __getstate__(self) -> dict[str, Floats]:
-        return {"rows": self.rows, "values": self.values, "logs": self.logs}
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @functools.cached_property
     def _solved(self) -> tuple[Floats, Floats, float]:
         """The inverse of the kernel's Cholesky factor, the values' weights, and the variance."""
-        factor = _factored(_cross(self._own, self._own), self._noise(self.logs).sum(axis=0))
+        noise = self._noise(self.logs).sum(axis=0) + self.slack
+        factor = _factored(_cross(self._own, self._own), noise)
         weights = linalg.cho_solve((factor, True), self.values)
         root = lapack.dtrtri(factor, lower=True)[0]
         return root, weights, self._size * math.exp(self.logs[-2])
@@ -185,7 +221,9 @@ class GaussianProcess:
 
 
 def _cross(a: Seen, b: Seen) -> Floats:
-    return np.asarray(_matern(a[0], b[0]) + a[1] @ b[1].T)
+    matrix = _matern(a[0], b[0])
+    matrix += a[1] @ b[1].T
+    return matrix
 
 
 def _chunks(rows: Floats) -> list[Floats]:
@@ -206,7 +244,8 @@ def _factored(matrix: Floats, noise: Floats) -> Floats:
 def _matern(a: Floats, b: Floats, slope: Floats | None = None) -> Floats:
     """`slope` gets minus twice the derivative in the squared distance."""
     distances = _distances(a @ b.T, (a * a).sum(axis=1), (b * b).sum(axis=1))
-    decay = np.exp(-distances)
+    decay = np.negative(distances)
+    np.exp(decay, out=decay)
     if slope is not None:
         np.multiply(1 + distances, decay * (5 / 3), out=slope)
     return _shaped(distances, decay)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import distrare as dr
-from benchmarks.slow import CASES, one_at_a_time
+from benchmarks.trials import SLOW, one_at_a_time
 from tests.helpers import assert_near
 
 NORMAL = stats.norm()
@@ -25,7 +25,7 @@ def first(x):
 
 @pytest.mark.parametrize("name", ["four-branch", "oscillator", "RP8", "metaball"])
 def test_a_few_hundred_calls_give_the_answer(name):
-    case = one_at_a_time(CASES[name])
+    case = one_at_a_time(SLOW[name])
     result = case.estimate(rng=0)
     assert (result.method, result.status) == ("surrogate", "converged")
     assert result.details["reason"] == "the score is slow"
@@ -52,6 +52,13 @@ def test_rounds_have_the_size_of_the_batch():
     result = dr.estimate(slow(sum), above=6, method=dr.Surrogate(batch=10), rng=0)
     assert_near(result, NORMAL.sf(6 / math.sqrt(2)))
     assert not (result.history["samples"].to_numpy() % 10).any()
+
+
+def test_a_mode_in_other_units_is_learnt_from_its_cliff():
+    model = slow(lambda x: min(4 - x[:3].sum() / 3**0.5, 1e3 * (4 - x[3:].sum() / 3**0.5)), 6)
+    result = dr.estimate(model, below=0, rng=0)
+    assert (result.method, result.status) == ("surrogate", "converged")
+    assert_near(result, 1 - NORMAL.cdf(4) ** 2)
 
 
 def hidden(x):
@@ -173,7 +180,7 @@ def test_a_design():
 
 
 def test_an_interval_allows_for_a_part_that_the_surrogate_lacks():
-    case = one_at_a_time(CASES["largest of 30"])
+    case = one_at_a_time(SLOW["largest of 30"])
     with pytest.warns(dr.ResultWarning) as caught:
         result = case.estimate(max_evaluations=400, rng=0)
     assert "unexplained-calls" in [each.message.code for each in caught]
@@ -181,7 +188,7 @@ def test_an_interval_allows_for_a_part_that_the_surrogate_lacks():
 
 
 def test_degenerate_weights_do_not_vouch_for_their_own_error():
-    case = one_at_a_time(CASES["hidden fault"])
+    case = one_at_a_time(SLOW["hidden fault"])
     with pytest.warns(dr.ResultWarning):
         ends = [case.estimate(max_evaluations=1000, rng=seed).log_interval() for seed in range(30)]
     assert sum(low < case.log_truth < high for low, high in ends) >= 24

@@ -35,6 +35,16 @@ def test_its_errors_are_about_as_large_as_it_says():
     assert np.median(np.abs(own.left_out() - own.values)) < 0.02
 
 
+def test_a_bound_gives_the_moments_of_a_truncated_normal():
+    own, row = process(8), np.hstack([np.full((1, 3), 0.5), np.full((1, 3), math.exp(0.5))])
+    own.logs[[-3, -1]] = -20  # no noise, which a second call at the row would draw anew
+    rows, exact = np.vstack([own.rows, row]), np.arange(9) < 8
+    [mean], [deviation] = own.censored(rows, np.append(own.values, 1e6), exact).predict(row)
+    bounded = own.censored(rows, np.append(own.values, mean - deviation / 2), exact)
+    law = stats.truncnorm(-np.inf, -1 / 2, mean, deviation)
+    assert np.ravel(bounded.predict(row)) == pytest.approx([law.mean(), law.std()], rel=0.01)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("zero", [0.0, 1.0])
 def test_a_warp_keeps_order_and_can_be_undone(sign, zero):

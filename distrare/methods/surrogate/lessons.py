@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from distrare import tuning
 from distrare.algorithms.audit import Draws, log_ceiling, unvisited
+from distrare.algorithms.branches import split
 from distrare.algorithms.emulator import Emulator, Margin, chosen, usable
 from distrare.algorithms.widening import Chains, Event
 from distrare.arrays import Floats
@@ -83,13 +84,15 @@ class Teacher:
         data = data[chosen(data.scores, level, tuning.KEPT_CALLS)]
         width = target.model.dimension + len(self.subject.units)
         zeros = target.oriented(np.zeros((1, data.margins.shape[1])))[0]
-        margins = [
-            Margin.fit(
-                data.rows, own, width, (level, zero), last.emulator.margins[k] if last else None
-            )
+        before, margins = last.emulator.margins if last else [], []
+        if last and len(zeros) == 1 and (last.unexplained or last.doubt > 1 or before[1:]):
+            margins = split(data.rows, data.margins[:, 0], width, (level, zeros[0]), before)
+        every = target.every and not margins
+        margins = margins or [
+            Margin.fit(data.rows, own, width, (level, zero), before[k] if last else None)
             for k, (own, zero) in enumerate(zip(data.margins.T, zeros, strict=True))
         ]
-        lesson = Lesson(Emulator(margins, target.every), self.subject.origin, level)
+        lesson = Lesson(Emulator(margins, every), self.subject.origin, level)
         return replace(lesson, unexplained=last.unexplained) if last else lesson
 
     def study(
@@ -244,16 +247,12 @@ class Teacher:
         earlier = {row.tobytes() for row in lesson.unexplained.rows} if lesson.unexplained else ()
         apart |= np.array([row.tobytes() in earlier for row in hits.rows], bool)
         hits = hits[apart & bool(parts.radius)]
-        seen = zip(emulator.margins[0].process.rows, emulator.left_out(), strict=True)
-        left_out = {row.tobytes(): score for row, score in seen}
-        pairs = zip(hits.rows, emulator.scores(hits.rows), strict=True)
-        foreseen = np.array([left_out.get(row.tobytes(), score) for row, score in pairs])
-        usual = emulator.scores(self.subject.rows(problem, lesson.t, np.zeros((1, dimension))))[0]
+        usual = self.subject.rows(problem, lesson.t, np.zeros((1, dimension)))
         here = (
             np.abs(hits.rows[:, dimension:-dimension] - lesson.t).max(axis=1, initial=0)
             <= tuning.NEARBY
         )
-        return hits[here & (foreseen < level - tuning.FORESEEN * abs(level - usual))]
+        return hits[here & (emulator.foreseen(hits.rows, level, usual) < -tuning.FORESEEN)]
 
 
 def _log_lacking(data: Data, unexplained: Data, level: float, dimension: int) -> float:
