@@ -32,6 +32,10 @@ class Version:
         context = multiprocessing.get_context("spawn")
         self.pool = ProcessPoolExecutor(1, context, _import_from, (str(tree),))
 
+    def call(self, name, *arguments):
+        """A future for a function of `benchmarks.trials`."""
+        return self.pool.submit(_call, name, *arguments)
+
     def __enter__(self):
         return self
 
@@ -57,11 +61,11 @@ def _call(name, *arguments):
 def measured(versions, section, seeds):
     """For each of a section's jobs, an array of version by seed by field."""
     rows, halves = {}, (range(seeds // 2), range(seeds // 2, seeds))
-    for job in versions[0].pool.submit(_call, "jobs", section).result():
+    for job in versions[0].call("jobs", section).result():
         parts = []
         for turn, half in enumerate(halves):  # one core may be a third slower, so they swap
             asked = [
-                version.pool.submit(_call, "run", section, job, half, turn + i)
+                version.call("run", section, job, half, turn + i)
                 for i, version in enumerate(versions)
             ]
             parts.append(np.reshape([answer.result() for answer in asked], (2, len(half), 7)))

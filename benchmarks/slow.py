@@ -13,20 +13,16 @@ from unittest import mock
 import numpy as np
 
 import distrare as dr
-from benchmarks import reference
-from benchmarks.applications import STRUCTURES, youn_choi
+from benchmarks.applications import youn_choi
 from benchmarks.kept import kept
-from benchmarks.reference import Case, Z, above, total
-from benchmarks.trials import one_at_a_time
+from benchmarks.reference import Z, above, total
+from benchmarks.trials import SLOW, one_at_a_time
 from distrare.methods.worker import Worker
-from examples import beam
 
-# The beam's answer is from importance sampling to 0.1%.
-CASES = reference.CASES | STRUCTURES | {"beam": Case(beam.model, {"below": 0}, -15.020)}
 SETS = {
     "default": ["beam", "truss", "oscillator", "four-branch", "RP8", "RP22"],
     "harder": ["diffusion", "Rastrigin", "linear", "bridge A", "exponential sum"],
-    "all": list(CASES),
+    "all": list(SLOW),
 }
 OPTIMUM = {"a": 3.4539, "b": 3.2750}
 
@@ -49,7 +45,7 @@ def timed(call):
 
 
 def trial(name, budget, seed):
-    case = one_at_a_time(CASES[name])
+    case = one_at_a_time(SLOW[name])
     rng = [seed, zlib.crc32(name.encode())]  # or problems would share their luck
     result, seconds, depth = timed(partial(case.estimate, max_evaluations=budget, rng=rng))
     low, high = result.log_interval()

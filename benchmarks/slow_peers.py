@@ -17,7 +17,8 @@ import openturns as ot
 from sklearn import gaussian_process
 
 from benchmarks.reference import total
-from benchmarks.slow import CASES, SETS
+from benchmarks.slow import SETS
+from benchmarks.trials import SLOW
 from distrare.algorithms.gaussian_process import GaussianProcess
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -101,7 +102,7 @@ def active_kriging(margin, seed):
 
 
 def row(name, label, peer, seeds):
-    case, runs = CASES[name], []
+    case, runs = SLOW[name], []
     for seed in range(seeds):
         margin = Margin(case)
         try:
@@ -145,7 +146,7 @@ if __name__ == "__main__":
         for name in SETS["default"]:
             row(name, "FORM, then sampling", form_then_sampling, given.seeds)
         for name in SETS["default"]:
-            if importlib.util.find_spec("UQpy") and CASES[name].log_truth > math.log(
+            if importlib.util.find_spec("UQpy") and SLOW[name].log_truth > math.log(
                 20 / CANDIDATES
             ):
                 row(name, "AK-MCS", active_kriging, given.kriging_seeds)

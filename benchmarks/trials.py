@@ -4,6 +4,7 @@ import math
 import os
 import time
 import warnings
+import zlib
 from functools import partial
 
 import numpy as np
@@ -12,11 +13,11 @@ import distrare as dr
 from benchmarks import systems
 from benchmarks.applications import STRUCTURES
 from benchmarks.reference import CASES, PEER, Case, total
+from examples import beam
 
 FRUGAL = ("linear", "bridge A", "four-branch")
-# Those that a surrogate has not mastered in 300 calls, and two that it cannot serve.
-MISFITS = ("grid 2x2", "two tails", "parallel", "series", "largest of 30", "truss, two modes")
-MISFITS += ("two masses", "Rastrigin", "piecewise in 20", "coins", "noisy")
+# The beam's answer is from importance sampling to 0.1%.
+SLOW = CASES | STRUCTURES | {"beam": Case(beam.model, {"below": 0}, -15.020)}
 _CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 _CITIES = np.random.default_rng(0).random((40, 2))
 
@@ -33,9 +34,16 @@ def one_at_a_time(case):
     return Case(slow, case.event, case.log_truth)
 
 
-def _slow(budget):
-    cases = {name: one_at_a_time((CASES | STRUCTURES)[name]) for name in MISFITS}
-    return {name: partial(_estimate, case, max_evaluations=budget) for name, case in cases.items()}
+def slow_names():
+    return list(SLOW)
+
+
+def slow_miss(name, budget, seed):
+    """The real relative error of a run on a slow score. With no estimate, it is 1."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    case, rng = one_at_a_time(SLOW[name]), [seed, zlib.crc32(name.encode())]
+    miss = _estimate(case, max_evaluations=budget, rng=rng)[1][-1]
+    return 1.0 if math.isnan(miss) else miss
 
 
 def _estimates(names, **options):
@@ -58,8 +66,6 @@ SECTIONS = {
     "calibration": _estimates(name for name in CASES if name != "grid 3x10"),
     "speed": _estimates(PEER, max_evaluations=200_000),
     "frugality": _estimates(FRUGAL, max_evaluations=10_000),
-    "2,000 calls": _slow(2000),
-    "10,000 calls": _slow(10_000),
     "other verbs": {
         "quantile": _timed(dr.quantile, CASES["exponential sum"].model, 1e-12),
         "splitting": _timed(CASES["bridge A"].estimate, method="splitting"),
@@ -86,7 +92,7 @@ def run(section, job, seeds, core):
     call, rows = SECTIONS[section][job], []
     if _CORES:
         os.sched_setaffinity(0, [_CORES[core % 2 % len(_CORES)]])
-    if not (seeds.start or "calls" in section):
+    if not seeds.start:
         call(rng=10**6)  # loads the compiled kernels
     for seed in seeds:
         start = time.process_time()
