@@ -48,21 +48,48 @@ MEANS = {
 }
 
 
+def _shortfall(law, p):
+    level = law.isf(p)
+    return level + law.expect(lambda x: x - level, lb=level) / p
+
+
+SHORTFALLS = {
+    "shortfall, credit": (MEANS["credit"][0], 1e-4, 69.367),
+    "shortfall, exponential sum": (MEANS["plain"][0], 1e-9, _shortfall(stats.gamma(10), 1e-9)),
+    "shortfall, Poisson sum": (
+        dr.Model([stats.poisson(2)] * 6, total),
+        1e-6,
+        _shortfall(stats.poisson(12), 1e-6),
+    ),
+    "shortfall, lognormal product": (
+        dr.Model([stats.lognorm(0.5)] * 4, lambda x: x.prod(axis=1)),
+        1e-5,
+        math.exp(0.5) * Z.sf(Z.isf(1e-5) - 1) / 1e-5,
+    ),
+    "shortfall, Pareto": (dr.Model(stats.pareto(2.5), total), 1e-4, 1e-4**-0.4 / 0.6),
+    "shortfall, 2.5%": (_NORMAL, 0.025, Z.pdf(Z.isf(0.025)) / 0.025),
+}
+
+
 def trial(name, seed):
-    model, options, exact = MEANS[name]
-    began = time.process_time()
-    result = dr.expect(model, **options, rng=[seed, zlib.crc32(name.encode())])
-    seconds, (low, high) = time.process_time() - began, result.interval()
-    covered, off = (
-        np.mean((low <= exact) & (exact <= high)),
-        abs(result.value - exact) / result.error,
-    )
-    return covered, np.max(off), bool(result.warnings), np.max(result.relative_error), seconds
+    """Whether it covers; its miss and its error, from the interval; whether it warns; its time."""
+    model, question, exact = (MEANS | SHORTFALLS)[name]
+    began, rng = time.process_time(), [seed, zlib.crc32(name.encode())]
+    if name in MEANS:
+        result = dr.expect(model, **question, rng=rng)
+        value, (low, high) = result.value, result.interval()
+    else:
+        result = dr.quantile(model, question, rng=rng)
+        value, (low, high) = result.shortfall, result.shortfall_interval()
+    seconds, covered = time.process_time() - began, np.mean((low <= exact) & (exact <= high))
+    off = 1.96 * abs(value - exact) / np.where(exact > value, high - value, value - low)
+    error = np.max((high - low) / 3.92 / abs(value))
+    return covered, np.max(off), bool(result.warnings), error, seconds
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*MEANS])
+    parser.add_argument("names", nargs="*", default=[*MEANS, *SHORTFALLS])
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument(
         "--first-seed", type=int, default=100, help="earlier ones served for tuning"

@@ -156,6 +156,10 @@ MEAN_SEARCH_SHARE, SEARCH_AGAIN = 0.6, 3  # of a budget; and times that, for whi
 MEAN_TRIALS, MEAN_TRIAL = 2, Allowance(4000, 200, 1 / 6, True)  # they refit the proposal
 SETTLED_MEAN = (100, 30)  # effective draws, and degrees of freedom that a pole seldom reaches
 CANCELLED = (1 / 30, 1 / 3)  # of the mean size, for a cheap and a slow score; a mean of 0 must end
+# A quantile's shortfall
+FIRM_TAIL = 0.35  # a relative error, about that of eight samples; beyond it the tail is foretold
+SHORTFALL_REACH = 2.0  # in log-probability; the tail so far inside the quantile shows its shape too
+SHAPE_DRIFT = 0.03  # of a Pareto shape beyond the curve; a lognormal's falls by about that
 
 # Several outputs
 SCALING_DRAWS = Allowance(256, 5, 1 / 8)  # a margin's scale need only be right to a factor of two

@@ -1,15 +1,24 @@
 """The result of `quantile`."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from distrare.errors import ResultWarning
 from distrare.results.base import Result
 from distrare.results.text import digits_for, percent
 from distrare.stats.intervals import critical, outermost_crossing
+from distrare.stats.shortfall import Shortfall
+from distrare.stats.tails import Curve
+
+_NO_MEAN = (
+    "The tail may be too heavy to have a mean, so the shortfall has no bound. A smaller rel_error "
+    "shows more of the tail, and expect(model, above=...) tells whether the mean exists."
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -37,11 +46,51 @@ class QuantileResult(Result):
     probability: float
     tail: str
 
+    @property
+    def shortfall(self) -> float:
+        """The expected shortfall: the mean score in the rarer tail, from the quantile outward.
+
+        Of a tie at the quantile it counts just the share that fills the tail's probability.
+        Reading it warns where the curve cannot rule out a tail too heavy to have a mean.
+        """
+        if math.isfinite(self.value) and not np.isfinite(self.shortfall_interval()).all():
+            warnings.warn(ResultWarning(_NO_MEAN, "no-mean"), stacklevel=2)
+        return self._tail_mean
+
+    def shortfall_interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
+        """A confidence interval. Its far end is infinite where the tail may have no mean."""
+        sign = self._sign
+        if math.isfinite(self.value):
+            near, far = self._shortfall.interval(confidence)
+        else:
+            near, far = self.interval(confidence=confidence)[sign < 0] * sign, math.inf
+        return (near, far) if sign > 0 else (-far, -near)
+
+    @property
+    def _sign(self) -> float:
+        """1 if the rarer tail is the upper one."""
+        return 1.0 if (self.tail == "upper") == (self.probability <= 0.5) else -1.0
+
+    @property
+    def _shortfall(self) -> Shortfall:
+        levels, *rest = (column.to_numpy() for column in self.curve.columns)
+        draws = math.inf if self.method in ("surrogate", "switching") else None
+        if self.method == "cross-entropy":
+            draws = self.history["samples"][-1].as_py()
+        rarer, curve = (
+            min(self.probability, 1 - self.probability),
+            Curve(self._sign * levels, *rest),
+        )
+        return Shortfall(curve, self._sign * self.value, rarer, draws)
+
+    @property
+    def _tail_mean(self) -> float:
+        return self._sign * self._shortfall.value if math.isfinite(self.value) else self.value
+
     def interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
         """The levels whose tail probability cannot be told from the one asked for."""
         levels, log_tail, error, freedom = (column.to_numpy() for column in self.curve.columns)
-        sign = 1.0 if (self.tail == "upper") == (self.probability <= 0.5) else -1.0
-        target = math.log(min(self.probability, 1 - self.probability))
+        sign, target = self._sign, math.log(min(self.probability, 1 - self.probability))
         reach = critical(confidence, freedom) * np.where(np.isfinite(log_tail), error, 0.0)
         near, far = (
             outermost_crossing(sign * levels, log_tail, reach, target, side) for side in (-1, 1)
@@ -61,9 +110,18 @@ class QuantileResult(Result):
             ("quantile", value),
             ("95% interval", f"{low:.{digits}g} to {high:.{digits}g}"),
             ("relative error", f"{percent(self.relative_error)} of the tail probability"),
+            *[("shortfall", self._shortfall_text())] * math.isfinite(self.value),
         ]
+
+    def _shortfall_text(self) -> str:
+        value, (low, high) = self._tail_mean, self.shortfall_interval()
+        if not math.isfinite(high - low):
+            return f"beyond {low if self._sign > 0 else high:.3g}; the tail may have no mean"
+        digits = digits_for((high - low) / 4 / abs(value)) if value else 4
+        return f"{value:.{digits}g} (95% interval {low:.{digits}g} to {high:.{digits}g})"
 
     def _json(self) -> dict[str, Any]:
         names = ("value", "relative_error", "probability", "tail")
         own = {name: getattr(self, name) for name in names} | {"interval": self.interval()}
+        own |= {"shortfall": self._tail_mean, "shortfall_interval": self.shortfall_interval()}
         return own | super()._json()
