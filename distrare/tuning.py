@@ -156,6 +156,16 @@ MEAN_SEARCH_SHARE, SEARCH_AGAIN = 0.6, 3  # of a budget; and times that, for whi
 MEAN_TRIALS, MEAN_TRIAL = 2, Allowance(4000, 200, 1 / 6, True)  # they refit the proposal
 SETTLED_MEAN = (100, 30)  # effective draws, and degrees of freedom that a pole seldom reaches
 CANCELLED = (1 / 30, 1 / 3)  # of the mean size, for a cheap and a slow score; a mean of 0 must end
+# Means along paths; depths are logarithms of a probability, beyond where the event is first met
+MEAN_DEPTH = (-27.0, -14.0)  # to which a process's pilot climbs at least, and a simulator's
+ENDLESS_DEPTH, RAREST_GIVEN = -90.0, -230.0  # where it gives up on a mean, and on its event
+LAST_LEGS, NEGLIGIBLE_REST = 4, 1e-3  # a pilot is done when so many legs hold so small a share
+EVEN_STRIDE, EVEN_SHARE = 5.0, 0.04  # a depth, and what each adds to a mean that has no end
+LENGTHENING, LONG_PACE = (-9.0, 3.0), 100  # a depth, and growth over the last legs; so many steps
+ENDLESS_REST = 0.25  # of a mean, beyond the last level of a pilot that has given up
+WORTH_A_LEG = 0.01  # of a mean; the paths for less need no cloning
+PLAIN_FOR_A_MEAN = Allowance(500, 16)  # a population's first paths; a process's meet wide draws
+
 # A quantile's shortfall
 FIRM_TAIL = 0.35  # a relative error, about that of eight samples; beyond it the tail is foretold
 SHORTFALL_REACH = 2.0  # in log-probability; the tail so far inside the quantile shows its shape too

@@ -18,6 +18,7 @@ from distrare.algorithms.chains import Seeds, Stage
 from distrare.algorithms.splitting import Population, Splitter, Step
 from distrare.arrays import Array, Floats, Integers
 from distrare.model.legs import Fate, Leg, Outcome, Particles, Starts
+from distrare.model.rewards import Earned
 from distrare.stats.resampling import systematic
 
 Run = Callable[[list[Leg], Starts], Outcome]
@@ -118,6 +119,7 @@ class Ensemble(Population):
     `logs` has their estimates at the levels so far, and `tails` at the thresholds. `times` is the
     time in a cycle that the legs have measured. `lost` has the weight of the paths that were cut,
     that of those that failed, and the former's time in the event. All but `times` are logarithms.
+    For a mean, `earned` has their sums, and `sizes` a row for each leg with its absolute values'.
     """
 
     seeds: Integers
@@ -127,6 +129,8 @@ class Ensemble(Population):
     states: Any = None
     log_weights: Floats = field(default_factory=lambda: np.empty(0))
     tails: Floats | None = None
+    earned: Earned | None = None
+    sizes: Earned | None = None
 
     @classmethod
     def of(cls, seeds: Integers) -> "Ensemble":
@@ -165,6 +169,8 @@ class Ensemble(Population):
             self.times + np.exp(sums[:, 0]),
             np.logaddexp(self.lost, sums[:, 1:]),
         )
+        if outcome.earned:
+            self._earn(outcome.earned, ran.draw)
         if leg.thresholds is None:
             passed = outcome.fates == Fate.PASSED
             parts = [(outcome.survivors, ran.draw.owner[passed], ran.logs(outcome.weights)[passed])]
@@ -178,6 +184,13 @@ class Ensemble(Population):
             self.log_probabilities = self._above(-np.inf)
             self.logs = np.column_stack([self.logs, self.log_probabilities])
         self.passed += 1
+
+    def _earn(self, paths: Earned, draw: Draw) -> None:
+        units, every = np.exp(draw.units), np.arange(len(self.seeds))
+        earned = paths.grouped(draw.owner, units)
+        self.earned = earned.plus(every, self.earned) if self.earned else earned
+        size = replace(paths, sums=(units[draw.owner] @ np.abs(paths.sums))[None])
+        self.sizes = Earned.joined([self.sizes, size]) if self.sizes else size
 
     def measure(self, ran: Ran, thresholds: Floats) -> Floats:
         """The tails that a leg gives, before the populations have advanced by it."""

@@ -52,6 +52,7 @@ def estimate(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> 
     "--of", metavar="NAME", help="A function to average: in MODEL's file, or file.py:name."
 )
 @level_options
+@_within_option
 @run_options
 def expect(method: str, **options: Any) -> None:
     """The mean of MODEL's score or of a function, given any event."""

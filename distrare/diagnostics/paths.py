@@ -33,6 +33,16 @@ def lost_paths(lost: Floats, reaching: float, inside: float, error: float) -> li
     )
 
 
+def adds_evenly(shares: Floats, logs: list[float]) -> bool:
+    """Whether a mean grows alike with each power of ten in rarity, as far as levels were found.
+
+    `shares` are those of it from each leg on, and `logs` the probabilities at the legs' ends.
+    """
+    depths = np.arange(0, -min(logs, default=0.0), tuning.EVEN_STRIDE)
+    beyond = np.interp(depths, [0, *np.negative(logs)], shares[: len(logs) + 1])
+    return bool((-np.diff(beyond) > tuning.EVEN_SHARE).sum() >= max(len(depths) - 3, 5))
+
+
 def coarse_durations(stay: float, within: float, paths: list[Floats] | None) -> list[Diagnostic]:
     """Durations that differ by state may be means, which matters if the first `stay` is long."""
     steps = np.concatenate([[stay], *(np.diff(rows[:, 0]) for rows in paths or [])])

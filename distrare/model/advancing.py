@@ -16,6 +16,7 @@ from distrare.errors import InputError, ScoreError
 from distrare.model.cloning import Cloner, Cloning, Packed
 from distrare.model.context import Context, Witness
 from distrare.model.legs import Fate, Leg, Outcome, Particles, Starts, Trace, rescored
+from distrare.model.rewards import Earned, Reward
 from distrare.model.simulator import Simulator
 
 MOST_ADVANCES = 100_000  # of a path with no horizon
@@ -67,6 +68,7 @@ class Advances:
     within: float = math.inf
     cloning: Cloning = Cloning.REPLAY
     sending: bool = False
+    reward: Reward | None = None
 
     @property
     def resources(self) -> dict[str, float]:
@@ -80,7 +82,8 @@ class Advances:
         return {name: value for name, value in vars(self).items() if name != "cloner"}
 
     def identity(self) -> dict[str, Any]:
-        return {"simulator": True, "tail": "upper" if self.sign > 0 else "lower"}
+        own = {"of": self.reward.of is not None} if self.reward else {}
+        return {"simulator": True, "tail": "upper" if self.sign > 0 else "lower"} | own
 
     def probe(self, context: Context) -> Floats:
         scores = np.zeros((_PROBED_PATHS, _PROBED_ADVANCES + 1))
@@ -97,17 +100,21 @@ class Advances:
     def run(
         self, legs: list[Leg], starts: Starts, context: Context, trace: Trace | None = None
     ) -> Outcome:
-        level, rows, arrived = legs[-1].level, [], []
+        level, rows, arrived, earned = legs[-1].level, [], [], [Earned.none(0)]
         line, watch = _Line(self, legs, context), trace.add if trace else None
         parents = [None] * len(starts) if starts.particles is None else starts.parents.tolist()
         with _explained():
-            for stream, parent in zip(starts.streams.tolist(), parents, strict=True):
+            for stream, weight, parent in zip(
+                starts.streams.tolist(), starts.weights, parents, strict=True
+            ):
                 context.poll()
                 first = None if parent is None else line.clone(starts.particles, parent)
                 place = self.walk(first, stream, level, self.within, context, watch)
                 rows.append((place.peak, place.age - (first.age if first else 0)))
                 if place.peak >= level:
                     arrived.append(place._replace(state=self._kept(place.state)))
+                if self.reward:
+                    earned.append(self._earned(self.reward, place, level, weight))
         peaks, steps = np.reshape(rows, (-1, 2)).T.copy()
         if not trace:
             context.usage.evaluations += len(starts)
@@ -118,9 +125,13 @@ class Advances:
         trails = starts.trails(np.flatnonzero(passed))
         survivors = Particles(trails, peaks[passed], ages, 0 * ages, ended, none[passed], objects)
         fates = np.where(passed, Fate.PASSED, Fate.ENDED).astype(np.int8)
-        return Outcome(
-            fates, peaks, starts.weights, steps.astype(np.int64), 0 * steps, none, survivors
-        )
+        counts, sums = steps.astype(np.int64), Earned.joined(earned) if self.reward else None
+        return Outcome(fates, peaks, starts.weights, counts, 0 * steps, none, survivors, sums)
+
+    def _earned(self, reward: Reward, place: Place, level: float, weight: float) -> Earned:
+        if place.peak >= level and level < math.inf:
+            return Earned.none(1)
+        return reward.of_one(place.state, self.simulator.score(place.state), place.peak, weight)
 
     def walk(
         self,

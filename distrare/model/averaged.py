@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +17,9 @@ from distrare.model.context import Context, Witness
 from distrare.model.model import Model
 from distrare.model.scoring import arguments, shown
 from distrare.model.target import PROBE_CALLS, Target
+from distrare.model.values import values_of
 
 NOTHING = -800.0  # the logarithm that stands for a size of 0
-_MOST_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,7 @@ class Averaged:
         context.poll()
         try:
             with np.errstate(all="ignore"):
-                given = call(self.of, *arguments(model, x, model.vectorized, context))
-        except InputError as error:
-            raise InputError(str(error).replace("The score", "of")) from None
+                given = call(self.of, *arguments(model, x, model.vectorized, context), "of")
         except Failed as failed:
             if len(x) > 1:  # halving finds the samples at fault
                 halves = [self._tried(half, context, strict) for half in np.array_split(x, 2)]
@@ -123,33 +121,7 @@ class Averaged:
                     f"of {failed.what} for the sample {where}:\n{failed.trace}"
                 ) from None
             return np.full((1, 1), np.nan), None
-        return _table(given, model, x)
-
-
-def _table(given: Any, model: Model, x: Array) -> tuple[Floats, list[str] | None]:
-    names = [*map(str, given)] if isinstance(given, Mapping) else None
-    try:
-        values = np.array([*given.values()], float).T if names else np.asarray(given, float)
-    except (TypeError, ValueError):
-        values = np.empty((0, 0, 0))
-    rows = values if model.vectorized else values[None]
-    if (
-        given is None
-        or rows.ndim not in (1, 2)
-        or len(rows) != len(x)
-        or not 0 < rows[0].size <= _MOST_COLUMNS
-    ):
-        wanted = f"{len(x)} numbers or rows" if model.vectorized else "a number or a row"
-        what = (
-            f"the shape {values.shape}" if values.size and given is not None else f"{given!r:.80}"
-        )
-        raise InputError(
-            f"of gave {what} for {len(x)} samples, the first of them {shown(model, x[0])}. It must "
-            f"give {wanted}, or a dict of them, with at most {_MOST_COLUMNS:,} columns."
-        )
-    if rows.ndim == 1:
-        return rows[:, None], None
-    return rows, names or [*map(str, range(rows.shape[1]))]
+        return values_of(given, len(x) if model.vectorized else None, lambda: shown(model, x[0]))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,12 @@ class Failed(Exception):
         self.what, self.trace, self.error = what, trace, error
 
 
-def call(score: Callable[..., Any], positional: list[Any], keywords: dict[str, Any]) -> Any:
+def call(
+    score: Callable[..., Any],
+    positional: list[Any],
+    keywords: dict[str, Any],
+    name: str = "The score",
+) -> Any:
     try:
         return score(*positional, **keywords)
     except Exception as error:
@@ -23,7 +28,7 @@ def call(score: Callable[..., Any], positional: list[Any], keywords: dict[str, A
         if isinstance(error, TypeError) and not frames and "argument" in str(error):
             wanted = ["an array of inputs"] * len(positional) + [f"{name}=" for name in keywords]
             raise InputError(
-                f"The score cannot be called: {error}. It must take {', '.join(wanted)}."
+                f"{name} cannot be called: {error}. It must take {', '.join(wanted)}."
             ) from None
         trace = traceback.format_list(frames) + traceback.format_exception_only(error)
         raise Failed("raised an exception", "".join(trace), repr(error)) from None

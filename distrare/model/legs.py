@@ -12,6 +12,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.model.context import Context, Witness
+from distrare.model.rewards import Earned
 
 PATH = "path"  # the name of a witness that is a trail
 _MOST_POINTS = 1000  # of a trace
@@ -108,6 +109,7 @@ class Outcome:
 
     `weights` have taken in the likelihood ratios. `times` and `stays` are weighted, and count
     every state but the very start and a survivor's last; `stays` has a column for each threshold.
+    For a mean, a survivor's last state has `earned` nothing yet either.
     """
 
     fates: Array
@@ -117,14 +119,16 @@ class Outcome:
     times: Floats
     stays: Floats
     survivors: Particles
+    earned: Earned | None = None
 
     @classmethod
     def joined(cls, parts: list["Outcome"]) -> "Outcome":
         if len(parts) == 1:
             return parts[0]
         columns: list[Any] = [[getattr(p, f.name) for p in parts] for f in fields(cls)]
-        arrays: list[Any] = [np.concatenate(column) for column in columns[:-1]]
-        return cls(*arrays, Particles.joined(columns[-1]))  # type: ignore[call-arg]
+        arrays: list[Any] = [np.concatenate(column) for column in columns[:-2]]
+        earned = Earned.joined(columns[-1]) if parts[0].earned else None
+        return cls(*arrays, Particles.joined(columns[-2]), earned)  # type: ignore[call-arg]
 
 
 class Trace:

@@ -18,6 +18,7 @@ from distrare.errors import ScoreError
 from distrare.model.context import Context, Witness
 from distrare.model.legs import PATH, Fate, Leg, Outcome, Particles, Starts, Trace, rescored
 from distrare.model.process import Cycles
+from distrare.model.rewards import Earned, Reward
 
 _NEAR, _FAR = 2.0, 8.0  # deviations, between which a wide draw is uniform
 _HEIGHT = math.sqrt(2 * math.pi) / (2 * (_FAR - _NEAR))  # its density, over the normal's at 0
@@ -33,6 +34,10 @@ class Steps(Cycles):
     """Paths end with their cycle; or else they start afresh there, and end `within` a time."""
 
     within: float = math.inf
+    reward: Reward | None = None
+
+    def identity(self) -> dict[str, object]:
+        return super().identity() | ({"of": self.reward.of is not None} if self.reward else {})
 
     def probe(self, context: Context) -> Floats:
         if self.within == math.inf:
@@ -63,6 +68,9 @@ class Steps(Cycles):
         book[there, _FATE], arrived = Fate.PASSED, [(np.flatnonzero(there), state[there])]
         if trace and there.any():
             trace.add(0.0, self.sign * book[0, _PEAK], state[0])
+        account = self.reward and _Account.opened(
+            self, book, state, ~there, starts.particles is None
+        )
         rows = np.flatnonzero(~there & (book[:, _ENDED] == 0))
         streams, state = starts.streams.astype(np.uint64), state[rows]
         timed = self.within < math.inf
@@ -77,6 +85,8 @@ class Steps(Cycles):
             rows, z, (state, scores, ended, lasting) = self._step(rows, state, z, book)
             holds = -special.log_ndtr(z[:, -1]) if timing else lasting
             going, passed = _entered(rows, scores, ended, lasting, holds, book, stays, *rule)
+            if account:
+                account.enter(rows, state, scores, passed, step + 1)
             if trace and len(rows):
                 trace.add(book[0, _CLOCK], scores[0], state[0])
             if timed and ended.any():
@@ -100,7 +110,8 @@ class Steps(Cycles):
         peaks, weights, times = (book[:, column].copy() for column in (_PEAK, _WEIGHT, _TIME))
         stays = np.cumsum(stays[:, ::-1], axis=1)[:, ::-1]
         fates = book[:, _FATE].astype(np.int8)
-        return Outcome(fates, peaks, weights, steps, times, stays, survivors)
+        earned = account.closed() if account else None
+        return Outcome(fates, peaks, weights, steps, times, stays, survivors, earned)
 
     def _opened(self, starts: Starts, thresholds: Floats) -> tuple[Floats, Floats, Array]:
         """The book, the stays between thresholds, and the states."""
@@ -146,6 +157,53 @@ class Steps(Cycles):
                 return [int(places[0])]
             return [i for half in np.array_split(places, 2) for i in self._failing(half, state, z)]
         return []
+
+
+@dataclass
+class _Account:
+    """What paths earn: from each state by its stay, or with a horizon from their `last` alone."""
+
+    reward: Reward
+    sign: float
+    book: Floats
+    earned: Earned
+    last: tuple[Array, Floats] | None  # the states and their scores
+
+    @classmethod
+    def opened(
+        cls, steps: Steps, book: Floats, state: Array, own: Array, fresh: bool
+    ) -> "_Account":
+        """The `own` paths are short of the level. A cycle's start belongs to the cycle before."""
+        assert steps.reward is not None
+        scores, rows = steps.sign * book[:, _PEAK], np.flatnonzero(own & (not fresh))
+        last = (state.copy(), scores) if steps.within < math.inf else None
+        account = cls(steps.reward, steps.sign, book, Earned.none(len(book)), last)
+        if not last:
+            account._stay(rows, state[rows], scores[rows])
+        return account
+
+    def enter(
+        self, rows: Integers, state: Array, scores: Floats, passed: Integers, step: int
+    ) -> None:
+        entered = self.book[rows, _STEPS] == step  # a step may fall beyond the horizon
+        if self.last:
+            states = self.last[0].astype(np.result_type(self.last[0], state), copy=False)
+            states[rows[entered]], self.last[1][rows[entered]] = state[entered], scores[entered]
+            self.last = states, self.last[1]
+        else:
+            entered[passed] = False
+            self._stay(rows[entered], state[entered], scores[entered])
+
+    def closed(self) -> Earned:
+        if not self.last:
+            return self.earned
+        weights = self.book[:, _WEIGHT] * (self.book[:, _FATE] == Fate.ENDED)
+        return self.reward.of_rows(*self.last, self.book[:, _PEAK], weights)
+
+    def _stay(self, rows: Integers, state: Array, scores: Floats) -> None:
+        weights = self.book[rows, _WEIGHT] * self.book[rows, _STAY]
+        more = self.reward.of_rows(state, scores, self.sign * scores, weights)
+        self.earned = self.earned.plus(rows, more)
 
 
 @kernel

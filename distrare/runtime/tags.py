@@ -43,6 +43,8 @@ CLASSES = {
     "monte-carlo": "distrare.methods.estimation.monte_carlo.MonteCarloState",
     "splitting": "distrare.methods.estimation.splitting.SplittingState",
     "ratios": "distrare.stats.ratios.Ratios",
+    "earned": "distrare.model.rewards.Earned",
+    "path mean": "distrare.methods.trajectories.means.PathMeanState",
     "mean": "distrare.methods.estimation.means.MeanState",
     "outputs": "distrare.methods.estimation.outputs.OutputsState",
     "gaussian-process": "distrare.algorithms.gaussian_process.GaussianProcess",

@@ -29,6 +29,15 @@ class Ratios:
             sums.append(w @ np.abs(values) / units)
         return cls(centre, units, len(w), np.array([w.sum(), w @ w]), np.array(sums))
 
+    def of_sums(self, rows: Floats) -> "Ratios":
+        """Like these, of draws that are each a weight and then its weighted sums, if it has any."""
+        w, values = rows[:, 0], np.zeros((len(rows), len(self.centre)))
+        values[w > 0, : rows.shape[1] - 1] = rows[w > 0, 1:] / w[w > 0, None]
+        more = Ratios.of(self.centre, self.units, w, values)
+        # A sum's terms have cancelled already, so their size stays the unit that it was given.
+        more.sums[4] = np.where(self.units == 1, more.sums[4], np.maximum(more.sums[4], w.sum()))
+        return more
+
     def __add__(self, other: "Ratios") -> "Ratios":
         sums = (self.count + other.count, self.weights + other.weights, self.sums + other.sums)
         return Ratios(self.centre, self.units, *sums)

@@ -120,9 +120,9 @@ def _anchors(levels: Floats, logs: Floats, errors: Floats) -> Integers:
     own = own[np.append(True, np.diff(np.minimum.accumulate(logs[own])) < 0)]
     firm = own[: int(np.flatnonzero(errors[own] <= tuning.FIRM_TAIL).max(initial=-1)) + 1]
     if len(own := firm if len(firm) > 2 else own) < 3:
-        return own[:0]
+        return np.empty(0, np.int64)
     middle = np.abs(logs[own[1:-1]] - (logs[own[0]] + logs[own[-1]]) / 2).argmin()
-    return own[[0, middle + 1, -1]]
+    return np.asarray(own[[0, middle + 1, -1]])
 
 
 def _pareto(

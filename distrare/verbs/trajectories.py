@@ -1,6 +1,7 @@
 """The problem and the method for a question about a process or a simulator."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from distrare.checks import between, whole_number
@@ -9,11 +10,13 @@ from distrare.methods.estimation.questions import Question
 from distrare.methods.protocol import Method, Problem
 from distrare.methods.settings import Splitting
 from distrare.methods.trajectories.auto import AutomaticPaths
+from distrare.methods.trajectories.means import PathMean
 from distrare.methods.trajectories.splitting import PathSplitting
 from distrare.model.advancing import Advances
 from distrare.model.measures import checked_kind
 from distrare.model.model import Model
 from distrare.model.process import Process
+from distrare.model.rewards import Reward
 from distrare.model.simulator import Simulator
 from distrare.model.stepping import Steps
 from distrare.model.target import Target
@@ -28,8 +31,7 @@ def path_run(
     within: float | None,
     method: object,
 ) -> tuple[Problem, Method[Any]]:
-    # A question builds its result from a target. Paths have none, so give an empty one.
-    target = Target(Model({"score": 0.0}, dict, noisy=True), above)
+    target = _empty(above)
     process, horizon = source if isinstance(source, Process) else None, _horizon(source, within)
     cycles = process is not None and within is None
     if not cycles and kind is not None and checked_kind(kind) != "overflow":
@@ -50,6 +52,30 @@ def path_run(
         if getattr(settings, name):
             raise InputError(f"Paths are cloned and not moved, so leave the setting {name} out.")
     return problem, PathSplitting(target, question, process, kind, horizon, settings)
+
+
+def path_mean(
+    source: Process | Simulator,
+    above: bool,
+    of: Callable[[Any], Any] | None,
+    level: float | None,
+    within: float | None,
+) -> tuple[Problem, Method[Any]]:
+    """Of a mean, given that the oriented score reaches any `level`."""
+    target, horizon = _empty(above), _horizon(source, within)
+    reward = Reward(of, -math.inf if level is None else level)
+    if isinstance(source, Simulator):
+        problem = Advances(source, target.sign, horizon, reward=reward)
+        return problem, PathMean(target, level, None, horizon, False)
+    plain = of is None and level is None and within is None
+    return Steps(source, target.sign, horizon, reward), PathMean(
+        target, level, source, horizon, plain
+    )
+
+
+def _empty(above: bool) -> Target:
+    """A result is built from a target, and paths have none."""
+    return Target(Model({"score": 0.0}, dict, noisy=True), above)
 
 
 def _horizon(source: Process | Simulator, within: float | None) -> float:

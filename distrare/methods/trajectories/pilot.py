@@ -82,13 +82,17 @@ class PilotState:
 
 @dataclass(frozen=True)
 class Pilot:
-    """For a `steady` tail, the last leg measures the time in the event."""
+    """For a `steady` tail, the last leg measures the time in the event.
+
+    A `lenient` pilot goes on past a level that a few large steps have passed.
+    """
 
     target: Target
     question: Question
     settings: Splitting
     steady: bool
     runner: Runner
+    lenient: bool = False
 
     def run(self, state: PilotState, engine: Engine, history: list[Row]) -> Iterator[None]:
         while not state.reached and (own := self._next(state, engine)):
@@ -235,7 +239,8 @@ class Pilot:
             before.log_weights[before.scores >= leg.level],
         )
         share = math.exp(np.logaddexp.reduce(skipped, initial=-np.inf) - log_probability)
-        if share > tuning.SKIPPING and effective(skipped) < tuning.FEW_SURVIVORS:
+        few = effective(skipped) < tuning.FEW_SURVIVORS
+        if share > tuning.SKIPPING and few and not self.lenient:
             self._blame_steps(state, leg.level)
             return True
         fraction = math.exp(min(log_probability - state.log_probability, 0.0))

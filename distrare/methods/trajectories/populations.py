@@ -19,7 +19,9 @@ from distrare.methods.protocol import Block, Engine, lengthening
 from distrare.methods.trajectories.running import Runner
 from distrare.model.context import Context
 from distrare.model.legs import Dynamics
+from distrare.model.rewards import Earned
 from distrare.stats.moments import Moments, Terms, joined
+from distrare.stats.ratios import Ratios
 from distrare.stats.tails import Curve, Tally
 
 _WIDEST_BATCH = 32
@@ -34,6 +36,7 @@ class Summary:
     times: Floats
     lost: Floats
     picks: list[Floats]
+    earned: Earned | None
 
     @classmethod
     def of(cls, ensemble: Ensemble, course: Course) -> "Summary":
@@ -42,7 +45,13 @@ class Summary:
         logs[:, : known.shape[1]] = known
         if ensemble.tails is not None:
             logs[:, -len(course.thresholds) :] = ensemble.tails
-        return cls(logs, ensemble.times, ensemble.lost, ensemble.picks()[: tuning.TRACED_PATHS])
+        return cls(
+            logs,
+            ensemble.times,
+            ensemble.lost,
+            ensemble.picks()[: tuning.TRACED_PATHS],
+            ensemble.earned,
+        )
 
 
 @dataclass
@@ -50,7 +59,8 @@ class Populations:
     """Those run so far, in so many `steps`, and the `batch` that is under way.
 
     If they are `timed`, `lengths` are of the time in a cycle, and `ratios` of the tails to that.
-    `lost` adds up their ensembles', and `picks` are trails to the event.
+    `lost` adds up their ensembles', and `picks` are trails to the event. `means` are of what
+    they have earned, with weights in a `unit`.
     """
 
     course: Course
@@ -64,6 +74,8 @@ class Populations:
     planned: int = 0
     blocks: int = 0
     batch: Ensemble | None = None
+    means: Ratios | None = None
+    unit: float = 1.0
 
     @classmethod
     def on(cls, course: Course, timed: bool) -> "Populations":
@@ -132,6 +144,11 @@ class Populations:
         self.tally = sum(map(Tally.of, parts), self.tally)
         self.lost = np.logaddexp.reduce([self.lost, *summary.lost])
         self.picks = [*self.picks, *summary.picks][: tuning.TRACED_PATHS]
+        if self.means and summary.earned:
+            rows = summary.earned.sums / self.unit
+            self.means = sum(
+                map(self.means.of_sums, [rows] if runner.cheap else rows[:, None]), self.means
+            )
         if self.timed:
             tails = summary.logs[:, -len(self.course.thresholds) :]
             shift = float(tails.max(initial=-1e300))

@@ -1,0 +1,204 @@
+"""A mean along paths: in the steady state, or at their end.
+
+Every leg of splitting adds its weighted values, and the last runs to the end, so the sum is
+unbiased on any levels. A pilot climbs until rarer paths add nothing, and its shares size the legs.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from distrare import tuning
+from distrare.algorithms.splitting import split
+from distrare.algorithms.trajectories import Course, Ensemble, FixedLegs, allotted
+from distrare.arrays import Floats
+from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.estimates import unbalanced
+from distrare.diagnostics.paths import adds_evenly, lost_paths, uneven_paths
+from distrare.methods.estimation.averaging import Averaging, AveragingState, few_carriers
+from distrare.methods.estimation.questions import AtProbability
+from distrare.methods.protocol import Engine
+from distrare.methods.settings import Splitting
+from distrare.methods.trajectories.pilot import Pilot, PilotState
+from distrare.methods.trajectories.populations import Populations
+from distrare.methods.trajectories.running import Runner
+from distrare.model.legs import Leg
+from distrare.model.process import Process
+from distrare.model.rewards import Earned
+from distrare.stats.ratios import Ratios
+
+_ENDLESS = AtProbability(1e-300, "upper")  # so that the pilot climbs until it is told to stop
+_NO_THRESHOLD = np.array([math.inf])
+
+
+@dataclass
+class PathMeanState(AveragingState):
+    """`rest` is the largest share of a column that lies beyond the pilot's last level."""
+
+    runner: Runner | None = None
+    pilot: PilotState = field(default_factory=PilotState)
+    rest: float = 0.0
+    populations: Populations | None = None
+
+
+@dataclass(frozen=True)
+class PathMean(Averaging[PathMeanState]):
+    """`process` is None for a simulator. Only a `plain` mean is that of the balance equations."""
+
+    process: Process | None
+    within: float
+    plain: bool
+
+    name = "splitting"
+
+    @property
+    def cheap(self) -> bool:
+        return self.process is not None
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | ({"within": self.within} if self.within < math.inf else {})
+
+    def start(self) -> PathMeanState:
+        return PathMeanState(Runner.of(self.process) if self.process else None)
+
+    def run(self, state: PathMeanState, engine: Engine) -> Iterator[None]:
+        if state.runner is None:
+            state.runner = Runner.inspected(engine.scope(0))
+            yield
+        if state.must_search(engine):
+            limit = engine.goal.part(tuning.SIDE_SHARE)
+            yield from self._climb(state, state.runner, engine.scope(1, goal=limit))
+            self._plan(state, state.runner, engine.scope(2))
+            yield
+        if not (own := state.populations):
+            return
+        budget, cost = engine.budget, own.course.cost
+        more = partial(self._next_round, state, own, engine)
+        for due in chain([0] * bool(own.batch), budget.rounds(own, more, cost)):
+            for _ in own.run(due, state.runner, engine.scope(3)):
+                state.sums = own.means
+                if not own.batch and (own.count >= own.planned or not budget.affords(cost)):
+                    state.record(engine)
+                yield
+
+    def _climb(self, state: PathMeanState, runner: Runner, engine: Engine) -> Iterator[None]:
+        steps = Pilot(self.target, _ENDLESS, Splitting(), False, runner, self.cheap).run(
+            state.pilot, engine, []
+        )
+        while not self._is_deep(state.pilot) and next(steps, False) is not False:
+            yield
+
+    def _is_deep(self, pilot: PilotState) -> bool:
+        """Whether the pilot has seen enough. It tries past an obstacle if a sum is still 0."""
+        sizes = _sizes(pilot.ensemble)
+        if pilot.obstacle and pilot.obstacle.code == "flat-score":  # the last leg tells the rest
+            top = pilot.levels[-1].threshold if pilot.levels else -math.inf
+            return self.level is None or top >= self.level or bool(sizes.any())
+        if not sizes.any():
+            return pilot.log_probability < tuning.RAREST_GIVEN
+        if pilot.obstacle:
+            return pilot.obstacle.code != "large-steps" and bool(sizes.any(axis=0).all())
+        first = int(sizes.any(axis=1).argmax())
+        depth = pilot.log_probability - (pilot.levels[first - 1].log_probability if first else 0.0)
+        if depth < tuning.ENDLESS_DEPTH or _lengthens(pilot):
+            return True
+        deep = depth < tuning.MEAN_DEPTH[not self.cheap] and bool(sizes.any(axis=0).all())
+        return deep and _remaining(sizes)[-tuning.LAST_LEGS :][0] < tuning.NEGLIGIBLE_REST
+
+    def _plan(self, state: PathMeanState, runner: Runner, engine: Engine) -> None:
+        """Run the pilot's paths to their end, and lay a course as far up as any share matters."""
+        pilot, budget = state.pilot, engine.budget
+        ensemble = replace(pilot.ensemble or Ensemble.of(engine.rng().integers(2**63, size=1)))
+        legs, sizes = pilot.course.legs[: ensemble.passed], pilot.course.sizes[: ensemble.passed]
+        size = budget.allot(tuning.PILOT_PATHS, self.cheap, least=tuning.FEWEST_SCOUTS)
+        last = Leg(math.inf, legs[-1].pace if legs else 1.0)
+        if budget.affords(size):
+            course = Course([*legs, last], [*sizes, size])
+            next(split(FixedLegs(ensemble, course, partial(runner.spread, engine))))
+        state.searched, state.populations, state.sums = budget.remaining, None, None
+        if not (each := _sizes(ensemble)).any():
+            return
+        shares, first = _remaining(each), ensemble.earned
+        assert first is not None
+        state.names, state.rest = first.names, float(shares[-1])
+        state.endless = (
+            state.rest > tuning.ENDLESS_REST and not pilot.obstacle and self._is_deep(pilot)
+        )
+        state.endless |= adds_evenly(shares, [level.log_probability for level in pilot.levels])
+        worth = shares[1 : len(pilot.levels) + 1] > tuning.WORTH_A_LEG
+        count = int(worth.sum()) * (not state.endless)
+        course = self._course(pilot, legs[:count], shares[: count + 1], engine)
+        state.populations = Populations.on(course, False)
+        state.populations.unit, state.populations.means = first.sums[0, 0], _about(first, each)
+
+    def _course(self, pilot: PilotState, legs: list[Leg], shares: Floats, engine: Engine) -> Course:
+        levels, paces = pilot.levels[: len(legs)], [record.pace for record in pilot.records]
+        odds = [1 / max(level.fraction, 1e-3) - 1 for level in levels]
+        spreads = np.append(odds * shares[1:] ** 2, 0) + np.diff(shares, append=0) ** 2
+        legs = [*legs, Leg(math.inf, 2 * max(paces[: len(legs) + 1], default=1.0))]
+        costs = np.array([1.0 if engine.goal.max_evaluations else leg.pace for leg in legs])
+        pools = np.array([0.0, *(level.log_probability for level in levels)])
+        sizes = allotted(tuning.RELATED_CLONES * spreads, costs, pools, tuning.PATH_VARIANCE[0])
+        sizes[0] = max(sizes[0], tuning.PLAIN_FOR_A_MEAN.usual(self.cheap))
+        room = engine.budget.remaining / tuning.FIRST_POPULATIONS / sizes.sum()
+        return Course(legs, sizes.tolist(), _NO_THRESHOLD).scaled(min(room, 1))
+
+    def _next_round(self, state: PathMeanState, own: Populations, engine: Engine) -> int:
+        if not own.count:
+            return tuning.FIRST_POPULATIONS
+        return self._more(state, engine, own.count, tuning.POPULATION_PATIENCE)
+
+    def _obstacle(self, state: PathMeanState) -> Diagnostic | None:
+        if state.populations or self.level is None:
+            return None
+        return state.pilot.obstacle or diagnostic("no-estimate", what="the event was reached")
+
+    def _unsound(self, state: PathMeanState, sums: Ratios) -> list[Diagnostic]:
+        uneven = uneven_paths(sums.count, sums.count / sums.effective - 1)
+        return uneven or few_carriers(sums, min(tuning.SETTLED_POPULATIONS, sums.count / 3))
+
+    def _flaws(self, state: PathMeanState, sums: Ratios) -> list[Diagnostic]:
+        pilot, own, error, found = state.pilot, state.populations, self._error(state), []
+        if not (pilot.obstacle or self._is_deep(pilot)):
+            found.append(diagnostic("unexplored"))
+        elif pilot.obstacle and pilot.obstacle.code != "flat-score" and state.rest > error / 2:
+            found.append(pilot.obstacle)
+        if not (self.process and own):
+            return found
+        top = pilot.levels[len(own.course.legs) - 2].log_probability if own.course.legs[1:] else 0.0
+        found += lost_paths(own.lost - math.log(own.count), top, math.inf, error)
+        if self.plain and (solved := self.process._solved_mean()) is not None:
+            claim = f"give {solved:.4g} for the mean, far from the estimate"
+            found += unbalanced([claim], sums.means - solved, sums.errors, 1e-9 * sums.sizes)
+        return found
+
+
+def _lengthens(pilot: PilotState) -> bool:
+    """Whether paths grow longer by a factor a level. Under heavy tails, a climb would never end."""
+    paces, (depth, growth) = [record.pace for record in pilot.records], tuning.LENGTHENING
+    long = pilot.log_probability < depth and paces[-1] > tuning.LONG_PACE
+    return long and paces[-1] > growth * paces[-1 - tuning.LAST_LEGS :][0]
+
+
+def _sizes(ensemble: Ensemble | None) -> Floats:
+    """For each leg of a single population, the sums of its paths' absolute values."""
+    return ensemble.sizes.sums if ensemble and ensemble.sizes else np.zeros((0, 1))
+
+
+def _remaining(sizes: Floats) -> Floats:
+    """For each leg, the largest share of a column that it and the later ones hold."""
+    later = sizes[::-1].cumsum(axis=0)[::-1]
+    return np.asarray((later / np.maximum(later[0], 1e-300)).max(axis=1))
+
+
+def _about(first: Earned, sizes: Floats) -> Ratios:
+    """Empty sums about the pilot's own means."""
+    weight, *totals = first.sums[0]
+    units = sizes.sum(axis=0)[1:] / weight
+    centre, none = np.array(totals) / weight, first.sums[:0]
+    return Ratios.of(centre, np.where(units > 0, units, 1.0), none[:, 0], none[:, 1:])
