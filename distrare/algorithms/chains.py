@@ -92,7 +92,7 @@ def run_chains(
     if seeds is None:
         states, scores = walker.draw(len(chains), context)
     else:
-        states, scores = seeds.states[seeds.parents], seeds.scores[seeds.parents]
+        states, scores = seeds.states.take(seeds.parents, axis=0), seeds.scores[seeds.parents]
     # Copying states costs as much as a compiled move, so each that passes is copied only once.
     kept = np.empty((len(chains) * stage.length, states.shape[1]), states.dtype)
     parts, count, accepted, stuck = [], 0, 0, 0

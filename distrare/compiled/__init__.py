@@ -1,13 +1,14 @@
 """What compiled kernels share: the decorator and inlined random draws."""
 
+from distrare.compiled.bulk import exponential_at, exponentials, fill_normal, normals, skipped
 from distrare.compiled.draws import (
     below,
     exponential,
-    exponentials,
     log_tail,
     normal,
     normal_beyond,
-    normals,
+    pinned_exponentials,
+    pinned_normals,
     seed_from,
     uniform,
 )
@@ -16,13 +17,18 @@ from distrare.compiled.jit import inline, kernel
 __all__ = [
     "below",
     "exponential",
+    "exponential_at",
     "exponentials",
+    "fill_normal",
     "inline",
     "kernel",
     "log_tail",
     "normal",
     "normal_beyond",
     "normals",
+    "pinned_exponentials",
+    "pinned_normals",
     "seed_from",
+    "skipped",
     "uniform",
 ]

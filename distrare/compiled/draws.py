@@ -15,6 +15,7 @@ import numpy as np
 from distrare.arrays import Floats
 from distrare.compiled.jit import inline, kernel
 
+STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _LAYERS = 256
 _EXPONENTIAL_EDGE = 7.69711747013104972
 _NORMAL_EDGE = 3.6541528853610088
@@ -49,35 +50,35 @@ def seed_from(rng: np.random.Generator) -> np.uint64:
 
 
 @inline
-def _bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
-    state = state + np.uint64(0x9E3779B97F4A7C15)
+def bits_of(state: np.uint64) -> tuple[np.uint64, np.uint64]:
+    state = state + STRIDE
     bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state, bits ^ (bits >> np.uint64(31))
 
 
 @inline
-def _fraction(bits: np.uint64) -> float:
+def fraction(bits: np.uint64) -> float:
     return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
 
 
 @inline
-def _signed_fraction(bits: np.uint64) -> float:
+def signed_fraction(bits: np.uint64) -> float:
     return float(np.int64(bits) >> 11) * 2.0**-52
 
 
 @inline
 def uniform(state: np.uint64) -> tuple[np.uint64, float]:
     """A draw from [0, 1)."""
-    state, bits = _bits(state)
-    return state, _fraction(bits)
+    state, bits = bits_of(state)
+    return state, fraction(bits)
 
 
 @inline
 def below(state: np.uint64, count: int) -> tuple[np.uint64, int]:
     """A draw from 0, ..., count - 1."""
-    state, bits = _bits(state)
-    return state, int(_fraction(bits) * count)
+    state, bits = bits_of(state)
+    return state, int(fraction(bits) * count)
 
 
 @kernel
@@ -97,9 +98,9 @@ def _exponential_outside_core(
 @inline
 def exponential(state: np.uint64) -> tuple[np.uint64, float]:
     """A standard exponential draw."""
-    state, bits = _bits(state)
+    state, bits = bits_of(state)
     layer = bits & np.uint64(_LAYERS - 1)
-    x = _fraction(bits) * _EXPONENTIAL_WIDTH[layer]
+    x = fraction(bits) * _EXPONENTIAL_WIDTH[layer]
     if x >= _EXPONENTIAL_WIDTH[layer + np.uint64(1)]:
         state, x = _exponential_outside_core(state, layer, x)
     return state, x
@@ -126,9 +127,9 @@ def _normal_outside_core(state: np.uint64, layer: np.uint64, x: float) -> tuple[
 @inline
 def normal(state: np.uint64) -> tuple[np.uint64, float]:
     """A standard normal draw."""
-    state, bits = _bits(state)
+    state, bits = bits_of(state)
     layer = bits & np.uint64(_LAYERS - 1)
-    x = _signed_fraction(bits) * _NORMAL_WIDTH[layer]
+    x = signed_fraction(bits) * _NORMAL_WIDTH[layer]
     if abs(x) >= _NORMAL_WIDTH[layer + np.uint64(1)]:
         state, x = _normal_outside_core(state, layer, x)
     return state, x
@@ -164,15 +165,15 @@ def _fill_exponential(state: np.uint64, out: Floats, loc: Floats, scale: Floats)
             out[i, j] = loc[j] + scale[j] * draw
 
 
-def exponentials(rng: np.random.Generator, rows: int, loc: Floats, scale: Floats) -> Floats:
-    """An array of exponentials, with a location and a scale for each column."""
+def pinned_exponentials(rng: np.random.Generator, rows: int, loc: Floats, scale: Floats) -> Floats:
+    """As `exponentials`, but the same in every release."""
     out = np.empty((rows, len(loc)))
     _fill_exponential(seed_from(rng), out, loc, scale)
     return out
 
 
-def normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:
-    """An array of standard normals."""
+def pinned_normals(rng: np.random.Generator, rows: int, columns: int) -> Floats:
+    """As `normals`, but the same in every release, since stored runs know their models by them."""
     out = np.empty(rows * columns)
     _fill_normal(seed_from(rng), out)
     return out.reshape(rows, columns)

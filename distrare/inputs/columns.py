@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.compiled import exponentials, kernel, normals
+from distrare.compiled import exponentials, kernel, normals, pinned_exponentials, pinned_normals
 from distrare.errors import InputError
 from distrare.inputs import correlation
 from distrare.inputs.conditional import USUAL_ROWS, Conditional
@@ -112,6 +112,12 @@ class Inputs:
         if self._exponential:  # the commonest lifetimes need no detour through a normal
             return exponentials(rng, count, *self._exponential)
         return self.from_normal(normals(rng, count, self.dimension))
+
+    def pinned(self, count: int, rng: np.random.Generator) -> Array:
+        """The same by draws that no release may change, since a stored run holds some."""
+        if self._exponential:
+            return pinned_exponentials(rng, count, *self._exponential)
+        return self.from_normal(pinned_normals(rng, count, self.dimension))
 
     def from_normal(self, z: Floats) -> Array:
         """Map rows of independent standard normals to a new array of inputs."""

@@ -33,7 +33,7 @@ Blocks = Iterator["Block"]
 Task = Callable[[Any, Context], Any]
 
 LONGEST_BLOCK = 16  # pieces
-_BLOCKS_OF_A_LENGTH = 64
+_BLOCKS_OF_A_LENGTH, _SHORT_BLOCKS = 64, 448
 
 
 @dataclass(frozen=True)
@@ -95,14 +95,14 @@ def spans(task: Callable[..., Any], every: range, size: int, *key: int) -> Block
 def lengthening(total: int, size: int, first: int, cheap: bool) -> Iterator[tuple[int, int]]:
     """Cut `total` into blocks that are numbered from `first`. Gives their numbers and sizes.
 
-    The coordinator pays by the block. So where the score is `cheap`, a run's later blocks hold
-    several pieces of `size`, and a long run can keep more workers busy.
+    The coordinator pays by the block, so a run's later blocks hold several pieces of `size`. Unless
+    the score is `cheap` that starts late, when a round still has enough blocks for many workers.
     """
-    longest = LONGEST_BLOCK if cheap else 1
+    late, longest = (0, LONGEST_BLOCK) if cheap else (_SHORT_BLOCKS, 2 * LONGEST_BLOCK)
     for order in itertools.count(first):
         if total <= 0:
             return
-        share = min(total, size * min(1 + order // _BLOCKS_OF_A_LENGTH, longest))
+        share = min(total, size * min(1 + max(order - late, 0) // _BLOCKS_OF_A_LENGTH, longest))
         yield order, share
         total -= share
 

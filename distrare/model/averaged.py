@@ -41,7 +41,7 @@ class Averaged:
         own = self.target.probe(context)
         if not self.of:
             return own
-        x = self.target.draw(PROBE_CALLS, context)
+        x = self.target.inputs.pinned(PROBE_CALLS, context.rng)
         return np.append(own, self._values(x, context, strict=self.level is None)[0])
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:

@@ -15,7 +15,7 @@ _OWN = ("error", "seconds")
 Labels = tuple[tuple[str, float | str], ...]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Call:
     """One evaluation of the inputs with these `names`. `labels` has a system's parameters."""
 
@@ -42,7 +42,7 @@ def input_column(name: str, taken: Sequence[str]) -> str:
 
 def table_of(calls: Sequence[Call]) -> pa.Table:
     """A column for each parameter, input and output, and then ``error`` and ``seconds``."""
-    runs = itertools.groupby(calls, lambda call: (call.names, [name for name, _ in call.labels]))
+    runs = itertools.groupby(calls, lambda call: (call.names, call.labels and [*dict(call.labels)]))
     return joined([_table([*run]) for _, run in runs])
 
 

@@ -1,6 +1,7 @@
 """Calling the user's score: its tries, its failures, and what to say about them."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from distrare.model.time_limit import limited_call
 _ON_ERROR = "Fix the score, or say what such samples count as with on_error='event' or 'safe'."
 _LONGEST_ERROR = 1000  # characters
 
+Arguments = tuple[list[Any], dict[str, Any]]
 Outputs = dict[str, Floats]
 
 
@@ -35,11 +37,12 @@ class Caller:
     def __call__(self, x: Array) -> Floats:
         """A column for each output, from the rows of `x`, which is left untouched."""
         model = self.model
-        rows = model.block_size if model.vectorized else 1
         values, start = np.empty((len(x), len(self.wanted) or 1)), 0
-        while start < len(x):
+        if not model.vectorized:
+            self._one_by_one(x, values)
+        while model.vectorized and start < len(x):
             self.context.poll()
-            count = min(rows, len(x) - start)
+            count = min(model.block_size, len(x) - start)
             # With as many rows as columns, a score written for one sample has the right shape.
             while count > 1 and _is_a_width(model, count):
                 count -= 1
@@ -49,12 +52,37 @@ class Caller:
             self.context.usage.faults += int(missing.any(axis=1).sum())
         return values
 
-    def _guarded(self, x: Array) -> Floats:
-        model, began = self.model, time.perf_counter()
+    def _one_by_one(self, x: Array, values: Floats) -> None:
+        """A call that simply gives a float takes a short way, at a tenth of the cost."""
+        model, context, labels, clock = self.model, self.context, self.labels, time.perf_counter
+        if self.wanted or context.paid or model.time_limit is not None:
+            for i in range(len(x)):
+                context.poll()
+                values[i] = self._guarded(x[i : i + 1])
+            return
+        names, calls, column = model._inputs.names, context.usage.calls, values[:, 0]
+        for i, (row, own) in enumerate(
+            zip(x.copy(), each_arguments(model, x, context), strict=True)
+        ):
+            context.poll()
+            began = clock()
+            try:
+                returned = call(model.score, *own)
+            except Failed as failed:
+                returned = failed
+            if isinstance(returned, float) and returned == returned:
+                column[i] = returned
+                calls.append(Call(names, labels, row, {SCORE: returned}, None, clock() - began))
+            else:
+                values[i] = self._guarded(x[i : i + 1], (began, returned))
+
+    def _guarded(self, x: Array, made: tuple[float, Any] | None = None) -> Floats:
+        """`made` has the start of a first try that was made already, and what came of it."""
+        model, began = self.model, made[0] if made else time.perf_counter()
         if (paid := self._paid(x)) is not None:
             return paid
         try:
-            found = self._tried(x)
+            found = self._tried(x, made=made)
         except Failed as raised:
             failed = raised
         else:
@@ -91,11 +119,15 @@ class Caller:
             ) from None
         raise _failure(failed, f"for {len(x)} samples, but not when it was tried again")
 
-    def _tried(self, x: Array, retries: int | None = None) -> Outputs:
+    def _tried(
+        self, x: Array, retries: int | None = None, made: tuple[float, Any] | None = None
+    ) -> Outputs:
         """Several rows that raise are not tried again, since they are halved."""
         retries = self.model.retries if retries is None else retries
         try:
-            found = self._call(x, self.model.vectorized)
+            found = (
+                self._checked(made[1], 1, False) if made else self._call(x, self.model.vectorized)
+            )
         except Failed:
             if len(x) > 1 or not retries:
                 raise
@@ -115,7 +147,12 @@ class Caller:
             returned = call(model.score, positional, keywords)
         else:
             returned = limited_call(model.score, positional, keywords, model.time_limit)
-        found = outputs.checked(returned, self.wanted, len(x), vectorized)
+        return self._checked(returned, len(x), vectorized)
+
+    def _checked(self, returned: Any, count: int, vectorized: bool) -> Outputs:
+        if isinstance(returned, Failed):
+            raise returned
+        model, found = self.model, outputs.checked(returned, self.wanted, count, vectorized)
         if self.wanted:
             model._outputs = model._outputs or [*found]
             outputs.check_keys([*found], model._outputs)
@@ -156,18 +193,20 @@ class Caller:
         return np.array([[call.outputs[name] for name in self.wanted or [SCORE]] for call in calls])
 
 
-def arguments(
-    model: Model, x: Array, vectorized: bool, context: Context
-) -> tuple[list[Any], dict[str, Any]]:
+def arguments(model: Model, x: Array, vectorized: bool, context: Context) -> Arguments:
     """What the score takes for these rows, or unless `vectorized`, for the first."""
-    keywords: dict[str, Any] = model._inputs.by_name(x)
-    positional = [] if keywords else [x.copy()]
     if not vectorized:
-        keywords = {name: value[0] for name, value in keywords.items()}
-        positional = [value[0] for value in positional]
-    if model.noisy:
-        keywords["rng"] = context.rng
-    return positional, keywords
+        return next(each_arguments(model, x[:1], context))
+    named = model._inputs.by_name(x)
+    return [] if named else [x.copy()], named | ({"rng": context.rng} if model.noisy else {})
+
+
+def each_arguments(model: Model, x: Array, context: Context) -> Iterator[Arguments]:
+    """What the score takes for one row after another."""
+    named, noise = model._inputs.by_name(x), {"rng": context.rng} if model.noisy else {}
+    if not named:
+        return (([row], noise) for row in x.copy())
+    return (([], dict(zip(named, row), **noise)) for row in zip(*named.values()))  # noqa: B905
 
 
 def _is_a_width(model: Model, count: int) -> bool:

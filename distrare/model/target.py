@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array, Floats
-from distrare.compiled import normals
+from distrare.compiled import pinned_normals
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
 from distrare.model.calls import Labels
@@ -18,6 +18,7 @@ from distrare.model.protocols import Bound
 from distrare.model.scoring import Caller
 
 PROBE_CALLS = 3
+_STRIDE = 256
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ class Target:
     def failures_count(self) -> bool:
         """Whether a failed call is in the tail that the methods see."""
         return (self.model.on_error == "event") != self.reversed_event
+
+    @property
+    def stride(self) -> int:
+        """The samples of a long block that are drawn and scored together."""
+        return self.batch if self.model.vectorized else max(self.batch, _STRIDE)
 
     def bound(self, level: float) -> Bound:
         """The set above an oriented level, in the user's terms."""
@@ -166,9 +172,9 @@ class Target:
 
     def probe(self, context: Context) -> Floats:
         """Three samples and their scores: a quick first check, and the model's fingerprint."""
-        x = self.draw(PROBE_CALLS, context)
+        x = self.inputs.pinned(PROBE_CALLS, context.rng)
         # Wide draws show a changed tail or a rarely taken value; they are mapped, not scored.
-        wide = self.inputs.from_normal(2 * normals(context.rng, 8, self.model.dimension))
+        wide = self.inputs.from_normal(2 * pinned_normals(context.rng, 8, self.model.dimension))
         margins = self.margins(x, context, self.model.on_error == "raise")
         others = margins[:, 1:].flatten()
         return np.concatenate(

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from distrare.arrays import Array, Floats
-from distrare.compiled import below, kernel, normal, normals, seed_from
+from distrare.compiled import below, fill_normal, kernel, normals, seed_from
 from distrare.model.context import Context
 from distrare.moves.walker import Walker, accept
 
@@ -48,11 +48,11 @@ class CrankNicolson(Walker):
 def _propose(state: np.uint64, z: Floats, angle: float) -> Floats:
     angles = np.minimum(angle * _SPREAD, math.pi / 2)
     cosines, sines = np.cos(angles), np.sin(angles)
-    proposals = np.empty_like(z)
+    proposals = np.empty(z.shape)
+    state = fill_normal(state, proposals.reshape(-1))
     for i in range(z.shape[0]):
         state, pick = below(state, len(angles))
         cosine, sine = cosines[pick], sines[pick]
         for j in range(z.shape[1]):
-            state, fresh = normal(state)
-            proposals[i, j] = cosine * z[i, j] + sine * fresh
+            proposals[i, j] = cosine * z[i, j] + sine * proposals[i, j]
     return proposals

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from distrare.arrays import Floats
 from distrare.checks import between
-from distrare.compiled import exponential, inline, kernel, seed_from
+from distrare.compiled import exponential_at, inline, kernel, seed_from, skipped
 from distrare.errors import InputError
 from distrare.model.model import Model
 from distrare.model.protocols import Bound
 from distrare.problems.instance_data import floats
 
-_TILE = 8  # chains swept together, so that the processor overlaps their updates
+_TILE = 32  # chains swept together, several with each of the processor's instructions
 _1, _2, _3, _4 = map(np.uint64, range(1, 5))  # unsigned indices need no check for wrapping
 
 
@@ -62,14 +62,8 @@ class _Grid:
 
 
 @inline
-def _length(x: Floats, i: int, j: np.uint64) -> float:
-    a, b, c, d, e = _edges(x, i, j)
+def _length(a: float, b: float, c: float, d: float, e: float) -> float:
     return min(a + min(d, c + e), b + min(e, c + d))
-
-
-@inline
-def _edges(x: Floats, i: int, j: np.uint64) -> tuple[float, float, float, float, float]:
-    return x[i, j], x[i, j + _1], x[i, j + _2], x[i, j + _3], x[i, j + _4]
 
 
 @kernel
@@ -80,7 +74,8 @@ def _shortest(x: Floats, rows: int) -> Floats:
         for start in range(0, x.shape[1], width):
             length = 0.0
             for j in range(start, start + width, 5):
-                length += _length(x, i, np.uint64(j))
+                k = np.uint64(j)
+                length += _length(x[i, k], x[i, k + _1], x[i, k + _2], x[i, k + _3], x[i, k + _4])
             scores[i] = min(scores[i], length)
     return scores
 
@@ -90,49 +85,67 @@ def _sweep(
     state: np.uint64, x: Floats, scales: Floats, rows: int, shape: float | None, level: float
 ) -> Floats:
     """Draw each edge given the rest: its own law, cut off where the row would get too short."""
-    width = x.shape[1] // rows
-    scores = np.full(len(x), np.inf)
-    slack, length = np.empty(_TILE), np.empty(_TILE)
+    bridges = x.shape[1] // rows // 5
+    scores, slack, length = np.full(len(x), np.inf), np.empty(_TILE), np.empty(_TILE)
+    tile = np.zeros(5 * bridges * _TILE)  # a row's edges, each for all the chains in turn
     for first in range(0, len(x), _TILE):
-        tile = x[first : first + _TILE]
-        for start in range(0, x.shape[1], width):
+        count = min(_TILE, len(x) - first)
+        for start in range(0, x.shape[1], 5 * bridges):
+            for i in range(count):
+                own = x[first + i, start : start + 5 * bridges]
+                for j in range(len(own)):
+                    tile[np.uint64(j * _TILE + i)] = own[j]
             slack[:], length[:] = -level, 0.0
-            for column in range(start, start + width, 5):
-                for i in range(len(tile)):
-                    slack[i] += _length(tile, i, np.uint64(column))
-            for column in range(start, start + width, 5):
-                j = np.uint64(column)
-                sa, sb, sc, sd, se = (
-                    scales[j],
-                    scales[j + _1],
-                    scales[j + _2],
-                    scales[j + _3],
-                    scales[j + _4],
-                )
-                for i in range(len(tile)):
-                    a, b, c, d, e = _edges(tile, i, j)
-                    need = min(a + min(d, c + e), b + min(e, c + d)) - slack[i]
-                    state, a = _beyond(state, need - min(d, c + e), sa, shape)
-                    state, b = _beyond(state, need - min(e, c + d), sb, shape)
-                    state, c = _beyond(state, need - min(a + e, b + d), sc, shape)
-                    state, d = _beyond(state, need - min(a, b + c), sd, shape)
-                    state, e = _beyond(state, need - min(b, a + c), se, shape)
-                    tile[i, j], tile[i, j + _1], tile[i, j + _2] = a, b, c
-                    tile[i, j + _3], tile[i, j + _4] = d, e
-                    bridge = min(a + min(d, c + e), b + min(e, c + d))
-                    slack[i] = bridge - need
-                    length[i] += bridge
-            for i in range(len(tile)):
+            for k in range(bridges):
+                bridge = tile[5 * k * _TILE :]
+                for i in range(_TILE):
+                    slack[i] += _length(*_edges(bridge, i))
+            for k in range(bridges):
+                _redraw(state, tile[5 * k * _TILE :], scales[start + 5 * k :], shape, slack, length)
+                state = skipped(state, 5 * _TILE)
+            for i in range(count):
+                own = x[first + i, start : start + 5 * bridges]
+                for j in range(len(own)):
+                    own[j] = tile[np.uint64(j * _TILE + i)]
                 scores[first + i] = min(scores[first + i], length[i])
     return scores
 
 
 @inline
-def _beyond(
-    state: np.uint64, least: float, scale: float, shape: float | None
-) -> tuple[np.uint64, float]:
-    state, excess = exponential(state)
+def _edges(bridge: Floats, i: int) -> tuple[float, float, float, float, float]:
+    t = _TILE
+    return bridge[i], bridge[t + i], bridge[2 * t + i], bridge[3 * t + i], bridge[4 * t + i]
+
+
+@inline
+def _redraw(
+    state: np.uint64,
+    bridge: Floats,
+    scales: Floats,
+    shape: float | None,
+    slack: Floats,
+    length: Floats,
+) -> None:
+    """One bridge of every chain in a tile. `slack` is by how much their rows pass the level."""
+    t, sa, sb, sc, sd, se = _TILE, scales[0], scales[1], scales[2], scales[3], scales[4]
+    for i in range(t):
+        a, b, c, d, e = _edges(bridge, i)
+        need = _length(a, b, c, d, e) - slack[i]
+        a = _beyond(exponential_at(state, i), need - min(d, c + e), sa, shape)
+        b = _beyond(exponential_at(state, t + i), need - min(e, c + d), sb, shape)
+        c = _beyond(exponential_at(state, 2 * t + i), need - min(a + e, b + d), sc, shape)
+        d = _beyond(exponential_at(state, 3 * t + i), need - min(a, b + c), sd, shape)
+        e = _beyond(exponential_at(state, 4 * t + i), need - min(b, a + c), se, shape)
+        bridge[i], bridge[t + i], bridge[2 * t + i] = a, b, c
+        bridge[3 * t + i], bridge[4 * t + i] = d, e
+        own = _length(a, b, c, d, e)
+        slack[i] = own - need
+        length[i] += own
+
+
+@inline
+def _beyond(excess: float, least: float, scale: float, shape: float | None) -> float:
     least = max(least, 0.0)
     if shape is None:
-        return state, least + scale * excess
-    return state, float(scale * ((least / scale) ** shape + excess) ** (1 / shape))
+        return least + scale * excess
+    return float(scale * ((least / scale) ** shape + excess) ** (1 / shape))

@@ -23,6 +23,7 @@ class Ledger:
 
     def __init__(self, stored: Array | None = None, paid: Paid | None = None) -> None:
         self._tables = [] if stored is None else [pa.ipc.open_stream(stored.tobytes()).read_all()]
+        self._bytes = sum(table.nbytes for table in self._tables)
         self._held: list[Call] = []
         self._counted: list[tuple[Key, list[Call]]] = []
         self.paid = {} if paid is None else paid
@@ -75,8 +76,9 @@ class Ledger:
         return np.frombuffer(sink.getvalue(), np.uint8)
 
     def _pack(self) -> None:
-        if self._held and sum(table.nbytes for table in self._tables) < _MOST_BYTES:
+        if self._held and self._bytes < _MOST_BYTES:
             self._tables.append(table_of(self._held))
+            self._bytes += self._tables[-1].nbytes
         self._held = []
 
 

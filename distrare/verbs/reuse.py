@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from distrare.errors import InputError
 from distrare.methods.surrogate.reuse import Paid
-from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.runtime.folder import Folder
@@ -35,7 +34,7 @@ def reused(reuse: Earlier, target: Target) -> pa.Table:
         raise InputError(different.format(f"they have no column {missing}")) from None
     if (usual := getattr(result, "usual_samples", None)) is not None:
         # The same seed gave those, unless another release drew them.
-        own = target.draw(len(usual), Context(np.random.default_rng(0)))
+        own = target.inputs.pinned(len(usual), np.random.default_rng(0))
         spread = 0.3 * np.subtract(*np.quantile(own, [0.75, 0.25], axis=0)) + 1e-9 * abs(own[0])
         quartiles = [np.quantile(each, [0.25, 0.5, 0.75], axis=0) for each in (own, usual)]
         if len(moved := np.flatnonzero((np.abs(np.subtract(*quartiles)) > spread).any(axis=0))):

@@ -134,7 +134,7 @@ def _block(
     context: Context,
 ) -> tuple[Tally, Offer, Floats]:
     tallies, offers, heavy = [], [], []
-    for size in pieces(count, target.batch):
+    for size in pieces(count, target.stride):
         draws = sampler.draw(proposal, size, target, context)
         hits, log_weights = sampler.weighed(proposal, draws, thresholds[0])
         tallies.append(Tally.of_tails(hits.scores, log_weights, thresholds, size))

@@ -111,7 +111,7 @@ def _draw(
     size: int, level: float, order: int, target: Target, context: Context
 ) -> tuple[int, Floats, Offer]:
     hits, offers = [], []
-    for count in pieces(size, target.batch):
+    for count in pieces(size, target.stride):
         x = target.draw(count, context)
         scores = target.score(x, context)
         hit = scores >= level

@@ -16,7 +16,7 @@ from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.inputs import input_checks
 from distrare.diagnostics.verdict import failures, precision, verdict
 from distrare.methods.budget import Goal
-from distrare.model.context import Context, Usage
+from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.results.count import CountResult
@@ -180,7 +180,7 @@ class AtLevel(Question):
     def _result(self, target: Target, found: Findings, **common: Any) -> Result:
         # With nothing to show, a run that time has cut short does not wait for its laws' tables.
         count = capacity(target.model.dimension) * bool(found.reached or found.history)
-        usual = target.draw(count, Context(np.random.default_rng(0)))
+        usual = target.inputs.pinned(count, np.random.default_rng(0))
         _, log_probability, _, freedom = found.curve.rows[-1] if found.reached else [math.nan] * 4
         samples = found.samples if found.reached and found.samples is not None else usual[:0]
         return ProbabilityResult(
