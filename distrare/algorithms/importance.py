@@ -15,12 +15,14 @@ import numpy as np
 from distrare import tuning
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, ScoreError
+from distrare.families.arrangements import WIDEST, fit_arrangements
 from distrare.families.checked import Checked
 from distrare.families.clusters import covering, fit_mixture
 from distrare.families.faults import fit_faults
 from distrare.families.natural import Natural
 from distrare.families.points import Points
 from distrare.families.standard import Shifted, Transform
+from distrare.inputs.spaces import FiniteSpace, Tours
 from distrare.model.context import Context
 from distrare.model.protocols import Family
 from distrare.model.target import Target
@@ -52,6 +54,7 @@ class Sampler:
     noisy: bool = False
     faults: Literal["alike", "distinct"] | None = None  # in place of a mixture
     edges: bool = True  # whether a mixture's components may have them
+    space: FiniteSpace | None = None  # whose own points splitting's states are, and the draws
 
     @classmethod
     def of(cls, target: Target, family: str | Family | None = None) -> "Sampler":
@@ -71,6 +74,16 @@ class Sampler:
         names = "'mixture', 'normal', 'transform', 'natural'"
         raise InputError(f"family must be {names} or a Family, not {family!r}.")
 
+    @classmethod
+    def for_space(cls, target: Target) -> "Sampler | None":
+        """For a cheap score of one finite space, if that is not too large for a table."""
+        model, [space, *others] = target.model, [j.source for j in target.inputs.joints] or [None]
+        if others or not isinstance(space, FiniteSpace) or isinstance(space, Tours):
+            return None
+        fits = space.n == model.dimension and max(space.n, space._values) <= WIDEST
+        plain = target.cheap and not (model.move or model.family or model.noisy)
+        return cls(standard=False, space=space) if fits and plain else None
+
     def sample(self, proposal: Any, count: int, rng: np.random.Generator) -> Any:
         family = self.family
         return family.sample(proposal, count, rng) if family else proposal.sample(count, rng)
@@ -83,6 +96,8 @@ class Sampler:
         """The proposal of most likelihood."""
         if self.family:
             return points.weights @ self.family.statistics(points.z) / points.weights.sum()
+        if self.space:
+            return fit_arrangements(points, self.space._values, self.space._sizes)
         if self.faults:
             return fit_faults(points, self.faults == "alike")
         return fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
@@ -92,7 +107,11 @@ class Sampler:
 
     def own(self, points: Points, target: Target) -> Points:
         """Points of standard normal space, in this sampler's."""
-        return points if self.standard else replace(points, z=target.inputs.from_normal(points.z))
+        return (
+            points
+            if self.standard or self.space
+            else replace(points, z=target.inputs.from_normal(points.z))
+        )
 
     def draw(self, proposal: Any, count: int, target: Target, context: Context) -> Draws:
         points = self.sample(proposal, count, context.rng)
@@ -101,7 +120,7 @@ class Sampler:
             return Draws(points, target.score(x, context))
         except ScoreError:
             # A mixture's widest draws may break a score where it cannot matter.
-            if self.family or not (far := proposal.is_remote(points)).any():
+            if not self.standard or self.family or not (far := proposal.is_remote(points)).any():
                 raise
         scores = np.empty(count)
         scores[~far] = target.score(x[~far], context)

@@ -13,7 +13,7 @@ from distrare.arrays import Array, Floats, Integers
 from distrare.families.clusters import fit_mixture
 from distrare.families.component import Component, fit_component
 from distrare.families.mixture import Mixture
-from distrare.families.points import Points
+from distrare.families.points import Points, room_for
 from distrare.stats.resampling import systematic
 
 
@@ -193,7 +193,6 @@ def representative(points: Points | None, log_probability: float, modes: list[Mo
     ).clip(min=-1e9)
     sizes = [len(part) for part in parts]
     weights = np.repeat(np.exp(logs - logs.max()) / sizes, sizes)
-    chosen = sum(parts[1:], parts[0])[
-        systematic(weights, tuning.EVENT_POINTS, np.random.default_rng(0))
-    ]
+    count = room_for(tuning.EVENT_POINTS, parts[0].z.shape[1])
+    chosen = sum(parts[1:], parts[0])[systematic(weights, count, np.random.default_rng(0))]
     return Points.related(chosen.z, chosen.scores, chosen.group)

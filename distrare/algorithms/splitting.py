@@ -12,7 +12,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.chains import Seeds, Stage, Survivors, run_chains
 from distrare.arrays import Array, Floats, Integers
-from distrare.families.points import Points
+from distrare.families.points import Points, room_for
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.stats.genealogy import Genealogy
@@ -178,7 +178,9 @@ class Lineage(Population):
 
 def event_points(run: Lineage) -> Points:
     """A bounded number of a run's last survivors, grouped by their ancestors."""
-    kept = slice(None, None, math.ceil(len(run.scores) / tuning.EVENT_POINTS))
+    kept = slice(
+        None, None, math.ceil(len(run.scores) / room_for(tuning.EVENT_POINTS, run.states.shape[1]))
+    )
     return Points.related(run.states[kept], run.scores[kept], run.genealogy.lines[kept, 0])
 
 

@@ -14,9 +14,8 @@ from scipy.linalg import lapack
 from distrare.arrays import Floats, Integers
 from distrare.compiled import kernel
 from distrare.families.edges import fit_edge
-from distrare.families.points import Points
+from distrare.families.points import MOST_FOR_MATRICES, Points
 
-_MOST_FOR_MATRICES = 500  # dimensions
 _MOST_AXES = 12
 _SPARE_POINTS = 40  # beyond the dimension; a regression on fewer seldom beats their mean
 _EDGE_FAVOUR = 0.1  # in log-likelihood for each edge, since it bounds the weights
@@ -123,7 +122,7 @@ def _slope(points: Points) -> tuple[Floats | None, float]:
     is close to linear, regression finds that from far fewer samples than averaging does.
     """
     dimension = points.z.shape[1]
-    if dimension > _MOST_FOR_MATRICES or len(points) < dimension + _SPARE_POINTS:
+    if dimension > MOST_FOR_MATRICES or len(points) < dimension + _SPARE_POINTS:
         return None, math.inf
     scores, first = np.unique(points.scores, return_index=True)
     usable = np.abs(scores) < 1e100
@@ -172,7 +171,7 @@ def _with_spreads(
 ) -> tuple[Component, float, float]:
     """The normal, the mean of its log-density without the constant, and its parameters."""
     dimension, fitted = len(mean), float(len(axes))
-    if dimension <= _MOST_FOR_MATRICES:
+    if dimension <= MOST_FOR_MATRICES:
         if dimension <= _MOST_AXES and effective > 10 * dimension:
             axes = np.linalg.eigh((centred.T * weights) @ centred)[1].T
             fitted = dimension * (dimension + 1) / 2

@@ -6,6 +6,9 @@ import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
 
+MOST_FOR_MATRICES = 500  # dimensions
+_MOST_NUMBERS, _FEWEST = 2**19, 200
+
 
 @dataclass(frozen=True)
 class Points:
@@ -39,6 +42,17 @@ class Points:
         """The same points, weighing enough to be heard in a fit."""
         return replace(self, weights=self.weights * max(worth / float(self.weights.sum()), 1.0))
 
+    def lightened(self) -> "Points":
+        """Few enough to fit in many dimensions: the heavy ones, and light ones in proportion.
+
+        There no regression uses the points outside the event.
+        """
+        if (most := room_for(len(self), self.z.shape[1])) == len(self):
+            return self
+        step = self.weights.sum() / most or 1.0
+        kept = self[np.diff(np.floor(np.cumsum(np.minimum(self.weights / step, 1))), prepend=0) > 0]
+        return replace(kept, weights=np.maximum(kept.weights, step)) if kept else self[:1]
+
     def __len__(self) -> int:
         return len(self.z)
 
@@ -55,3 +69,9 @@ class Points:
             np.concatenate([self.weights, other.weights]),
             np.concatenate(groups),
         )
+
+
+def room_for(count: int, dimension: int) -> int:
+    """So many points, or fewer in many dimensions, where they would take most of the memory."""
+    room = max(_MOST_NUMBERS // dimension, _FEWEST)
+    return count if dimension <= MOST_FOR_MATRICES else min(count, room)

@@ -43,6 +43,7 @@ CLASSES = {
     "monte-carlo": "distrare.methods.estimation.monte_carlo.MonteCarloState",
     "splitting": "distrare.methods.estimation.splitting.SplittingState",
     "ratios": "distrare.stats.ratios.Ratios",
+    "arrangements": "distrare.families.arrangements.Arrangements",
     "earned": "distrare.model.rewards.Earned",
     "path mean": "distrare.methods.trajectories.means.PathMeanState",
     "mean": "distrare.methods.estimation.means.MeanState",

@@ -63,7 +63,9 @@ class Automatic(Estimator[AutoState]):
         return SplittingEstimator(self.target, self.question)
 
     def sampling(self, family: str | None = None) -> ImportanceSampler:
-        return ImportanceSampler(self.target, self.question, Sampler.of(self.target, family))
+        sampler = None if self.splitting.is_black_box else Sampler.for_space(self.target)
+        sampler = sampler or Sampler.of(self.target, family)
+        return ImportanceSampler(self.target, self.question, sampler)
 
     def start(self) -> AutoState:
         return AutoState()
@@ -75,6 +77,8 @@ class Automatic(Estimator[AutoState]):
                 yield from self.splitting.pilot(runs, engine.scope(0), hasty=True)
                 if runs.found and runs.is_rare:
                     yield from self._reconsider(state, engine)
+            elif not state.choice:
+                yield from self.splitting.pilot(runs, engine.scope(0))
             yield from self.choose(state, engine)
             if not (state.choice == "cross-entropy" and (drawn := state.importance)):
                 break
@@ -104,7 +108,7 @@ class Automatic(Estimator[AutoState]):
         runs = state.splitting
         if state.choice:
             return
-        if not self.splitting.is_black_box:
+        if not (self.splitting.is_black_box or self._is_worth_a_tilt(runs, engine)):
             own = "the model has a move of its own"
             state.reason = own if self.target.model.move else "the inputs are a finite space"
             state.choice = "splitting"
@@ -125,6 +129,14 @@ class Automatic(Estimator[AutoState]):
             else:
                 state.choice, state.reason = "splitting", "the budget is too small to try others"
             yield
+
+    def _is_worth_a_tilt(self, runs: SplittingState, engine: Engine) -> bool:
+        """Whether splitting a finite space would take so long that a proposal should be tried."""
+        if not (runs.runs and runs.pilot.reached and Sampler.for_space(self.target)):
+            return False
+        work = runs.pilot.variance * runs.pilot.cost / (engine.goal.rel_error or 1e-3) ** 2
+        begun = bool(runs.runs[1:])
+        return begun or min(work, engine.budget.remaining) > tuning.LONG_SPLITTING
 
     def findings(self, state: AutoState) -> Findings:
         found = self.splitting.findings(state.splitting)
@@ -293,7 +305,7 @@ class Automatic(Estimator[AutoState]):
 
     def _products(self) -> Iterator[tuple[str | None, ImportanceSampler]]:
         """Proposals with independent inputs, as candidates beside the mixture."""
-        if self.target.model.family:
+        if self.target.model.family or not self.splitting.is_black_box:
             return
         for sampler in (Sampler(faults="alike"), Sampler(faults="distinct")):
             yield None, replace(self.sampling(), sampler=sampler)

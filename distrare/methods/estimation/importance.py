@@ -73,7 +73,8 @@ class ImportanceSampler:
         phase.tally = Tally.of_tails(draws.scores, log_weights, state.thresholds, count)
         state.phases.append(phase)
         history.append(_row(state, engine, "trial"))
-        return Points.independent(draws.points, draws.scores, log_weights)
+        points = Points.independent(draws.points, draws.scores, log_weights)
+        return points if self.sampler.space else points.lightened()
 
     def run(
         self, state: SamplingState, engine: Engine, history: list[Row], wary: bool = False

@@ -95,7 +95,7 @@ class SplittingState(EstimatorState):
         """Both routes' samples, to fit a proposal to."""
         points = event_points(self.pilot) if self.pilot.reached else None
         pool = self.widening.pooled(points, self.pilot.log_probability)
-        return pool + self.taught if self.taught else pool
+        return (pool + self.taught if self.taught else pool).lightened()
 
     def check(self, run: SplittingRun) -> Points:
         """A run's samples, with those of the modes that it misses, to check a proposal at."""
