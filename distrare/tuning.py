@@ -133,6 +133,7 @@ COMMON = 0.02  # a probability that plain sampling measures as cheaply as any ot
 # Adaptive importance sampling, on a budget too small for a validation run
 ADAPTIVE_TRIAL = Allowance(2000, 2000, 0.1, True)  # six of them leave half of the budget
 ADAPTIVE_TRIALS, LEAST_ADAPTIVE_TRIAL = 6, 100  # a smaller trial hardly meets the event
+EXPLORING_TRIALS, UNEXPLORED = 2, ((0.6, 4.0), (0.6, 2.0))  # a mixture's caution in them, and after
 USABLE_FIT, AMPLE_FIT = 10, 40  # effective samples; enough for a mean, and for spreads too
 
 # Cross-entropy estimates
@@ -186,7 +187,7 @@ SHORT_LENGTH = 0.4  # deviations for each input, as a second start of a fit
 CLIFF, CLIFF_DEVIATIONS = (
     10,
     4,
-)  # usual margins by which a hit tops so many deviations of the misses' fit
+)  # usual margins by which hits top so many deviations of the misses' fit
 SMOOTH_BRANCH = 0.2  # of the misses' spread; where their fit is worse, a cliff may be a heavy tail
 HOPE = 1.5  # deviations; the event that is explored then holds most of the doubt
 # Surrogates: learning

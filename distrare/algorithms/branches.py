@@ -29,9 +29,10 @@ def split(
     usual = float(np.median(level - values[outside]))
     misfit = np.std(gentle.process.left_out() - gentle.process.values)
     smooth = misfit < tuning.SMOOTH_BRANCH * gentle.process.values.std()
-    if not (smooth and (rise[~outside] > tuning.CLIFF * usual).any()):
-        return []
     steep = ~outside & (rise > 0)
+    # A heavy tail also has a few calls far above the fit, but most of its hits are near the level.
+    if not (smooth and steep.any() and np.median(rise[steep]) > tuning.CLIFF * usual):
+        return []
     process = replace(gentle.process, rows=rows[~steep], values=gentle.warp(values[~steep]))
     return [replace(gentle, process=process), _steep(rows, values, steep, width, level)]
 

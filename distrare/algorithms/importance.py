@@ -54,6 +54,7 @@ class Sampler:
     noisy: bool = False
     faults: Literal["alike", "distinct"] | None = None  # in place of a mixture
     edges: bool = True  # whether a mixture's components may have them
+    caution: tuple[float, float] | None = None  # a mixture's `broad` and `wary`, if not the usual
     space: FiniteSpace | None = None  # whose own points splitting's states are, and the draws
 
     @classmethod
@@ -100,7 +101,8 @@ class Sampler:
             return fit_arrangements(points, self.space._values, self.space._sizes)
         if self.faults:
             return fit_faults(points, self.faults == "alike")
-        return fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
+        fit = fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
+        return replace(fit, broad=self.caution[0], wary=self.caution[1]) if self.caution else fit
 
     def inputs(self, points: Array, target: Target) -> Array:
         return target.inputs.from_normal(points) if self.standard else points

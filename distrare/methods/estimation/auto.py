@@ -194,15 +194,20 @@ class Automatic(Estimator[AutoState]):
     def _adapt(self, state: AutoState, engine: Engine) -> Iterator[None]:
         """Adaptive importance sampling: refit to its own draws, with no splitting run to check."""
         sampling, runs, budget = self.sampling(), state.splitting, engine.budget
-        if not runs.widening.draws:  # sharp edges would hide what so few samples have missed
-            sampling = replace(sampling, sampler=replace(sampling.sampler, edges=False))
         check, least = sampling.own(runs.check(runs.pilot)), tuning.LEAST_ADAPTIVE_TRIAL
         state.adaptive, first = True, runs.pool().weights.sum()
         while True:
             importance, pool = self._so_far(state)
-            phase = sampling.fitted(importance, pool, check)
             trials, worth = len(importance.phases), pool.weights.sum() - first
-            ample = trials == tuning.ADAPTIVE_TRIALS or (trials > 1 and worth >= tuning.AMPLE_FIT)
+            if not runs.widening.draws:
+                # The trials must do the second route's work, and sharp edges would hide its finds.
+                caution = tuning.UNEXPLORED[trials >= tuning.EXPLORING_TRIALS]
+                sampler = replace(sampling.sampler, edges=False, caution=caution)
+                sampling = replace(sampling, sampler=sampler)
+            phase = sampling.fitted(importance, pool, check)
+            ample = trials == tuning.ADAPTIVE_TRIALS or (
+                trials >= tuning.EXPLORING_TRIALS and worth >= tuning.AMPLE_FIT
+            )
             if ample or not budget.affords(3 * least):
                 break
             count = budget.allot(tuning.ADAPTIVE_TRIAL, self.target.cheap, least=least)
