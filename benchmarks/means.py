@@ -27,6 +27,17 @@ def _disaster(x):
     return x[:, 0] + 1e10 * x[:, 1] * x[:, 2]
 
 
+def _queue(service):
+    inputs = {"service": service, "gap": stats.expon()}
+    return dr.Process(inputs, lambda wait, service, gap: np.maximum(wait + service - gap, 0))
+
+
+def _customer(state, rng):
+    return state[0] + (1 if rng.random() < 1 / 3 else -1), state[1] + 1
+
+
+_QUEUE, _WALK = _queue(stats.expon(scale=0.5)), dr.Process(Z, lambda at, x: at + x[:, 0])
+_BUSY = dr.Simulator(lambda rng: (1, 0), _customer, lambda s: s[0], lambda s: s[0] == 0)
 MEANS = {
     "plain": (dr.Model([stats.expon()] * 10, total), {}, 10),
     "call": (dr.Model(Z, _call), {}, 100 * Z.cdf(_D + 0.1) - 300 * Z.cdf(_D - 0.1)),
@@ -45,6 +56,15 @@ MEANS = {
         np.array([1, 4, 9]) / 14**0.5 * Z.pdf(20 / 14**0.5) / Z.sf(20 / 14**0.5),
     ),
     "credit": (dr.Model([Z] * 251, gaussian_defaults), {"above": 100}, 109.383),
+    "queue, far waits": (_QUEUE, {"of": lambda w: np.maximum(w - 12, 0)}, math.exp(-12) / 2),
+    "queue, given a long wait": (_QUEUE, {"above": 10}, 11),
+    "queue, heavy services": (_queue(stats.lomax(3.5)), {}, 4 / 9),
+    "walk, far call": (
+        _WALK,
+        {"within": 16, "of": lambda at: np.maximum(at - 16, 0)},
+        4 * Z.pdf(4) - 16 * Z.sf(4),
+    ),
+    "busy period's length": (_BUSY, {"of": lambda state: state[1]}, 3),
 }
 
 

@@ -1,4 +1,4 @@
-"""A credit portfolio: its value at risk, and which sectors make the losses beyond that."""
+"""A credit portfolio: its value at risk, its shortfall, and which sectors make those losses."""
 
 import numpy as np
 from scipy import stats
@@ -30,5 +30,4 @@ model = dr.Model({"economy": stats.norm(), "luck": [stats.uniform()] * len(SECTO
 if __name__ == "__main__":
     at_risk = dr.quantile(model, 1e-4, rng=1)
     print(at_risk, end="\n\n")
-    print(dr.expect(model, above=at_risk.value, rng=1), end="\n\n")
     print(dr.expect(model, of=by_sector, above=at_risk.value, rng=1))

@@ -10,11 +10,12 @@ from distrare.algorithms.widening import causes
 from distrare.arrays import Floats
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
-from distrare.model.averaged import NOTHING, Averaged, log_sizes
+from distrare.model.averaged import NOTHING, Averaged, Varied, log_sizes
 from distrare.model.context import Context
 from distrare.stats.ratios import Ratios
 
 _RADII = np.array([22.0, 30.0])  # deviations; a Cauchy input is still a float there
+_ROUNDING, _LEAST_CHANGE = 1e-9, 1e-4  # of a score
 RAY_COST = 20 * len(_RADII)
 
 Draws = tuple[
@@ -75,3 +76,21 @@ def sized_points(draws: Draws) -> Points:
             terms - special.logsumexp(terms, axis=0), nan=-np.inf, neginf=-np.inf
         )
     return Points.independent(z, np.zeros(len(z)), shares.max(axis=1))
+
+
+def kurtosis(draws: Draws) -> float:
+    """The largest column's, under the inputs' own law. For a rare jump, one over its chance."""
+    _, logs, values = draws
+    w = special.softmax(logs)
+    with np.errstate(all="ignore"):
+        apart = values - w @ values
+        varied = w @ np.abs(apart) > _ROUNDING * (w @ np.abs(values)).max()
+        squares = (apart / np.abs(apart).max(axis=0)) ** 2
+        return float(np.nan_to_num(w @ squares**2 / (w @ squares) ** 2)[varied].max(initial=1.0))
+
+
+def gain(count: int, varied: Varied, context: Context) -> float:
+    """The gain that makes a usual change as large as a usual score."""
+    z = context.rng.standard_normal((count, varied.model.dimension))
+    score, change = np.nan_to_num(np.abs(varied.at(z, context, False)[1]), posinf=0).mean(axis=0)
+    return float(score / max(change, _LEAST_CHANGE * score)) if score else 1.0

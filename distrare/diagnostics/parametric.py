@@ -74,20 +74,6 @@ def carriers(moments: Moments, values: bool) -> float:
     return count / _kurtosis(moments.mean[:size], second, moments.fourth / count, level, values)
 
 
-def units_for_outliers(values: Floats, log_weights: Floats) -> int:
-    """How many units would meet the jumps that a wider sample with these weights has shown."""
-    weights = np.exp(log_weights - log_weights.max())
-    weights /= weights.sum()
-    level, changes = (
-        math.sqrt(values[0] ** 2 @ weights),
-        np.vstack([values[0], values[1:] - values[0]]),
-    )
-    mean = changes @ weights
-    squares = (changes - mean[:, None]) ** 2
-    rarity = _kurtosis(mean, squares @ weights, squares**2 @ weights, level, True)
-    return int(tuning.FORESEEN_OUTLIERS * rarity)
-
-
 def _kurtosis(mean: Floats, second: Floats, fourth: Floats, level: float, values: bool) -> float:
     """For a rare jump, one over its probability; 1 where no jump can matter.
 

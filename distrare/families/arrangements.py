@@ -115,7 +115,7 @@ def _factors(points: Points, x: Integers, usual: Floats, fixed: bool) -> tuple[F
         if values > 2:
             cells = (np.arange(count)[:, None] * values + x).ravel()
             held = np.bincount(cells, np.tile(a, count), count * values).reshape(count, values)
-            b, explained = _regressed(held, scores, weights)
+            b, explained = _regressed(held.astype(float, copy=False), scores, weights)
         a, b = standard(a, b)
     return (a, b) if explained > _EXPLAINED else own
 
@@ -142,7 +142,7 @@ def _tilted(terms: Floats, mean: float, usual: Floats, sizes: Integers | None) -
         for _ in range(0 if sizes is None else _BALANCINGS):
             scales = usual * len(table) / np.maximum(1 / (table @ scales) @ table, 1e-200)
         table = table * scales
-        return np.maximum(table / table.sum(axis=1, keepdims=True), 1e-12)
+        return np.asarray(np.maximum(table / table.sum(axis=1, keepdims=True), 1e-12))
 
     def excess(tilt: float) -> float:
         return float(np.vdot(chances(tilt), terms)) - mean

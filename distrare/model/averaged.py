@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from distrare.model.context import Context, Witness
 from distrare.model.model import Model
 from distrare.model.scoring import arguments, shown
 from distrare.model.target import PROBE_CALLS, Target
-from distrare.model.values import values_of
+from distrare.model.time_limit import limited_call
+from distrare.model.values import Values, values_of
 
 NOTHING = -800.0  # the logarithm that stands for a size of 0
 
@@ -69,6 +70,7 @@ class Averaged:
         values = target.sign * scores[inside, None]
         if self.of:  # one sample at least, which tells how many columns there are
             values = self._values(x[inside] if inside.any() else x[:1], context, False)[0]
+        context.usage.faults += int(np.isnan(values[: inside.sum()]).any(axis=1).sum())
         whole = np.where(np.isnan(scores)[:, None], np.nan, np.zeros(values.shape[1]))
         whole[inside] = values[: inside.sum()]
         if (bad := trusted & ~np.isfinite(whole).all(axis=1)).any():
@@ -80,7 +82,7 @@ class Averaged:
             )
         return scores, whole
 
-    def _values(self, x: Array, context: Context, strict: bool) -> tuple[Floats, list[str] | None]:
+    def _values(self, x: Array, context: Context, strict: bool) -> Values:
         model = self.model
         size = model.block_size if model.vectorized else 1
         parts = [self._tried(x[i : i + size], context, strict) for i in range(0, len(x), size)]
@@ -103,13 +105,10 @@ class Averaged:
             raise ScoreError(f"of gave NaN for the sample {shown(model, x[bad][0])}.")
         return values, parts[0][1]
 
-    def _tried(self, x: Array, context: Context, strict: bool) -> tuple[Floats, list[str] | None]:
+    def _tried(self, x: Array, context: Context, strict: bool) -> Values:
         model = self.model
-        assert self.of is not None
-        context.poll()
         try:
-            with np.errstate(all="ignore"):
-                given = call(self.of, *arguments(model, x, model.vectorized, context), "of")
+            return self._called(x, context, model.retries * (len(x) == 1))
         except Failed as failed:
             if len(x) > 1:  # halving finds the samples at fault
                 halves = [self._tried(half, context, strict) for half in np.array_split(x, 2)]
@@ -121,7 +120,49 @@ class Averaged:
                     f"of {failed.what} for the sample {where}:\n{failed.trace}"
                 ) from None
             return np.full((1, 1), np.nan), None
-        return values_of(given, len(x) if model.vectorized else None, lambda: shown(model, x[0]))
+
+    def _called(self, x: Array, context: Context, retries: int) -> Values:
+        """Under the model's own time limit and retries."""
+        model = self.model
+        assert self.of is not None
+        context.poll()
+        own = self.of, *arguments(model, x, model.vectorized, context)
+        try:
+            with np.errstate(all="ignore"):
+                limit = model.time_limit
+                given = call(*own, "of") if limit is None else limited_call(*own, limit)
+        except Failed:
+            if not retries:
+                raise
+        else:
+            found = values_of(
+                given, len(x) if model.vectorized else None, lambda: shown(model, x[0])
+            )
+            if not (retries and np.isnan(found[0]).any()):
+                return found
+        return self._called(x, context, retries - 1)
+
+
+@dataclass(frozen=True)
+class Varied(Averaged):
+    """The score; and its change on the way to a system `beside` it, times a `gain`.
+
+    A jump that hardly shows in a mean may be much of its derivative.
+    """
+
+    beside: Target
+    gain: float = 1.0
+
+    def at(self, z: Floats, context: Context, trusted: Array | bool) -> tuple[Floats, Floats]:
+        seed, sides = context.seed(), (self.target, self.beside)
+        (scores, own), (_, other) = (
+            Averaged(side, None, None).at(
+                z, replace(context, rng=np.random.default_rng(seed)), False
+            )
+            for side in sides
+        )
+        with np.errstate(all="ignore"):
+            return scores, np.hstack([own, self.gain * (other - own)])
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from distrare.runtime import format_1
-from distrare.runtime.tags import class_of, tag_of
+from distrare.runtime.tags import built, tag_of
 
 _NUMERIC = "biufc"
 
@@ -106,7 +106,7 @@ class _Decoder:
             case ["array", *layout]:
                 value = self._array(*layout)
             case ["record", str(tag), dict(fields)]:
-                value = self._record(lambda values: class_of(tag)(**values), fields)
+                value = self._record(partial(built, tag), fields)
             case ["dataclass", str(module), str(name), dict(fields)]:
                 value = self._record(partial(format_1.upgraded, module, name), fields)
             case _:

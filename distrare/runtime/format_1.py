@@ -165,7 +165,9 @@ _CLASSES: dict[str, Callable[[Fields], Any]] = {
     "methods.parametric.balance.Balance": _now("balance"),
     "methods.parametric.samples.Rows": _now("rows"),
     "methods.parametric.samples.Sample": _now("sample"),
-    "methods.parametric.samples.Plan": _now("plan", _diagnostics, reach="bandwidth", idle=None),
+    "methods.parametric.samples.Plan": _now(
+        "plan", _diagnostics, reach="bandwidth", idle=None, least=None
+    ),
     "methods.parametric.reference.Interest": _now("interest"),
     "methods.parametric.reference.Learning": _now("learning", _learning, ascent="tilting"),
     "methods.parametric.reference.Reference": _now("reference", _diagnostics, ladder="schedule"),

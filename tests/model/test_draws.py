@@ -19,15 +19,28 @@ def fill(state, out):
 
 @pytest.fixture(scope="module")
 def draws():
-    out = np.empty((4, COUNT))
-    fill(seed_from(np.random.default_rng(0)), out)
+    out = np.empty((7, COUNT))
+    fill(seed_from(rng := np.random.default_rng(0)), out)
+    out[4] = compiled.normals(rng, COUNT, 1)[:, 0]
+    out[5] = compiled.exponentials(rng, COUNT, np.zeros(1), np.ones(1))[:, 0]
+    out[6] = compiled.normals(rng, COUNT, 3).sum(axis=1)  # neighbours share a radius
     return out
 
 
 @pytest.mark.parametrize(
     ("row", "law"),
     list(
-        enumerate([stats.norm(), stats.expon(), stats.truncnorm(-0.5, 99), stats.truncnorm(3, 99)])
+        enumerate(
+            [
+                stats.norm(),
+                stats.expon(),
+                stats.truncnorm(-0.5, 99),
+                stats.truncnorm(3, 99),
+                stats.norm(),
+                stats.expon(),
+                stats.norm(0, 3**0.5),
+            ]
+        )
     ),
 )
 def test_compiled_draws_follow_their_law_into_the_tails(draws, row, law):

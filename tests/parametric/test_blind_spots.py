@@ -139,6 +139,22 @@ def test_an_occasional_jump_counts_in_the_gradient(at, penalty, seed):
     assert agrees(result, 10 - penalty * NORMAL.pdf(at))
 
 
+@pytest.mark.parametrize("method", ["auto", "differences"])
+def test_a_mean_that_rare_outcomes_carry_has_its_gradient(method):
+    def system(mean):
+        return dr.Model(stats.norm(mean), lambda x: np.maximum(x[:, 0] - 6, 0))
+
+    result = dr.sensitivity(dr.Expectation(system), {"mean": 0.5}, method=method, rng=0)
+    assert agrees(result, NORMAL.sf(5.5))
+    assert abs(result.value - NORMAL.pdf(5.5) + 5.5 * NORMAL.sf(5.5)) < 4 * result.value_error
+
+
+def test_an_expectation_that_does_not_exist_warns():
+    measure = dr.Expectation(lambda s: dr.Model(stats.pareto(1, scale=s), total))
+    with pytest.warns(dr.ResultWarning, match="does not seem to exist"):
+        assert dr.sensitivity(measure, {"s": 1}, rng=0).status == "unreliable"
+
+
 def test_higher_moments_do_not_depend_on_the_blocks():
     top = np.random.default_rng(1).exponential(size=(3, 40))
     parts = [

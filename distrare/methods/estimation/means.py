@@ -32,7 +32,7 @@ from distrare.stats.ratios import Ratios
 class MeanState(AveragingState):
     """The search for `sizes` goes to the level `ceiling`, which has been `raised` so many times.
 
-    The `sums` are in units of ``exp(shift)``.
+    The `sums` are in units of ``exp(shift)``. Plain draws would have this `kurtosis`.
     """
 
     event: SplittingState = field(default_factory=SplittingState)
@@ -42,6 +42,7 @@ class MeanState(AveragingState):
     tried: Points | None = None
     trials: int = 0
     proposal: Mixture | None = None
+    kurtosis: float = 1.0
     shift: float = 0.0
     planned: int = 0
     blocks: int = 0
@@ -64,18 +65,21 @@ class Mean(Averaging[MeanState]):
     def start(self) -> MeanState:
         return MeanState()
 
-    def run(self, state: MeanState, engine: Engine) -> Iterator[None]:
+    def learn(self, state: MeanState, engine: Engine) -> Iterator[None]:
+        """Find a proposal, as far as the budget allows."""
         if state.must_search(engine):
             until = engine.evaluations + engine.budget.portion(math.inf, tuning.MEAN_SEARCH_SHARE)
             yield from self._search(state, engine.scope(0, goal=engine.goal.until(until)))
             state.searched, state.trials, state.sums = engine.budget.remaining, 0, None
             state.planned = 0
             yield
-        if self.level is not None and not state.event.found:
-            return
-        while state.trials < tuning.MEAN_TRIALS and engine.budget.affords(2):
+        found = self.level is None or state.event.found
+        while found and state.trials < tuning.MEAN_TRIALS and engine.budget.affords(2):
             self._try(state, engine.scope(1, state.blocks, state.trials))
             yield
+
+    def run(self, state: MeanState, engine: Engine) -> Iterator[None]:
+        yield from self.learn(state, engine)
         if not (state.proposal and state.sums):
             return
         for count in engine.budget.rounds(state, partial(self._next_round, state, engine)):
@@ -141,6 +145,7 @@ class Mean(Averaging[MeanState]):
             points = means.sized_points((z, logs, values))
             state.tried = state.tried + points if state.tried else points
             state.shift, state.sums = means.first_sums((z, logs, values))
+            state.kurtosis = means.kurtosis((z, logs, values))
         if state.trials == tuning.MEAN_TRIALS:
             state.proposal = self._fitted(state)
 

@@ -125,7 +125,7 @@ class Evidence(Sums):
         if unseen or self.reference.schedule or not (self.plan and self.axes):
             return [diagnostic("unseen-outcome", name=name, size=self.count) for name in unseen]
         fewest = tuning.FEWEST_OUTLIERS / (2 if self.reference.slow else 1)
-        few = self.count < self.plan.least or carriers(self.axes, self.reference.nominal) < fewest
+        few = carriers(self.axes, self.reference.nominal) < fewest
         return [diagnostic("rare-jumps", size=self.count)] if few else []
 
     def _unbalanced(self, problem: Measures) -> list[Diagnostic]:

@@ -12,9 +12,7 @@ from distrare.algorithms.gradients.estimators import Rows
 from distrare.algorithms.gradients.rare_outcomes import RareOutcome, rare_outcomes
 from distrare.algorithms.gradients.stencil import Range, Stencil
 from distrare.arrays import Array, Floats, Point
-from distrare.compiled import normals
 from distrare.diagnostics.codes import diagnostic
-from distrare.diagnostics.parametric import units_for_outliers
 from distrare.errors import InputError
 from distrare.inputs.densities import compare
 from distrare.methods.parametric.plan import Plan, Sample, Work
@@ -62,7 +60,7 @@ def complete(
         reserved = each * ((size - k) * _COST_OF_STEP + size * _COST_AFTER)
         steps[name], found = pilot.step(name, limits, request.fineness, budget - reserved)
         flaws += [diagnostic("no-step", name=name, value=plan.at[name])] * (not found)
-    return replace(pilot, plan=replace(plan, steps=steps, flaws=tuple(flaws))).cautious(rows)
+    return replace(pilot, plan=replace(plan, steps=steps, flaws=tuple(flaws))).cautious()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,7 +137,7 @@ class _Pilot(StepSearch):
         bandwidth *= estimator == "push-out"
         return replace(plan, estimator=estimator, held=held.get(estimator), bandwidth=bandwidth)
 
-    def cautious(self, rows: int) -> Plan:
+    def cautious(self) -> Plan:
         """Note what a sample on this plan may miss or get wrong."""
         plan, sample, names = self.plan, self.sample, self.request.ranges
         points = Stencil.around(plan.at, plan.steps or {}, names).points(False)
@@ -147,28 +145,11 @@ class _Pilot(StepSearch):
         if not plan.rescoring or (plan.held is not None and plan.held.any()):
             watched = (n for n in names if self.balance(sample, beside[n]).suspect)
             plan = replace(plan, watched=tuple(watched))
-        if sample.rows and not self.problem.event(plan.name):
-            return replace(plan, least=self._units_needed(points, rows))
         if plan.reference.schedule and plan.rescoring and self.view(plan.at).model.noisy:
             noisy = (name for name in names if self._meets_noise(beside[name]))
             flaws = (diagnostic("unrepeatable-noise", name=name) for name in noisy)
             return replace(plan, flaws=(*plan.flaws, *flaws))
         return plan
-
-    def _units_needed(self, points: list[Point], count: int) -> int:
-        """The units that a model's mean needs to meet its outliers, judged from a wider sample."""
-        target, seed = self.view(self.plan.at), self.context.seed()
-        spreads = np.full(target.model.dimension, math.sqrt(1 + 8 / target.model.dimension))
-        spreads[[j for j, _ in self.plan.outcomes]] = 0.0  # those are drawn often anyway
-        z = normals(self.context.rng, count, len(spreads))
-        logs = (z * z) @ np.where(spreads > 0, 1 - spreads**2, 0.0) / 2
-        z *= spreads
-        if (within := np.abs(z).max(axis=1) <= tuning.FURTHEST_PILOT).sum() < 2:
-            return 0
-        x = target.inputs.from_normal(z[within])
-        rows = Rows(z[within], x, self.scored(target, seed, x), np.zeros(len(x)))
-        values = self.terms(Sample(len(x), seed, rows), points).top
-        return units_for_outliers(values, logs[within]) if np.isfinite(values).all() else 0
 
     def _meets_noise(self, at: Point) -> bool:
         """Whether the change in the scores, on the way to a point, differs with their noise."""

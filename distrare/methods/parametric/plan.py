@@ -55,8 +55,7 @@ class Plan:
 
     `steps` are those of the derivatives, and `bandwidth` is push-out's. `watched` names the
     parameters that may move probability to outcomes that are seldom drawn, and `outcomes` has the
-    ones that are known. `least` is the fewest units that will meet the outliers. `flaws` are the
-    doubts that no sample can lift.
+    ones that are known. `flaws` are the doubts that no sample can lift.
     """
 
     name: str
@@ -68,13 +67,16 @@ class Plan:
     steps: Point | None = None
     watched: tuple[str, ...] = ()
     outcomes: list[RareOutcome] = field(default_factory=list)
-    least: int = 0
     flaws: tuple[Diagnostic, ...] = ()
 
     @property
     def rescoring(self) -> int:
         """The evaluations that it takes to carry one unit to one point."""
         return 0 if self.estimator == "score-function" else self.reference.rescoring
+
+    def is_plain(self, problem: Measures) -> bool:
+        """Whether samples cover the inputs' whole law, as a mean's do, and not just an event."""
+        return self.reference.nominal or not problem.event(self.name)
 
     def switch(self, at: Point, problem: Measures) -> Switch | None:
         event = problem.event(self.name)
@@ -200,7 +202,7 @@ class Work:
             return Balance.of_ratios(np.add.reduceat(logs, paths.ends[:-1]))
         assert sample.rows is not None
         x, changed = sample.rows.x, compare(base.inputs, other.inputs)[0]
-        if self.plan.reference.nominal:
+        if self.plan.is_plain(self.problem):
             logs = Ratios(base.inputs, x).log(other.inputs, self.plan.held)
             return Balance.of_ratios(logs, np.exp(sample.rows.log_weights))
         hits = [occurred(o, base.inputs, x).sum() for o in self.plan.outcomes if changed[o[0]]]
@@ -226,7 +228,7 @@ class Work:
             if 0 < k <= narrow:
                 values[len(points) + k] = estimators.push_out(scores, level, bandwidth / 2)
                 logs[len(points) + k] = logs[k]
-        if self.plan.reference.nominal:
+        if self.plan.is_plain(self.problem):
             # Self-normalised weights, so that a large mean score adds nothing to the variance.
             weights = np.exp(np.minimum(logs if logs.any() else logs[:1], _LARGEST_LOG))
             return Terms(values * weights, weights)

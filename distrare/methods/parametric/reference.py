@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
+from distrare.algorithms import means
 from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats, Point
-from distrare.diagnostics.codes import Diagnostic, doubts
+from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
 from distrare.families.mixture import Mixture
 from distrare.methods.estimation.auto import Automatic, AutoState
+from distrare.methods.estimation.means import Mean, MeanState
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.splitting import SplittingState
 from distrare.methods.estimation.tilting import Tilting
 from distrare.methods.protocol import Block, Engine
+from distrare.model.averaged import Averaged, Varied
 from distrare.model.context import Context
 from distrare.model.paths import Switch
 from distrare.model.process import Cycles
@@ -83,15 +86,27 @@ class Interest:
 
 @dataclass
 class Learning:
-    """Until it is `done`, which the budget may not allow, `reference` only has the side."""
+    """Until it is `done`, which the budget may not allow, `reference` only has the side.
+
+    The search for where a `mean` comes from has a `gain`, and goes on `until` so many evaluations.
+    """
 
     auto: AutoState = field(default_factory=AutoState)
     tilting: Tilting = field(default_factory=Tilting)
+    mean: MeanState = field(default_factory=MeanState)
+    gain: float | None = None
+    until: float | None = None
     reference: Reference = field(default_factory=Reference)
     done: bool = False
 
     def run(
-        self, problem: Measures, name: str, at: Point, engine: Engine, interest: Interest
+        self,
+        problem: Measures,
+        name: str,
+        at: Point,
+        beside: Point,
+        engine: Engine,
+        interest: Interest,
     ) -> Iterator[None]:
         """Start on the event, and start again on its complement if that is the rare side."""
         for complement in (False, True):
@@ -113,13 +128,35 @@ class Learning:
             elif event:
                 yield from self._proposal(view, level, own, interest)
             else:
-                self._end(_nominal(view))
+                yield from self._mean(problem, name, at, beside, engine)
 
     def _end(self, found: Reference | None) -> None:
         """With a reference; or with None, to turn to the complement."""
         complement = self.reference.complement or not found
         self.reference = replace(found or Reference(), complement=complement)
         self.auto, self.tilting, self.done = AutoState(), Tilting(), found is not None
+        self.mean = MeanState()
+
+    def _mean(
+        self, problem: Measures, name: str, at: Point, beside: Point, engine: Engine
+    ) -> Iterator[None]:
+        """The inputs' own law, unless rare outcomes carry the variance of a mean or its change."""
+        target, state = problem.view(name, at), self.mean
+        if self.until is None:
+            self.until = engine.evaluations + engine.budget.portion(math.inf, tuning.MEAN_SHARE)
+        own = engine.scope(7, goal=engine.goal.until(self.until))
+        if state.ceiling is not None or own.budget.affords(tuning.LEAST_MEAN_SEARCH):
+            view = partial(_averaged, name, at, beside)
+            if self.gain is None and isinstance(view(1.0, problem), Varied):
+                task = partial(means.gain, tuning.SURVEY.usual(target.cheap) // 8)
+                [self.gain] = own.scope(0, view=partial(view, 1.0)).map([Block((0,), task)])
+                yield
+            view = partial(view, self.gain or 1.0)
+            yield from Mean(target, None, view(problem)).learn(state, own.scope(1, view=view))
+        found = replace(_nominal(target), doubts=(diagnostic("no-mean"),) * state.endless)
+        if state.proposal and state.kurtosis > tuning.PLAIN_KURTOSIS:
+            found = replace(found, proposal=state.proposal, family="mixture")
+        self._end(found)
 
     def _tilt(
         self, view: Cycles, level: float, steady: bool, engine: Engine, interest: Interest
@@ -162,6 +199,14 @@ class Learning:
             else:
                 mixture = automatic.sampling("mixture").sampler.fit(runs.pool()).astride()
                 self._end(replace(nominal, proposal=mixture, family="mixture", rough=True))
+
+
+def _averaged(name: str, at: Point, beside: Point, gain: float, problem: Measures) -> Averaged:
+    target = problem.view(name, at)
+    other = problem.view(name, beside) if beside != at and problem.exists(name, beside) else None
+    if isinstance(other, Target) and other.model.dimension == target.model.dimension:
+        return Varied(target, None, None, other, gain)
+    return Averaged(target, None, None)
 
 
 def _share_of_time(count: int, level: float, cycles: Cycles, context: Context) -> float:

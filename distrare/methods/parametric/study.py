@@ -72,7 +72,14 @@ class Study(Evidence):
         if self.plan:
             return
         engine = engine.scope(*self.key)
-        yield from self.learning.run(problem, self.name, self.at, engine.scope(0), self.interest)
+        beside = self.at | {
+            name: self.at[name]
+            + limits.offsets(self.at[name], tuning.WIDE_STEP * limits.scale(self.at[name]))[0]
+            for name, limits in self.ranges.items()
+        }
+        yield from self.learning.run(
+            problem, self.name, self.at, beside, engine.scope(0), self.interest
+        )
         if not self.learning.done:
             return
         reference, budget, size = self.reference, engine.budget, len(self.ranges)

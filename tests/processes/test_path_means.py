@@ -1,0 +1,74 @@
+"""Means along the paths of processes and simulators."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import distrare as dr
+from benchmarks.means import MEANS
+from tests.compatibility.calls import stopping_after
+from tests.runtime.models import assert_same
+
+QUEUE, BUSY = MEANS["queue, far waits"][0], MEANS["busy period's length"][0]
+
+
+def assert_near(result, exact):
+    assert np.all(abs(result.value - exact) <= 4 * result.error)
+
+
+def test_a_rare_cost_is_found_beside_a_usual_one():
+    result = dr.expect(QUEUE, of=lambda w: {"cost": w + 1e7 * (w > 15), "square": w * w}, rng=0)
+    assert result.columns == ["cost", "square"]
+    assert_near(result, np.array([(1 + 1e7 * math.exp(-15)) / 2, 1]))
+
+
+def test_a_horizon_takes_the_state_at_that_time():
+    chain = dr.problems.markov_chain(rates=[[0, 1], [2, 0]], costs=[0, 1])
+    result = dr.expect(chain, within=0.5, rng=0)
+    assert_near(result, (1 - math.exp(-1.5)) / 3)
+
+
+def test_a_simulators_mean_may_be_given_that_its_path_reached_a_level():
+    """Given 6, the way up takes as long as the way down would, given no return."""
+    result = dr.expect(BUSY, of=lambda state: state[1], above=6, rng=0)
+    up = 3 * (6 * (2**6 + 1) / (2**6 - 1) - 3)
+    assert_near(result, up + 3 * 6)
+
+
+def test_a_mean_that_does_not_exist_warns():
+    draws = dr.Process(stats.pareto(1), lambda _, x: x[:, 0], regenerates=np.isfinite)
+    with pytest.warns(dr.ResultWarning) as caught:
+        assert dr.expect(draws, rng=0).error == math.inf
+    assert "no-mean" in [each.message.code for each in caught]
+
+
+@pytest.mark.parametrize("name", ["queue, given a long wait", "busy period's length"])
+def test_a_stopped_run_goes_on_to_the_same_bits(name, tmp_path):
+    source, options, _ = MEANS[name]
+    whole = dr.expect(source, **options, rng=0)
+    for share in (0.02, 0.3, 0.9):
+        with stopping_after(share * whole.evaluations):
+            dr.expect(source, **options, rng=0, out=tmp_path)
+    assert_same(dr.expect(source, **options, rng=0, out=tmp_path), whole)
+
+
+@pytest.mark.parametrize(
+    ("source", "of", "error", "cause"),
+    [
+        (QUEUE, lambda w: w[:1, None, None], dr.InputError, "the shape"),
+        (QUEUE, lambda w: np.sqrt(1 - w), dr.ScoreError, r"nan\] for the state"),
+        (QUEUE, lambda w: w.missing, dr.ScoreError, "AttributeError"),
+        (BUSY, lambda state: {str(state[1] % 4): 1}, dr.InputError, "always give the same"),
+        (BUSY, lambda: 1, dr.InputError, "of cannot be called"),
+    ],
+)
+def test_a_bad_function_is_named(source, of, error, cause):
+    with pytest.raises(error, match=cause):
+        dr.expect(source, of=of, rng=0)
+
+
+def test_a_model_has_no_horizon():
+    with pytest.raises(dr.InputError, match="within=3 is for a Process"):
+        dr.expect(MEANS["plain"][0], within=3)
