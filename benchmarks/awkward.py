@@ -6,7 +6,7 @@ import numpy as np
 
 import distrare as dr
 from benchmarks.applications import RISKS
-from benchmarks.reference import Case, Z, above, total
+from benchmarks.reference import CASES, RATES_3X10, Case, Z, above, total
 
 
 def permutation_test(space, size=100, p=5e-17):
@@ -33,10 +33,19 @@ def one_at_a_time():
     return Case(model, {"above": 4 * math.sqrt(2)}, Z.logsf(4))
 
 
+def compiled_grid():
+    return Case(dr.problems.bridge_grid(RATES_3X10), {"above": 6}, CASES["grid 3x10"].log_truth)
+
+
 AWKWARD = {
+    "compiled grid": (compiled_grid, {"max_evaluations": 2_800_000}),
     "Golay": (lambda: RISKS["Golay"], {}),
     "permutation test, on subsets": (lambda: permutation_test("subsets"), {}),
     "permutation test, on orders": (lambda: permutation_test("orders"), {}),
+    "one call at a time, plain": (
+        one_at_a_time,
+        {"method": "monte-carlo", "max_evaluations": 200_000},
+    ),
     "one call at a time": (one_at_a_time, {"method": "cross-entropy", "max_evaluations": 200_000}),
     "linear in 100": (lambda: linear(100), {}),
     "linear in 1,000": (lambda: linear(1000), {}),

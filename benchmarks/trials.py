@@ -12,6 +12,7 @@ import numpy as np
 import distrare as dr
 from benchmarks import systems
 from benchmarks.applications import STRUCTURES
+from benchmarks.awkward import AWKWARD
 from benchmarks.reference import CASES, PEER, Case, total
 from examples import beam
 
@@ -32,6 +33,23 @@ def one_at_a_time(case):
 
     slow = dr.Model(model.inputs, score, vectorized=False, copula=model.copula, noisy=model.noisy)
     return Case(slow, case.event, case.log_truth)
+
+
+def awkward_names():
+    return list(AWKWARD)
+
+
+def awkward(name, seed):
+    """The CPU time, the evaluations, the error, and the miss in errors; after a warm-up."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    make, options = AWKWARD[name]
+    case = make()
+    if case.model.dimension <= 1000:
+        case.estimate(**options | {"max_evaluations": 30_000, "rng": 10**6})
+    start = time.process_time()
+    result = case.estimate(**options, rng=seed)
+    seconds = time.process_time() - start
+    return seconds, result.evaluations, result.relative_error, case.errors_off(result)
 
 
 def slow_names():

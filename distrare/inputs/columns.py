@@ -109,6 +109,8 @@ class Inputs:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent rows of inputs."""
+        if self.integer:  # bulk draws would save little, so a seed keeps its search of a space
+            return self.pinned(count, rng)
         if self._exponential:  # the commonest lifetimes need no detour through a normal
             return exponentials(rng, count, *self._exponential)
         return self.from_normal(normals(rng, count, self.dimension))

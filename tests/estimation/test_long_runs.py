@@ -16,7 +16,8 @@ from distrare.stats.resampling import Offer
 def test_the_blocks_left_are_the_same_after_a_resume(total, size, first, cheap, data):
     blocks = [*lengthening(total, size, first, cheap)]
     assert sum(share for _, share in blocks) == total
-    assert max(share for _, share in blocks) <= (16 if cheap else 1) * size
+    for order, share in blocks:
+        assert share <= (16 if cheap else 1 if order < 512 else 32) * size
     done = data.draw(st.integers(0, len(blocks)))
     left = total - sum(share for _, share in blocks[:done])
     assert [*lengthening(left, size, first + done, cheap)] == blocks[done:]

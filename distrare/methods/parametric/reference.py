@@ -154,7 +154,7 @@ class Learning:
             view = partial(view, self.gain or 1.0)
             yield from Mean(target, None, view(problem)).learn(state, own.scope(1, view=view))
         found = replace(_nominal(target), doubts=(diagnostic("no-mean"),) * state.endless)
-        if state.proposal and state.kurtosis > tuning.PLAIN_KURTOSIS:
+        if state.proposal and state.kurtosis > tuning.PLAIN_KURTOSIS and not state.endless:
             found = replace(found, proposal=state.proposal, family="mixture")
         self._end(found)
 

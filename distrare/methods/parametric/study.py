@@ -122,7 +122,8 @@ class Study(Evidence):
 
     def narrow(self, engine: Engine) -> bool:
         """Start again with half of push-out's bandwidth, if it seems biased and is affordable."""
-        if not self.plan or push_out_bias(self.stencil, self.bandwidths) < tuning.SUSPECT_BIAS:
+        bar = tuning.SUSPECT_BIAS[self.narrowings > 0]
+        if not self.plan or push_out_bias(self.stencil, self.bandwidths) < bar:
             return False
         affordable = engine.budget.affords(3 * self.count * self.unit_cost)
         if self.narrowings >= tuning.MOST_HALVINGS or not affordable:
