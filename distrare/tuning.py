@@ -165,12 +165,15 @@ LAST_LEGS, NEGLIGIBLE_REST = 4, 1e-3  # a pilot is done when so many legs hold s
 EVEN_STRIDE, EVEN_SHARE = 5.0, 0.04  # a depth, and what each adds to a mean that has no end
 LENGTHENING, LONG_PACE = (-9.0, 3.0), 100  # a depth, and growth over the last legs; so many steps
 ENDLESS_REST = 0.25  # of a mean, beyond the last level of a pilot that has given up
+FLAT_AT_ONCE = -5.0  # a depth; a score that goes no higher from there is climbed downward
+RARE_CYCLES, RARE_CYCLES_SHARE = -12.0, 0.01  # a depth that plain cycles seldom reach; of a mean
 WORTH_A_LEG = 0.01  # of a mean; the paths for less need no cloning
 PLAIN_FOR_A_MEAN = Allowance(500, 16)  # a population's first paths; a process's meet wide draws
 
 # A quantile's shortfall
 FIRM_TAIL = 0.35  # a relative error, about that of eight samples; beyond it the tail is foretold
 SHORTFALL_REACH = 2.0  # in log-probability; the tail so far inside the quantile shows its shape too
+LARGE_TIE = 1.5  # in log-probability; the ties of a count's tail are mostly smaller
 SHAPE_DRIFT = 0.03  # of a Pareto shape beyond the curve; a lognormal's falls by about that
 
 # Several outputs
@@ -292,6 +295,7 @@ SMOOTH_STEP = (0.01, 0.03)  # for the others: noise does not grow as a step shri
 VAGUE_GRADIENT = 0.25  # an error at which a gradient cannot be told from 0
 FEWEST_OUTLIERS = 16  # samples that share a variance, for an error that holds
 MEAN_SHARE, LEAST_MEAN_SEARCH = 1 / 8, 300  # of a budget, to find where a mean comes from; or none
+RARE_WEIGHT = 0.01  # a proposal's draws that weigh less stand for rare outcomes
 PLAIN_KURTOSIS = 100  # below it, the first round of plain draws has enough outliers
 NEGLIGIBLE_JUMP = 1e-3  # of the mean change; far below any error that is asked for
 FEWEST_SIGHTINGS, UNEVEN_RATIOS = 20, 5.0  # of an outcome; errors of a mean that should be 0

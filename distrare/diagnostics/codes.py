@@ -110,6 +110,8 @@ _UNRELIABLE = {
     "unseen-outcome": "{name} moves probability to an outcome that {size:,} samples seldom or "
     "never met, so its derivative is unknown. Allow more evaluations, or study the system with "
     "that outcome made likelier.",
+    "rare-cycles": "Cycles that are too rare to be drawn carry some of the mean, so it and its "
+    "derivatives leave them out. Use expect for the value, or make the rare part a Probability.",
     "rare-jumps": "The score has rare jumps or outliers, and too few of the {size:,} samples met "
     "them for the errors to hold. Allow more evaluations, or state the rare part as a Probability "
     "of its own.",

@@ -87,12 +87,14 @@ class Advances:
 
     def probe(self, context: Context) -> Floats:
         scores = np.zeros((_PROBED_PATHS, _PROBED_ADVANCES + 1))
+        values: list[Floats] = []
         with _explained():
             for row in scores:
-                seen = self._scores(None, context.seed(), _PROBED_ADVANCES, context)[1]
+                place, seen = self._scores(None, context.seed(), _PROBED_ADVANCES, context)
                 row[: len(seen)] = seen
+                values += [self.reward.probe(place.state, None)] if self.reward else []
         context.usage.evaluations += _PROBED_PATHS
-        return scores.ravel()
+        return np.concatenate([scores.ravel(), *values])
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
         return rescored(witness, self, context)

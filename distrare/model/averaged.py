@@ -11,6 +11,7 @@ import scipy
 from scipy import special
 
 from distrare.arrays import Array, Floats
+from distrare.compiled import pinned_normals
 from distrare.errors import InputError, ScoreError
 from distrare.model.calling import Failed, call
 from distrare.model.context import Context, Witness
@@ -20,6 +21,7 @@ from distrare.model.target import PROBE_CALLS, Target
 from distrare.model.time_limit import limited_call
 from distrare.model.values import Values, values_of
 
+_WIDE_PROBES = (4, 64)  # for a slow score and a cheap one
 NOTHING = -800.0  # the logarithm that stands for a size of 0
 
 
@@ -43,7 +45,13 @@ class Averaged:
         if not self.of:
             return own
         x = self.target.inputs.pinned(PROBE_CALLS, context.rng)
-        return np.append(own, self._values(x, context, strict=self.level is None)[0])
+        usual = self._values(x, context, strict=self.level is None)[0]
+        # A function that is 0 at every usual sample is known by wide ones.
+        z = pinned_normals(context.rng, _WIDE_PROBES[self.target.cheap], self.model.dimension)
+        wide = self.target.inputs.from_normal(np.clip(6 * z, -9, 9))
+        return np.concatenate(
+            [own, usual.ravel(), self._values(wide, context, False)[0].sum(axis=1)]
+        )
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
         return self.target.rescore(name, witness, context)

@@ -1,5 +1,6 @@
 """What `expect` averages along paths, and its weighted sums."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -73,6 +74,13 @@ class Reward:
             return Earned.none(1)
         values, names = self._values(state, np.array([score], float), None)
         return Earned(weight * np.append(1.0, values)[None], names)
+
+    def probe(self, states: Any, count: int | None) -> Floats:
+        """A part of the fingerprint. The function need only work in the event, so it may fail."""
+        if self.of:
+            with contextlib.suppress(ScoreError):
+                return np.asarray(self._values(states, np.empty(0), count)[0].sum(axis=1))
+        return np.full(bool(self.of) * (count or 1), np.nan)
 
     def _values(self, states: Any, scores: Floats, count: int | None) -> Values:
         def shown(row: int = 0) -> str:

@@ -40,6 +40,15 @@ class Steps(Cycles):
         return super().identity() | ({"of": self.reward.of is not None} if self.reward else {})
 
     def probe(self, context: Context) -> Floats:
+        own = self._dynamics_probe(context)
+        if not self.reward:
+            return own
+        # States far out as well, for a function that is 0 at the usual ones.
+        first = self.process._first(1)
+        states = [first + reach for reach in (0, 1, 3, 10, 30, 100, 1000, -1, -10, -100)]
+        return np.concatenate([own, *(self.reward.probe(state, 1) for state in states)])
+
+    def _dynamics_probe(self, context: Context) -> Floats:
         if self.within == math.inf:
             return super().probe(context)
         # With a horizon, a process need never regenerate.

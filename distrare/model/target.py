@@ -184,3 +184,8 @@ class Target:
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
         scaled = self.scaled([*witness.at.values()]) if witness.at and self.limits else self
         return float(scaled.score(witness.x[None], context)[0])
+
+
+def of_paths(above: bool) -> Target:
+    """An empty one. A result is built from a target, and paths have none."""
+    return Target(Model({"score": 0.0}, dict, noisy=True), above)

@@ -16,8 +16,8 @@ from distrare.stats.shortfall import Shortfall
 from distrare.stats.tails import Curve
 
 _NO_MEAN = (
-    "The tail may be too heavy to have a mean, so the shortfall has no bound. A smaller rel_error "
-    "shows more of the tail, and expect(model, above=...) tells whether the mean exists."
+    "The tail beyond the quantile is too heavy, or too little of it was seen, to bound the "
+    "shortfall. expect(model, of=...) gives the mean excess over the quantile, if it exists."
 )
 
 
@@ -74,7 +74,7 @@ class QuantileResult(Result):
     @property
     def _shortfall(self) -> Shortfall:
         levels, *rest = (column.to_numpy() for column in self.curve.columns)
-        draws = math.inf if self.method in ("surrogate", "switching") else None
+        draws = math.inf if self.method == "surrogate" else None
         if self.method == "cross-entropy":
             draws = self.history["samples"][-1].as_py()
         rarer, curve = (
@@ -116,7 +116,8 @@ class QuantileResult(Result):
     def _shortfall_text(self) -> str:
         value, (low, high) = self._tail_mean, self.shortfall_interval()
         if not math.isfinite(high - low):
-            return f"beyond {low if self._sign > 0 else high:.3g}; the tail may have no mean"
+            near = low if self._sign > 0 else high
+            return f"beyond {near:.3g}; the tail is too heavy, or too little seen, to bound it"
         digits = digits_for((high - low) / 4 / abs(value)) if value else 4
         return f"{value:.{digits}g} (95% interval {low:.{digits}g} to {high:.{digits}g})"
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from distrare import tuning
-from distrare.arrays import Floats, Integers
+from distrare.arrays import Array, Floats, Integers
 from distrare.stats.intervals import critical
 from distrare.stats.tails import Curve
 
@@ -41,20 +41,27 @@ class Shortfall:
         levels, logs, errors, _ = self._rows()
         if not np.isfinite(levels).all():
             return math.inf
-        shapes, scales = _pareto(levels - self.quantile, logs[None], _anchors(levels, logs, errors))
-        return float(self._least(levels, logs[None], shapes, scales)[0])
+        shapes, scales = _pareto(
+            levels - self.quantile,
+            logs[None],
+            _anchors(levels - self.quantile, _is_paired(levels), logs, errors),
+        )
+        return float(self._finite(levels, logs[None], shapes, scales)[0])
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        """The upper end is infinite where the tail may be too heavy to have a mean."""
+        """The upper end is infinite if the tail may have no mean, or was not seen at all."""
         levels, logs, errors, freedom = self._rows()
         if not np.isfinite(levels).all():
             return self.quantile, math.inf
-        rng, anchors = np.random.default_rng(0), _anchors(levels, logs, errors)
+        rng, anchors = (
+            np.random.default_rng(0),
+            _anchors(levels - self.quantile, _is_paired(levels), logs, errors),
+        )
         student = critical(confidence, freedom[levels >= self.quantile][0])
         spreads = errors * student / critical(confidence, math.inf)
         drawn = logs + spreads * self._normals(logs, errors, rng)
         shapes, scales = _pareto(levels - self.quantile, drawn, anchors, rng)
-        lower = upper = self._least(levels, drawn, shapes, scales)
+        lower, upper = (f(levels, drawn, shapes, scales) for f in (self._finite, self._least))
         if len(anchors) and errors[-1] > tuning.FIRM_TAIL:
             # A few samples may well have missed what the firm part of the curve foretells.
             firm = anchors[-1] + 2
@@ -63,7 +70,9 @@ class Shortfall:
             )
         low = np.quantile(lower, (1 - confidence) / 2, method="nearest")
         high = np.quantile(upper, (1 + confidence) / 2, method="nearest")
-        return float(low), float(high) if np.isfinite(upper).all() else math.inf
+        return float(low), float(high) if np.isfinite(upper).all() and levels[
+            -1
+        ] > self.quantile else math.inf
 
     def _rows(self) -> Floats:
         """Those with an estimate, from a little below the quantile, and with one at it."""
@@ -76,7 +85,8 @@ class Shortfall:
             rows = np.insert(rows, place, own, axis=0)
         near = rows[:, 1] <= math.log(self.probability) + tuning.SHORTFALL_REACH
         ahead = int(np.searchsorted(rows[:, 0], self.quantile)) - 2  # ties make long strides
-        return rows[max(min(int(near.argmax()), ahead), 0) :].T
+        first = max(min(int(near.argmax()), ahead), 0)
+        return rows[first - (first > 0 and _is_paired(rows[first - 1 : first + 1, 0])[0]) :].T
 
     def _normals(self, logs: Floats, errors: Floats, rng: np.random.Generator) -> Floats:
         """A column for each level, correlated as their errors are."""
@@ -89,6 +99,11 @@ class Shortfall:
         root = vectors * np.sqrt(np.maximum(values, 0))
         root /= np.linalg.norm(root, axis=1, keepdims=True)
         return np.asarray(rng.standard_normal((_DRAWS, len(logs))) @ root.T)
+
+    def _finite(self, levels: Floats, logs: Floats, shapes: Floats, scales: Floats) -> Floats:
+        """Where the tail would go on with no mean, only the curve itself counts."""
+        whole, seen = (self._least(levels, logs, shapes, scales, end) for end in (None, levels[-1]))
+        return np.where(np.isfinite(whole), whole, seen)
 
     def _least(
         self,
@@ -107,16 +122,24 @@ class Shortfall:
         with np.errstate(divide="ignore", invalid="ignore"):
             grown = np.maximum(scales + shapes * (levels[-1] - self.quantile), 0)
             excess = np.where(shapes < 1, grown / (1 - shapes), math.inf)
-        if len(levels) > 1 and levels[-1] == np.nextafter(levels[-2], np.inf):
+        if _is_paired(levels)[-1:].any():
             excess /= special.exprel(-falls[:, -1])  # after a tie, the next value is a stride on
-        beyond = np.minimum(excess, end - levels[-1])
-        pieces = shares * np.column_stack([np.diff(levels) * means, beyond])
+        widths = np.where(_is_paired(ends := np.append(levels, end)), 0, np.diff(ends))
+        pieces = shares * np.column_stack([widths[:-1] * means, np.minimum(excess, widths[-1])])
         return np.asarray((levels + pieces[:, ::-1].cumsum(axis=1)[:, ::-1]).min(axis=1))
 
 
-def _anchors(levels: Floats, logs: Floats, errors: Floats) -> Integers:
-    """Three rows that span the firm part of the curve; none if it has fewer."""
-    own = np.flatnonzero(np.append(True, levels[1:] > np.nextafter(levels[:-1], np.inf)))
+def _is_paired(levels: Floats) -> Array:
+    """Which levels are followed by the next float, so that the two show a tie."""
+    return np.asarray(levels[1:] == np.nextafter(levels[:-1], np.inf))
+
+
+def _anchors(levels: Floats, paired: Array, logs: Floats, errors: Floats) -> Integers:
+    """Three rows that span the firm part of the curve, or none. The quantile is at the level 0."""
+    # A large tie, such as a loss of 0, says nothing of the tail's shape beyond it.
+    ties = np.flatnonzero(paired & (-np.diff(logs) > tuning.LARGE_TIE) & (levels[:-1] <= 0))
+    first = int(ties.max(initial=-1)) + 1
+    own = first + np.flatnonzero(np.append(True, ~paired[first:]))
     own = own[np.append(True, np.diff(np.minimum.accumulate(logs[own])) < 0)]
     firm = own[: int(np.flatnonzero(errors[own] <= tuning.FIRM_TAIL).max(initial=-1)) + 1]
     if len(own := firm if len(firm) > 2 else own) < 3:

@@ -62,7 +62,7 @@ def expect(
         return cast(MeanResult, solve(*path_mean(model, upper, of, height, within), options))
     target = Target(model, upper, black_box=True)
     if within is not None:
-        raise InputError(f"within={within!r} is for a Process, not a Model. Leave it out.")
+        raise InputError(f"within={within!r} is for a Process or a Simulator. Leave it out.")
     if model.on_error != "raise" and (given or not of):
         raise InputError(
             f"on_error={model.on_error!r} gives a failed sample no score, so the mean has no "

@@ -14,12 +14,11 @@ from distrare.methods.trajectories.means import PathMean
 from distrare.methods.trajectories.splitting import PathSplitting
 from distrare.model.advancing import Advances
 from distrare.model.measures import checked_kind
-from distrare.model.model import Model
 from distrare.model.process import Process
 from distrare.model.rewards import Reward
 from distrare.model.simulator import Simulator
 from distrare.model.stepping import Steps
-from distrare.model.target import Target
+from distrare.model.target import of_paths
 from distrare.verbs.options import named
 
 
@@ -31,7 +30,7 @@ def path_run(
     within: float | None,
     method: object,
 ) -> tuple[Problem, Method[Any]]:
-    target = _empty(above)
+    target = of_paths(above)
     process, horizon = source if isinstance(source, Process) else None, _horizon(source, within)
     cycles = process is not None and within is None
     if not cycles and kind is not None and checked_kind(kind) != "overflow":
@@ -62,7 +61,7 @@ def path_mean(
     within: float | None,
 ) -> tuple[Problem, Method[Any]]:
     """Of a mean, given that the oriented score reaches any `level`."""
-    target, horizon = _empty(above), _horizon(source, within)
+    target, horizon = of_paths(above), _horizon(source, within)
     reward = Reward(of, -math.inf if level is None else level)
     if isinstance(source, Simulator):
         problem = Advances(source, target.sign, horizon, reward=reward)
@@ -71,11 +70,6 @@ def path_mean(
     return Steps(source, target.sign, horizon, reward), PathMean(
         target, level, source, horizon, plain
     )
-
-
-def _empty(above: bool) -> Target:
-    """A result is built from a target, and paths have none."""
-    return Target(Model({"score": 0.0}, dict, noisy=True), above)
 
 
 def _horizon(source: Process | Simulator, within: float | None) -> float:

@@ -65,7 +65,7 @@ def test_a_process_has_one_and_a_stored_run_keeps_it(tmp_path):
 @pytest.mark.parametrize("law", [stats.cauchy(), stats.pareto(1)])
 def test_a_tail_with_no_mean_warns_only_those_who_ask(law):
     result = dr.quantile(dr.Model(law, total), 1e-4, rng=0)
-    assert "may have no mean" in str(result)
+    assert "too heavy" in str(result)
     assert result.shortfall_interval()[1] == math.inf
     with pytest.warns(dr.ResultWarning, match="too heavy"):
         assert result.shortfall > result.value
@@ -76,3 +76,22 @@ def test_a_run_that_fell_short_gives_a_bound():
         result = dr.quantile(dr.Model(Z, total), 1e-30, max_evaluations=500, rng=0)
     assert math.isnan(result.shortfall)
     assert result.shortfall_interval() == (result.interval()[0], math.inf)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loss_that_is_mostly_nothing(seed):
+    result = dr.quantile(dr.Model(Z, lambda x: np.maximum(x[:, 0] - 2.5, 0)), 0.05, rng=seed)
+    low, high = result.shortfall_interval(**WIDE)
+    assert 0 < low < (Z.pdf(2.5) - 2.5 * Z.sf(2.5)) / 0.05 < high
+
+
+def test_a_tail_that_was_never_seen_has_no_bound():
+    result = dr.quantile(dr.Model(Z, lambda x: 1.0 * (x[:, 0] > 6)), 0.01, rng=0)
+    assert result.shortfall_interval() == (0, math.inf)
+
+
+def test_a_geometric_curve_is_continued_in_strides():
+    levels = paired(np.arange(15.0, 24))
+    logs = -math.log(2) * np.ceil(levels)
+    curve = Curve(levels, logs, np.full(18, 0.01), np.full(18, np.inf))
+    assert Shortfall(curve, 19.0, 1e-6, None).value == pytest.approx(19 + 2**-19 / 1e-6)

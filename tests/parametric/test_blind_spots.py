@@ -149,6 +149,24 @@ def test_a_mean_that_rare_outcomes_carry_has_its_gradient(method):
     assert abs(result.value - NORMAL.pdf(5.5) + 5.5 * NORMAL.sf(5.5)) < 4 * result.value_error
 
 
+def test_the_step_suits_the_rare_part_of_a_mean():
+    def system(k):
+        return dr.Model([NORMAL] * 2, lambda x: x[:, 1] + k + 1e6 * (x[:, 0] > k))
+
+    result = dr.sensitivity(dr.Expectation(system), {"k": 5}, rng=0)
+    assert agrees(result, 1 - 1e6 * NORMAL.pdf(5))
+
+
+def test_a_rare_term_in_the_difference_of_equal_parameters_counts():
+    def system(a, b):
+        return dr.Model(
+            [NORMAL] * 2, lambda x: (a + b) * x[:, 1] ** 2 + 1e7 * (a - b) * (x[:, 0] > 5)
+        )
+
+    result = dr.sensitivity(dr.Expectation(system), {"a": 1, "b": 1}, rng=0)
+    assert abs(result.gradient["a"] - 1 - 1e7 * NORMAL.sf(5)) < 4 * result.gradient_error["a"]
+
+
 def test_an_expectation_that_does_not_exist_warns():
     measure = dr.Expectation(lambda s: dr.Model(stats.pareto(1, scale=s), total))
     with pytest.warns(dr.ResultWarning, match="does not seem to exist"):

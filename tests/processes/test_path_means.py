@@ -24,6 +24,37 @@ def test_a_rare_cost_is_found_beside_a_usual_one():
     assert_near(result, np.array([(1 + 1e7 * math.exp(-15)) / 2, 1]))
 
 
+def walk(score, p=1 / 3):
+    return dr.Process(
+        stats.bernoulli(p), lambda s, x: np.maximum(s + 2 * x[:, 0] - 1, 0), score=score
+    )
+
+
+def test_a_score_that_cannot_rise_is_followed_downward():
+    result = dr.expect(walk(lambda s: -1e-7 * s - np.maximum(s - 20, 0)), rng=0)
+    assert_near(result, -1e-7 - 2.0**-20)
+
+
+def test_a_gradient_warns_of_a_mean_that_rare_cycles_carry():
+    measure = dr.Expectation(lambda p: walk(lambda s: s + 1e9 * (s >= 30), p))
+    with pytest.warns(dr.ResultWarning, match="too rare to be drawn"):
+        assert dr.sensitivity(measure, {"p": 1 / 3}, rng=0).status == "unreliable"
+
+
+@pytest.mark.parametrize(
+    ("source", "first", "second"),
+    [
+        (QUEUE, lambda w: np.maximum(w - 5, 0), lambda w: np.maximum(w - 6, 0)),
+        (BUSY, lambda state: state[1], lambda state: 2 * state[1]),
+        (MEANS["normal tail"][0], lambda x: x[:, 0] > 4, lambda x: 2 * (x[:, 0] > 4)),
+    ],
+)
+def test_a_folder_knows_its_function(source, first, second, tmp_path):
+    dr.expect(source, of=first, rel_error=0.2, rng=0, out=tmp_path)
+    with pytest.raises(dr.InputError, match="different model"):
+        dr.expect(source, of=second, rel_error=0.2, rng=0, out=tmp_path)
+
+
 def test_a_horizon_takes_the_state_at_that_time():
     chain = dr.problems.markov_chain(rates=[[0, 1], [2, 0]], costs=[0, 1])
     result = dr.expect(chain, within=0.5, rng=0)

@@ -21,12 +21,16 @@ from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.splitting import SplittingState
 from distrare.methods.estimation.tilting import Tilting
 from distrare.methods.protocol import Block, Engine
+from distrare.methods.trajectories.means import PathMean, PathMeanState
+from distrare.methods.trajectories.running import Runner
 from distrare.model.averaged import Averaged, Varied
 from distrare.model.context import Context
 from distrare.model.paths import Switch
 from distrare.model.process import Cycles
+from distrare.model.rewards import Reward
+from distrare.model.stepping import Steps
 from distrare.model.systems import Measures
-from distrare.model.target import Target
+from distrare.model.target import Target, of_paths
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,7 @@ class Learning:
     auto: AutoState = field(default_factory=AutoState)
     tilting: Tilting = field(default_factory=Tilting)
     mean: MeanState = field(default_factory=MeanState)
+    paths: PathMeanState = field(default_factory=PathMeanState)
     gain: float | None = None
     until: float | None = None
     reference: Reference = field(default_factory=Reference)
@@ -124,7 +129,7 @@ class Learning:
                 # A mean needs no tilt, only the length of a cycle to size its blocks by.
                 yield from self.tilting.run(own, math.inf, most=1)
                 if self.tilting.iterations:
-                    self._end(_cycles(self.tilting.block_size, 1))
+                    yield from self._path_mean(view, own)
             elif event:
                 yield from self._proposal(view, level, own, interest)
             else:
@@ -135,16 +140,28 @@ class Learning:
         complement = self.reference.complement or not found
         self.reference = replace(found or Reference(), complement=complement)
         self.auto, self.tilting, self.done = AutoState(), Tilting(), found is not None
-        self.mean = MeanState()
+        self.mean, self.paths = MeanState(), PathMeanState()
+
+    def _searching(self, engine: Engine) -> Engine:
+        if self.until is None:
+            self.until = engine.evaluations + engine.budget.portion(math.inf, tuning.MEAN_SHARE)
+        return engine.scope(7, goal=engine.goal.until(self.until))
+
+    def _path_mean(self, view: Cycles, engine: Engine) -> Iterator[None]:
+        """Plain cycles, with a doubt if splitting shows that rarer ones carry some of the mean."""
+        state, own = self.paths, self._searching(engine).scope(view=_rewarded)
+        method = PathMean(of_paths(True), None, view.process, math.inf, True)
+        yield from method.search(state, Runner.of(view.process), own)
+        found = [diagnostic("no-mean")] * state.endless
+        found = found or [diagnostic("rare-cycles")] * (state.rare > tuning.RARE_CYCLES_SHARE)
+        self._end(replace(_cycles(self.tilting.block_size, 1), doubts=(*found,)))
 
     def _mean(
         self, problem: Measures, name: str, at: Point, beside: Point, engine: Engine
     ) -> Iterator[None]:
         """The inputs' own law, unless rare outcomes carry the variance of a mean or its change."""
         target, state = problem.view(name, at), self.mean
-        if self.until is None:
-            self.until = engine.evaluations + engine.budget.portion(math.inf, tuning.MEAN_SHARE)
-        own = engine.scope(7, goal=engine.goal.until(self.until))
+        own = self._searching(engine)
         if state.ceiling is not None or own.budget.affords(tuning.LEAST_MEAN_SEARCH):
             view = partial(_averaged, name, at, beside)
             if self.gain is None and isinstance(view(1.0, problem), Varied):
@@ -199,6 +216,10 @@ class Learning:
             else:
                 mixture = automatic.sampling("mixture").sampler.fit(runs.pool()).astride()
                 self._end(replace(nominal, proposal=mixture, family="mixture", rough=True))
+
+
+def _rewarded(cycles: Cycles) -> Steps:
+    return Steps(cycles.process, reward=Reward(None, -math.inf))
 
 
 def _averaged(name: str, at: Point, beside: Point, gain: float, problem: Measures) -> Averaged:

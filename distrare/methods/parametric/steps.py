@@ -10,7 +10,7 @@ from distrare.algorithms.gradients.stencil import Range
 from distrare.arrays import Point
 from distrare.errors import InputError
 from distrare.methods.parametric.plan import Sample, Work
-from distrare.stats.moments import Moments
+from distrare.stats.moments import Moments, Terms
 
 SURE_TRIES = 5  # the budget is set aside for these, and later ones take what is left
 _FINEST, _FINEST_AT_ZERO = 1e-14, 1e-30
@@ -70,7 +70,18 @@ class StepSearch(Work):
                 size = float(np.isfinite(values[1])) if event else size
             if not 0 < size < math.inf:  # the pilot has nothing to measure a change by
                 return 0.0
-            return float(np.nan_to_num(change / size, nan=math.inf, posinf=math.inf))
+            change = np.maximum(change / size, self._rare_change(terms))
+            return float(np.nan_to_num(change, nan=math.inf, posinf=math.inf))
+
+    def _rare_change(self, terms: Terms) -> float:
+        """Against itself, in the part of a mean that rare outcomes carry. That bends far sooner."""
+        plan, rows = self.plan, self.sample.rows
+        aimed = plan.reference.proposal is not None and not self.problem.event(plan.name)
+        if not (rows and aimed and plan.estimator == "differences"):
+            return 0.0
+        top = terms.top[:, rows.log_weights < math.log(tuning.RARE_WEIGHT)]
+        size = np.abs(top[1]).sum()
+        return float(np.abs(top[2:] - top[1]).sum(axis=1).max() / size) if size else 0.0
 
 
 def _spread(deviation: float, size: float) -> float:

@@ -20,6 +20,7 @@ from distrare.model.context import Context
 from distrare.model.systems import Measures
 from distrare.stats.moments import Moments, Terms, joined
 
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _FEWEST_ROWS = 8
 _KEPT_NUMBERS = 2**22
 
@@ -72,11 +73,7 @@ class Study(Evidence):
         if self.plan:
             return
         engine = engine.scope(*self.key)
-        beside = self.at | {
-            name: self.at[name]
-            + limits.offsets(self.at[name], tuning.WIDE_STEP * limits.scale(self.at[name]))[0]
-            for name, limits in self.ranges.items()
-        }
+        beside = self._beside()
         yield from self.learning.run(
             problem, self.name, self.at, beside, engine.scope(0), self.interest
         )
@@ -95,6 +92,14 @@ class Study(Evidence):
             (plan,) = engine.map([Block((1,), task)])
         self.plan = plan
         yield
+
+    def _beside(self) -> Point:
+        """A point nearby. Its steps differ, so that no difference or ratio stays the same."""
+        beside = dict(self.at)
+        for k, (name, limits) in enumerate(self.ranges.items()):
+            step = tuning.WIDE_STEP * limits.scale(beside[name]) * (1 - k * _GOLDEN % 1 / 2)
+            beside[name] += limits.offsets(beside[name], step)[0]
+        return beside
 
     def extend(self, engine: Engine) -> Iterator[None]:
         """Draw up to the planned number of units, as far as the budget allows."""

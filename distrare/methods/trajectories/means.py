@@ -38,11 +38,17 @@ _NO_THRESHOLD = np.array([math.inf])
 
 @dataclass
 class PathMeanState(AveragingState):
-    """`rest` is the largest share of a column that lies beyond the pilot's last level."""
+    """The levels go `downward` for a score that cannot rise.
+
+    `rest` is the largest share of a column beyond the pilot's last level, and `rare` that beyond
+    what plain cycles reach.
+    """
 
     runner: Runner | None = None
     pilot: PilotState = field(default_factory=PilotState)
+    downward: bool = False
     rest: float = 0.0
+    rare: float = 0.0
     populations: Populations | None = None
 
 
@@ -70,11 +76,8 @@ class PathMean(Averaging[PathMeanState]):
         if state.runner is None:
             state.runner = Runner.inspected(engine.scope(0))
             yield
-        if state.must_search(engine):
-            limit = engine.goal.part(tuning.SIDE_SHARE)
-            yield from self._climb(state, state.runner, engine.scope(1, goal=limit))
-            self._plan(state, state.runner, engine.scope(2))
-            yield
+        yield from self.search(state, state.runner, engine)
+        engine = _facing(state, engine)
         if not (own := state.populations):
             return
         budget, cost = engine.budget, own.course.cost
@@ -85,6 +88,21 @@ class PathMean(Averaging[PathMeanState]):
                 if not own.batch and (own.count >= own.planned or not budget.affords(cost)):
                     state.record(engine)
                 yield
+
+    def search(self, state: PathMeanState, runner: Runner, engine: Engine) -> Iterator[None]:
+        """Find the levels that the mean needs, as far as half of the budget allows."""
+        while state.must_search(engine):
+            own = _facing(state, engine)
+            yield from self._climb(
+                state, runner, own.scope(1, goal=own.goal.part(tuning.SIDE_SHARE))
+            )
+            pilot, free = state.pilot, self.level is None and not state.downward
+            flat = pilot.obstacle and pilot.obstacle.code == "flat-score"
+            if free and flat and pilot.log_probability > tuning.FLAT_AT_ONCE:
+                state.pilot, state.downward = PilotState(), True
+            else:
+                self._plan(state, runner, own.scope(2))
+            yield
 
     def _climb(self, state: PathMeanState, runner: Runner, engine: Engine) -> Iterator[None]:
         steps = Pilot(self.target, _ENDLESS, Splitting(), False, runner, self.cheap).run(
@@ -130,6 +148,8 @@ class PathMean(Averaging[PathMeanState]):
             state.rest > tuning.ENDLESS_REST and not pilot.obstacle and self._is_deep(pilot)
         )
         state.endless |= adds_evenly(shares, [level.log_probability for level in pilot.levels])
+        common = sum(level.log_probability > tuning.RARE_CYCLES for level in pilot.levels)
+        state.rare = float(shares[common + 1 :].max(initial=0.0))
         worth = shares[1 : len(pilot.levels) + 1] > tuning.WORTH_A_LEG
         count = int(worth.sum()) * (not state.endless)
         course = self._course(pilot, legs[:count], shares[: count + 1], engine)
@@ -176,6 +196,10 @@ class PathMean(Averaging[PathMeanState]):
             claim = f"give {solved:.4g} for the mean, far from the estimate"
             found += unbalanced([claim], sums.means - solved, sums.errors, 1e-9 * sums.sizes)
         return found
+
+
+def _facing(state: PathMeanState, engine: Engine) -> Engine:
+    return engine.scope(4, view=partial(replace, sign=-1.0)) if state.downward else engine
 
 
 def _lengthens(pilot: PilotState) -> bool:
