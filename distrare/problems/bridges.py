@@ -17,7 +17,8 @@ from distrare.model.protocols import Bound
 from distrare.problems.instance_data import floats
 
 _TILE = 32  # chains swept together, several with each of the processor's instructions
-_1, _2, _3, _4 = map(np.uint64, range(1, 5))  # unsigned indices need no check for wrapping
+# Unsigned indices need no check for wrapping.
+_1, _2, _3, _4, _WIDTH = map(np.uint64, (1, 2, 3, 4, _TILE))
 
 
 def bridge_grid(rates: ArrayLike, *, shape: float = 1.0) -> Model:
@@ -92,9 +93,10 @@ def _sweep(
         count = min(_TILE, len(x) - first)
         for start in range(0, x.shape[1], 5 * bridges):
             for i in range(count):
-                own = x[first + i, start : start + 5 * bridges]
-                for j in range(len(own)):
-                    tile[np.uint64(j * _TILE + i)] = own[j]
+                for k in range(bridges):  # short loops, since a scatter instruction is slower
+                    for j in range(5):
+                        edge = np.uint64(5 * k + j)
+                        tile[edge * _WIDTH + np.uint64(i)] = x[first + i, np.uint64(start) + edge]
             slack[:], length[:] = -level, 0.0
             for k in range(bridges):
                 bridge = tile[5 * k * _TILE :]
@@ -104,9 +106,10 @@ def _sweep(
                 _redraw(state, tile[5 * k * _TILE :], scales[start + 5 * k :], shape, slack, length)
                 state = skipped(state, 5 * _TILE)
             for i in range(count):
-                own = x[first + i, start : start + 5 * bridges]
-                for j in range(len(own)):
-                    own[j] = tile[np.uint64(j * _TILE + i)]
+                for k in range(bridges):
+                    for j in range(5):
+                        edge = np.uint64(5 * k + j)
+                        x[first + i, np.uint64(start) + edge] = tile[edge * _WIDTH + np.uint64(i)]
                 scores[first + i] = min(scores[first + i], length[i])
     return scores
 
