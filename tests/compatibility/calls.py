@@ -1,6 +1,6 @@
 """The calls behind the stored runs.
 
-``python -m tests.compatibility.calls FOLDER`` stores those that a release's folder still lacks.
+``python -m tests.compatibility.calls FOLDER`` stores those that no release has yet.
 """
 
 import contextlib
@@ -26,6 +26,10 @@ def total(x):
 
 def system(rate):
     return dr.Model([stats.expon(scale=1 / rate)] * 2, total)
+
+
+def excess(mean):
+    return dr.Model(stats.norm(mean), lambda x: np.maximum(x[:, 0] - 4, 0))
 
 
 def interval(*name):
@@ -56,6 +60,17 @@ SLOW = dr.Model([stats.expon()] * 2, sum, vectorized=False)
 NARROW = dr.Model([stats.expon()] * 2, total, block_size=16)
 FEW = dr.Model(dr.Bits(6), total)
 BOWL = dr.Model(dr.Box([-5, -5], [5, 5]), lambda x: total((x - [1, 2]) ** 2))
+
+OUTPUTS = dr.Model(dict.fromkeys("ab", stats.expon()), lambda a, b: {"a": a, "b": b})
+SLOW_RISK = dr.Probability(
+    lambda rate: dr.Model(system(rate).inputs, sum, vectorized=False), above=9
+)
+WALK = dr.Simulator(
+    lambda rng: (1, 0),
+    lambda state, rng: (state[0] + (1 if rng.random() < 1 / 3 else -1), state[1] + 1),
+    lambda state: state[0],
+    lambda state: state[0] == 0,
+)
 
 # For each stored run: the call, the interval around its answer, and the exact answer.
 CALLS = {
@@ -99,6 +114,41 @@ CALLS = {
         LAW.isf(1e-4) / 9,
     ),
     "deterministic": (call(dr.maximize, FEW, method="deterministic-cross-entropy"), optimum, 6),
+    "expect": (call(dr.expect, system(1), above=9, max_evaluations=40_000), interval(), 10.1),
+    "expect-process": (call(dr.expect, QUEUE), interval(), 0.5),
+    "expect-simulator": (call(dr.expect, WALK, of=lambda s: s[1], rel_error=0.1), interval(), 3),
+    "expectation": (
+        call(dr.sensitivity, dr.Expectation(excess), at={"mean": 0.0}),
+        interval("mean"),
+        stats.norm.sf(4),
+    ),
+    "surrogate": (call(dr.estimate, SLOW, above=12, method="surrogate"), interval(), LAW.sf(12)),
+    "surrogate-sensitivity": (
+        call(dr.sensitivity, SLOW_RISK, at={"rate": 1.0}, method="surrogate"),
+        interval("rate"),
+        -9 * LAW.pdf(9),
+    ),
+    "surrogate-design": (
+        call(dr.design, lambda rate: rate, **DESIGN | {"measures": {"risk": SLOW_RISK}}),
+        interval("rate"),
+        LAW.isf(1e-4) / 9,
+    ),
+    "outputs": (
+        call(dr.estimate, OUTPUTS, above={"a": 9, "b": 10}, max_evaluations=40_000),
+        interval(),
+        math.exp(-9) + math.exp(-10),
+    ),
+    "paths": (
+        call(dr.estimate, QUEUE, above=6, method="splitting"),
+        interval(),
+        math.exp(-6) / 2,
+    ),
+    "simulator": (call(dr.estimate, WALK, above=6, rel_error=0.1), interval(), 1 / 63),
+    "arrangements": (
+        call(dr.count, dr.Model(dr.Bits(20), total), above=19, rel_error=0.005),
+        interval(),
+        21,
+    ),
 }
 
 
@@ -118,7 +168,8 @@ def stopping_after(evaluations):
 def store(release):
     warnings.simplefilter("ignore", RuntimeWarning)
     for name, (run, _, _) in CALLS.items():
-        if not (folder := RUNS / release / name).exists():
+        if not any(RUNS.glob(f"*/{name}")):
+            folder = RUNS / release / name
             spent = run(rng=0, out=folder / "finished").evaluations
             with stopping_after(spent // 2):
                 run(rng=0, out=folder / "half")
