@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 JOB := estimate examples/bridge_grid.py --above 6 --rel-error 0.01 --workers -1 --progress
 OLDEST := $(VENV)/oldest-ray
 
-.PHONY: run test test-oldest-ray lint benchmarks
+.PHONY: run test test-oldest-ray lint docs pictures benchmarks
 
 run: $(VENV)/.package
 	$(BIN)/distrare $(JOB) --out runs/bridge-grid
@@ -23,6 +23,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
+
+pictures: $(VENV)/.package
+	$(BIN)/python docs/pictures.py
+
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks
 
@@ -33,7 +39,7 @@ $(VENV)/.package: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
 	touch $@
 

@@ -2,6 +2,7 @@
 
 import os
 import pkgutil
+import pydoc
 import re
 import runpy
 import shutil
@@ -10,8 +11,10 @@ from pathlib import Path
 
 import pytest
 
+import distrare as dr
+
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOLVERS = {"bracket.py": "ccx", "memory_cell.py": "ngspice"}
 
 
@@ -67,3 +70,27 @@ def test_the_architecture_names_functions_that_exist():
     for algorithm, driver in rows:
         assert callable(pkgutil.resolve_name(f"distrare.algorithms.{algorithm}"))
         assert callable(pkgutil.resolve_name(f"distrare.methods.{driver}"))
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r":: distrare\.(\w+)", (ROOT / "docs/api.rst").read_text())
+    assert sorted(listed) == sorted(dr.__all__)
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [
+        dr.estimate,
+        dr.quantile,
+        dr.expect,
+        dr.count,
+        dr.minimize,
+        dr.maximize,
+        dr.sensitivity,
+        dr.design,
+    ],
+)
+def test_a_verbs_help_is_whole(verb):
+    text = pydoc.render_doc(verb)
+    for part in ("rel_error: ", "workers: ", "Examples\n", "References\n"):
+        assert part in text

@@ -9,10 +9,11 @@ from distrare.model.model import Model
 from distrare.model.target import Target
 from distrare.results.count import CountResult
 from distrare.verbs.estimate import Choice, estimator
-from distrare.verbs.options import Keywords, checked, side
+from distrare.verbs.options import Keywords, checked, side, with_keywords
 from distrare.verbs.solve import solve
 
 
+@with_keywords
 def count(
     model: Model,
     *,
@@ -39,6 +40,11 @@ def count(
     Returns
     -------
     CountResult
+
+    References
+    ----------
+    Botev and Kroese (2008), An efficient algorithm for rare-event probability estimation,
+    combinatorial optimization, and counting.
 
     Examples
     --------

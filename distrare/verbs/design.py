@@ -18,7 +18,7 @@ from distrare.methods.surrogate.design import SurrogateDesign
 from distrare.model.measures import ByName, Expectation, Measure, Probability
 from distrare.model.systems import Measures
 from distrare.results.design import DesignResult
-from distrare.verbs.options import Keywords, by_name, checked, named
+from distrare.verbs.options import Keywords, by_name, checked, named, with_keywords
 from distrare.verbs.solve import solve
 from distrare.verbs.surrogate import check_budget, system_settings
 
@@ -30,6 +30,7 @@ _METHODS: dict[str, SamplePath | StochasticApproximation] = {
 }
 
 
+@with_keywords
 def design(
     objective: Callable[..., float],
     *,
@@ -69,6 +70,12 @@ def design(
     Returns
     -------
     DesignResult
+
+    References
+    ----------
+    Rubinstein and Kroese, Simulation and the Monte Carlo Method, chapter 7.
+
+    Rubinstein (1997), Optimization of computer simulation models with rare events.
 
     Examples
     --------

@@ -28,7 +28,7 @@ from distrare.model.simulator import Simulator
 from distrare.model.target import Target
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
-from distrare.verbs.options import Keywords, by_name, checked, named, side
+from distrare.verbs.options import Keywords, by_name, checked, named, side, with_keywords
 from distrare.verbs.reuse import Earlier, reused
 from distrare.verbs.solve import solve
 from distrare.verbs.surrogate import check_budget, surrogate_settings
@@ -47,6 +47,7 @@ _ESTIMATORS: dict[str, Callable[[Target, Question], Estimator[Any]]] = {
 }
 
 
+@with_keywords
 def estimate(
     model: Model | Process | Simulator,
     *,
@@ -103,6 +104,13 @@ def estimate(
     -------
     ProbabilityResult
 
+    References
+    ----------
+    Botev and Kroese (2008), An efficient algorithm for rare-event probability estimation,
+    combinatorial optimization, and counting.
+
+    de Boer, Kroese, Mannor and Rubinstein (2005), A tutorial on the cross-entropy method.
+
     Examples
     --------
     >>> from scipy import stats
@@ -125,6 +133,7 @@ def estimate(
     return cast(ProbabilityResult, solve(*run, options))
 
 
+@with_keywords
 def quantile(
     model: Model | Process | Simulator,
     probability: float,
@@ -152,6 +161,21 @@ def quantile(
     Returns
     -------
     QuantileResult
+        Its `value` is the value at risk, and its `shortfall` the mean score beyond that.
+
+    References
+    ----------
+    Botev and Kroese (2008), An efficient algorithm for rare-event probability estimation,
+    combinatorial optimization, and counting.
+
+    de Boer, Kroese, Mannor and Rubinstein (2005), A tutorial on the cross-entropy method.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> result = quantile(Model(stats.expon(), lambda x: x[:, 0]), 1e-9, rng=1)
+    >>> print(f"{result.value:.0f} {result.shortfall:.0f}")
+    21 22
     """
     probability = between("probability", probability, 0, 1)
     if tail not in ("upper", "lower"):

@@ -11,11 +11,12 @@ from distrare.model.process import Process
 from distrare.model.simulator import Simulator
 from distrare.model.target import Target
 from distrare.results.mean import MeanResult
-from distrare.verbs.options import Keywords, checked, side
+from distrare.verbs.options import Keywords, checked, side, with_keywords
 from distrare.verbs.solve import solve
 from distrare.verbs.trajectories import path_mean
 
 
+@with_keywords
 def expect(
     model: Model | Process | Simulator,
     *,
@@ -45,6 +46,10 @@ def expect(
     Returns
     -------
     MeanResult
+
+    References
+    ----------
+    Rubinstein and Kroese, Simulation and the Monte Carlo Method, chapter 8.
 
     Examples
     --------

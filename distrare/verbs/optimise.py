@@ -17,7 +17,7 @@ from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 from distrare.moves.searching import search_of
 from distrare.results.optimum import OptimumResult
-from distrare.verbs.options import Keywords, checked, named
+from distrare.verbs.options import Keywords, checked, named, with_keywords
 from distrare.verbs.solve import solve
 
 Choice: TypeAlias = str | Splitting | CrossEntropy
@@ -25,6 +25,7 @@ Choice: TypeAlias = str | Splitting | CrossEntropy
 _COMMON = {"method", "population", "rarity", "patience"}
 
 
+@with_keywords
 def minimize(
     model: Model, *, method: Choice = "auto", **keywords: Unpack[Keywords]
 ) -> OptimumResult:
@@ -52,6 +53,13 @@ def minimize(
     -------
     OptimumResult
 
+    References
+    ----------
+    Botev and Kroese (2008), An efficient algorithm for rare-event probability estimation,
+    combinatorial optimization, and counting.
+
+    de Boer, Kroese, Mannor and Rubinstein (2005), A tutorial on the cross-entropy method.
+
     Examples
     --------
     >>> from distrare import Box
@@ -64,10 +72,27 @@ def minimize(
     return cast(OptimumResult, solve(target, optimiser(target, method), options))
 
 
+@with_keywords
 def maximize(
     model: Model, *, method: Choice = "auto", **keywords: Unpack[Keywords]
 ) -> OptimumResult:
-    """The point with the highest score that a search can find. The arguments are `minimize`'s."""
+    """The point with the highest score that a search can find.
+
+    The arguments and the result are as for `minimize`.
+
+    References
+    ----------
+    Botev and Kroese (2008), An efficient algorithm for rare-event probability estimation,
+    combinatorial optimization, and counting.
+
+    de Boer, Kroese, Mannor and Rubinstein (2005), A tutorial on the cross-entropy method.
+
+    Examples
+    --------
+    >>> from distrare import Bits
+    >>> maximize(Model(Bits(4), lambda x: x @ [3, -1, 2, -5]), rng=1).x
+    array([1, 0, 1, 0])
+    """
     target = Target(model, above=True, optimising=True)
     options = checked("maximize", keywords, rel_error=None)
     return cast(OptimumResult, solve(target, optimiser(target, method), options))

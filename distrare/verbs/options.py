@@ -1,9 +1,10 @@
 """The keywords that every verb takes, and the checks that verbs share."""
 
+import inspect
 import math
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ Seed: TypeAlias = (
     int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator
 )
 T = TypeVar("T")
+Verb = TypeVar("Verb", bound=Callable[..., Any])
 
 DEFAULT_REL_ERROR = 0.05
 _LEAST_BUDGET = 10
@@ -36,6 +38,18 @@ class Keywords(TypedDict, total=False):
     runtime_env: Mapping[str, Any] | None
     out: str | os.PathLike[str] | None
     progress: bool | None
+
+
+def with_keywords(verb: Verb) -> Verb:
+    """Spell out the common keywords in the signature that ``help()`` and notebooks show."""
+    signature, kind = inspect.signature(verb), inspect.Parameter.KEYWORD_ONLY
+    *own, _ = signature.parameters.values()
+    common = [
+        inspect.Parameter(name, kind, default=None, annotation=annotation)
+        for name, annotation in Keywords.__annotations__.items()
+    ]
+    vars(verb)["__signature__"] = signature.replace(parameters=[*own, *common])
+    return verb
 
 
 def checked(

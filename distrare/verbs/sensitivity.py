@@ -13,12 +13,13 @@ from distrare.methods.surrogate.sensitivity import SurrogateSensitivity
 from distrare.model.measures import Expectation, Measure, Probability
 from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
-from distrare.verbs.options import Keywords, by_name, checked, named
+from distrare.verbs.options import Keywords, by_name, checked, named, with_keywords
 from distrare.verbs.reuse import Earlier, reused
 from distrare.verbs.solve import solve
 from distrare.verbs.surrogate import check_budget, system_settings
 
 
+@with_keywords
 def sensitivity(
     measure: Probability | Expectation,
     at: Mapping[str, float],
@@ -46,6 +47,12 @@ def sensitivity(
     Returns
     -------
     SensitivityResult
+
+    References
+    ----------
+    Rubinstein and Kroese, Simulation and the Monte Carlo Method, chapter 7.
+
+    Spall (2003), Introduction to Stochastic Search and Optimization, chapter 15.
 
     Examples
     --------
