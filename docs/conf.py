@@ -8,4 +8,4 @@ html_theme, html_show_copyright, html_copy_source = "furo", False, False
 myst_heading_anchors = 3
 default_role = "literal"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
-napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False

@@ -10,6 +10,7 @@ import pytest
 
 import distrare as dr
 from benchmarks import paths, systems
+from benchmarks.means import MEANS
 from distrare.runtime.cluster import driver
 from tests.cluster.light import BOX, model
 from tests.cluster.waiting import until
@@ -144,9 +145,19 @@ QUEUE = dr.Expectation(systems.mm1)
         (dr.estimate, [paths.double_well()], {"above": 1, "kind": "overflow", "rel_error": 0.1}),
         (dr.sensitivity, [QUEUE, {"rate": 2.0}], {}),
         (dr.expect, [model()], {"above": 7, "of": lambda x: x}),
+        (dr.expect, [MEANS["queue, far waits"][0]], {"above": 3, "rel_error": 0.2}),
+        (dr.expect, [MEANS["busy period's length"][0]], {"of": lambda state: {"n": state[1]}}),
         (dr.design, [], systems.DESIGNS["slowest server"][0]),
     ],
-    ids=["minimize", "process", "sensitivity", "expect", "design"],
+    ids=[
+        "minimize",
+        "process",
+        "sensitivity",
+        "expect",
+        "steady mean",
+        "mean at the end",
+        "design",
+    ],
 )
 def test_other_verbs_give_the_same_bits_when_submitted(verb, args, options):
     run = dr.submit(verb, *args, **options, name=verb.__name__, workers=2, rng=1)
