@@ -93,9 +93,7 @@ class PathMean(Averaging[PathMeanState]):
         """Find the levels that the mean needs, as far as half of the budget allows."""
         while state.must_search(engine):
             own = _facing(state, engine)
-            yield from self._climb(
-                state, runner, own.scope(1, goal=own.goal.part(tuning.SIDE_SHARE))
-            )
+            yield from self._climb(state, runner, own)
             pilot, free = state.pilot, self.level is None and not state.downward
             flat = pilot.obstacle and pilot.obstacle.code == "flat-score"
             if free and flat and pilot.log_probability > tuning.FLAT_AT_ONCE:
@@ -105,8 +103,9 @@ class PathMean(Averaging[PathMeanState]):
             yield
 
     def _climb(self, state: PathMeanState, runner: Runner, engine: Engine) -> Iterator[None]:
-        steps = Pilot(self.target, _ENDLESS, Splitting(), False, runner, self.cheap).run(
-            state.pilot, engine, []
+        pilot = Pilot(self.target, _ENDLESS, Splitting(), False, runner, lenient=self.cheap)
+        steps = pilot.run(
+            state.pilot, engine.scope(1, goal=engine.goal.part(tuning.SIDE_SHARE)), []
         )
         while not self._is_deep(state.pilot) and next(steps, False) is not False:
             yield
@@ -144,9 +143,8 @@ class PathMean(Averaging[PathMeanState]):
         shares, first = _remaining(each), ensemble.earned
         assert first is not None
         state.names, state.rest = first.names, float(shares[-1])
-        state.endless = (
-            state.rest > tuning.ENDLESS_REST and not pilot.obstacle and self._is_deep(pilot)
-        )
+        gave_up = not pilot.obstacle and self._is_deep(pilot)
+        state.endless = gave_up and state.rest > tuning.ENDLESS_REST
         state.endless |= adds_evenly(shares, [level.log_probability for level in pilot.levels])
         common = sum(level.log_probability > tuning.RARE_CYCLES for level in pilot.levels)
         state.rare = float(shares[common + 1 :].max(initial=0.0))
