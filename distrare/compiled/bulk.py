@@ -1,4 +1,4 @@
-"""Many random draws at once, in a third of the time that they take one by one.
+"""Many random draws at once, in about half of the time that they take one by one.
 
 SplitMix64's states are a counter's, so the draws do not wait for each other. With polynomials in
 place of the ziggurat's tables and branches, the processor then makes several with each instruction.

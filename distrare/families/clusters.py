@@ -43,10 +43,7 @@ def _sketch(points: Points) -> Points:
     """Enough of the points to count modes by: the heavy ones, and light ones in proportion."""
     if len(points) <= 2 * _SKETCH:
         return points
-    inside, step = points.weights > 0, points.weights.sum() / _SKETCH
-    chances = np.where(inside, np.minimum(points.weights / step, 1), _SKETCH / 2 / len(points))
-    kept = points[np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0]
-    return replace(kept, weights=np.maximum(kept.weights, step) * (kept.weights > 0))
+    return points.resampled(_SKETCH, _SKETCH / 2 / len(points))
 
 
 def covering(points: Points, edges: bool = True) -> Mixture:

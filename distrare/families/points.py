@@ -42,16 +42,17 @@ class Points:
         """The same points, weighing enough to be heard in a fit."""
         return replace(self, weights=self.weights * max(worth / float(self.weights.sum()), 1.0))
 
-    def lightened(self) -> "Points":
-        """Few enough to fit in many dimensions: the heavy ones, and light ones in proportion.
-
-        There no regression uses the points outside the event.
-        """
-        if (most := room_for(len(self), self.z.shape[1])) == len(self):
-            return self
+    def resampled(self, most: int, outside: float = 0.0) -> "Points":
+        """About so many, by weight; and this share of those `outside` the event."""
         step = self.weights.sum() / most or 1.0
-        kept = self[np.diff(np.floor(np.cumsum(np.minimum(self.weights / step, 1))), prepend=0) > 0]
-        return replace(kept, weights=np.maximum(kept.weights, step)) if kept else self[:1]
+        chances = np.where(self.weights > 0, np.minimum(self.weights / step, 1), outside)
+        kept = self[np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0]
+        return replace(kept, weights=np.maximum(kept.weights, step) * (kept.weights > 0))
+
+    def lightened(self) -> "Points":
+        """Few enough to fit in many dimensions, where no regression uses the points outside."""
+        most = room_for(len(self), self.z.shape[1])
+        return self if most == len(self) else self.resampled(most) or self[:1]
 
     def __len__(self) -> int:
         return len(self.z)

@@ -36,11 +36,15 @@ class Caller:
 
     def __call__(self, x: Array) -> Floats:
         """A column for each output, from the rows of `x`, which is left untouched."""
-        model = self.model
-        values, start = np.empty((len(x), len(self.wanted) or 1)), 0
-        if not model.vectorized:
-            self._one_by_one(x, values)
-        while model.vectorized and start < len(x):
+        values = np.empty((len(x), len(self.wanted) or 1))
+        (self._in_blocks if self.model.vectorized else self._one_by_one)(x, values)
+        if (missing := np.isnan(values)).any():
+            self.context.usage.faults += int(missing.any(axis=1).sum())
+        return values
+
+    def _in_blocks(self, x: Array, values: Floats) -> None:
+        model, start = self.model, 0
+        while start < len(x):
             self.context.poll()
             count = min(model.block_size, len(x) - start)
             # With as many rows as columns, a score written for one sample has the right shape.
@@ -48,12 +52,9 @@ class Caller:
                 count -= 1
             values[start : start + count] = self._guarded(x[start : start + count])
             start += count
-        if (missing := np.isnan(values)).any():
-            self.context.usage.faults += int(missing.any(axis=1).sum())
-        return values
 
     def _one_by_one(self, x: Array, values: Floats) -> None:
-        """A call that simply gives a float takes a short way, at a tenth of the cost."""
+        """A call that simply gives a float skips the checks that other results need."""
         model, context, labels, clock = self.model, self.context, self.labels, time.perf_counter
         if self.wanted or context.paid or model.time_limit is not None:
             for i in range(len(x)):
