@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.linalg import lapack
 
+from distrare.algorithms.matern import matern, with_slope
 from distrare.arrays import Array, Floats
 from distrare.compiled import kernel
 
@@ -73,11 +74,10 @@ class GaussianProcess:
     def fitted(self, steps: int) -> tuple["GaussianProcess", float]:
         """With the likeliest `logs` that so many steps find, and their log-likelihood."""
         bounds = np.log([_LENGTHS] * self.width + _BOUNDS)
-        grams = [block @ block.T for block in self._trends(self.rows)]
         start, (_, weights, _) = self.logs.copy(), self._solved
         start[-2] = math.log(max(float(self.values @ weights) / len(weights) / self._size, 1e-12))
         found = optimize.minimize(
-            self._loss, start, (grams,), "L-BFGS-B", True, bounds=bounds,
+            self._loss, start, (), "L-BFGS-B", True, bounds=bounds,
             options={"maxfun": steps, "maxiter": steps, "ftol": 1e-4},
         )  # fmt: skip
         return GaussianProcess(self.rows, self.values, found.x), -float(found.fun)
@@ -110,12 +110,8 @@ class GaussianProcess:
     def mean(self, rows: Floats) -> Floats:
         (_, weights, _), (own, features) = self._solved, self._own
         slopes = features.T @ weights
-        return np.concatenate(
-            [
-                _matern(self._scaled(part), own) @ weights + self._features(part) @ slopes
-                for part in _chunks(rows)
-            ]
-        )
+        seen = map(self._seen, _chunks(rows))
+        return np.concatenate([matern(a, own) @ weights + b @ slopes for a, b in seen])
 
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation."""
@@ -157,33 +153,21 @@ class GaussianProcess:
         return float((self.values**2).mean()) + 1e-300
 
     @functools.cached_property
-    def _standards(self) -> tuple[Floats, Floats, float]:
-        inputs = self.rows[:, self.width :]
-        squares = (self.rows[:, : self.width] ** 2).std()
-        return inputs.mean(axis=0), inputs.std(axis=0) + 1e-300, float(squares) + 1e-300
-
-    def _trends(self, rows: Floats) -> list[Floats]:
-        middle, spread, squares = self._standards
-        own, inputs = (
-            rows[:, : self.width],
-            np.clip(rows[:, self.width :] - middle, -1e6 * spread, 1e6 * spread),
-        )
-        blocks = [
-            np.hstack([own / 3, np.full((len(own), 1), 3.0)]),
-            inputs / spread,
-            own**2 / squares,
-        ]
-        return [block / math.sqrt(self.width) for block in blocks]
-
-    def _features(self, rows: Floats) -> Floats:
-        deviations = np.exp(self.logs[self.width : self.width + 3] / 2)
-        return np.hstack([a * b for a, b in zip(deviations, self._trends(rows), strict=True)])
-
-    def _scaled(self, rows: Floats) -> Floats:
-        return np.asarray(rows[:, : self.width] * np.exp(-self.logs[: self.width]))
+    def _placing(self) -> tuple[Floats, Floats, Floats, Floats]:
+        width, logs = self.width, self.logs
+        inputs, sizes = self.rows[:, width:], np.exp(logs[width:-3] / 2) / math.sqrt(width)
+        sizes[2] /= (self.rows[:, :width] ** 2).std() + 1e-300
+        return np.exp(-logs[:width]), inputs.mean(axis=0), inputs.std(axis=0) + 1e-300, sizes
 
     def _seen(self, rows: Floats) -> Seen:
-        return self._scaled(rows), self._features(rows)
+        return _placed(np.ascontiguousarray(rows), *self._placing)
+
+    @functools.cached_property
+    def _grams(self) -> Floats:
+        """Each trend's covariance among the rows, for a variance of 1."""
+        trends = np.split(self._own[1], [self.width + 1, -self.width], axis=1)
+        variances = np.exp(self.logs[self.width : -3])
+        return np.array([a @ a.T / b for a, b in zip(trends, variances, strict=True)])
 
     @functools.cached_property
     def _own(self) -> Seen:
@@ -193,23 +177,24 @@ class GaussianProcess:
         growing = math.exp(logs[-1] - logs[-2]) * self.values**2 / self._size
         return np.array([np.full(len(growing), math.exp(logs[-3])), growing])
 
-    def _loss(self, logs: Floats, grams: list[Floats]) -> tuple[float, Floats]:
+    def _loss(self, logs: Floats) -> tuple[float, Floats]:
         """Minus the log-likelihood, and its gradient.
 
         A prior draws the lengths toward each other, since a few calls cannot place many.
         """
         width, values, count = self.width, self.values, len(self.values)
         scaled, shares = self.rows[:, :width] * np.exp(-logs[:width]), np.exp(logs[width:-3])
-        slope, noise = np.empty((count, count)), self._noise(logs)
-        matrix = _matern(scaled, scaled, slope) + sum(map(np.multiply, shares, grams))
+        (matrix, slope), noise = with_slope(scaled), self._noise(logs)
+        grams = self._grams.reshape(3, -1)
+        matrix += (shares @ grams).reshape(count, count)
         factor = _factored(matrix, noise.sum(axis=0))
         weights = linalg.cho_solve((factor, True), values, check_finite=False)
         scale = self._size * math.exp(logs[-2])
         inverse = lapack.dpotri(factor, lower=True)[0]
-        excess = np.outer(weights, weights / scale) - inverse - np.tril(inverse, -1).T
+        excess = _excess(weights / math.sqrt(scale), inverse.T)
         slope *= excess
         lengths = slope.sum(axis=1) @ scaled**2 - (scaled * (slope @ scaled)).sum(axis=0)
-        trends = shares * [np.vdot(excess, gram) for gram in grams]
+        trends = shares * (grams @ excess.ravel())
         misfit, (even, growing) = float(values @ weights) / scale, noise @ excess.diagonal()
         gradient = -np.array([*2 * lengths, *trends, even, misfit - count - growing, growing]) / 2
         apart = logs[:width] - logs[:width].mean()
@@ -221,8 +206,9 @@ class GaussianProcess:
 
 
 def _cross(a: Seen, b: Seen) -> Floats:
-    matrix = _matern(a[0], b[0])
-    matrix += a[1] @ b[1].T
+    matrix = matern(a[0], b[0])
+    if matrix.size:
+        linalg.blas.dgemm(1.0, b[1].T, a[1].T, 1.0, matrix.T, trans_a=True, overwrite_c=True)
     return matrix
 
 
@@ -234,34 +220,38 @@ def _factored(matrix: Floats, noise: Floats) -> Floats:
     """The lower Cholesky factor, with as little jitter as rounding allows."""
     jitter = _JITTER * matrix.diagonal()
     for _ in range(12):
-        factor, singular = lapack.dpotrf(matrix + np.diag(noise + jitter), lower=True)
+        noisy = matrix.copy()
+        noisy.flat[:: len(noisy) + 1] += noise + jitter
+        factor, singular = lapack.dpotrf(noisy.T, lower=True, overwrite_a=True)
         if not singular:
             break
         jitter = 10 * jitter
     return np.asarray(factor)
 
 
-def _matern(a: Floats, b: Floats, slope: Floats | None = None) -> Floats:
-    """`slope` gets minus twice the derivative in the squared distance."""
-    distances = _distances(a @ b.T, (a * a).sum(axis=1), (b * b).sum(axis=1))
-    decay = np.negative(distances)
-    np.exp(decay, out=decay)
-    if slope is not None:
-        np.multiply(1 + distances, decay * (5 / 3), out=slope)
-    return _shaped(distances, decay)
+@kernel
+def _excess(weights: Floats, inverse: Floats) -> Floats:
+    """The weights' products less the inverse, of which the upper triangle is given."""
+    excess = np.empty(inverse.shape)
+    for i in range(len(weights)):
+        for j in range(i, len(weights)):
+            excess[i, j] = excess[j, i] = weights[i] * weights[j] - inverse[i, j]
+    return excess
 
 
 @kernel
-def _distances(products: Floats, left: Floats, right: Floats) -> Floats:
-    for i in range(len(left)):
-        for j in range(len(right)):
-            products[i, j] = math.sqrt(5 * max(left[i] + right[j] - 2 * products[i, j], 0.0))
-    return products
-
-
-@kernel
-def _shaped(distances: Floats, decay: Floats) -> Floats:
-    for i in range(distances.shape[0]):
-        for j in range(distances.shape[1]):
-            decay[i, j] *= 1 + distances[i, j] * (1 + distances[i, j] / 3)
-    return decay
+def _placed(
+    rows: Floats, shrinks: Floats, middle: Floats, spread: Floats, sizes: Floats
+) -> tuple[Floats, Floats]:
+    """The kernel's columns, shrunk; and the three trends' columns, each trend of its own size."""
+    width, inputs = len(shrinks), len(middle)
+    scaled, features = np.empty((len(rows), width)), np.empty((len(rows), 2 * width + inputs + 1))
+    for i in range(len(rows)):
+        features[i, width] = 3 * sizes[0]
+        for j in range(width):
+            scaled[i, j], features[i, j] = rows[i, j] * shrinks[j], rows[i, j] * (sizes[0] / 3)
+            features[i, width + inputs + 1 + j] = rows[i, j] ** 2 * sizes[2]
+        for j in range(inputs):
+            standard = (rows[i, width + j] - middle[j]) / spread[j]
+            features[i, width + 1 + j] = min(max(standard, -1e6), 1e6) * sizes[1]
+    return scaled, features

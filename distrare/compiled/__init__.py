@@ -1,6 +1,13 @@
 """What compiled kernels share: the decorator and inlined random draws."""
 
-from distrare.compiled.bulk import exponential_at, exponentials, fill_normal, normals, skipped
+from distrare.compiled.bulk import (
+    decay,
+    exponential_at,
+    exponentials,
+    fill_normal,
+    normals,
+    skipped,
+)
 from distrare.compiled.draws import (
     below,
     exponential,
@@ -16,6 +23,7 @@ from distrare.compiled.jit import inline, kernel
 
 __all__ = [
     "below",
+    "decay",
     "exponential",
     "exponential_at",
     "exponentials",

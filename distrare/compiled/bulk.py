@@ -16,6 +16,8 @@ from distrare.compiled.jit import inline, kernel
 _ATANH = tuple(1 / k for k in range(15, 0, -2))
 _SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(17, 0, -2))
 _COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(18, -1, -2))
+_DECAY = tuple((-1) ** k / math.factorial(k) for k in range(12, -1, -1))  # right to 2e-16
+_LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)  # whole multiples of the first are exact
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
@@ -25,6 +27,15 @@ def _series(terms: tuple[float, ...], square: float) -> float:
     for term in terms:
         total = total * square + term
     return total
+
+
+@inline
+def decay(x: float) -> float:
+    """``exp(-x)`` for an x from 0 to 700, and at most 1e-304 beyond. Unlike `exp`, it is no call."""
+    x = min(x, 700.0)
+    halvings = np.floor(x * (1 / math.log(2)) + 0.5)
+    rest = x - halvings * _LOG_TWO[0] - halvings * _LOG_TWO[1]
+    return float(_series(_DECAY, rest) * np.int64((1023 - int(halvings)) << 52).view(np.float64))
 
 
 @inline

@@ -10,6 +10,7 @@ import distrare as dr
 from distrare.algorithms.audit import Draws, Mistakes, log_ceiling, wide_points
 from distrare.algorithms.emulator import Warp, chosen
 from distrare.algorithms.gaussian_process import GaussianProcess
+from distrare.algorithms.matern import matern
 from distrare.stats.tails import Tally
 
 
@@ -20,9 +21,15 @@ def process(count=25):
 
 def test_the_likelihoods_gradient_is_its_slope():
     own = process()
-    grams = [block @ block.T for block in own._trends(own.rows)]
-    slopes = optimize.approx_fprime(own.logs, lambda logs: own._loss(logs, grams)[0], 1e-5)
-    assert own._loss(own.logs, grams)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-2)
+    slopes = optimize.approx_fprime(own.logs, lambda logs: own._loss(logs)[0], 1e-5)
+    assert own._loss(own.logs)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-2)
+
+
+def test_the_correlation_is_materns_to_the_last_digits():
+    a = np.geomspace(1e-3, 1e3, 500)[:, None]
+    r = math.sqrt(5) * a[:, 0]
+    exact = np.exp(-r) * (1 + r + r**2 / 3)
+    assert matern(a, np.zeros((1, 1)))[:, 0] == pytest.approx(exact, rel=1e-12, abs=1e-290)
 
 
 def test_its_errors_are_about_as_large_as_it_says():
