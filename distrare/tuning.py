@@ -59,6 +59,9 @@ LEVEL_WINDOW = 12  # levels, over which a gain is more than noise
 # The second route
 WIDE_SHARE, BLIND_SHARE = 0.15, 0.6  # of a budget; the larger where splitting has found nothing
 LEAST_ROUTE = 450  # evaluations; with fewer, no hit could be followed
+GLANCE = Allowance(80, 80, 1 / 12)  # wide draws in its place; a pair of faults is hit by one in 25
+CORNERS, CORNER_COST = Allowance(3, 3, 1 / 6), 50  # hits to trace, and evaluations for each
+FAINT_CORNER = 3.0  # in the logarithm; a corner that is further below the known parts adds little
 WIDE_DRAWS = Allowance(8192, 400, 1 / 4)  # a cut set of five faults is hit by about one in 300
 AXIAL_DRAWS = 8  # for each tail, since a fault may count only when other inputs allow
 PROBES, WIDEST = Allowance(4096, 200, 1 / 10), 16  # draws at each doubled scale, up to this one
@@ -133,7 +136,7 @@ COMMON = 0.02  # a probability that plain sampling measures as cheaply as any ot
 # Adaptive importance sampling, on a budget too small for a validation run
 ADAPTIVE_TRIAL = Allowance(2000, 2000, 0.1, True)  # six of them leave half of the budget
 ADAPTIVE_TRIALS, LEAST_ADAPTIVE_TRIAL = 6, 100  # a smaller trial hardly meets the event
-EXPLORING_TRIALS, UNEXPLORED = 2, ((0.6, 4.0), (0.6, 2.0))  # a mixture's caution in them, and after
+EXPLORING_TRIALS = 2  # one alone may look ample, and have missed a part
 USABLE_FIT, AMPLE_FIT = 10, 40  # effective samples; enough for a mean, and for spreads too
 
 # Cross-entropy estimates

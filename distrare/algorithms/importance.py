@@ -54,7 +54,7 @@ class Sampler:
     noisy: bool = False
     faults: Literal["alike", "distinct"] | None = None  # in place of a mixture
     edges: bool = True  # whether a mixture's components may have them
-    caution: tuple[float, float] | None = None  # a mixture's `broad` and `wary`, if not the usual
+
     space: FiniteSpace | None = None  # whose own points splitting's states are, and the draws
 
     @classmethod
@@ -101,8 +101,7 @@ class Sampler:
             return fit_arrangements(points, self.space._values, self.space._sizes)
         if self.faults:
             return fit_faults(points, self.faults == "alike")
-        fit = fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
-        return replace(fit, broad=self.caution[0], wary=self.caution[1]) if self.caution else fit
+        return fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
 
     def inputs(self, points: Array, target: Target) -> Array:
         return target.inputs.from_normal(points) if self.standard else points

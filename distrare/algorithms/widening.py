@@ -23,6 +23,7 @@ from distrare.model.target import Target
 from distrare.moves.walker import accept
 
 FAILURE_COST = 100
+_FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
 _STILL_WIDE = 0.05  # deviations
 _LONGEST_STEPS = np.array([1.2, 0.5])  # an angle, and a share of the inputs
 
@@ -75,6 +76,11 @@ class Chains:
 
     def __getitem__(self, index: Array | slice) -> "Chains":
         return Chains(*(values[index].copy() for values in vars(self).values()))
+
+
+def reach(log_probability: float) -> float:
+    """The deviations beyond which one input has this probability."""
+    return min(-float(special.ndtri_exp(log_probability)), _FURTHEST)
 
 
 def shortfalls(z: Floats, centres: Floats) -> Floats:

@@ -31,7 +31,7 @@ def _series(terms: tuple[float, ...], square: float) -> float:
 
 @inline
 def decay(x: float) -> float:
-    """``exp(-x)`` for an x from 0 to 700, and at most 1e-304 beyond. Unlike `exp`, it is no call."""
+    """``exp(-x)`` for an x from 0 to 700, and 1e-304 beyond. A loop of them can be vectorised."""
     x = min(x, 700.0)
     halvings = np.floor(x * (1 / math.log(2)) + 0.5)
     rest = x - halvings * _LOG_TWO[0] - halvings * _LOG_TWO[1]

@@ -29,16 +29,12 @@ _NEGLIGIBLE = -16.2  # a part this far below the largest changes a weight by und
 
 @dataclass(frozen=True)
 class Mixture:
-    """`broad` is the share of each component's draws that its twin makes.
-
-    The wide and the axial part have `wary` times their usual shares.
-    """
+    """`broad` is the share of each component's draws that its twin makes."""
 
     components: list[Component]
     shares: Floats
     radius: float
     broad: float = 0.4
-    wary: float = 1.0
 
     @classmethod
     def nominal(cls, dimension: int) -> "Mixture":
@@ -81,7 +77,7 @@ class Mixture:
         """Independent draws, grouped by the part that made them."""
         z = normals(rng, count, self.dimension)
         parts = self._parts
-        shares = [*(share for share, _ in parts), self.wary * _WIDE, _MIRRORS, self.wary * _AXES]
+        shares = [*(share for share, _ in parts), _WIDE, _MIRRORS, _AXES]
         *counts, wide, mirrored, axial = rng.multinomial(count, shares)
         start = 0
         for size, (_, part) in zip(counts, parts, strict=True):
@@ -105,7 +101,7 @@ class Mixture:
         """The logarithm of the standard normal density over the mixture's."""
         z = np.ascontiguousarray(z, dtype=float)
         directions, packed = self._packed
-        return _log_ratio(z, z @ directions.T, *packed, self.radius, self._width, self.wary)
+        return _log_ratio(z, z @ directions.T, *packed, self.radius, self._width)
 
     @functools.cached_property
     def _packed(self) -> tuple[Floats, tuple[Floats, Integers, Floats, Floats, Floats]]:
@@ -133,7 +129,7 @@ class Mixture:
         wider = 1 + _WIDER / math.sqrt(self.dimension)
         parts = []
         for share, fitted in zip(
-            self.shares * (1 - self.wary * (_WIDE + _AXES) - _MIRRORS), self.components, strict=True
+            self.shares * (1 - _WIDE - _AXES - _MIRRORS), self.components, strict=True
         ):
             if fitted.edges is not None and len(fitted.axes) > 1:
                 twin = _softened(fitted, 2, _SOFTER)
@@ -193,11 +189,10 @@ def _log_ratio(
     places: Floats,
     radius: float,
     width: float,
-    wary: float,
 ) -> Floats:
     dimension = z.shape[1]
-    wide = math.log(wary * _WIDE) - dimension * math.log(width)
-    axial = math.log(wary * _AXES / (2 * dimension)) - radius**2 / 2
+    wide = math.log(_WIDE) - dimension * math.log(width)
+    axial = math.log(_AXES / (2 * dimension)) - radius**2 / 2
     count = len(starts) - 1
     mirror = math.log(_MIRRORS / count)
     ratios, terms = np.empty(len(z)), np.empty(3 * count + 1)

@@ -95,7 +95,7 @@ CLASSES = {
     "epoch": "distrare.methods.parametric.approximation.Epoch",
     "design": "distrare.methods.parametric.design.DesignState",
 }
-_RETIRED = {"plan": ("least",)}
+_RETIRED = {"plan": ("least",), "mixture": ("wary",)}
 _TAGS = {name: tag for tag, name in CLASSES.items()}
 
 

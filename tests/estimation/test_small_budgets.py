@@ -8,6 +8,11 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks.reference import CASES
+from distrare import tuning
+from distrare.algorithms.corners import beyond, corner
+from distrare.algorithms.widening import Event
+from distrare.model.context import Context, Usage
+from distrare.model.target import Target
 from tests.runtime.models import assert_same, model, on_call
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few evaluations")
@@ -64,3 +69,25 @@ def test_a_trial_that_misses_the_event_does_not_count_against_the_next_proposal(
     """In 100 dimensions the first trial can miss, and yet show the score's direction."""
     results = [CASES["linear"].estimate(max_evaluations=10_000, rng=seed) for seed in range(20)]
     assert {result.method for result in results} == {"cross-entropy"}
+
+
+def test_a_hit_is_traced_to_its_causes():
+    def score(z):
+        return np.minimum(z[:, 2] - 2, -z[:, 7] - 3)
+
+    event, context = Event(0.0, 8.0, np.empty((0, 10))), Context(np.random.default_rng(0), Usage())
+    hit = np.array([4, -5, 6, 1, 0.5, -2, 7, -5, 3, -1.0])
+    found = corner(event, hit, Target(dr.Model([stats.norm()] * 10, score)), context)
+    assert np.flatnonzero(found).tolist() == [2, 7]
+    assert 2 <= found[2] <= 2 + 6 / 16
+    assert 3 <= -found[7] <= 3 + 5 / 16
+    assert context.usage.evaluations <= tuning.CORNER_COST
+    assert (score(beyond(found, 0.0, context.rng).z) >= 0).all()
+
+
+def test_a_hidden_pair_is_mostly_found_with_no_room_for_the_second_route():
+    case = CASES["hidden pair"]
+    with pytest.warns(dr.ResultWarning):
+        runs = [case.estimate(max_evaluations=2000, rng=seed) for seed in range(20)]
+    # The part that the score leads to is a tenth of the whole.
+    assert np.mean([run.log_probability > case.log_truth - 1 for run in runs]) > 0.6

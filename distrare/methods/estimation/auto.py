@@ -19,6 +19,7 @@ from distrare.diagnostics.estimates import contradiction
 from distrare.errors import InputError
 from distrare.families.points import Points
 from distrare.methods.estimation.estimator import Estimator, EstimatorState
+from distrare.methods.estimation.glance import glance
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
 from distrare.methods.estimation.questions import Findings
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
@@ -195,15 +196,17 @@ class Automatic(Estimator[AutoState]):
         """Adaptive importance sampling: refit to its own draws, with no splitting run to check."""
         sampling, runs, budget = self.sampling(), state.splitting, engine.budget
         check, least = sampling.own(runs.check(runs.pilot)), tuning.LEAST_ADAPTIVE_TRIAL
+        if not runs.widening.draws:
+            # Sharp edges would hide from the trials what so few samples have missed.
+            sampling = replace(sampling, sampler=replace(sampling.sampler, edges=False))
+            informed = runs.taught or state.adaptive or state.attempts
+            if runs.pilot.reached and not (informed or self.target.model.noisy):
+                runs.taught, state.adaptive = glance(self.target, runs.pilot, engine.scope(9)), True
+                yield
         state.adaptive, first = True, runs.pool().weights.sum()
         while True:
             importance, pool = self._so_far(state)
             trials, worth = len(importance.phases), pool.weights.sum() - first
-            if not runs.widening.draws:
-                # The trials must do the second route's work, and sharp edges would hide its finds.
-                caution = tuning.UNEXPLORED[trials >= tuning.EXPLORING_TRIALS]
-                sampler = replace(sampling.sampler, edges=False, caution=caution)
-                sampling = replace(sampling, sampler=sampler)
             phase = sampling.fitted(importance, pool, check)
             ample = trials == tuning.ADAPTIVE_TRIALS or (
                 trials >= tuning.EXPLORING_TRIALS and worth >= tuning.AMPLE_FIT

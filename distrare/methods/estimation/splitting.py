@@ -44,7 +44,7 @@ class SplittingState(EstimatorState):
     restarts: int = 0
     spent_budget: int | None = None  # the budget whose remainder has gone to a last run
     widening: Widening = field(default_factory=Widening)
-    taught: Points | None = None  # samples from the event that a surrogate's audit has paid for
+    taught: Points | None = None  # samples from the event that an audit or a glance has found
     populations: Replication | None = None
     plain: MonteCarloState | None = None
     history: list[Row] = field(default_factory=list)

@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from distrare import tuning
 from distrare.algorithms import widening
@@ -28,8 +27,6 @@ from distrare.methods.protocol import Block, Engine, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.stats.resampling import systematic
-
-_FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
 
 
 @dataclass
@@ -140,9 +137,9 @@ class Route:
 
     def _event(self, state: Widening, with_modes: bool = True) -> Event:
         """Beyond its limit, a single input holds a negligible share of what splitting found."""
-        limit = -float(special.ndtri_exp(self.log_probability + state.negligible))
+        limit = widening.reach(self.log_probability + state.negligible)
         known = state.centres(self.target.model.dimension, with_modes)
-        return Event(self.level, min(limit, _FURTHEST), known, state.corners(known) * with_modes)
+        return Event(self.level, limit, known, state.corners(known) * with_modes)
 
     def _refresh(self, state: Widening, points: Points, engine: Engine) -> None:
         """Place splitting's parts by samples that have moved further than its own chains do."""
