@@ -231,6 +231,16 @@ MOST_MISTAKEN = 0.5  # of the probability; so rough a surrogate is also wrong wh
 POOR_AUDIT = 10  # a relative variance that sampling would beat
 AUDIT_PATIENCE = 5000  # calls of a poor audit, with no budget and no sampling to turn to
 LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better
+# Surrogates: means
+EVENT_DOUBT = 0.03  # of the probability; mistakes at the edge then leave a mean within 5%
+WIDE_VALUES, VALUE_SCALES = Allowance(96, 96, 1 / 3), (2, 6)  # four calls hit a pair of faults
+VALUE_ROUND, VALUE_LESSONS = Allowance(32, 32, 1 / 5), 4  # calls; more rounds seldom mend a fit
+MOST_EMULATED_COLUMNS = 16  # each takes a fit
+SURPRISING_SIZE = 10  # times what was foreseen; a smooth value is seldom further off, even so wide
+CONTROL_COST = (0.2, 1.0)  # squared error times calls, to go on at once and after the last lesson
+CONTROL_DRAWS = 256  # on the surrogate for each call; its own noise then hardly adds
+UNMET_TERM = 1.5  # a mistake's size, in deviations of the plain terms
+SETTLED_CONTROL = (64, 8)  # calls, and degrees of freedom, beside the mistake that is allowed for
 # Surrogates: gradients and designs
 MOST_EMULATED_PARAMETERS = 12  # each takes two audits
 AUDITED_CHANGE = 0.6  # in log-probability over a step; a difference's bias is then about 1%

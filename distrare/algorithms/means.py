@@ -1,7 +1,5 @@
 """Importance sampling for a mean: the blocks that survey its sizes and draw for it."""
 
-import math
-
 import numpy as np
 from scipy import special
 
@@ -45,7 +43,7 @@ def drawn(proposal: Mixture, count: int, averaged: Averaged, context: Context) -
     z = proposal.sample(count, context.rng)
     scores, values = averaged.at(z, context, trusted=~proposal.is_remote(z))
     counted = np.isfinite(values).all(axis=1)
-    counted &= scores >= (-math.inf if averaged.level is None else averaged.level)
+    counted &= scores >= averaged.floor
     logs = np.where(counted, proposal.log_ratio(z), -np.inf)
     return z, logs, np.where(counted[:, None], values, 0.0)
 

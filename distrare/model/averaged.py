@@ -37,6 +37,10 @@ class Averaged:
     def model(self) -> Model:
         return self.target.model
 
+    @property
+    def floor(self) -> float:
+        return -math.inf if self.level is None else self.level
+
     def identity(self) -> dict[str, Any]:
         return self.target.identity() | {"of": self.of is not None}
 
@@ -74,7 +78,7 @@ class Averaged:
             for rows, score in ((trusted, target.score), (~trusted, target.wide_score)):
                 if rows.any():
                     scores[rows] = score(x[rows], context)
-        inside = scores >= (-math.inf if self.level is None else self.level)
+        inside = scores >= self.floor
         values = target.sign * scores[inside, None]
         if self.of:  # one sample at least, which tells how many columns there are
             values = self._values(x[inside] if inside.any() else x[:1], context, False)[0]

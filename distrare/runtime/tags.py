@@ -46,6 +46,8 @@ CLASSES = {
     "arrangements": "distrare.families.arrangements.Arrangements",
     "earned": "distrare.model.rewards.Earned",
     "path mean": "distrare.methods.trajectories.means.PathMeanState",
+    "emulated mean": "distrare.methods.surrogate.means.EmulatedMeanState",
+    "control": "distrare.algorithms.control.Control",
     "mean": "distrare.methods.estimation.means.MeanState",
     "outputs": "distrare.methods.estimation.outputs.OutputsState",
     "gaussian-process": "distrare.algorithms.gaussian_process.GaussianProcess",

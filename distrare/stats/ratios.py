@@ -23,11 +23,17 @@ class Ratios:
 
     @classmethod
     def of(cls, centre: Floats, units: Floats, w: Floats, values: Floats) -> "Ratios":
+        like = cls(centre, units, 0, np.zeros(2), np.zeros((5, len(centre))))
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = (r := w[:, None] * (values - centre) / units) ** 2
+            return like.of_terms(w, w[:, None] * (values - centre) / units, w @ np.abs(values))
+
+    def of_terms(self, w: Floats, r: Floats, sizes: Floats) -> "Ratios":
+        """Like these, of draws with any terms whose means are those of w and r."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = r**2
             sums = [r.sum(axis=0), w @ r, squares.sum(axis=0), (squares**2).sum(axis=0)]
-            sums.append(w @ np.abs(values) / units)
-        return cls(centre, units, len(w), np.array([w.sum(), w @ w]), np.array(sums))
+            sums.append(sizes / self.units)
+        return Ratios(self.centre, self.units, len(w), np.array([w.sum(), w @ w]), np.array(sums))
 
     def of_sums(self, rows: Floats) -> "Ratios":
         """Like these, of draws that are each a weight and then its weighted sums, if it has any."""

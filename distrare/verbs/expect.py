@@ -5,6 +5,7 @@ from typing import Any, Unpack, cast
 
 from distrare.errors import InputError
 from distrare.methods.estimation.means import Mean
+from distrare.methods.surrogate.means import EmulatedMean
 from distrare.model.averaged import Averaged
 from distrare.model.model import Model
 from distrare.model.process import Process
@@ -13,6 +14,7 @@ from distrare.model.target import Target
 from distrare.results.mean import MeanResult
 from distrare.verbs.options import Keywords, checked, side, with_keywords
 from distrare.verbs.solve import solve
+from distrare.verbs.surrogate import surrogate_settings
 from distrare.verbs.trajectories import path_mean
 
 
@@ -74,4 +76,5 @@ def expect(
             "value. Use on_error='raise', and return a number from the score."
         )
     averaged = Averaged(target, of, height)
-    return cast(MeanResult, solve(averaged, Mean(target, height, averaged), options))
+    method = EmulatedMean if surrogate_settings([target], "auto")[0] else Mean
+    return cast(MeanResult, solve(averaged, method(target, height, averaged), options))

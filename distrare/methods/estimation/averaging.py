@@ -41,7 +41,7 @@ class AveragingState:
     @property
     def usable(self) -> Ratios | None:
         sums = self.sums
-        return sums if sums and sums.count > 1 and sums.weights[1] > 0 else None
+        return sums if sums and sums.count > 1 and (sums.weights > 0).all() else None
 
     def must_search(self, engine: Engine) -> bool:
         room = engine.budget.remaining

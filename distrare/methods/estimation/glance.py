@@ -23,7 +23,7 @@ def glance(target: Target, pilot: SplittingRun, engine: Engine) -> Points | None
     budget, size, seen = engine.budget, pilot.log_probability, event_points(pilot)
     parts = Modes(np.array([component.mean for component in fit_mixture(seen).components]))
     known = parts.centres(target.model.dimension, with_modes=False)
-    event = Event(pilot.floor, reach(size + math.log(tuning.NOTICEABLE)), known)
+    event = Event(pilot.levels[-1].threshold, reach(size + math.log(tuning.NOTICEABLE)), known)
     task, count = partial(widen, event, math.sqrt(-size)), budget.allot(tuning.GLANCE, target.cheap)
     wide = engine.map(spread(task, count, target.batch, 0))
     z = np.vstack([known[:0], *(hits.z[hits.scores >= event.level] for hits in wide)])

@@ -5,7 +5,7 @@ is averaged. A mixture is fitted to both, and importance sampling gives the numb
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -83,13 +83,19 @@ class Mean(Averaging[MeanState]):
         if not (state.proposal and state.sums):
             return
         for count in engine.budget.rounds(state, partial(self._next_round, state, engine)):
-            task = partial(means.summed, state.proposal, state.shift, state.sums)
-            sizes = lengthening(count, self.target.batch, state.blocks, False)
+            task, size = self._drawing(state)
+            sizes = lengthening(count, size, state.blocks, False)
             for sums in engine.map(Block((2, i), partial(task, n)) for i, n in sizes):
                 state.sums, state.blocks = state.sums + sums, state.blocks + 1
                 if state.count == state.planned or not engine.budget.affords(1):
                     state.record(engine)
                 yield
+
+    def _drawing(self, state: MeanState) -> tuple[Callable[..., Ratios], int]:
+        """The task of a block of draws, and the size of a first one."""
+        assert state.proposal is not None
+        assert state.sums is not None
+        return partial(means.summed, state.proposal, state.shift, state.sums), self.target.batch
 
     def _search(self, state: MeanState, engine: Engine) -> Iterator[None]:
         if self.level is not None:
@@ -169,8 +175,11 @@ class Mean(Averaging[MeanState]):
     def _sizes(self, state: MeanState) -> SplittingEstimator:
         return SplittingEstimator(Sizes.of(self.averaged), AtLevel(state.ceiling or 0.0))
 
+    def _first(self, state: MeanState, engine: Engine) -> int:
+        return engine.budget.usual(tuning.FIRST_DRAWS, self.cheap)
+
     def _next_round(self, state: MeanState, engine: Engine) -> int:
-        first = engine.budget.usual(tuning.FIRST_DRAWS, self.cheap)
+        first = self._first(state, engine)
         if not state.count:
             return first
         return self._more(state, engine, state.count, tuning.DRAW_PATIENCE * first)
@@ -186,14 +195,16 @@ class Mean(Averaging[MeanState]):
             return [diagnostic("degenerate-weights", size=sums.count, effective=sums.effective)]
         return few_carriers(sums, freedom)
 
-    def _flaws(self, state: MeanState, sums: Ratios) -> list[Diagnostic]:
-        explored = all(
+    def _is_explored(self, state: MeanState) -> bool:
+        return all(
             own.runs and own.found and (not own.may_hide or own.widening.is_thorough(self.cheap))
             for own in [state.sizes, *[state.event] * (self.level is not None)]
         )
+
+    def _flaws(self, state: MeanState, sums: Ratios) -> list[Diagnostic]:
         tail = state.shift + math.log(sums.weights[0] / sums.count)
         found = input_checks(self.averaged.model, tail, self._error(state))
-        return [diagnostic("unexplored")] * (not explored) + found
+        return [diagnostic("unexplored")] * (not self._is_explored(state)) + found
 
 
 def _target(averaged: Averaged) -> Target:

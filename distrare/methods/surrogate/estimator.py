@@ -18,18 +18,18 @@ from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import Surrogate
 from distrare.methods.surrogate.learner import (
+    BASE,
     Audit,
     Knowledge,
     Learner,
     audit_size,
+    in_place,
     tolerated_doubt,
 )
 from distrare.methods.surrogate.lessons import Teacher
 from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject
 from distrare.model.target import PROBE_CALLS
-
-_BASE = np.empty(0)  # the offsets of a model, which has no parameters
 
 
 @dataclass
@@ -121,7 +121,7 @@ class SurrogateEstimator(Estimator[Any]):
             known = Knowledge(inherited(Subject(), self.target, level, self.reuse, engine.scope(0)))
             if known.count > learner.first:
                 known.rounds = tuning.FEWEST_LESSONS
-                known = learner.learn(known, [], _BASE, engine.scope(1))
+                known = learner.learn(known, [], BASE, engine.scope(1))
             room = budget.portion(learner.ample, tuning.LEARNING_SHARE)
             state.knowledge, state.until = known, known.count + room
             yield
@@ -147,13 +147,13 @@ class SurrogateEstimator(Estimator[Any]):
         calls = min(max(audit_size(wanted), state.spent / 2), budget.remaining)
         if room >= tuning.ROUND / 2 and not known.is_taught(tolerated_doubt(wanted, calls)):
             most = min(max(room, learner.batch or tuning.ROUND), spare)
-            plan = learner.plan(known, most, _in_place, engine.scope(2))
-            state.knowledge = learner.learn(known, plan, _BASE, engine.scope(1))
+            plan = learner.plan(known, most, in_place, engine.scope(2))
+            state.knowledge = learner.learn(known, plan, BASE, engine.scope(1))
             return "learning"
         if not lesson:
             return None
         if (traced := learner.trace(known, engine.scope(3))) is not known:
-            state.knowledge = learner.study(traced, _BASE, engine.scope(6))
+            state.knowledge = learner.study(traced, BASE, engine.scope(6))
             return "learning"
         state.misfit = learner.misfit(known)
         if self._gives_way(state, engine):
@@ -184,7 +184,7 @@ class SurrogateEstimator(Estimator[Any]):
         clean |= audit.baseline_error > 0.7 * audit.error  # no lesson would lower that
         room = 0 if clean else min(known.count, tuning.MOST_LEARNING - known.count)
         if unseen or (room > 0 and min(more, budget.remaining) > tuning.RELEARN * state.spent):
-            state.knowledge = learner.learn(known, [], _BASE, engine.scope(1))
+            state.knowledge = learner.learn(known, [], BASE, engine.scope(1))
             state.until = known.count + budget.portion(room, tuning.RELEARNING_SHARE)
             return "learning"
         if self._cost(audit) > tuning.POOR_AUDIT and more > audit.count:
@@ -238,7 +238,3 @@ class SurrogateEstimator(Estimator[Any]):
                 row, log_probability=curve.at(level)[0], relative_error=self.question.error(curve)
             )
         return row
-
-
-def _in_place(count: int, rng: np.random.Generator) -> Any:
-    return np.empty((count, 0))

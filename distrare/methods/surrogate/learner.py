@@ -30,6 +30,8 @@ from distrare.stats.tails import Curve, Tally
 Plan = list[tuple[Floats, Floats, Purpose]]  # for each call its offsets, normals and purpose
 Placing = Callable[[int, np.random.Generator], Floats]  # offsets for so many calls
 
+BASE = np.empty(0)  # the offsets of a model, which has no parameters
+
 
 @dataclass
 class Knowledge:
@@ -297,6 +299,10 @@ class Learner:
     @staticmethod
     def _with(state: Knowledge, calls: list[Data]) -> Data:
         return Data.joined([*([state.data] if state.data else []), *calls])
+
+
+def in_place(count: int, rng: np.random.Generator) -> Floats:
+    return np.empty((count, 0))
 
 
 def audit_size(error: float) -> float:

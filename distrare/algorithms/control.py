@@ -1,0 +1,112 @@
+"""A surrogate as the control variate of a mean.
+
+    term = weight * real value - weight * emulated value + the mean of that over other draws
+
+Each call has other draws of its own, so the terms are independent, and unbiased whatever the
+surrogate.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from distrare import tuning
+from distrare.algorithms import means
+from distrare.algorithms.emulator import Emulator, Margin
+from distrare.arrays import Floats
+from distrare.families.mixture import Mixture
+from distrare.inputs.columns import Inputs
+from distrare.model.averaged import Averaged
+from distrare.model.context import Context
+from distrare.model.model import Model
+from distrare.model.target import Target
+from distrare.stats.ratios import Ratios
+
+
+@dataclass(frozen=True)
+class Control:
+    """A process for each of the `columns`, within the `event` of a score if there is one."""
+
+    columns: list[Margin]
+    event: Emulator | None
+
+    @classmethod
+    def fit(cls, z: Floats, values: Floats, event: Emulator | None, inputs: Inputs) -> "Control":
+        rows, middles = _rows(inputs, z), np.median(values, axis=0)
+        pairs = zip(values.T, middles, strict=True)
+        return cls([Margin.fit(rows, v, z.shape[1], (mid, 0.0), None) for v, mid in pairs], event)
+
+    def stand_in(self, averaged: Averaged) -> Averaged:
+        """The same question, on standard normals and at no cost."""
+        inputs = averaged.target.inputs
+        model = Model([stats.norm()] * inputs.dimension, partial(self._scores, inputs))
+        return Averaged(Target(model), partial(self._values, inputs), averaged.level)
+
+    def terms(self, z: Floats, logs: Floats, averaged: Averaged) -> means.Draws:
+        inputs = averaged.target.inputs
+        inside = self._scores(inputs, z) >= averaged.floor
+        return z, np.where(inside, logs, -np.inf), self._values(inputs, z) * inside[:, None]
+
+    def drawn(
+        self, proposal: Mixture, count: int, averaged: Averaged, context: Context
+    ) -> means.Draws:
+        z = context.rng.permutation(proposal.sample(count, context.rng))
+        return self.terms(z, proposal.log_ratio(z), averaged)
+
+    def surprises(self, z: Floats, values: Floats, usual: Floats, averaged: Averaged) -> int:
+        """How many of these calls are far larger than was foreseen without them, and than usual."""
+        rows = _rows(inputs := averaged.target.inputs, z)
+        foreseen = np.column_stack([np.abs(column.foreseen(rows)) for column in self.columns])
+        foreseen[self._scores(inputs, z) < averaged.floor] = 0
+        bar = tuning.SURPRISING_SIZE * np.maximum(foreseen, usual)
+        return int((np.abs(values) > bar).any(axis=1).sum())
+
+    def _scores(self, inputs: Inputs, z: Floats) -> Floats:
+        return self.event.scores(_rows(inputs, z)) if self.event else np.zeros(len(z))
+
+    def _values(self, inputs: Inputs, z: Floats) -> Floats:
+        rows = _rows(inputs, z)
+        return np.column_stack([own.warp.undone(own.process.mean(rows)) for own in self.columns])
+
+
+def first_sums(draws: means.Draws) -> tuple[float, Ratios]:
+    """From the surrogate's draws. They allow for one more mistake than any calls will have met."""
+    shift, empty = means.first_sums(draws)
+    squares = (_centred(draws, shift, empty)[:, 1:] ** 2).mean(axis=0)
+    sums = empty.sums.copy()
+    sums[2] = tuning.UNMET_TERM**2 * squares
+    return shift, replace(empty, sums=sums)
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The block of so many calls, with weights in units of ``exp(shift)``."""
+
+    control: Control
+    proposal: Mixture
+    shift: float
+    like: Ratios
+
+    def __call__(self, count: int, averaged: Averaged, context: Context) -> Ratios:
+        return self.terms(means.drawn(self.proposal, count, averaged, context), averaged, context)
+
+    def terms(self, real: means.Draws, averaged: Averaged, context: Context) -> Ratios:
+        (z, logs, values), many = real, tuning.CONTROL_DRAWS
+        same = self.control.terms(z, self.proposal.log_ratio(z), averaged)
+        others = self.control.drawn(self.proposal, many * len(z), averaged, context)
+        own, emulated, free = (_centred(d, self.shift, self.like) for d in (real, same, others))
+        terms = own - emulated + free.reshape(len(z), many, -1).mean(axis=1)
+        sizes = np.exp(logs - self.shift) @ np.abs(values)
+        return self.like.of_terms(terms[:, 0], terms[:, 1:], sizes)
+
+
+def _centred(draws: means.Draws, shift: float, like: Ratios) -> Floats:
+    """For each draw its weight, and then its weighted values about the centre."""
+    w = np.exp(draws[1] - shift)[:, None]
+    return np.hstack([w, w * (draws[2] - like.centre) / like.units])
+
+
+def _rows(inputs: Inputs, z: Floats) -> Floats:
+    return np.hstack([z, inputs.from_normal(z)])
