@@ -170,6 +170,7 @@ LENGTHENING, LONG_PACE = (-9.0, 3.0), 100  # a depth, and growth over the last l
 ENDLESS_REST = 0.25  # of a mean, beyond the last level of a pilot that has given up
 FLAT_AT_ONCE = -5.0  # a depth; a score that goes no higher from there is climbed downward
 RARE_CYCLES, RARE_CYCLES_SHARE = -12.0, 0.01  # a depth that plain cycles seldom reach; of a mean
+SUMMIT_GAP = 2.0  # in log-probability between a tilt and that pilot, which is right to about 0.5
 WORTH_A_LEG = 0.01  # of a mean; the paths for less need no cloning
 PLAIN_FOR_A_MEAN = Allowance(500, 16)  # a population's first paths; a process's meet wide draws
 

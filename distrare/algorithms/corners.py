@@ -40,7 +40,7 @@ def corner(event: Event, hit: Floats, target: Target, context: Context) -> Float
     for cause in causes:
         outside = 0.0
         for _ in range(_HALVINGS):
-            if not moves(cause[None], middle := (outside + z[cause]) / 2):
+            if not moves(np.array([cause]), middle := (outside + z[cause]) / 2):
                 outside = middle
     return z if event.is_new(z[None])[0] else None
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distrare import tuning
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import Floats, Integers
 from distrare.compiled import kernel
 from distrare.model.context import Context
 from distrare.model.legs import thinned_rows
@@ -30,22 +30,19 @@ class CycleSample:
     cycle from those and as many `plain` ones. The plain ones measure the usual length, which a tilt
     would disturb. The switched ones find the long stays on the way to the level and beyond it,
     which are too rare for the others. The `log_ratios` of both are those of the switch.
+    A mean with a tilt takes both of its sums in that way.
     """
 
     paths: Paths
     switch: Switch
     plain: Paths | None = None
-    is_mean: bool = False
 
     @classmethod
     def draw(
-        cls, process: Process, count: int, switch: Switch | None, seed: int, context: Context
+        cls, process: Process, count: int, switch: Switch, seed: int, context: Context
     ) -> "CycleSample":
-        """Without a switch, the sample is for the steady-state mean."""
-        if switch is None:
-            return cls(process._simulate(count, Switch(), seed, context), Switch(), is_mean=True)
         paths = process._simulate(count, switch, seed, context)
-        if not switch.finish:
+        if not switch.finish or (switch.is_mean and switch.tilt is None):
             return cls(paths, switch)
         plain = process._simulate(count, Switch(), seed + 1, context)
         return cls(paths, switch, replace(plain, log_ratios=process._log_ratios(plain, switch)))
@@ -80,26 +77,22 @@ class CycleSample:
     def terms(self, base: Process, others: list[Process]) -> Terms:
         """The measure under other laws (Rubinstein and Kroese, equation 7.76), a row for each."""
         paths, count = self.paths, len(self.paths.ends) - 1
-        passed = self.switch.sign * paths.scores >= self.switch.level
-        steps = slice(None) if self.is_mean else np.flatnonzero(passed)
+        if self.switch.is_mean:
+            return Terms(*self._totals(base, others))
+        steps = np.flatnonzero(self.switch.sign * paths.scores >= self.switch.level)
         owners, reweigh, own = paths.cycles[steps], base._reweigher(paths), paths.log_weights()
         tops, shifts = [], []
-        bottoms: list[Array] = []
         for other in others:
             change, durations = reweigh(other)
             logs = (own + paths.running_sum(change))[steps]
-            shifts.append(0.0 if self.is_mean else logs.max(initial=-1e300))
+            shifts.append(logs.max(initial=-1e300))
             weights = np.exp(np.minimum(logs - shifts[-1], 300))
             if self.switch.finish:
                 weights *= durations[steps]
-            if self.is_mean:
-                bottoms.append(np.bincount(owners, weights, count))
-                weights *= paths.scores
             tops.append(np.bincount(owners, weights, count))
-        if self.plain:
-            bottoms = list(self._lengths(self.plain, base, others))
+        bottoms = self._lengths(base, others) if self.plain else np.ones((1, count))
         scales = np.exp(np.array(shifts) - max(shifts))[:, None]
-        return Terms(scales * tops, np.array(bottoms or [np.ones(count)]), float(max(shifts)))
+        return Terms(scales * tops, bottoms, float(max(shifts)))
 
     def tails(self, process: Process) -> Terms:
         """The tail at the switch's thresholds, a row for each."""
@@ -115,28 +108,34 @@ class CycleSample:
             cells, times = owners * len(thresholds) + last - 1, weights * paths.durations[steps]
             between = np.bincount(cells, times, count * len(thresholds)).reshape(count, -1)
             top = np.cumsum(between[:, ::-1], axis=1, dtype=np.float64)[:, ::-1]
-            return Terms(top.T, self._lengths(self.plain, process, [process]), shift)
+            return Terms(top.T, self._lengths(process, [process]), shift)
         first = np.searchsorted(thresholds, paths.earlier_peaks(sign)[steps], "right")
         top = np.zeros((count, len(thresholds)))
         _spread(top, owners, first, last, weights)
         return Terms(top.T, np.ones((1, count)), shift)
 
-    def _lengths(self, plain: Paths, base: Process, others: list[Process]) -> Floats:
+    def _lengths(self, base: Process, others: list[Process]) -> Floats:
         """Terms of the mean length, a row for each law."""
-        lengths = np.zeros((len(others), len(plain.ends) - 1))
-        if base._mean_length() is not None:
-            lengths += np.array([[other._mean_length()] for other in others], float)
-            return lengths
-        for paths in (self.paths, plain):
-            shares = _shares(paths, paths is plain)
+        if base._mean_length() is None:
+            return self._totals(base, others)[1]
+        lengths = np.array([[other._mean_length()] for other in others], float)
+        return lengths.repeat(len(self.paths.ends) - 1, axis=1)
+
+    def _totals(self, base: Process, others: list[Process]) -> tuple[Floats, Floats]:
+        """Terms of a cycle's score summed over time, and of its length; a row for each law."""
+        scores, lengths = np.zeros((2, len(others), len(self.paths.ends) - 1))
+        for paths in filter(None, (self.paths, self.plain)):
+            shares = _shares(paths, paths is self.plain) if self.plain else 1.0
             reweigh = base._reweigher(paths) if others != [base] else None
-            for row, other in zip(lengths, others, strict=True):
-                times = paths.durations
+            for k, other in enumerate(others):
+                times = shares * paths.durations
                 if reweigh:
                     change, durations = reweigh(other)
-                    times = durations * np.exp(np.minimum(paths.running_sum(change), 300))
-                row += np.add.reduceat(shares * times, paths.ends[:-1])
-        return lengths
+                    times = shares * durations * np.exp(np.minimum(paths.running_sum(change), 300))
+                lengths[k] += np.add.reduceat(times, paths.ends[:-1])
+                if self.switch.is_mean:
+                    scores[k] += np.add.reduceat(times * paths.scores, paths.ends[:-1])
+        return scores, lengths
 
 
 def _shares(paths: Paths, plain: bool) -> Floats:

@@ -18,6 +18,7 @@ class Switch:
 
     `tilt` multiplies the probability of each cell of the process; None leaves them alone.
     `thresholds` are all the levels that will be measured, where `level` is only the highest.
+    If it `is_mean`, the score is averaged and the level only ends the tilt.
     """
 
     tilt: Floats | None = None
@@ -25,6 +26,7 @@ class Switch:
     sign: float = 1.0
     finish: bool = True
     thresholds: Floats | None = None
+    is_mean: bool = False
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,21 @@ def test_a_score_that_cannot_rise_is_followed_downward():
     assert_near(result, -1e-7 - 2.0**-20)
 
 
-def test_a_gradient_warns_of_a_mean_that_rare_cycles_carry():
+def test_a_gradient_finds_a_mean_that_rare_cycles_carry():
+    def exact(p):
+        ratio = p / (1 - p)
+        return ratio / (1 - ratio) + 1e9 * ratio**30
+
     measure = dr.Expectation(lambda p: walk(lambda s: s + 1e9 * (s >= 30), p))
+    result = dr.sensitivity(measure, {"p": 1 / 3}, rng=0)
+    slope = (exact(1 / 3 + 1e-7) - exact(1 / 3 - 1e-7)) / 2e-7
+    assert result.status == "converged"
+    assert result.value == pytest.approx(exact(1 / 3), rel=4 * result.relative_error)
+    assert abs(result.gradient["p"] - slope) < 4 * result.gradient_error["p"]
+
+
+def test_a_gradient_warns_where_no_tilt_leads_to_them():
+    measure = dr.Expectation(lambda p: walk(lambda s: -1e-7 * s - np.maximum(s - 20, 0), p))
     with pytest.warns(dr.ResultWarning, match="too rare to be drawn"):
         assert dr.sensitivity(measure, {"p": 1 / 3}, rng=0).status == "unreliable"
 

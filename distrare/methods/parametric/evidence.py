@@ -140,9 +140,9 @@ class Evidence(Sums):
         return unbalanced_gradient(self.stencil, self.expansion(problem), np.array(solved))
 
 
-def _solved(process: Process, switch: Switch | None) -> float | None:
+def _solved(process: Process, switch: Switch) -> float | None:
     """The mean, or the logarithm of the switch's steady-state tail, where equations give it."""
-    if switch is None:
+    if switch.is_mean:
         return process._solved_mean()
     tails = process._solved_tails(np.array([switch.level]), switch.sign) if switch.finish else None
     return math.log(tails[0]) if tails is not None and tails[0] > 1e-290 else None

@@ -18,7 +18,6 @@ from distrare.inputs.densities import compare
 from distrare.methods.parametric.plan import Plan, Sample, Work
 from distrare.methods.parametric.steps import SURE_TRIES, StepSearch
 from distrare.model.context import Context
-from distrare.model.paths import Switch
 from distrare.model.systems import Measures
 
 T = TypeVar("T")
@@ -73,7 +72,7 @@ class _Pilot(StepSearch):
 
         def in_law_only(at: Point) -> bool:
             other, count = self.view(at).process, math.ceil(self.sample.count / 4)
-            same = base._differs_in_law_only(other, switch or Switch(), count, self.context)
+            same = base._differs_in_law_only(other, switch, count, self.context)
             return bool(same) and self.level(at) == self.level(plan.at)
 
         faults = dict.fromkeys(("pathwise", "hybrid", "push-out"), "the system is a process")

@@ -78,10 +78,10 @@ class Plan:
         """Whether samples cover the inputs' whole law, as a mean's do, and not just an event."""
         return self.reference.nominal or not problem.event(self.name)
 
-    def switch(self, at: Point, problem: Measures) -> Switch | None:
+    def switch(self, at: Point, problem: Measures) -> Switch:
         event = problem.event(self.name)
         if event is None:
-            return None
+            return Switch(self.reference.tilt, self.reference.summit, is_mean=True)
         sign = -event._sign if self.reference.complement else event._sign
         level = problem.level(self.name, at, self.reference.complement)
         return Switch(self.reference.tilt, level, sign, event._kind != "overflow")
@@ -194,7 +194,7 @@ class Work:
             paths = sample.cycles.paths
             logs = base.process._reweigher(paths)(other.process)[0]
             logs = np.where(np.abs(logs) > _ROUNDING, logs, 0.0)
-            if not sample.cycles.is_mean:
+            if sample.cycles.plain or not sample.cycles.switch.is_mean:
                 return Balance.of_counts((logs > 0).sum(), (logs < 0).sum())
             if not logs.any() and _tables_differ(base.process, other.process):
                 # The cycles never came to the part of the law that changes.

@@ -1,5 +1,6 @@
 """Learning the distribution that a measure's samples are drawn from."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,7 @@ from distrare.methods.trajectories.means import PathMean, PathMeanState
 from distrare.methods.trajectories.running import Runner
 from distrare.model.averaged import Averaged, Varied
 from distrare.model.context import Context
-from distrare.model.paths import Switch
+from distrare.model.paths import Overlong, Switch
 from distrare.model.process import Cycles
 from distrare.model.rewards import Reward
 from distrare.model.stepping import Steps
@@ -42,7 +43,7 @@ class Reference:
     proposal was not validated, and only shows the way. With an `obstacle` there is none.
     `effort` is the most evaluations to spend when no budget is given and the error does not fall.
     With `complement`, the samples are of the event's complement, which is the rare side.
-    `doubts` are those that splitting's own estimate would carry.
+    `doubts` are those that splitting's own estimate would carry. A mean's tilt ends at `summit`.
     """
 
     block_size: int = 1
@@ -58,6 +59,7 @@ class Reference:
     obstacle: Diagnostic | None = None
     complement: bool = False
     doubts: tuple[Diagnostic, ...] = ()
+    summit: float = math.inf
 
     @property
     def nominal(self) -> bool:
@@ -126,7 +128,7 @@ class Learning:
             if isinstance(view, Cycles) and event:
                 yield from self._tilt(view, level, event._kind != "overflow", own, interest)
             elif isinstance(view, Cycles):
-                # A mean needs no tilt, only the length of a cycle to size its blocks by.
+                # The length of a cycle comes first, to size the blocks by.
                 yield from self.tilting.run(own, math.inf, most=1)
                 if self.tilting.iterations:
                     yield from self._path_mean(view, own)
@@ -148,13 +150,22 @@ class Learning:
         return engine.scope(7, goal=engine.goal.until(self.until))
 
     def _path_mean(self, view: Cycles, engine: Engine) -> Iterator[None]:
-        """Plain cycles, with a doubt if splitting shows that rarer ones carry some of the mean."""
+        """Plain cycles; and tilted ones too if splitting shows that rare ones carry the mean."""
         state, own = self.paths, self._searching(engine).scope(view=_rewarded)
         method = PathMean(of_paths(True), None, view.process, math.inf, True)
         yield from method.search(state, Runner.of(view.process), own)
-        found = [diagnostic("no-mean")] * state.endless
-        found = found or [diagnostic("rare-cycles")] * (state.rare > tuning.RARE_CYCLES_SHARE)
-        self._end(replace(_cycles(self.tilting.block_size, 1), doubts=(*found,)))
+        tilting, rare = self.tilting, state.rare > tuning.RARE_CYCLES_SHARE
+        found = [diagnostic("no-mean")] * state.endless or [diagnostic("rare-cycles")] * rare
+        reference = replace(_cycles(tilting.block_size, 1), doubts=(*found,))
+        if rare and not state.endless and state.summit is not None:
+            summit = state.pilot.levels[state.summit]
+            with contextlib.suppress(Overlong):
+                yield from tilting.run(engine.scope(6), summit.threshold)
+            gap = abs(tilting.log_probability - summit.log_probability)
+            if tilting.arrivals and gap < tuning.SUMMIT_GAP:
+                reference = _cycles(tilting.block_size, 2)
+                reference = replace(reference, tilt=tilting.parameters, summit=summit.threshold)
+        self._end(reference)
 
     def _mean(
         self, problem: Measures, name: str, at: Point, beside: Point, engine: Engine

@@ -41,7 +41,7 @@ class PathMeanState(AveragingState):
     """The levels go `downward` for a score that cannot rise.
 
     `rest` is the largest share of a column beyond the pilot's last level, and `rare` that beyond
-    what plain cycles reach.
+    what plain cycles reach. Little lies beyond the level numbered `summit`, if the tail is light.
     """
 
     runner: Runner | None = None
@@ -49,6 +49,7 @@ class PathMeanState(AveragingState):
     downward: bool = False
     rest: float = 0.0
     rare: float = 0.0
+    summit: int | None = None
     populations: Populations | None = None
 
 
@@ -148,6 +149,9 @@ class PathMean(Averaging[PathMeanState]):
         state.endless |= adds_evenly(shares, [level.log_probability for level in pilot.levels])
         common = sum(level.log_probability > tuning.RARE_CYCLES for level in pilot.levels)
         state.rare = float(shares[common + 1 :].max(initial=0.0))
+        light = not (state.downward or _lengthens(pilot)) and state.rest < tuning.WORTH_A_LEG
+        needed = int((shares[1 : len(pilot.levels) + 1] > tuning.NEGLIGIBLE_REST).sum())
+        state.summit = needed - 1 if light and needed else None
         worth = shares[1 : len(pilot.levels) + 1] > tuning.WORTH_A_LEG
         count = int(worth.sum()) * (not state.endless)
         course = self._course(pilot, legs[:count], shares[: count + 1], engine)
