@@ -8,6 +8,7 @@ The chains are never resampled, so a small part cannot die out as it does in spl
 is that their numbers do not say how likely each part is, which importance sampling must measure.
 """
 
+import functools
 import math
 from dataclasses import dataclass, fields
 
@@ -45,13 +46,15 @@ class Event:
 
     def is_new(self, z: Floats, margin: float = tuning.NEW_MODE) -> Array:
         """Which points stop short of every known part."""
-        short = shortfalls(z, self.known) > margin
-        for k, faults in self.corners:  # far beyond one fault does not make up for another
-            centre = self.known[k, faults]
-            short[:, k] |= (z[:, faults] * np.sign(centre) < np.abs(centre) - tuning.NEW_FAULT).any(
-                axis=1
-            )
-        return np.asarray(short.all(axis=1))
+        return _is_new(z, shortfalls(z, self.known) > margin, self._faults, tuning.NEW_FAULT)
+
+    @functools.cached_property
+    def _faults(self) -> Floats:
+        """The centres, with 0 in every input that is no fault of a cut set."""
+        faults = np.zeros(self.known.shape)
+        for k, own in self.corners:
+            faults[k, own] = self.known[k, own]
+        return faults
 
 
 @dataclass(frozen=True)
@@ -216,6 +219,21 @@ def _step(event: Event, chains: Chains, target: Target, context: Context) -> Non
     gains = np.where(np.array([first, second]).T, *tuning.STEP_GAINS)
     np.minimum(chains.steps * gains, _LONGEST_STEPS, out=chains.steps)
     _try(event, chains, _one_turned(seed_from(rng), z, chains.width > _STILL_WIDE), target, context)
+
+
+@kernel
+def _is_new(z: Floats, short: Array, faults: Floats, slack: float) -> Array:
+    """Far beyond one fault of a cut set does not make up for another."""
+    new = np.ones(len(z), np.bool_)
+    for i in range(len(z)):
+        for k in range(len(faults)):
+            if new[i] and not short[i, k]:
+                new[i] = False
+                for j in range(z.shape[1]):
+                    fault = faults[k, j]
+                    if fault and (z[i, j] if fault > 0 else -z[i, j]) < abs(fault) - slack:
+                        new[i] = True
+    return new
 
 
 @kernel

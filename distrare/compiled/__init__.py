@@ -2,6 +2,7 @@
 
 from distrare.compiled.bulk import (
     decay,
+    dot,
     exponential_at,
     exponentials,
     fill_normal,
@@ -24,6 +25,7 @@ from distrare.compiled.jit import inline, kernel
 __all__ = [
     "below",
     "decay",
+    "dot",
     "exponential",
     "exponential_at",
     "exponentials",

@@ -18,6 +18,7 @@ _SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(17, 0, -2))
 _COSINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(18, -1, -2))
 _DECAY = tuple((-1) ** k / math.factorial(k) for k in range(12, -1, -1))  # right to 2e-16
 _LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)  # whole multiples of the first are exact
+_ONE, _TWO, _THREE = map(np.uint64, (1, 2, 3))  # unsigned places need no check for being negative
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
@@ -36,6 +37,19 @@ def decay(x: float) -> float:
     halvings = np.floor(x * (1 / math.log(2)) + 0.5)
     rest = x - halvings * _LOG_TWO[0] - halvings * _LOG_TWO[1]
     return float(_series(_DECAY, rest) * np.int64((1023 - int(halvings)) << 52).view(np.float64))
+
+
+@inline
+def dot(a: Floats, b: Floats) -> float:
+    """In four sums, which do not wait for each other."""
+    w = x = y = z = 0.0
+    for j in range(0, len(a) - 3, 4):
+        k = np.uint64(j)
+        w, x = w + a[k] * b[k], x + a[k + _ONE] * b[k + _ONE]
+        y, z = y + a[k + _TWO] * b[k + _TWO], z + a[k + _THREE] * b[k + _THREE]
+    for j in range(len(a) - len(a) % 4, len(a)):
+        w += a[j] * b[j]
+    return (w + x) + (y + z)
 
 
 @inline

@@ -23,7 +23,7 @@ _LIGHTEST = 3e-4  # a part that no trial has visited weighs little beside the tr
 def fit_mixture(points: Points, most: int = _SIZES[-1], edges: bool = True) -> Mixture:
     """The mixture that Akaike's criterion prefers, among growing numbers of components."""
     sketch = _sketch(points)
-    inside = sketch[sketch.weights > 0]
+    inside = sketch.inside
     weights = inside.weights / inside.weights.sum()
     centres = best_centres = (weights @ inside.z)[None]
     best, best_merit, misses = None, -math.inf, 0
@@ -51,7 +51,7 @@ def covering(points: Points, edges: bool = True) -> Mixture:
 
     Likelihood gives up a light part for a small gain, though its weights then make the variance.
     """
-    mixture, inside = fit_mixture(points, edges=edges), points[points.weights > 0]
+    mixture, inside = fit_mixture(points, edges=edges), points.inside
     ratios = mixture.log_ratio(inside.z)
     usual, high = np.quantile(
         ratios, [0.5, 1 - _HEAVIEST], weights=inside.weights, method="inverted_cdf"

@@ -39,7 +39,7 @@ class Component:
 
 def fit_component(points: Points, edges: bool = True) -> tuple[Component, float]:
     """The component, and the log-likelihood for each point that fitting it gains by chance."""
-    inside = points[points.weights > 0]
+    inside = points.inside
     weights = inside.weights / inside.weights.sum()
     mean = weights @ inside.z
     centred = inside.z - mean

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from distrare.arrays import Floats
-from distrare.compiled import kernel, log_tail, normal_beyond, uniform
+from distrare.compiled import dot, kernel, log_tail, normal_beyond, uniform
 
 _PLACES = np.array([0, 0.1, 0.25, 0.45, 0.7, 1, 1.4])  # from the least point to the mean
 _SOFTNESS = 1.8 ** np.arange(8)
@@ -60,7 +60,6 @@ def push_beyond(state: np.uint64, z: Floats, axes: Floats, edges: Floats) -> Non
             else:
                 state, back = normal_beyond(state, -place * spread)
                 shift = place * (1 - spread**2) - spread * back
-            for j in range(z.shape[1]):
-                shift -= z[i, j] * axes[a, j]
+            shift -= dot(z[i], axes[a])
             for j in range(z.shape[1]):
                 z[i, j] += shift * axes[a, j]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.compiled import kernel, normals, seed_from
+from distrare.compiled import decay, dot, kernel, normals, seed_from
 from distrare.families.component import Component
 from distrare.families.edges import log_mass, push_beyond
 
@@ -25,6 +25,7 @@ _AXES = 0.05
 _MIRRORS = 0.04
 _REMOTE = math.log(1e-4)  # of the event's probability
 _NEGLIGIBLE = -16.2  # a part this far below the largest changes a weight by under 1e-7
+_RUN = 64  # points
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Mixture:
         """The logarithm of the standard normal density over the mixture's."""
         z = np.ascontiguousarray(z, dtype=float)
         directions, packed = self._packed
-        return _log_ratio(z, z @ directions.T, *packed, self.radius, self._width)
+        return _log_ratio(z, directions @ z.T, *packed, self.radius, self._width)
 
     @functools.cached_property
     def _packed(self) -> tuple[Floats, tuple[Floats, Integers, Floats, Floats, Floats]]:
@@ -119,7 +120,7 @@ class Mixture:
         )
         return directions, (offsets, starts, precisions, heights, places)
 
-    @property
+    @functools.cached_property
     def _width(self) -> float:
         return math.sqrt(1 + self.radius**2 / self.dimension)
 
@@ -167,10 +168,7 @@ def _stretch(z: Floats, mean: Floats, axes: Floats, spreads: Floats, bulk: float
     along = np.empty(len(axes))
     for i in range(len(z)):
         for a in range(len(axes)):
-            projection = 0.0
-            for j in range(len(mean)):
-                projection += z[i, j] * axes[a, j]
-            along[a] = projection * (spreads[a] - bulk)
+            along[a] = dot(z[i], axes[a]) * (spreads[a] - bulk)
         for j in range(len(mean)):
             z[i, j] = mean[j] + bulk * z[i, j]
         for a in range(len(axes)):
@@ -190,45 +188,60 @@ def _log_ratio(
     radius: float,
     width: float,
 ) -> Floats:
-    dimension = z.shape[1]
-    wide = math.log(_WIDE) - dimension * math.log(width)
+    """Each inner loop runs over points, so that the processor takes several at once."""
+    dimension, count = z.shape[1], len(starts) - 1
+    wide, mirror = math.log(_WIDE) - dimension * math.log(width), math.log(_MIRRORS / count)
     axial = math.log(_AXES / (2 * dimension)) - radius**2 / 2
-    count = len(starts) - 1
-    mirror = math.log(_MIRRORS / count)
-    ratios, terms = np.empty(len(z)), np.empty(3 * count + 1)
-    for i in range(len(z)):
-        square = farthest = 0.0
-        for j in range(dimension):
-            square += z[i, j] ** 2
-            farthest = max(farthest, abs(z[i, j]))
+    ratios, terms = np.empty(len(z)), np.empty((3 * count + 1, _RUN))
+    widest, shift, squares, tops = (
+        np.empty(dimension),
+        np.empty(_RUN),
+        np.empty(_RUN),
+        np.empty(_RUN),
+    )
+    for start in range(0, len(z), _RUN):
+        rows, totals = z[start : start + _RUN], ratios[start : start + _RUN]
+        n, widest[:] = len(rows), 0.0
+        for i in range(n):
+            squares[i], tops[i], totals[i] = dot(rows[i], rows[i]), -math.inf, 0.0
+            for j in range(dimension):
+                widest[j] = max(widest[j], abs(rows[i, j]))
         # Each term is the logarithm of a part's density over the standard normal's.
-        top = terms[-1] = wide + square * (1 - 1 / width**2) / 2
+        for i in range(n):
+            terms[3 * count, i] = wide + squares[i] * ((1 - 1 / width**2) / 2)
         for k in range(count):
             first = starts[k]
+            toward, opposite = projections[first, start:], terms[2 * count + k]
+            for i in range(n):
+                opposite[i] = mirror - toward[i] - offsets[first] / 2
             for t in range(2):
-                exponent = 0.0
-                if math.isnan(places[t, first]):
-                    across = square - 2 * projections[i, first] + offsets[first]
-                    for a in range(first + 1, starts[k + 1]):
-                        along = (projections[i, a] - offsets[a]) ** 2
-                        across, exponent = across - along, exponent + along * precisions[t, a]
-                    exponent += across * precisions[t, first] - square
-                else:
-                    for a in range(first + 1, starts[k + 1]):
-                        exponent += max(places[t, a] - projections[i, a], 0) ** 2 * precisions[t, a]
-                terms[2 * k + t] = heights[2 * k + t] - exponent / 2
-            terms[2 * count + k] = mirror - projections[i, first] - offsets[first] / 2
-            top = max(top, terms[2 * k], terms[2 * k + 1], terms[2 * count + k])
-        top = max(top, axial + radius * farthest)
-        total = 0.0
+                term, height, bulk = terms[2 * k + t], heights[2 * k + t], precisions[t, first]
+                edged, offset = not math.isnan(places[t, first]), offsets[first]
+                for i in range(n):
+                    across = (squares[i] - 2 * toward[i] + offset) * bulk - squares[i]
+                    term[i] = height if edged else height - across / 2
+                for a in range(first + 1, starts[k + 1]):
+                    along, middle = projections[a, start:], places[t, a] if edged else offsets[a]
+                    least = 0.0 if edged else -math.inf
+                    precision = (precisions[t, a] - (0.0 if edged else bulk)) / 2
+                    for i in range(n):
+                        term[i] -= max(middle - along[i], least) ** 2 * precision
         for term in terms:
-            if term - top > _NEGLIGIBLE:
-                total += math.exp(term - top)
-        for j in range(dimension):
-            shift = radius * abs(z[i, j])
-            if axial + shift - top > _NEGLIGIBLE:
-                total += math.exp(axial + shift - top)
-                if axial - shift - top > _NEGLIGIBLE:
-                    total += math.exp(axial - shift - top)
-        ratios[i] = -top - math.log(total)
+            for i in range(n):
+                tops[i] = max(tops[i], term[i])
+        far = np.flatnonzero(axial + radius * widest > tops[:n].min() + _NEGLIGIBLE)
+        for j in far:
+            for i in range(n):
+                tops[i] = max(tops[i], axial + radius * abs(rows[i, j]))
+        for term in terms:
+            for i in range(n):
+                totals[i] += decay(tops[i] - term[i])
+        for j in far:
+            for i in range(n):
+                shift[i] = radius * abs(rows[i, j])
+            for i in range(n):
+                gap = tops[i] - axial
+                totals[i] += decay(gap - shift[i]) + decay(gap + shift[i])
+        for i in range(n):
+            totals[i] = -tops[i] - math.log(totals[i])
     return ratios

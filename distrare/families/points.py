@@ -38,6 +38,10 @@ class Points:
         worth = min(4 * len(z) ** 2 / float(sizes @ sizes), len(z))
         return cls(z, scores, np.full(len(z), worth / len(z)), group)
 
+    @property
+    def inside(self) -> "Points":
+        return self if self.weights.all() else self[self.weights > 0]
+
     def worth_at_least(self, worth: float) -> "Points":
         """The same points, weighing enough to be heard in a fit."""
         return replace(self, weights=self.weights * max(worth / float(self.weights.sum()), 1.0))
@@ -60,7 +64,8 @@ class Points:
     def __getitem__(self, index: Array | slice) -> "Points":
         if isinstance(index, np.ndarray) and index.dtype == bool:
             index = np.flatnonzero(index)  # far quicker than a mask on rows
-        return Points(self.z[index], self.scores[index], self.weights[index], self.group[index])
+        z = self.z.take(index, axis=0) if isinstance(index, np.ndarray) else self.z[index]
+        return Points(z, self.scores[index], self.weights[index], self.group[index])
 
     def __add__(self, other: "Points") -> "Points":
         groups = [self.group, other.group + self.group.max(initial=-1) + 1]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
-from distrare.compiled import exponentials, kernel, normals, pinned_exponentials, pinned_normals
+from distrare.compiled import exponentials, normals, pinned_exponentials, pinned_normals
 from distrare.errors import InputError
 from distrare.inputs import correlation
 from distrare.inputs.conditional import USUAL_ROWS, Conditional
@@ -19,7 +19,7 @@ from distrare.inputs.joint import JointLaw, joint_law
 from distrare.inputs.kde import KernelDensity
 from distrare.inputs.laws import Law, Marginal, is_family, marginals_of
 from distrare.inputs.spaces import MAX_DIMENSION, Box, FiniteSpace, Space
-from distrare.inputs.tables import table_of
+from distrare.inputs.tables import affine, selected, table_of
 
 _FURTHEST = 36  # deviations
 
@@ -289,9 +289,5 @@ def _is_marginal(source: Any) -> bool:
     return isinstance(source, Box) or (isinstance(source, JointLaw) and not source._shape)
 
 
-@kernel
 def _affine(z: Floats, x: Floats, columns: Integers, loc: Floats, scale: Floats) -> None:
-    for i in range(len(z)):
-        for place in range(len(columns)):
-            j = np.uint64(columns[place])
-            x[i, j] = loc[place] + scale[place] * z[i, j]
+    affine(selected(z, columns), x, columns, loc, scale)

@@ -19,6 +19,7 @@ _CHUNK = 16  # pieces built together, when a sample first lands among them
 _NODES = (chebyshev.chebpts1(8) + 1) / 2
 _CHECKS = np.array([0.0, 0.5, 1.0])
 _TOLERANCE = 1e-8  # as a shift of the normal
+_RUN = 256  # values at a time, in loops that each do one thing, which is twice as fast
 _MAX_VALUES = 2**17
 
 
@@ -34,19 +35,26 @@ class ContinuousTable:
 
     def fill(self, z: Floats, x: Floats, columns: Integers, loc: Floats, scale: Floats) -> None:
         """Set ``x[:, columns]`` from ``z[:, columns]``."""
-        arguments = (z, x, columns, loc, scale, self.pieces, self.low, self.high)
-        if not _interpolate(*arguments):
+        own = selected(z, columns)
+        if not self._tabled(own, x, columns, loc, scale):
             return
         missed = z[:, columns][np.isnan(x[:, columns])]
         chunks = (missed[np.abs(missed) < _REACH] + _REACH) * _PER_UNIT // _CHUNK
         if wanted := set(chunks.astype(int).tolist()) - self.built:
             for chunk in wanted:
                 self._build(chunk)
-            _interpolate(*arguments)
+            self._tabled(own, x, columns, loc, scale)
         rows, places = np.nonzero(np.isnan(x[:, columns]))
         exact = np.clip(quantile_at(self.law, z[rows, columns[places]]), self.low, self.high)
         with np.errstate(over="ignore"):
             x[rows, columns[places]] = loc[places] + scale[places] * exact
+
+    def _tabled(self, z: Floats, x: Floats, columns: Integers, loc: Floats, scale: Floats) -> bool:
+        """Whether any value is left NaN, for want of its piece."""
+        values = x if x.shape == z.shape else np.empty(z.shape)
+        missed = _interpolate(z.ravel(), values.ravel(), self.pieces, self.low, self.high)
+        affine(values, x, columns, loc, scale)
+        return missed
 
     def _build(self, chunk: int) -> None:
         index = np.arange(chunk * _CHUNK, (chunk + 1) * _CHUNK)
@@ -67,33 +75,43 @@ class ContinuousTable:
 
 
 @kernel
-def _interpolate(
-    z: Floats,
-    x: Floats,
-    columns: Integers,
-    loc: Floats,
-    scale: Floats,
-    pieces: Floats,
-    low: float,
-    high: float,
-) -> bool:
-    missed = False
-    for i in range(len(z)):
-        for place in range(len(columns)):
-            j = np.uint64(columns[place])
+def _interpolate(z: Floats, values: Floats, pieces: Floats, low: float, high: float) -> bool:
+    missed, places, within = False, np.empty(_RUN, np.uint32), np.empty(_RUN)
+    for start in range(0, len(z), _RUN):
+        own, out = z[start : start + _RUN], values[start : start + _RUN]
+        for i in range(len(own)):
             # The two outermost pieces are never built, so what lies beyond them is a miss.
-            position = min(max((z[i, j] + _REACH) * _PER_UNIT, 0.0), _PIECES - 1.0)
-            k = np.uint32(position)
-            t = z[i, j] * _PER_UNIT - (np.float64(k) - _REACH * _PER_UNIT)
+            k = np.int32(min(max((own[i] + _REACH) * _PER_UNIT, 0.0), _PIECES - 1.0))
+            places[i], within[i] = k, own[i] * _PER_UNIT - (np.float64(k) - _REACH * _PER_UNIT)
+        for i in range(len(own)):
+            k, t = places[i], within[i]
             square = t * t
             lower = pieces[k, 0] + t * pieces[k, 1] + square * (pieces[k, 2] + t * pieces[k, 3])
             upper = pieces[k, 4] + t * pieces[k, 5] + square * (pieces[k, 6] + t * pieces[k, 7])
-            value = lower + square * square * upper
-            if not low <= value <= high:
-                missed = missed or np.isnan(value)
-                value = low if value < low else high if value > high else value
-            x[i, j] = loc[place] + scale[place] * value
+            out[i] = lower + square * square * upper
+        for i in range(len(own)):
+            value = out[i]
+            missed |= value != value
+            out[i] = low if value < low else high if value > high else value
     return missed
+
+
+def selected(z: Floats, columns: Integers) -> Floats:
+    """These rising columns, with no copy if they are all."""
+    return z if len(columns) == z.shape[1] else z.take(columns, axis=1)
+
+
+@kernel
+def affine(values: Floats, x: Floats, columns: Integers, loc: Floats, scale: Floats) -> None:
+    """Set ``x[:, columns]`` from a column of `values` for each."""
+    for i in range(len(x)):
+        own, out = values[i], x[i]
+        if len(columns) == len(out):  # all of them, in their order
+            for j in range(len(out)):
+                out[j] = loc[j] + scale[j] * own[j]
+        else:
+            for j in range(len(columns)):
+                out[np.uint64(columns[j])] = loc[j] + scale[j] * own[j]
 
 
 class DiscreteTable:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, Integers
+from distrare.compiled import kernel
 
 _POWERS = np.arange(1, 5)[:, None]
 
@@ -36,13 +37,7 @@ class Tally:
         """Of ``weight * (score >= threshold)`` for `count` samples; those left out give 0."""
         shift = log_weights.max(initial=-np.inf)
         weights = np.exp(log_weights - (shift if np.isfinite(shift) else 0.0))
-        squares = weights * weights
-        passed = np.searchsorted(thresholds, scores, side="right")
-        bins = [
-            np.bincount(passed, power, len(thresholds) + 1)
-            for power in (weights, squares, squares * weights, squares * squares)
-        ]
-        sums = np.cumsum(np.array(bins, dtype=float)[:, :0:-1], axis=1)[:, ::-1]
+        sums = _tail_sums(np.searchsorted(thresholds, scores, "right"), weights, len(thresholds))
         return cls(count, np.full(len(thresholds), shift), sums)
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -138,3 +133,20 @@ class Curve:
         lower = earlier.level < self.level[0]
         lower &= earlier.log_probability > self.log_probability[0]
         return Curve.from_rows(np.concatenate([earlier.rows[lower], self.rows]))
+
+
+@kernel
+def _tail_sums(passed: Integers, weights: Floats, levels: int) -> Floats:
+    """For each level, the first four power sums of the weights that have passed it."""
+    sums = np.zeros((levels + 1, 4))
+    for i in range(len(passed)):
+        weight, square, own = weights[i], weights[i] ** 2, sums[passed[i]]
+        own[0], own[1] = own[0] + weight, own[1] + square
+        own[2], own[3] = own[2] + square * weight, own[3] + square * square
+    tails = np.zeros((4, levels))
+    for power in range(4):
+        total = 0.0
+        for k in range(levels, 0, -1):
+            total += sums[k, power]
+            tails[power, k - 1] = total
+    return tails
