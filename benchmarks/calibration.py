@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.applications import RISKS, STRUCTURES
 from benchmarks.generated import GENERATORS
 from benchmarks.inputs import INPUTS
+from benchmarks.kept import kept
 from benchmarks.paths import PATHS
 from benchmarks.reference import CASES
 
@@ -60,7 +61,7 @@ def main(arguments=None):
     every = []
     with ProcessPoolExecutor(given.processes) as pool:
         for name in (name for word in given.names for name in SETS.get(word, [word])):
-            runs = np.array(list(pool.map(partial(trial, name, options), seeds)), dtype=float)
+            runs = np.array(list(pool.map(partial(kept, trial, name, options), seeds)), dtype=float)
             covered, off, warned, sampled = runs[:, :4].T
             error, evaluations, seconds = np.median(runs[:, 4:], axis=0)
             print(

@@ -13,7 +13,8 @@ from scipy import stats
 import distrare as dr
 from benchmarks.applications import gaussian_defaults
 from benchmarks.kept import kept
-from benchmarks.reference import Z, total
+from benchmarks.reference import Case, Z, total
+from benchmarks.trials import one_at_a_time
 
 _NORMAL, _LOGNORMALS = dr.Model(Z, total), [stats.lognorm(1)] * 8
 _D = math.log(1 / 3) / 0.2  # of a call with a strike three times the spot
@@ -89,44 +90,54 @@ SHORTFALLS = {
     "shortfall, Pareto": (dr.Model(stats.pareto(2.5), total), 1e-4, 1e-4**-0.4 / 0.6),
     "shortfall, 2.5%": (_NORMAL, 0.025, Z.pdf(Z.isf(0.025)) / 0.025),
 }
+VALUES_AT_RISK = {"value at risk, credit": (MEANS["credit"][0], 1e-4, 59)}
+EVERY = MEANS | SHORTFALLS | VALUES_AT_RISK
 
 
-def trial(name, seed):
-    """Whether it covers; its miss and its error, from the interval; whether it warns; its time."""
-    model, question, exact = (MEANS | SHORTFALLS)[name]
+def trial(name, slow, seed):
+    """Whether it covers; its miss and its error, from the interval; whether it warns; its work."""
+    model, question, exact = EVERY[name]
+    model = one_at_a_time(Case(model, {}, 0)).model if slow else model
     began, rng = time.process_time(), [seed, zlib.crc32(name.encode())]
     if name in MEANS:
         result = dr.expect(model, **question, rng=rng)
+        value, (low, high) = result.value, result.interval()
+    elif name in VALUES_AT_RISK:
+        result = dr.quantile(model, question, rng=rng)
         value, (low, high) = result.value, result.interval()
     else:
         result = dr.quantile(model, question, rng=rng)
         value, (low, high) = result.shortfall, result.shortfall_interval()
     seconds, covered = time.process_time() - began, np.mean((low <= exact) & (exact <= high))
-    off = 1.96 * abs(value - exact) / np.where(exact > value, high - value, value - low)
+    reach = np.where(exact > value, high - value, value - low)
+    off = 1.96 * abs(value - exact) / np.maximum(reach, 1e-300)
     error = np.max((high - low) / 3.92 / abs(value))
-    return covered, np.max(off), bool(result.warnings), error, seconds
+    return covered, np.max(off), bool(result.warnings), error, seconds, result.evaluations
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*MEANS, *SHORTFALLS])
+    parser.add_argument("names", nargs="*", default=[*EVERY])
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument(
         "--first-seed", type=int, default=100, help="earlier ones served for tuning"
     )
+    parser.add_argument("--slow", action="store_true", help="with vectorized=False")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds, every = range(given.first_seed, given.first_seed + given.seeds), []
-    print("| Mean | Covered | Worst miss, in errors | Warned | Median error | Median CPU s |")
-    print("|---" * 6 + "|")
+    print(
+        "| Mean | Covered | Worst miss, in errors | Warned | Median error | Median CPU s ", end=""
+    )
+    print("| Median evaluations |\n" + "|---" * 7 + "|")
     for name in given.names:
-        covered, off, warned, error, seconds = np.transpose(
-            [*map(partial(kept, trial, name), seeds)]
+        covered, off, warned, error, seconds, calls = np.transpose(
+            [*map(partial(kept, trial, name, given.slow), seeds)]
         )
         every += [*covered]
         print(
             f"| {name} | {covered.mean():.0%} | {off.max():.1f} | {warned.mean():.0%} "
-            f"| {np.median(error):.2%} | {np.median(seconds):.2f} |",
+            f"| {np.median(error):.2%} | {np.median(seconds):.2f} | {np.median(calls):,.0f} |",
             flush=True,
         )
     print(f"\nOf {len(every):,} runs, {np.mean(every):.1%} covered.")

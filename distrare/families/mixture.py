@@ -230,15 +230,15 @@ def _log_ratio(
             for i in range(n):
                 tops[i] = max(tops[i], term[i])
         far = np.flatnonzero(axial + radius * widest > tops[:n].min() + _NEGLIGIBLE)
-        for j in far:
+        for column in far:
             for i in range(n):
-                tops[i] = max(tops[i], axial + radius * abs(rows[i, j]))
+                tops[i] = max(tops[i], axial + radius * abs(rows[i, column]))
         for term in terms:
             for i in range(n):
                 totals[i] += decay(tops[i] - term[i])
-        for j in far:
+        for column in far:
             for i in range(n):
-                shift[i] = radius * abs(rows[i, j])
+                shift[i] = radius * abs(rows[i, column])
             for i in range(n):
                 gap = tops[i] - axial
                 totals[i] += decay(gap - shift[i]) + decay(gap + shift[i])
