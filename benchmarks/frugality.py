@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from benchmarks.calibration import trial
-from benchmarks.peer import CROSS_ENTROPY, NAIS, SUBSET, ours, theirs
+from benchmarks.peer import CROSS_ENTROPY, NAIS, SUBSET, in_turn, ours, theirs
 from benchmarks.reference import CASES
 
 BUDGET = 10_000
@@ -16,11 +16,12 @@ METHODS = (SUBSET, CROSS_ENTROPY, NAIS)
 
 def at_the_budget(name, method, seeds):
     """The peer sets its own number of levels, so size them by a trial and scale what is left."""
-    trial = theirs(name, method, 2000, 2)
+    truth = CASES[name].log_truth
+    [trial] = in_turn([theirs(name, method, 2000)], truth, 2)
     if trial.squared_error > 0.9:
         return "fails"
     per_level = round(2000 * BUDGET / trial.evaluations / 100) * 100
-    result = theirs(name, method, per_level, seeds)
+    [result] = in_turn([theirs(name, method, per_level)], truth, seeds)
     return f"{(result.squared_error * result.evaluations / BUDGET) ** 0.5:.1%}"
 
 
@@ -41,7 +42,8 @@ def main(arguments=None):
     given = parser.parse_args(arguments)
     print("| Problem | distrare | " + " | ".join(METHODS) + " |\n" + "|---" * 5 + "|")
     for name in PROBLEMS:
-        mine = ours(CASES[name], given.seeds, max_evaluations=BUDGET)
+        case = CASES[name]
+        [mine] = in_turn([ours(case, max_evaluations=BUDGET)], case.log_truth, given.seeds)
         peers = " | ".join(at_the_budget(name, method, given.peer_seeds) for method in METHODS)
         print(f"| {name} | {mine.squared_error**0.5:.1%} | {peers} |", flush=True)
     print()

@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 import distrare as dr
-from benchmarks.peer import SUBSET, ours, theirs
+from benchmarks.peer import SUBSET, in_turn, ours, theirs
 from benchmarks.reference import CASES, RATES_3X10
 
 NAME = "grid 3x10"
@@ -43,8 +43,8 @@ def main(arguments=None):
     seeds = parser.parse_args(arguments).seeds
     model, rng = dr.problems.bridge_grid(RATES_3X10), np.random.default_rng(0)
     result = dr.estimate(model, above=6, max_evaluations=2_800_000, rng=0)
-    mine = ours(CASES[NAME], seeds, model, max_evaluations=2_800_000)
-    peer = theirs(NAME, SUBSET, 10_000, seeds)
+    runs = [ours(CASES[NAME], model, max_evaluations=2_800_000), theirs(NAME, SUBSET, 10_000)]
+    mine, peer = in_turn(runs, CASES[NAME].log_truth, seeds)
     x, bound = np.resize(result.samples, (1000, 150)), dr.Bound(6.0, True)
     update = nanoseconds(lambda: model.move(x, bound, rng), x.size)
     draw = nanoseconds(lambda: rng.standard_exponential(out=x), x.size)

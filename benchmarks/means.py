@@ -129,7 +129,7 @@ if __name__ == "__main__":
     print(
         "| Mean | Covered | Worst miss, in errors | Warned | Median error | Median CPU s ", end=""
     )
-    print("| Median evaluations |\n" + "|---" * 7 + "|")
+    print("| Median CPU s | Median evaluations |\n" + "|---" * 7 + "|")
     for name in given.names:
         covered, off, warned, error, seconds, calls = np.transpose(
             [*map(partial(kept, trial, name, given.slow), seeds)]

@@ -1,5 +1,6 @@
 """OpenTURNS on the peer problems, with the same vectorised NumPy scores."""
 
+import itertools
 import math
 import time
 import warnings
@@ -27,28 +28,31 @@ class Measured:
         return self.squared_error * self.seconds
 
 
-def measure(run, log_truth, seeds):
-    """`run(seed)` gives a probability and a number of evaluations."""
+def in_turn(runs, log_truth, seeds):
+    """Each `run(seed)` gives a probability and a number of evaluations.
+
+    They take turns seed by seed, so that a machine whose speed wanders treats them alike.
+    """
     rows = []
-    for seed in range(seeds):
+    for seed, run in itertools.product(range(seeds), runs):
         start = time.process_time()
         probability, evaluations = run(seed)
         error = np.nan_to_num(probability) / math.exp(log_truth) - 1
         rows.append((error**2, time.process_time() - start, evaluations))
-    return Measured(*np.mean(rows, axis=0))
+    return [Measured(*row) for row in np.reshape(rows, (seeds, len(runs), 3)).mean(axis=0)]
 
 
-def ours(case, seeds, model=None, **options):
+def ours(case, model=None, **options):
     def run(seed):
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             result = dr.estimate(model or case.model, **case.event, rng=seed, **options)
         return result.probability, result.evaluations
 
-    run(seeds)  # loads the compiled kernels
-    return measure(run, case.log_truth, seeds)
+    run(10**6)  # loads the compiled kernels
+    return run
 
 
-def theirs(name, method, per_level, seeds):
+def theirs(name, method, per_level):
     """A run that raises counts as an estimate of 0."""
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.SetThreadsNumber(1)
@@ -93,4 +97,4 @@ def theirs(name, method, per_level, seeds):
             return 0.0, sum(calls)
         return algorithm.getResult().getProbabilityEstimate(), sum(calls)
 
-    return measure(run, case.log_truth, seeds)
+    return run

@@ -4,28 +4,28 @@ import argparse
 
 from scipy import stats
 
-from benchmarks.peer import CROSS_ENTROPY, SUBSET, ours, theirs
+from benchmarks.peer import CROSS_ENTROPY, SUBSET, in_turn, ours, theirs
 from benchmarks.reference import CASES, PEER
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--peer-seeds", type=int, default=100)
-    parser.add_argument("--screening-seeds", type=int, default=5)
+    parser.add_argument("--screening-seeds", type=int, default=2)
     given = parser.parse_args(arguments)
     print("| Problem | Error | CPU s | Peer's best | Its error | Its CPU s | Cost ratio |")
     print("|---" * 7 + "|")
     ratios = []
     for name in PEER:
-        mine = ours(CASES[name], given.seeds, max_evaluations=200_000)
+        case, peers = CASES[name], {m: theirs(name, m, 10_000) for m in (SUBSET, CROSS_ENTROPY)}
         # A few seeds rule out a method that is ten times behind; the rest get them all.
-        rough = {m: theirs(name, m, 10_000, given.screening_seeds) for m in (SUBSET, CROSS_ENTROPY)}
-        sound = {m: result for m, result in rough.items() if result.squared_error < 0.9}
-        least = min(result.cost for result in sound.values())
-        close = [method for method, result in sound.items() if result.cost < 10 * least]
-        full = {method: theirs(name, method, 10_000, given.peer_seeds) for method in close}
-        method, peer = min(full.items(), key=lambda item: item[1].cost)
+        rough = in_turn([*peers.values()], case.log_truth, given.screening_seeds)
+        sound = {m: own for m, own in zip(peers, rough, strict=True) if own.squared_error < 0.9}
+        least = min(own.cost for own in sound.values())
+        close = [method for method, own in sound.items() if own.cost < 10 * least]
+        runs = [ours(case, max_evaluations=200_000), *map(peers.get, close)]
+        mine, *full = in_turn(runs, case.log_truth, given.seeds)
+        method, peer = min(zip(close, full, strict=True), key=lambda pair: pair[1].cost)
         ratios.append(peer.cost / mine.cost)
         print(
             f"| {name} | {mine.squared_error**0.5:.2%} | {mine.seconds:.2f} | {method} "

@@ -214,6 +214,7 @@ MATURE_CALLS = 400  # an emulator with fewer may fail to foresee a hit only for 
 NEARBY = 0.5  # in a system's offsets; hits at other parameters need no part here
 FIRST_LEARNING, MOST_LEARNING = 150, 1200  # calls, beyond three first designs and in all
 LEARNING_SHARE, RELEARNING_SHARE = 1 / 2, 1 / 3  # of a budget, before a first and a later audit
+TRACING_SHARE = 1 / 4  # for calls between failed ones and the usual inputs
 RELEARN = 0.8  # times the calls so far; an audit that needs more is worth a better surrogate
 # Surrogates: the audit
 LEAST_BAND, SHELLS = 0.03, 4  # of the probability, around the edge and outside it
@@ -233,6 +234,7 @@ POOR_AUDIT = 10  # a relative variance that sampling would beat
 AUDIT_PATIENCE = 5000  # calls of a poor audit, with no budget and no sampling to turn to
 LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better
 # Surrogates: means
+EVENT_LEARNING = 0.4  # of a budget; what is averaged and the estimate need the rest
 EVENT_DOUBT = 0.03  # of the probability; mistakes at the edge then leave a mean within 5%
 WIDE_VALUES, VALUE_SCALES = Allowance(96, 96, 1 / 3), (2, 6)  # four calls hit a pair of faults
 VALUE_ROUND, VALUE_LESSONS = Allowance(32, 32, 1 / 5), 4  # calls; more rounds seldom mend a fit
@@ -351,7 +353,7 @@ SIDE_BY_SIDE = 4  # restarts of splitting, which share a round because good popu
 SEARCH_PATIENCE = 6  # idle iterations; a restart costs less than waiting longer
 AGREEING, FRUITLESS, MOST_SEARCHES = 5, 20, 48  # restarts, after which another seldom does better
 CONTINUOUS_ELITE, MIXED_ELITE = 0.5, 0.25  # the usual half for a normal; discrete parts need less
-HOPELESS = 1e4  # times a restart's latest gain; one that is further behind will not catch up
+HOPELESS = 1e4  # times a restart's top score over its level; one further behind will not catch up
 BLIND_BATCHES = 4  # each moves four times as long, which by then is a sweep of the inputs
 MOST_RESTARTS, MOST_GROWN = 10, 4096  # each doubles the population, up to this
 FEWEST_DISAGREEING = 8  # restarts; it takes a large population to see past many local optima

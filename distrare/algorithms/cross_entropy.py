@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from distrare import tuning
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import Array, Floats, Integers, log_sum
 
 S = TypeVar("S")
 
@@ -66,7 +66,7 @@ class Sums:
 
     @classmethod
     def of(cls, statistics: Floats, log_weights: Floats) -> "Sums":
-        total = float(np.logaddexp.reduce(log_weights))
+        total = log_sum(log_weights)
         weights = np.exp(log_weights - total)
         return cls(total, weights @ statistics, weights @ statistics**2)
 

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from distrare import tuning
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, log_sum
 from distrare.errors import InputError, ScoreError
 from distrare.families.arrangements import WIDEST, fit_arrangements
 from distrare.families.checked import Checked
@@ -44,9 +44,10 @@ class Draws:
 
 @dataclass(frozen=True)
 class Sampler:
-    """Proposals of an exponential `family`, given by the means of its statistics; or else mixtures.
+    """Proposals of an exponential `family`, given by the means of its statistics.
 
-    Its points are standard normals if `standard`, and otherwise the inputs.
+    With none, they are `faults`, arrangements of a `space`, or mixtures. Its
+    points are standard normals if `standard`, and otherwise the inputs.
     """
 
     family: Checked | None = None
@@ -145,7 +146,7 @@ class Phase:
 
     def predicted(self, log_probability: float) -> float:
         """The relative variance of one draw: E[W | event] / P - 1."""
-        log_mean = np.logaddexp.reduce(self.checks) - math.log(len(self.checks))
+        log_mean = log_sum(self.checks) - math.log(len(self.checks))
         return max(math.expm1(min(log_mean - log_probability, 700)), 0.1)
 
     def unseen(self, log_probability: float, draws: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.widening import shortfalls, thinned
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import Array, Floats, Integers, log_sum
 from distrare.families.clusters import fit_mixture
 from distrare.families.component import Component, fit_component
 from distrare.families.mixture import Mixture
@@ -65,7 +65,7 @@ class Mode:
         )
 
     def measured(self, log_terms: Floats) -> "Mode":
-        total = log_sum([*log_terms])
+        total = log_sum(log_terms)
         error = math.sqrt(np.exp(2 * (log_terms - total)).sum()) if len(log_terms) else 1.0
         return replace(self, log_probability=total, error=error)
 
@@ -136,10 +136,6 @@ class Modes:
             if tuning.SCARCE * seen <= math.exp(min(mode.log_probability - log_probability, 0.0)):
                 missed.append(mode)
         return missed
-
-
-def log_sum(logs: list[float]) -> float:
-    return float(np.logaddexp.reduce(logs, initial=-np.inf))
 
 
 def clustered(

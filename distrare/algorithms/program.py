@@ -48,6 +48,9 @@ class Program:
     def point(self, base: Point, vector: Floats) -> Point:
         return base | dict(zip(self.ranges, np.clip(vector, *self.ends).tolist(), strict=True))
 
+    def sizes(self, at: Point) -> Floats:
+        return np.array([limits.size(at[name]) for name, limits in self.ranges.items()])
+
     def scales(self, at: Point) -> Floats:
         return np.array([limits.scale(at[name]) for name, limits in self.ranges.items()])
 

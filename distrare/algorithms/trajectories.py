@@ -16,7 +16,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.chains import Seeds, Stage
 from distrare.algorithms.splitting import Population, Splitter, Step
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import Array, Floats, Integers, log_sum
 from distrare.model.legs import Fate, Leg, Outcome, Particles, Starts
 from distrare.model.rewards import Earned
 from distrare.stats.resampling import systematic
@@ -148,7 +148,7 @@ class Ensemble(Population):
                 pool = self._rows(i)
                 if not len(pool := pool[~_skips(self.scores[pool], leg)]):
                     continue
-                pools[i] = np.logaddexp.reduce(self.log_weights[pool])
+                pools[i] = log_sum(self.log_weights[pool])
                 shares = np.exp(self.log_weights[pool] - pools[i])
                 chances = _chances(shares, self.scores[pool], leg)
                 chosen = systematic(chances, size, rng)
@@ -268,7 +268,7 @@ class FixedLegs(Splitter[Ensemble]):
 
 def effective(log_weights: Floats) -> float:
     """How many equal weights would give the same variance."""
-    total = np.logaddexp.reduce(log_weights, initial=-np.inf)
+    total = log_sum(log_weights)
     return float(1 / np.exp(2 * (log_weights - total)).sum()) if total > -np.inf else 0.0
 
 
@@ -353,7 +353,7 @@ def variances(levels: list[float], records: list[Record]) -> Floats:
     for k, record in reversed([*enumerate(records)]):
         pools = np.searchsorted(levels, record.scores, "right")
         terms.append(record.log_weights + worth[pools if k < len(records) - 1 else -1])
-        total = np.logaddexp.reduce(terms[-1], initial=-np.inf)
+        total = log_sum(terms[-1])
         worth[k] = total - record.log_pool if total > -np.inf else worth[k + 1] - 3
     shares = [np.exp(logs - worth[0]) for logs in reversed(terms)]
     own = [r.size * (s @ s) - s.sum() ** 2 for r, s in zip(records, shares, strict=True)]

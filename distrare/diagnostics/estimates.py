@@ -7,9 +7,9 @@ from scipy import special
 
 from distrare import tuning
 from distrare.algorithms.importance import Importance
-from distrare.algorithms.modes import Mode, log_sum
+from distrare.algorithms.modes import Mode
 from distrare.algorithms.splitting import Level, Step
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
 from distrare.inputs.columns import Inputs
 from distrare.model.model import Model

@@ -13,6 +13,7 @@ from distrare.algorithms.program import Program
 from distrare.arrays import Floats, Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import unbalanced
+from distrare.diagnostics.verdict import precision
 from distrare.errors import InputError
 from distrare.results.text import near_one
 from distrare.stats.moments import Moments
@@ -168,3 +169,8 @@ def _rounding(program: Program, at: Point, outputs: Floats, answer: Optimum) -> 
         with contextlib.suppress(InputError):  # a formula may end at the design
             slack += 10 * np.abs(program.outputs(near, stand_in(near)) - here)
     return slack
+
+
+def gradient_precision(error: float, wanted: float | None) -> list[Diagnostic]:
+    vague = error > max(tuning.VAGUE_GRADIENT, wanted or 0.0)
+    return [diagnostic("vague-gradient")] if vague else precision(error, wanted)

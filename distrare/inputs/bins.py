@@ -66,10 +66,10 @@ def conjugate(inputs: Inputs, signs: Array) -> tuple[Floats, float] | None:
     return np.exp(np.maximum(rate * values - log_means(rate)[:, None], -300)), rate
 
 
-def has_light_tail(inputs: Inputs, column: int) -> bool:
-    """Whether an input's upper tail falls about as fast as an exponential's, or faster."""
+def has_light_tail(inputs: Inputs) -> bool:
+    """Whether the first input's upper tail falls about as fast as an exponential's, or faster."""
     z = np.array([4.0, 6.0, _REACH])
-    near, far = np.diff(_at(inputs, z)[column]) / np.diff(-special.log_ndtr(-z))
+    near, far = np.diff(_at(inputs, z)[0]) / np.diff(-special.log_ndtr(-z))
     return bool(far <= 1.1 * near)
 
 

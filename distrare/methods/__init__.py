@@ -1,1 +1,1 @@
-"""The algorithms. They know nothing of Ray, files or progress bars."""
+"""The algorithms' resumable drivers. They know nothing of Ray, files or progress bars."""

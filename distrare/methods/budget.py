@@ -20,6 +20,11 @@ class Goal:
     def limited(self) -> bool:
         return bool(self.max_evaluations or self.max_time)
 
+    @property
+    def wanted(self) -> float:
+        """The error to plan for: the usual one, where a budget alone was given."""
+        return self.rel_error or tuning.MEASURE_ERROR
+
     def is_met(self, error: float) -> bool:
         return self.rel_error is not None and error <= self.rel_error
 
@@ -86,7 +91,7 @@ class Budget:
 
     def care(self, cheap: bool) -> float:
         """Below 1 where a slow score is asked for less than the usual precision."""
-        ratio = tuning.MEASURE_ERROR / (self.goal.rel_error or tuning.MEASURE_ERROR)
+        ratio = tuning.MEASURE_ERROR / self.goal.wanted
         return 1.0 if cheap else min(max(ratio, tuning.LEAST_ELASTIC), 1.0)
 
     def rounds(self, state: Planned, more: Callable[[], int], cost: float = 1) -> Iterator[int]:

@@ -9,8 +9,8 @@ answer the same to the bit on any cluster, and after any resume:
 3. The state changes only between the last summary received and the next yield. The engine may
    raise at any call to stop the run, and `run` must pick up again from the state alone.
 
-A state is a tree of dataclasses that have a tag in `runtime.tags`, lists, tuples, dicts with
-string keys, NumPy arrays, numbers, strings and None.
+A state is a tree of dataclasses that have a tag in `runtime.tags`, lists, tuples, dicts, NumPy
+arrays, numbers, strings and None.
 """
 
 import itertools

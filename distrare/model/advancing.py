@@ -90,7 +90,7 @@ class Advances:
         values: list[Floats] = []
         with _explained():
             for row in scores:
-                place, seen = self._scores(None, context.seed(), _PROBED_ADVANCES, context)
+                place, seen = self._scores(context.seed(), _PROBED_ADVANCES, context)
                 row[: len(seen)] = seen
                 values += [self.reward.probe(place.state, None)] if self.reward else []
         context.usage.evaluations += _PROBED_PATHS
@@ -192,7 +192,7 @@ class Advances:
             return digest
 
         def is_true(clone: Callable[[Any], Any]) -> bool:
-            place = self._scores(None, first, middle, context)[0]
+            place = self._scores(first, middle, context)[0]
             try:
                 kept = clone(place.state)
                 onward(place)  # what a copy shares with its original has now changed
@@ -205,11 +205,11 @@ class Advances:
 
         with _explained():
             began = time.perf_counter()
-            place, scores = self._scores(None, first, 2 * _TO_THE_FORK, context)
+            place, scores = self._scores(first, 2 * _TO_THE_FORK, context)
             seconds, middle = (time.perf_counter() - began) / len(scores), place.age // 2
             replays = []
             for _ in range(2):
-                place, seen = self._scores(None, first, middle, context)
+                place, seen = self._scores(first, middle, context)
                 replays.append((seen, expected := onward(place)))
             if replays != 2 * [(scores[: middle + 1], expected)]:
                 raise unrepeatable()
@@ -228,12 +228,10 @@ class Advances:
                 return True
         return False
 
-    def _scores(
-        self, place: Place | None, stream: float, until: float, context: Context
-    ) -> tuple[Place, list[float]]:
+    def _scores(self, stream: float, until: float, context: Context) -> tuple[Place, list[float]]:
         seen: list[float] = []
         until = min(until, self.within)
-        place = self.walk(place, stream, math.inf, until, context, lambda *row: seen.append(row[1]))
+        place = self.walk(None, stream, math.inf, until, context, lambda *row: seen.append(row[1]))
         return place, seen
 
     def _kept(self, state: Any) -> Any:

@@ -26,7 +26,7 @@ class Lindley(Process):
 
     @cached_property
     def _suits_a_tilt(self) -> bool:  # type: ignore[override]
-        return bins.has_light_tail(self._inputs, 0)
+        return bins.has_light_tail(self._inputs)
 
     def _solved_tilt(self, level: float, sign: float) -> tuple[Floats, float] | None:
         """Siegmund's, under which a cycle's likelihood ratio follows from where it is."""

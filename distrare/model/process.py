@@ -102,7 +102,7 @@ class Process:
 
     def _replay(self, draws: Array) -> float:
         """The score after a cycle's first steps; infinite if it ends sooner."""
-        _, scores, _, used, _ = self._advance(self._start[None].copy(), draws[None], Switch())
+        _, scores, _, used, _ = self._advance(self._first(1), draws[None], Switch())
         return float(scores[0, -1]) if used[0] == len(draws) else np.inf
 
     def _simulate(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
@@ -124,7 +124,7 @@ class Process:
 
     def _cycles(self, count: int, switch: Switch, seed: int, context: Context) -> Paths:
         streams = np.random.PCG64(seed).random_raw((2, count))
-        ids, state = np.arange(count), np.repeat(self._start[None], count, axis=0)
+        ids, state = np.arange(count), self._first(count)
         chunks: list[tuple[Array, ...]] = []
         ids, state = self._phase(ids, state, streams[0], switch, chunks, context)
         if switch.finish:

@@ -1,1 +1,1 @@
-"""Result types and their Arrow tables. Nothing here depends on how a result was computed."""
+"""Result types and their Arrow tables."""

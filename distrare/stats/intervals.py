@@ -8,6 +8,7 @@ from scipy import special
 
 from distrare.arrays import Floats
 from distrare.checks import between
+from distrare.stats.quantiles import is_paired
 
 
 def critical(confidence: float, degrees_of_freedom: ArrayLike) -> Floats:
@@ -57,7 +58,7 @@ def outermost_crossing(
         return plain
     i = int((edge <= log_probability).argmax())
     with np.errstate(all="ignore"):
-        drops, atoms = -np.diff(log_tail), levels[1:] == np.nextafter(levels[:-1], np.inf)
+        drops, atoms = -np.diff(log_tail), is_paired(levels)
         if atoms[i - 1]:
             return plain
         slopes, pieces = drops / np.diff(levels), np.flatnonzero(~atoms)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distrare.arrays import Floats, Integers
+from distrare.arrays import Array, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,11 @@ def thinned(values: Floats, most: int) -> Floats:
         by_rank = np.linspace(0, len(values) - 1, most // 2).astype(int)
         values = values[np.minimum(np.append(by_value, by_rank), len(values) - 1)]
     return np.unique(values)
+
+
+def is_paired(levels: Floats) -> Array:
+    """Which levels are followed by the next float, so that the two show a tie."""
+    return np.asarray(levels[1:] == np.nextafter(levels[:-1], np.inf))
 
 
 def paired(thresholds: Floats) -> Floats:

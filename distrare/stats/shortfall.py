@@ -7,6 +7,7 @@ tail, and an error in the quantile hardly moves it. Between the curve's levels, 
 the tail is taken as a generalised Pareto one. Its error comes from a parametric bootstrap.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from scipy import special
 from distrare import tuning
 from distrare.arrays import Array, Floats, Integers
 from distrare.stats.intervals import critical
+from distrare.stats.quantiles import is_paired
 from distrare.stats.tails import Curve
 
 _DRAWS = 4000
@@ -41,11 +43,7 @@ class Shortfall:
         levels, logs, errors, _ = self._rows()
         if not np.isfinite(levels).all():
             return math.inf
-        shapes, scales = _pareto(
-            levels - self.quantile,
-            logs[None],
-            _anchors(levels - self.quantile, _is_paired(levels), logs, errors),
-        )
+        shapes, scales = _pareto(levels - self.quantile, logs[None], self._anchors)
         return float(self._finite(levels, logs[None], shapes, scales)[0])
 
     def interval(self, confidence: float) -> tuple[float, float]:
@@ -53,10 +51,7 @@ class Shortfall:
         levels, logs, errors, freedom = self._rows()
         if not np.isfinite(levels).all():
             return self.quantile, math.inf
-        rng, anchors = (
-            np.random.default_rng(0),
-            _anchors(levels - self.quantile, _is_paired(levels), logs, errors),
-        )
+        rng, anchors = np.random.default_rng(0), self._anchors
         student = critical(confidence, freedom[levels >= self.quantile][0])
         spreads = errors * student / critical(confidence, math.inf)
         drawn = logs + spreads * self._normals(logs, errors, rng)
@@ -70,9 +65,13 @@ class Shortfall:
             )
         low = np.quantile(lower, (1 - confidence) / 2, method="nearest")
         high = np.quantile(upper, (1 + confidence) / 2, method="nearest")
-        return float(low), float(high) if np.isfinite(upper).all() and levels[
-            -1
-        ] > self.quantile else math.inf
+        bounded = np.isfinite(upper).all() and levels[-1] > self.quantile
+        return float(low), float(high) if bounded else math.inf
+
+    @functools.cached_property
+    def _anchors(self) -> Array:
+        levels, logs, errors, _ = self._rows()
+        return _anchors(levels - self.quantile, is_paired(levels), logs, errors)
 
     def _rows(self) -> Floats:
         """Those with an estimate, from a little below the quantile, and with one at it."""
@@ -86,7 +85,7 @@ class Shortfall:
         near = rows[:, 1] <= math.log(self.probability) + tuning.SHORTFALL_REACH
         ahead = int(np.searchsorted(rows[:, 0], self.quantile)) - 2  # ties make long strides
         first = max(min(int(near.argmax()), ahead), 0)
-        return rows[first - (first > 0 and _is_paired(rows[first - 1 : first + 1, 0])[0]) :].T
+        return rows[first - (first > 0 and is_paired(rows[first - 1 : first + 1, 0])[0]) :].T
 
     def _normals(self, logs: Floats, errors: Floats, rng: np.random.Generator) -> Floats:
         """A column for each level, correlated as their errors are."""
@@ -122,16 +121,11 @@ class Shortfall:
         with np.errstate(divide="ignore", invalid="ignore"):
             grown = np.maximum(scales + shapes * (levels[-1] - self.quantile), 0)
             excess = np.where(shapes < 1, grown / (1 - shapes), math.inf)
-        if _is_paired(levels)[-1:].any():
+        if is_paired(levels)[-1:].any():
             excess /= special.exprel(-falls[:, -1])  # after a tie, the next value is a stride on
-        widths = np.where(_is_paired(ends := np.append(levels, end)), 0, np.diff(ends))
+        widths = np.where(is_paired(ends := np.append(levels, end)), 0, np.diff(ends))
         pieces = shares * np.column_stack([widths[:-1] * means, np.minimum(excess, widths[-1])])
         return np.asarray((levels + pieces[:, ::-1].cumsum(axis=1)[:, ::-1]).min(axis=1))
-
-
-def _is_paired(levels: Floats) -> Array:
-    """Which levels are followed by the next float, so that the two show a tie."""
-    return np.asarray(levels[1:] == np.nextafter(levels[:-1], np.inf))
 
 
 def _anchors(levels: Floats, paired: Array, logs: Floats, errors: Floats) -> Integers:

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
+from distrare import tuning
 from distrare.checks import between, number, whole_number
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
@@ -21,7 +22,6 @@ Seed: TypeAlias = (
 T = TypeVar("T")
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 
-DEFAULT_REL_ERROR = 0.05
 _LEAST_BUDGET = 10
 _MOST_PARAMETERS = 200
 
@@ -53,7 +53,7 @@ def with_keywords(verb: Verb) -> Verb:
 
 
 def checked(
-    verb: str, keywords: Keywords, *, rel_error: float | None = DEFAULT_REL_ERROR
+    verb: str, keywords: Keywords, *, rel_error: float | None = tuning.MEASURE_ERROR
 ) -> Options:
     """Check the common keywords. `rel_error` is the goal where no stopping rule is given."""
     for name in keywords.keys() - Keywords.__annotations__.keys():
@@ -96,7 +96,7 @@ def side(above: float | None, below: float | None) -> tuple[bool, float]:
     return True, number("The level, above,", above)
 
 
-def named(method: object, choices: Mapping[str, T], settings: Sequence[type] = ()) -> T:
+def named(method: object, choices: Mapping[str, T], settings: Sequence[type]) -> T:
     """The choice that a method's name stands for. `settings` are named in the error."""
     if isinstance(method, str) and method in choices:
         return choices[method]

@@ -1,1 +1,1 @@
-"""Estimators of tail probabilities and quantiles."""
+"""Estimators of tail probabilities, quantiles and means."""

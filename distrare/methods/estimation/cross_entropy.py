@@ -15,7 +15,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms import cross_entropy as ce
 from distrare.algorithms.importance import Draws, Sampler
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import diagnostic
 from distrare.errors import InputError
 from distrare.families.mixture import Mixture
@@ -228,7 +228,7 @@ class _Elite:
         stride = math.ceil(self.held.top.passing(level) / tuning.MOST_ELITE)
         summarise = partial(_elite, self.method.sampler, self.state.parameters, level, stride)
         z, scores, logs = map(np.concatenate, zip(*self.held.again(summarise, level), strict=True))
-        self.log_weight = float(np.logaddexp.reduce(logs)) + math.log(stride)
+        self.log_weight = log_sum(logs) + math.log(stride)
         # Cutting the few largest weights down keeps one draw from deciding the fit.
         return Points.independent(z, scores, np.minimum(logs, np.sort(logs)[-math.isqrt(len(z))]))
 

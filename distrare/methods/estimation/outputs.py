@@ -68,7 +68,7 @@ class Outputs:
         if state.goal != goal:
             state.goal, state.done, state.until = goal, 0, None
         view = partial(Target.scaled, scales=state.scales)
-        whole, rough = self.whole(view(self.target)), goal.rel_error or tuning.MEASURE_ERROR
+        whole, rough = self.whole(view(self.target)), goal.wanted
         if not state.done:
             first = replace(goal.part(tuning.EVENT_SHARE), rel_error=rough)
             yield from whole.run(state.event, engine.scope(1, goal=first, view=view))

@@ -23,7 +23,7 @@ from distrare.results.count import CountResult
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
 from distrare.stats.intervals import crossing
-from distrare.stats.quantiles import Top, paired
+from distrare.stats.quantiles import Top, is_paired, paired
 from distrare.stats.resampling import capacity
 from distrare.stats.tails import Curve
 
@@ -289,7 +289,7 @@ class AtProbability(Question):
     def error(self, curve: Curve) -> float:
         fallen = curve.log_probability <= self.log_probability
         # Below the first pair of thresholds the levels are too far apart to interpolate between.
-        pairs = curve.level[1:] == np.nextafter(curve.level[:-1], np.inf)
+        pairs = is_paired(curve.level)
         if not fallen.any() or not pairs[: fallen.argmax()].any():
             return math.inf
         return float(curve.relative_error[fallen.argmax() - 1])

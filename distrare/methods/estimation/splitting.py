@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.modes import Mode, log_sum, representative
+from distrare.algorithms.modes import Mode, representative
 from distrare.algorithms.splitting import Schedule, event_points
-from distrare.arrays import Floats
+from distrare.arrays import Floats, log_sum
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import failing_score, hidden_modes, poor_mixing
 from distrare.errors import InputError
@@ -224,7 +224,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         logs, errors = np.transpose(
             [*rows, *((max(mode.log_probability, mode.bound - 30), mode.error) for mode in missed)]
         )
-        rough = log_sum([*logs])
+        rough = log_sum(logs)
         error = math.hypot(*np.exp(logs - rough) * errors)
         return SamplingState(self.thresholds(state), rough, error)
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms import widening
-from distrare.algorithms.modes import Mode, Modes, clustered, log_sum, proposal_for
+from distrare.algorithms.modes import Mode, Modes, clustered, proposal_for
 from distrare.algorithms.widening import Chains, Event
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, log_sum
 from distrare.families.clusters import fit_mixture
 from distrare.families.faults import Faults, fit_faults
 from distrare.families.mixture import Mixture
@@ -271,7 +271,7 @@ class Route:
         sizes = np.array([mode.log_sure for mode in modes])
         small = sizes < self.log_probability + math.log(tuning.LEAST_SAY)
         state.keep(modes, small & self._connected(state, modes, engine.scope(1)))
-        state.stray, strays = log_sum([*logs[owners < 0]]), (owners < 0) & (logs > least)
+        state.stray, strays = log_sum(logs[owners < 0]), (owners < 0) & (logs > least)
         return hits[strays][np.argsort(-logs[strays], kind="stable")]
 
     def _scattered(self, state: Widening, engine: Engine) -> list[Mode]:
@@ -285,7 +285,7 @@ class Route:
             [*engine.map(spread(partial(_new_hits, faults, event), count, self.target.batch))]
         )
         logs = faults.log_ratio(hits.z) - math.log(count)
-        if log_sum([*logs]) <= state.log_total(self.log_probability) + state.negligible:
+        if log_sum(logs) <= state.log_total(self.log_probability) + state.negligible:
             return []
         rows = systematic(
             np.exp(logs - logs.max()), tuning.SCATTERED * tuning.EXPLORING_STEPS, engine.rng()

@@ -10,13 +10,13 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.counterpart import Models, Optimum, linear, quadratic, usable, with_secant
+from distrare.algorithms.counterpart import Models, Optimum, linear, usable, with_secant
 from distrare.algorithms.gradients.stencil import Expansion, Range, index_of, nudged
 from distrare.algorithms.program import LEAST_LOG
 from distrare.arrays import Floats, Point
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
-from distrare.methods.parametric.outcome import Outcome, design_result, surprises
+from distrare.methods.parametric.outcome import Outcome, design_result, history_row, surprises
 from distrare.methods.parametric.pilot import Request
 from distrare.methods.parametric.precision import Precision
 from distrare.methods.parametric.steps import widest
@@ -138,7 +138,7 @@ class Design(Precision, ABC, Generic[Settings]):
         return Progress(f"{self.name}, {stage} at {where}")
 
     def result(self, state: DesignState, goal: Goal, usage: Usage) -> DesignResult:
-        wanted = goal.rel_error or tuning.MEASURE_ERROR
+        wanted = goal.wanted
         return design_result(self.name, self.problem, self._scaled(state).program, state, wanted)
 
     def _scaled(self, state: DesignState) -> Self:
@@ -268,11 +268,9 @@ class Design(Precision, ABC, Generic[Settings]):
         return True
 
     def _record(self, state: DesignState, stage: str, models: Models, evaluations: int) -> None:
-        at, samples = state.design, sum(study.count for study in state.studies.values())
-        values = quadratic(models)(at)
-        fun = float(self.program.outputs(at, values)[0])
-        row = {"stage": stage, "evaluations": evaluations, "samples": samples, "fun": fun}
-        state.history.append(row | {"x": at, "measures": self.program.measures(at, values)})
+        samples = sum(study.count for study in state.studies.values())
+        row = history_row(self.program, state.design, models, stage, evaluations, samples)
+        state.history.append(row)
 
     def _is_near(self, state: DesignState, found: Optimum) -> bool:
         """Whether the optimum is close enough to the centre for quadratic models to place it."""

@@ -11,7 +11,7 @@ import pyarrow as pa
 from scipy import special
 
 from distrare import tuning
-from distrare.algorithms.counterpart import Optimum, output_errors, quadratic
+from distrare.algorithms.counterpart import Models, Optimum, output_errors, quadratic
 from distrare.algorithms.program import Program
 from distrare.arrays import Point
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
@@ -189,3 +189,12 @@ def _slices(program: Program, answer: Optimum) -> pa.Table:
                 row = {"parameter": name, "at": value, "fun": program.outputs(at, values)[0]}
                 rows.append(row | {f"measures.{n}": v for n, v in measures.items()})
     return pa.Table.from_pylist(rows, None if rows else _NO_SLICES)
+
+
+def history_row(
+    program: Program, at: Point, models: Models, stage: str, evaluations: int, samples: int
+) -> dict[str, Any]:
+    values = quadratic(models)(at)
+    fun = float(program.outputs(at, values)[0])
+    row = {"stage": stage, "evaluations": evaluations, "samples": samples, "fun": fun}
+    return row | {"x": at, "measures": program.measures(at, values)}

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from distrare import tuning
 from distrare.algorithms.counterpart import output_errors, quadratic
 from distrare.algorithms.program import Program
@@ -38,8 +36,7 @@ class Precision:
         """How many more units each measure needs, for its own error and for the optimum's."""
         answer = state.answer
         assert answer is not None
-        sizes = [limits.size(answer.at[name]) for name, limits in self.program.ranges.items()]
-        allowed = (tolerance(goal) * np.array(sizes)) ** 2
+        allowed = (tolerance(goal) * self.program.sizes(answer.at)) ** 2
         sharing = max(sum(bool((v > allowed / 20).any()) for v in answer.variances.values()), 1)
         growth = {}
         for name, study in state.studies.items():
@@ -53,7 +50,7 @@ class Precision:
         error = 0.0 if study.reference.rough else error  # it only has to show the way
         asked = bool(goal.rel_error or self.problem.event(study.name))
         persist = asked and error < tuning.VAGUE_GRADIENT
-        wanted = goal.rel_error or tuning.MEASURE_ERROR
+        wanted = goal.wanted
         return study.next_round(self.problem, error, wanted, persist, ratio)
 
     def check(self, state: Outcome, engine: Engine) -> Iterator[None]:

@@ -14,8 +14,8 @@ from distrare.algorithms.gradients.stencil import Expansion, Range, nudged
 from distrare.arrays import Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.inputs import system_checks
-from distrare.diagnostics.parametric import zero_derivatives
-from distrare.diagnostics.verdict import precision, verdict
+from distrare.diagnostics.parametric import gradient_precision, zero_derivatives
+from distrare.diagnostics.verdict import verdict
 from distrare.errors import ResultWarning
 from distrare.methods.budget import Goal
 from distrare.methods.parametric.pilot import Request
@@ -133,9 +133,7 @@ class Sensitivity:
         if doubts := study.doubts(self.problem):
             return doubts
         notes = zero_derivatives(study.stencil, found) * (study.plan.estimator == "differences")
-        if found.gradient_error > tuning.VAGUE_GRADIENT and not goal.is_met(found.gradient_error):
-            return [*notes, diagnostic("vague-gradient")]
-        return notes + precision(found.gradient_error, goal.rel_error)
+        return notes + gradient_precision(found.gradient_error, goal.rel_error)
 
 
 def unknown(at: Point, log: bool) -> Expansion:

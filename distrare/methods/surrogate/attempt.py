@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from distrare import tuning
 from distrare.diagnostics.codes import diagnostic
@@ -71,7 +71,7 @@ class Attempt(ABC):
 
     def progress(self, state: Any, goal: Goal) -> Progress:
         if sampled := _sampled(state):
-            return Progress(**vars(self.sampling.progress(sampled, goal)))
+            return cast(Progress, self.sampling.progress(sampled, goal))
         auditing = any(own.audits for own in state.measures.values())
         return Progress(f"surrogate, {'auditing' if auditing else 'learning'}")
 

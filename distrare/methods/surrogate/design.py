@@ -21,7 +21,7 @@ from distrare.algorithms.program import Program
 from distrare.arrays import Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.methods.budget import Goal
-from distrare.methods.parametric.outcome import Outcome, design_result
+from distrare.methods.parametric.outcome import Outcome, design_result, history_row
 from distrare.methods.parametric.precision import tolerance
 from distrare.methods.parametric.sample_path import SamplePathDesign
 from distrare.methods.parametric.study import Study
@@ -105,7 +105,7 @@ class SurrogateDesign(Attempt):
 
     def _search(self, state: SurrogateDesignState, engine: Engine) -> bool:
         """A round for each measure that needs one, and then the optimum of the emulators."""
-        measures, wanted = state.measures, engine.goal.rel_error or tuning.MEASURE_ERROR
+        measures, wanted = state.measures, engine.goal.wanted
         points = sum(2 + 2 * len(local.ranges) for local in self.locals.values())
         room = (engine.budget.remaining - tuning.ROUND * points) / len(measures)
         if room >= tuning.ROUND / 2:
@@ -141,7 +141,7 @@ class SurrogateDesign(Attempt):
 
     def _audit(self, state: SurrogateDesignState, engine: Engine) -> bool:
         """One audit: for a model at the centre, for a smaller error, or to check the answer."""
-        measures, wanted = state.measures, engine.goal.rel_error or tuning.MEASURE_ERROR
+        measures, wanted = state.measures, engine.goal.wanted
         due = {name: self._points(name, own)[len(own.audits) :] for name, own in measures.items()}
         left = sum(map(len, due.values())) + len(measures) - len(state.checks)
         for name, local, scope in self._each(engine):
@@ -189,8 +189,7 @@ class SurrogateDesign(Attempt):
         """The measure that keeps the optimum furthest from the precision that is wanted."""
         if not (answer := state.answer) or not answer.feasible:
             return None
-        sizes = [ends.size(answer.at[name]) for name, ends in self.program.ranges.items()]
-        allowed = tolerance(goal) * np.array(sizes)
+        allowed = tolerance(goal) * self.program.sizes(answer.at)
         shares = {
             name: (variances / allowed**2).max() for name, variances in answer.variances.items()
         }
@@ -257,13 +256,9 @@ class SurrogateDesign(Attempt):
     def _record(
         self, state: SurrogateDesignState, stage: str, models: Models, engine: Engine
     ) -> None:
-        at, values = state.centre, quadratic(models)(state.centre)
         calls = sum(own.knowledge.count for own in state.measures.values())
-        row = {"stage": stage, "evaluations": engine.evaluations, "samples": calls}
-        fun = float(self.program.outputs(at, values)[0])
-        state.history.append(
-            row | {"fun": fun, "x": at, "measures": self.program.measures(at, values)}
-        )
+        row = history_row(self.program, state.centre, models, stage, engine.evaluations, calls)
+        state.history.append(row)
 
     def _result(self, state: SurrogateDesignState, goal: Goal) -> DesignResult:
         def studies(states: dict[str, LocalState]) -> dict[str, Study]:
@@ -278,7 +273,7 @@ class SurrogateDesign(Attempt):
         )
         outcome.precise, outcome.history = state.precise, state.history
         notes = [diagnostic("no-surrogate", cause=state.misfit)] if state.misfit else []
-        wanted = goal.rel_error or tuning.MEASURE_ERROR
+        wanted = goal.wanted
         problem = self.sampling.problem
         idle = [name for name, own in state.checks.items() if self._is_idle(name, own)]
         result = design_result("surrogate", problem, self.program, outcome, wanted, notes, idle)

@@ -203,7 +203,9 @@ class Learner:
     def trace(self, state: Knowledge, engine: Engine) -> Knowledge:
         """Call between the failed calls and the usual inputs, where a failure would matter."""
         lesson, failed = state.lesson, self.failed(state)
-        count = engine.budget.affordable(self.rounded(tuning.ROUND, math.inf), share=1 / 4)
+        count = engine.budget.affordable(
+            self.rounded(tuning.ROUND, math.inf), share=tuning.TRACING_SHARE
+        )
         if state.traced or not (lesson and len(failed)):
             return state
         rays, beyond = causes(failed), 1.02 * failed[: count // 4]

@@ -88,7 +88,7 @@ class Local:
         state = replace(state, knowledge=known, at=at, audits=[])
         if not (known.lesson and known.has_event):
             return replace(state, steps={name: self.widest(name, at) / 4 for name in self.ranges})
-        bias = tuning.STEP_BIAS * max(engine.goal.rel_error or tuning.MEASURE_ERROR, 0.02)
+        bias = tuning.STEP_BIAS * max(engine.goal.wanted, 0.02)
         task = partial(_stepped, self.subject, self.ranges, known.lesson, at, state.steps, bias)
         [(steps, crossed)] = engine.scope(3, known.steps).map([Block((0,), task)])
         return replace(state, steps=steps, crossed=crossed)

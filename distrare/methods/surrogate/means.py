@@ -103,7 +103,8 @@ class EmulatedMean(Mean):
         """The most calls for one more lesson on the event, or 0 if none is due."""
         learner = self.learner
         blind = known.rounds >= learner.first_rounds + tuning.BLIND_LESSONS and not known.has_event
-        room = min(learner.ample, (engine.budget.remaining + known.count) * 0.4) - known.count
+        share = tuning.EVENT_LEARNING * (engine.budget.remaining + known.count)
+        room = min(learner.ample, share) - known.count
         done = blind or known.is_taught(tuning.EVENT_DOUBT) or room < tuning.ROUND / 2
         return 0 if done else int(room)
 

@@ -11,7 +11,7 @@ from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion
 from distrare.arrays import Point
 from distrare.diagnostics.codes import diagnostic
-from distrare.diagnostics.verdict import precision
+from distrare.diagnostics.parametric import gradient_precision
 from distrare.errors import ResultWarning
 from distrare.methods.budget import Goal
 from distrare.methods.parametric.sensitivity import NAME, sensitivity_result, unknown
@@ -60,7 +60,7 @@ class SurrogateSensitivity(Attempt):
 
     def _step(self, state: AttemptState, own: LocalState, engine: Engine) -> LocalState | None:
         local, known, budget = self.local, own.knowledge, engine.budget
-        points, wanted = local.points(own), engine.goal.rel_error or tuning.MEASURE_ERROR
+        points, wanted = local.points(own), engine.goal.wanted
         each = wanted * tuning.AUDITED_CHANGE * math.sqrt(2)  # the error of one audit
         if not own.audits:
             most = local.learner.ample + len(self.reuse or ())
@@ -105,9 +105,7 @@ class SurrogateSensitivity(Attempt):
                 method="surrogate",
             )
         found = self.local.expansion(own)
-        notes = self.local.doubts(own) + precision(found.gradient_error, goal.rel_error)
-        if found.gradient_error > tuning.VAGUE_GRADIENT and not goal.is_met(found.gradient_error):
-            notes = [*self.local.doubts(own), diagnostic("vague-gradient")]
+        notes = self.local.doubts(own) + gradient_precision(found.gradient_error, goal.rel_error)
         more = {
             "details": {"log_value": found.value},
             "_surface": partial(_surface, found, own.steps),

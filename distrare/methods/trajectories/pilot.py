@@ -25,7 +25,7 @@ from distrare.algorithms.trajectories import (
     effective,
     variances,
 )
-from distrare.arrays import Floats
+from distrare.arrays import Floats, log_sum
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import receding
 from distrare.errors import InputError
@@ -238,7 +238,7 @@ class Pilot:
             ensemble.logs[0, -1],
             before.log_weights[before.scores >= leg.level],
         )
-        share = math.exp(np.logaddexp.reduce(skipped, initial=-np.inf) - log_probability)
+        share = math.exp(log_sum(skipped) - log_probability)
         few = effective(skipped) < tuning.FEW_SURVIVORS
         if share > tuning.SKIPPING and few and not self.lenient:
             self._blame_steps(state, leg.level)

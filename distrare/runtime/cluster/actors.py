@@ -25,7 +25,6 @@ class Member:
     """
 
     actor: Any
-    asked: float
     node: Node | None = None
     loaded: bool = False
     heard: bool = False
@@ -77,7 +76,7 @@ class Actors:
         """On any node but these."""
         nodes = ",".join(avoided)
         apart = {"label_selector": {"ray.io/node-id": f"!in({nodes})"}} if nodes else {}
-        return Member(self._class.options(**self._options, **apart).remote(), time.monotonic())
+        return Member(self._class.options(**self._options, **apart).remote())
 
     def post(self, event: Callable[[], None]) -> None:
         """From any thread."""
@@ -92,15 +91,14 @@ class Actors:
         # Unlike ray.wait, a callback costs the same however many calls are out.
         answer.future().add_done_callback(done)
 
-    def attend(self, seconds: float) -> bool:
-        """Act on the answers that have come, waiting this long for one. Tells if there were any."""
+    def attend(self, seconds: float) -> None:
+        """Act on the answers that have come, waiting this long for one."""
         if not (seconds or self.has_news):
-            return False
+            return
         try:
             event = self._events.get(timeout=seconds)
         except queue.Empty:
-            return False
+            return
         event()
         for _ in range(self._events.qsize()):
             self._events.get()()
-        return True

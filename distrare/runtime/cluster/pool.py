@@ -57,11 +57,11 @@ class Pool:
         """Whether it is in good standing, with no probe under way."""
         return not (node.cause or any(m.heard and m.ready and m.node is node for m in self.members))
 
-    def attend(self, seconds: float) -> bool:
-        """Act on the answers that have come, waiting this long for one. Tells if there were any."""
+    def attend(self, seconds: float) -> None:
+        """Act on the answers that have come, waiting this long for one."""
         if time.monotonic() > self._counted + _CENSUS_SECONDS:
             self._census()
-        return self.actors.attend(seconds)
+        self.actors.attend(seconds)
 
     def call(
         self, member: Member, arguments: tuple[Any, ...], then: Callable[[bytes | RayError], None]
