@@ -1,4 +1,4 @@
-"""Types of numbers that are shared by the whole package."""
+"""Types of numbers, and a sum of logarithms, that the whole package shares."""
 
 from typing import Any, TypeAlias
 

@@ -27,16 +27,21 @@ from distrare.stats.ratios import Ratios
 
 @dataclass(frozen=True)
 class Control:
-    """A process for each of the `columns`, within the `event` of a score if there is one."""
+    """A process for each of the `columns`, within the `event` of a score if there is one.
+
+    Its values stay between the `ends` of those that were seen, since a process may swing further.
+    """
 
     columns: list[Margin]
     event: Emulator | None
+    ends: Floats
 
     @classmethod
     def fit(cls, z: Floats, values: Floats, event: Emulator | None, inputs: Inputs) -> "Control":
         rows, middles = _rows(inputs, z), np.median(values, axis=0)
         pairs = zip(values.T, middles, strict=True)
-        return cls([Margin.fit(rows, v, z.shape[1], (mid, 0.0), None) for v, mid in pairs], event)
+        columns = [Margin.fit(rows, own, z.shape[1], (middle, 0.0), None) for own, middle in pairs]
+        return cls(columns, event, np.array([values.min(axis=0), values.max(axis=0)]))
 
     def stand_in(self, averaged: Averaged) -> Averaged:
         """The same question, on standard normals and at no cost."""
@@ -63,18 +68,37 @@ class Control:
         bar = tuning.SURPRISING_SIZE * np.maximum(foreseen, usual)
         return int((np.abs(values) > bar).any(axis=1).sum())
 
+    def mistakes(self, centre: Floats) -> Floats:
+        """For each column, its worst miss of a call that was left out, had that been a usual one.
+
+        A miss that is far more than the change that was foreseen counts in full. It marks a jump,
+        which may reach far nearer.
+        """
+        worst = []
+        for own, usual in zip(self.columns, centre, strict=True):
+            warp, real, foreseen = own.warp, own.process.values, own.process.left_out()
+            moved = np.abs(warp.undone(warp(usual) + real - foreseen) - usual)
+            real, foreseen = warp.undone(real), warp.undone(foreseen)
+            misses = np.abs(real - foreseen)
+            jumps = misses > tuning.SURPRISING_CHANGE * np.abs(foreseen - usual)
+            worst.append(max(moved.max(), misses[jumps].max(initial=0)))
+        return np.asarray(np.minimum(worst, self.ends[1] - self.ends[0]))
+
     def _scores(self, inputs: Inputs, z: Floats) -> Floats:
         return self.event.scores(_rows(inputs, z)) if self.event else np.zeros(len(z))
 
     def _values(self, inputs: Inputs, z: Floats) -> Floats:
         rows = _rows(inputs, z)
-        return np.column_stack([own.warp.undone(own.process.mean(rows)) for own in self.columns])
+        values = np.column_stack([own.warp.undone(own.process.mean(rows)) for own in self.columns])
+        return np.asarray(values.clip(*self.ends))
 
 
-def first_sums(draws: means.Draws) -> tuple[float, Ratios]:
+def first_sums(control: Control, draws: means.Draws) -> tuple[float, Ratios]:
     """From the surrogate's draws. They allow for one more mistake than any calls will have met."""
     shift, empty = means.first_sums(draws)
-    squares = (_centred(draws, shift, empty)[:, 1:] ** 2).mean(axis=0)
+    terms = _centred(draws, shift, empty)
+    worst = terms[:, 0].mean() * control.mistakes(empty.centre) / empty.units
+    squares = np.maximum((terms[:, 1:] ** 2).mean(axis=0), worst**2)
     sums = empty.sums.copy()
     sums[2] = tuning.UNMET_TERM**2 * squares
     return shift, replace(empty, sums=sums)

@@ -46,8 +46,8 @@ class Draws:
 class Sampler:
     """Proposals of an exponential `family`, given by the means of its statistics.
 
-    With none, they are `faults`, arrangements of a `space`, or mixtures. Its
-    points are standard normals if `standard`, and otherwise the inputs.
+    With none, they are `faults`, arrangements of a `space`, or mixtures. Its points are standard
+    normals if `standard`, and otherwise the inputs.
     """
 
     family: Checked | None = None

@@ -40,7 +40,7 @@ class Shortfall:
 
     @property
     def value(self) -> float:
-        levels, logs, errors, _ = self._rows()
+        levels, logs, *_ = self._rows()
         if not np.isfinite(levels).all():
             return math.inf
         shapes, scales = _pareto(levels - self.quantile, logs[None], self._anchors)

@@ -117,6 +117,7 @@ CALLS = {
     "expect": (call(dr.expect, system(1), above=9, max_evaluations=40_000), interval(), 10.1),
     "expect-process": (call(dr.expect, QUEUE), interval(), 0.5),
     "expect-simulator": (call(dr.expect, WALK, of=lambda s: s[1], rel_error=0.1), interval(), 3),
+    "expect-surrogate": (call(dr.expect, SLOW, above=9), interval(), 10.1),
     "expectation": (
         call(dr.sensitivity, dr.Expectation(excess), at={"mean": 0.0}),
         interval("mean"),

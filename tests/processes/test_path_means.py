@@ -48,10 +48,26 @@ def test_a_gradient_finds_a_mean_that_rare_cycles_carry():
     assert abs(result.gradient["p"] - slope) < 4 * result.gradient_error["p"]
 
 
-def test_a_gradient_warns_where_no_tilt_leads_to_them():
-    measure = dr.Expectation(lambda p: walk(lambda s: -1e-7 * s - np.maximum(s - 20, 0), p))
+def two_walks(p):
+    def score(s):
+        return s.max(axis=1) + 1e9 * (s.max(axis=1) >= 15)
+
+    steps = [stats.bernoulli(p), stats.bernoulli(0.2)]
+    return dr.Process(steps, lambda s, x: np.maximum(s + 2 * x - 1, 0), start=[0, 0], score=score)
+
+
+@pytest.mark.parametrize(
+    ("system", "p"),
+    [
+        (lambda p: walk(lambda s: -1e-7 * s - np.maximum(s - 20, 0), p), 1 / 3),
+        (lambda p: walk(lambda s: s + p * (s >= 30)), 1e9),
+        (two_walks, 0.2),
+    ],
+    ids=["falling score", "changing score", "two ways up"],
+)
+def test_a_gradient_warns_where_no_tilt_serves(system, p):
     with pytest.warns(dr.ResultWarning, match="too rare to be drawn"):
-        assert dr.sensitivity(measure, {"p": 1 / 3}, rng=0).status == "unreliable"
+        assert dr.sensitivity(dr.Expectation(system), {"p": p}, rng=0).status == "unreliable"
 
 
 @pytest.mark.parametrize(

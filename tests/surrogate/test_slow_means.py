@@ -43,6 +43,35 @@ def test_the_calls_remove_what_no_surrogate_can_learn():
     assert abs(np.mean([(run.value - 5.5) / run.error for run in runs])) < 4 / math.sqrt(5)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_allows_for_a_jump_that_only_wide_calls_have_met(seed):
+    model = slow([Z] * 6, lambda x: 10 + 0.1 * x.sum() + 80 * (x[0] > 1.5 and x[1] > 1.5))
+    result = dr.expect(model, rng=seed)
+    assert abs(result.value - 10 - 80 * Z.sf(1.5) ** 2) < 4 * result.error
+
+
+def test_a_failure_near_the_usual_inputs_is_an_error():
+    def score(x):
+        return math.nan if x[0] > 1.8 and x[1] > 1 else 10 + x.sum()
+
+    with pytest.raises(dr.ScoreError, match="NaN"):
+        dr.expect(slow([Z] * 4, score), rng=0)
+
+
+@pytest.mark.filterwarnings("ignore::distrare.ResultWarning")
+def test_a_value_too_large_to_fit_is_not_left_out():
+    model = slow([Z] * 4, lambda x: 1e120 if x[0] > 4 else 10 + x.sum())
+    result = dr.expect(model, rng=0)
+    assert abs(result.value - 1e120 * Z.sf(4)) < 4 * result.error
+
+
+def test_a_larger_budget_tries_the_surrogate_that_had_no_room(tmp_path):
+    model = slow([Z] * 3, lambda x: 10 + x.sum())
+    with pytest.warns(dr.ResultWarning):
+        dr.expect(model, max_evaluations=40, rng=0, out=tmp_path)
+    assert dr.expect(model, rng=0, out=tmp_path).method == "surrogate"
+
+
 def trap(x):
     return 10 + x.sum() + 1e7 * (x[0] > 3.2 and x[1] < -3.2)
 

@@ -175,11 +175,8 @@ class Mean(Averaging[MeanState]):
     def _sizes(self, state: MeanState) -> SplittingEstimator:
         return SplittingEstimator(Sizes.of(self.averaged), AtLevel(state.ceiling or 0.0))
 
-    def _first(self, state: MeanState, engine: Engine) -> int:
-        return engine.budget.usual(tuning.FIRST_DRAWS, self.cheap)
-
     def _next_round(self, state: MeanState, engine: Engine) -> int:
-        first = self._first(state, engine)
+        first = engine.budget.usual(tuning.FIRST_DRAWS, self.cheap)
         if not state.count:
             return first
         return self._more(state, engine, state.count, tuning.DRAW_PATIENCE * first)

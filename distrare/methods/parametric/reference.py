@@ -12,6 +12,7 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms import means
+from distrare.algorithms.regenerative import CycleSample
 from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats, Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
@@ -21,17 +22,18 @@ from distrare.methods.estimation.means import Mean, MeanState
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.splitting import SplittingState
 from distrare.methods.estimation.tilting import Tilting
-from distrare.methods.protocol import Block, Engine
+from distrare.methods.protocol import Block, Engine, spread
 from distrare.methods.trajectories.means import PathMean, PathMeanState
 from distrare.methods.trajectories.running import Runner
 from distrare.model.averaged import Averaged, Varied
 from distrare.model.context import Context
 from distrare.model.paths import Overlong, Switch
-from distrare.model.process import Cycles
+from distrare.model.process import Cycles, Process
 from distrare.model.rewards import Reward
 from distrare.model.stepping import Steps
 from distrare.model.systems import Measures
 from distrare.model.target import Target, of_paths
+from distrare.stats.moments import Moments, joined
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class Reference:
     proposal was not validated, and only shows the way. With an `obstacle` there is none.
     `effort` is the most evaluations to spend when no budget is given and the error does not fall.
     With `complement`, the samples are of the event's complement, which is the rare side.
-    `doubts` are those that splitting's own estimate would carry. A mean's tilt ends at `summit`.
+    `doubts` are those that splitting's own estimate would carry. A mean's tilt ends at `summit`,
+    and is for the `rare` share of it.
     """
 
     block_size: int = 1
@@ -60,6 +63,7 @@ class Reference:
     complement: bool = False
     doubts: tuple[Diagnostic, ...] = ()
     summit: float = math.inf
+    rare: float = 1.0
 
     @property
     def nominal(self) -> bool:
@@ -131,7 +135,7 @@ class Learning:
                 # The length of a cycle comes first, to size the blocks by.
                 yield from self.tilting.run(own, math.inf, most=1)
                 if self.tilting.iterations:
-                    yield from self._path_mean(view, own)
+                    yield from self._path_mean(view, problem, name, beside, own)
             elif event:
                 yield from self._proposal(view, level, own, interest)
             else:
@@ -149,23 +153,44 @@ class Learning:
             self.until = engine.evaluations + engine.budget.portion(math.inf, tuning.MEAN_SHARE)
         return engine.scope(7, goal=engine.goal.until(self.until))
 
-    def _path_mean(self, view: Cycles, engine: Engine) -> Iterator[None]:
+    def _path_mean(
+        self, view: Cycles, problem: Measures, name: str, beside: Point, engine: Engine
+    ) -> Iterator[None]:
         """Plain cycles; and tilted ones too if splitting shows that rare ones carry the mean."""
         state, own = self.paths, self._searching(engine).scope(view=_rewarded)
         method = PathMean(of_paths(True), None, view.process, math.inf, True)
-        yield from method.search(state, Runner.of(view.process), own)
+        state.runner = state.runner or Runner.of(view.process)
+        yield from method.search(state, state.runner, own)
         tilting, rare = self.tilting, state.rare > tuning.RARE_CYCLES_SHARE
         found = [diagnostic("no-mean")] * state.endless or [diagnostic("rare-cycles")] * rare
         reference = replace(_cycles(tilting.block_size, 1), doubts=(*found,))
         if rare and not state.endless and state.summit is not None:
-            summit = state.pilot.levels[state.summit]
+            summit = state.pilot.levels[state.summit].threshold
+            other = problem.view(name, beside) if problem.exists(name, beside) else view
             with contextlib.suppress(Overlong):
-                yield from tilting.run(engine.scope(6), summit.threshold)
-            gap = abs(tilting.log_probability - summit.log_probability)
-            if tilting.arrivals and gap < tuning.SUMMIT_GAP:
-                reference = _cycles(tilting.block_size, 2)
-                reference = replace(reference, tilt=tilting.parameters, summit=summit.threshold)
+                yield from tilting.run(engine.scope(6), summit)
+                if tilting.arrivals:
+                    error = max(engine.goal.wanted, tuning.CHECKED_MEAN)
+                    yield from method.run(state, own.scope(goal=replace(own.goal, rel_error=error)))
+                    switch = Switch(tilting.parameters, summit, is_mean=True)
+                    if self._agrees(switch, other.process, engine.scope(5)):
+                        reference = replace(_cycles(tilting.block_size, 2), tilt=switch.tilt)
+                        reference = replace(reference, summit=summit, rare=state.rare)
         self._end(reference)
+
+    def _agrees(self, switch: Switch, other: Process, engine: Engine) -> bool:
+        """Whether a tilt gives splitting's mean. It may have followed one of several ways up."""
+        sums, count = self.paths.usable, engine.budget.allot(tuning.CYCLE_ROUND, True, 2)
+        if not (sums and count >= tuning.ENOUGH_CYCLES):
+            return False
+        task, size = partial(_tilted_mean, switch, other), self.tilting.block_size
+        parts = [*engine.map(spread(task, count, size))]
+        if not (all(parts) and (moments := joined(*parts))):
+            return False
+        [value], [[variance]] = moments.estimates(False)
+        error = math.sqrt(variance + sums.errors[0] ** 2)
+        precise = error < tuning.CHECK_ERROR * max(abs(value), sums.sizes[0])
+        return bool(precise and abs(value - sums.means[0]) < tuning.AGREEMENT * error)
 
     def _mean(
         self, problem: Measures, name: str, at: Point, beside: Point, engine: Engine
@@ -227,6 +252,19 @@ class Learning:
             else:
                 mixture = automatic.sampling("mixture").sampler.fit(runs.pool()).astride()
                 self._end(replace(nominal, proposal=mixture, family="mixture", rough=True))
+
+
+def _tilted_mean(
+    switch: Switch, other: Process, count: int, cycles: Cycles, context: Context
+) -> Moments | None:
+    """None if a system nearby takes other steps or scores, since it may never end the tilt."""
+    base = cycles.process
+    sample = CycleSample.draw(base, count, switch, context.seed(), context)
+    if witness := base._witness(sample.paths, 1.0):
+        same = other._replay(witness.x) == witness.score
+    else:
+        same = base._differs_in_law_only(other, switch, count, context)
+    return Moments.of(sample.terms(base, [base])) if same else None
 
 
 def _rewarded(cycles: Cycles) -> Steps:

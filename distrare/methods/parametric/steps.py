@@ -67,6 +67,8 @@ class StepSearch(Work):
                 change = np.abs(values[2:] - values[1]).max()
                 scores = cycles.paths.scores if cycles else top[1]
                 size = _spread(scores.std(), np.abs(scores).mean()) / (5 if cycles else 2)
+                if cycles and cycles.plain:  # a tilt's scores say nothing of the usual spread
+                    size = abs(values[1]) * plan.reference.rare
                 size = float(np.isfinite(values[1])) if event else size
             if not 0 < size < math.inf:  # the pilot has nothing to measure a change by
                 return 0.0

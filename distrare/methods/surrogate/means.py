@@ -4,6 +4,7 @@ The probability's own learner finds any event. Wide calls and rounds from the pr
 averaged. If the surrogate fails to foresee them, the search is made on the score itself.
 """
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -18,7 +19,8 @@ from distrare.algorithms import control, means
 from distrare.algorithms.audit import wide_points
 from distrare.algorithms.control import Control, Draw
 from distrare.algorithms.emulator import Emulator, usable
-from distrare.arrays import Array, Floats
+from distrare.algorithms.widening import causes
+from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic
 from distrare.families.mixture import Mixture
 from distrare.methods.budget import Goal
@@ -65,16 +67,23 @@ class EmulatedMean(Mean):
         return Learner(Teacher(Subject(), AtLevel(self.level or 0.0)), self.target, None)
 
     def learn(self, state: MeanState, engine: Engine) -> Iterator[None]:
+        cut_short = isinstance(state, EmulatedMeanState) and not state.thorough
+        if cut_short and state.searched is not None and state.must_search(engine):
+            vars(state).update(vars(EmulatedMeanState(history=state.history, blocks=state.blocks)))
         if own := _emulating(state):
             while not (own.control or own.misfit):
                 self._step(own, engine.scope(8))
                 yield
-            rough = own.misfit or (not own.thorough and own.must_search(engine))
-            if own.control and not (rough and engine.budget.affords(tuning.LEAST_SAMPLING)):
+            if own.control and not _gives_way(own, engine):
                 return
             own.emulating, own.control, own.calls, own.knowledge = False, None, None, Knowledge()
             own.proposal = own.sums = own.searched = None
         yield from super().learn(state, engine)
+
+    def run(self, state: MeanState, engine: Engine) -> Iterator[None]:
+        yield from super().run(state, engine)
+        if (own := _emulating(state)) and _gives_way(own, engine):
+            yield from super().run(state, engine)
 
     def result(self, state: MeanState, goal: Goal, usage: Usage) -> MeanResult:
         result = super().result(state, goal, usage)
@@ -113,28 +122,41 @@ class EmulatedMean(Mean):
         budget, lesson, rng = engine.budget, state.knowledge.lesson, engine.rng()
         dimension, count = self.target.model.dimension, budget.allot(tuning.WIDE_VALUES, False)
         z = wide_points(np.geomspace(*tuning.VALUE_SCALES, count), dimension, rng)
-        wide = self._calls(z.clip(-tuning.SURVEY_REACH, tuning.SURVEY_REACH), engine.scope(0))
+        z = z.clip(-tuning.SURVEY_REACH, tuning.SURVEY_REACH)
+        wide = self._calls(z, False, engine.scope(0))
+        if (failed := np.isnan([np.sum(call) for call in wide])).any():
+            # A failure that reaches so near is an error, as it is among plain draws.
+            rays = causes(z[failed])[: budget.affordable(tuning.ROUND, share=tuning.TRACING_SHARE)]
+            self._calls(tuning.NEAR_FAILURE * rays, True, engine.scope(4))
         usual = (lesson and lesson.proposal) or Mixture.nominal(dimension)
         z = usual.sample(budget.allot(tuning.VALUE_ROUND, False), rng)
-        usual_calls = self._calls(z, engine.scope(1))
-        calls = _stacked([wide, usual_calls], dimension)
+        wide = [*itertools.compress(wide, ~failed)]
+        calls = _stacked([*wide, *self._calls(z, False, engine.scope(1))], dimension)
         [names] = engine.map([Block((2,), Averaged.names)])
-        logs, endless = log_sizes(calls[:, dimension:]), False
-        if len(calls) >= tuning.FEWEST_CALLS and logs.max() > np.median(logs) + tuning.HEADROOM:
-            largest = calls[np.argsort(-logs, kind="stable")[:4], :dimension]
-            if not (endless := not budget.affords(means.RAY_COST, 1 / 2)):
-                [endless] = engine.map([Block((3,), partial(means.is_endless, largest, False))])
-        if endless or len(calls) < tuning.FEWEST_CALLS:
-            state.misfit = "wide calls gave too few values, or ever larger ones"
+        if len(calls) < tuning.FEWEST_CALLS:
+            state.misfit = "too few calls gave a value"
         elif calls.shape[1] - dimension > tuning.MOST_EMULATED_COLUMNS:
             state.misfit = f"there are more than {tuning.MOST_EMULATED_COLUMNS} columns"
+        elif self._is_boundless(calls[:, :dimension], calls[:, dimension:], engine.scope(3)):
+            state.misfit = "wide calls gave ever larger values"
         unvisited = lesson.unvisited if lesson else 0.0
         state.thorough = count == tuning.WIDE_VALUES.slow and unvisited <= tuning.UNVISITED
-        state.calls, state.wide, state.names = calls, len(wide), names
+        state.calls, state.wide, state.names = calls, sum(map(len, wide)), names
 
-    def _calls(self, z: Floats, engine: Engine) -> Floats:
-        blocks = (Block((i,), partial(_call, row)) for i, row in enumerate(z))
-        return _stacked([*engine.map(blocks)], z.shape[1])
+    def _is_boundless(self, z: Floats, values: Floats, engine: Engine) -> bool:
+        """Whether the values are too large to fit, or may have no mean."""
+        logs = log_sizes(values)
+        if logs.max() < np.median(logs) + tuning.HEADROOM:
+            return False
+        if len(usable(z, values)) < len(z) or not engine.budget.affords(means.RAY_COST, 1 / 2):
+            return True
+        largest = z[np.argsort(-logs, kind="stable")[:4]]
+        [endless] = engine.map([Block((0,), partial(means.is_endless, largest, False))])
+        return bool(endless)
+
+    def _calls(self, z: Floats, trusted: bool, engine: Engine) -> list[Floats]:
+        blocks = (Block((i,), partial(_call, row, trusted)) for i, row in enumerate(z))
+        return [*engine.map(blocks)]
 
     def _teach(self, state: EmulatedMeanState, calls: Floats, engine: Engine) -> None:
         """Fit, search the fit, and try what that finds on a round of calls."""
@@ -150,6 +172,7 @@ class EmulatedMean(Mean):
         tried = [*engine.map(Block((1, i), task) for i in range(count))]
         sums = sum((own for own, _ in tried), replace(found.sums, sums=0 * found.sums.sums))
         cost = self._error(MeanState(sums=sums)) ** 2 * count
+        unmet = self._error(MeanState(sums=sums + found.sums)) * count
         wide = z[: state.wide], values[: state.wide], found.sums.units
         [surprises] = engine.map([Block((2,), partial(_surprises, fit, *wide))])
         state.lessons += 1
@@ -159,7 +182,7 @@ class EmulatedMean(Mean):
             return
         if surprises:
             state.misfit = "the surrogate did not foresee some large values"
-        elif not cost <= tuning.CONTROL_COST[1]:
+        elif not (cost <= tuning.CONTROL_COST[1] and unmet <= tuning.LARGEST_MISTAKE):
             state.misfit = "the surrogate does not fit"
         state.control, state.proposal, state.searched = fit, proposal, engine.budget.remaining
         state.shift, state.sums = found.shift, found.sums
@@ -171,8 +194,18 @@ class EmulatedMean(Mean):
         assert own.sums is not None
         return Draw(own.control, own.proposal, own.shift, own.sums), 1
 
-    def _first(self, state: MeanState, engine: Engine) -> int:
-        return tuning.SETTLED_CONTROL[0] if _emulating(state) else super()._first(state, engine)
+    def _next_round(self, state: MeanState, engine: Engine) -> int:
+        """Rounds at most double the calls, since the allowance for a mistake falls as they grow."""
+        if not (own := _emulating(state)):
+            return super()._next_round(state, engine)
+        if not (count := state.count):
+            return tuning.SETTLED_CONTROL[0]
+        unsound = not state.usable or self._unsound(state, state.usable)
+        if unsound and count >= tuning.CONTROL_PATIENCE:
+            own.misfit = own.misfit or "the surrogate makes a few large mistakes"
+        if _gives_way(own, engine):
+            return 0
+        return min(self._more(state, engine, count, tuning.CONTROL_PATIENCE), count)
 
     def _unsound(self, state: MeanState, sums: Ratios) -> list[Diagnostic]:
         calls, freedom = tuning.SETTLED_CONTROL
@@ -191,26 +224,28 @@ def _emulating(state: MeanState) -> EmulatedMeanState | None:
     return state if isinstance(state, EmulatedMeanState) and state.emulating else None
 
 
-def _stacked(parts: list[Floats], dimension: int) -> Floats:
-    return np.vstack([part for part in parts if len(part)] or [np.empty((0, dimension + 1))])
+def _gives_way(state: EmulatedMeanState, engine: Engine) -> bool:
+    return bool(state.misfit) and engine.budget.affords(tuning.LEAST_SAMPLING)
 
 
-def _rows(z: Floats, counted: Array, values: Floats, averaged: Averaged) -> Floats:
-    """Of the calls in the event that a process can be fitted to."""
-    z, values = z[counted], values[counted]
-    return np.hstack([z, values])[usable(averaged.target.inputs.from_normal(z), values)]
+def _stacked(calls: list[Floats], dimension: int) -> Floats:
+    """Those in the event that did not fail."""
+    kept = [call for call in calls if len(call) and not np.isnan(call).any()]
+    return np.vstack(kept or [np.empty((0, dimension + 1))])
 
 
-def _call(z: Floats, averaged: Averaged, context: Context) -> Floats:
-    scores, values = averaged.at(z[None], context, trusted=False)
-    return _rows(z[None], scores >= averaged.floor, values, averaged)
+def _call(z: Floats, trusted: bool, averaged: Averaged, context: Context) -> Floats:
+    """A row of the normals and the values, or no row outside the event."""
+    scores, values = averaged.at(z[None], context, trusted)
+    return np.hstack([z[None], values])[~(scores < averaged.floor)]
 
 
 def _rehearsed(
     z: Floats, values: Floats, event: Emulator | None, averaged: Averaged, context: Context
 ) -> tuple[Control, MeanState]:
     """A surrogate, and what the ordinary search finds on it."""
-    fit = Control.fit(z, values, event, averaged.target.inputs)
+    kept = usable(averaged.target.inputs.from_normal(z), values)
+    fit = Control.fit(z[kept], values[kept], event, averaged.target.inputs)
     stand_in, state = fit.stand_in(averaged), MeanState()
     engine = Rehearsal(stand_in, context).engine(Goal(None, 2 * tuning.LESSON_EFFORT))
     deque(Mean(stand_in.target, stand_in.level, stand_in).learn(state, engine), maxlen=0)
@@ -218,13 +253,13 @@ def _rehearsed(
     if state.proposal and not state.endless:
         draws = fit.drawn(state.proposal, tuning.BASELINE_DRAWS, averaged, context)
         if draws[1].max() > -math.inf:
-            found.shift, found.sums = control.first_sums(draws)
+            found.shift, found.sums = control.first_sums(fit, draws)
     return fit, found
 
 
 def _tried(draw: Draw, averaged: Averaged, context: Context) -> tuple[Ratios, Floats]:
     z, logs, values = real = means.drawn(draw.proposal, 1, averaged, context)
-    return draw.terms(real, averaged, context), _rows(z, logs > -math.inf, values, averaged)
+    return draw.terms(real, averaged, context), np.hstack([z, values])[logs > -math.inf]
 
 
 def _surprises(
