@@ -5,13 +5,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 JOB := estimate examples/bridge_grid.py --above 6 --rel-error 0.01 --workers -1 --progress
 OLDEST := $(VENV)/oldest-ray
 
-.PHONY: run test test-oldest-ray lint docs pictures benchmarks
+.PHONY: run test test-slow test-oldest-ray lint docs pictures benchmarks
 
 run: $(VENV)/.package
 	$(BIN)/distrare $(JOB) --out runs/bridge-grid
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m 'not slow'
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m slow
 
 test-oldest-ray: $(OLDEST)/.ray
 	$(OLDEST)/bin/python -m distrare $(JOB)

@@ -35,12 +35,22 @@ os.environ.update(
 )
 
 
+# `make test` leaves these files to `make test-slow`.
+SLOW = {
+    *(f"cluster/test_{name}" for name in ("bad_nodes", "entry", "nodes", "slurm")),
+    *("parametric/test_blind_spots", "parametric/test_design", "processes/test_path_means"),
+    *("surrogate/test_estimates", "surrogate/test_slow_means"),
+}
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The tests that start Ray share one process, so that only one cluster runs at a time."""
     for item in items:
         if item.path.parent.name == "cluster":
             item.add_marker(pytest.mark.xdist_group("ray"))
+        if f"{item.path.parent.name}/{item.path.stem}" in SLOW:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)

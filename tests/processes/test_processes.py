@@ -87,7 +87,7 @@ def test_the_ten_transitions_of_rubinstein_and_kroese_example_7_13(p, value, gra
     cells = 2 * states[:-1] + states[1:]
     paths = Paths(np.array([0, 4, 6, 7, 10]), 1.0 * cells, np.zeros(10), cells, cells, np.ones(10))
     others = [chain(*(p + step)) for step in 1e-7 * np.eye(3, 2, k=-1)]
-    terms = CycleSample(paths, Switch(), is_mean=True).terms(chain(0.5, 0.2), others)
+    terms = CycleSample(paths, Switch(is_mean=True)).terms(chain(0.5, 0.2), others)
     found = Moments.of(terms).estimates(False)[0]
     assert found[0] == pytest.approx(value, abs=1e-4)
     assert (found[1:] - found[0]) / 1e-7 == pytest.approx(gradient, abs=1e-4)
