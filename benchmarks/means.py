@@ -126,9 +126,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds, every = range(given.first_seed, given.first_seed + given.seeds), []
-    print(
-        "| Mean | Covered | Worst miss, in errors | Warned | Median error | Median CPU s ", end=""
-    )
+    print("| Mean | Covered | Worst miss, in errors | Warned | Median error ", end="")
     print("| Median CPU s | Median evaluations |\n" + "|---" * 7 + "|")
     for name in given.names:
         covered, off, warned, error, seconds, calls = np.transpose(

@@ -91,3 +91,12 @@ def test_a_hidden_pair_is_mostly_found_with_no_room_for_the_second_route():
         runs = [case.estimate(max_evaluations=2000, rng=seed) for seed in range(20)]
     # The part that the score leads to is a tenth of the whole.
     assert np.mean([run.log_probability > case.log_truth - 1 for run in runs]) > 0.6
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_few_of_many_faults_get_a_proposal_with_independent_inputs():
+    case = CASES["rare faults"]
+    runs = [case.estimate(max_evaluations=10_000, rng=seed) for seed in range(20, 32)]
+    # A mixture gives about 40%.
+    assert np.median([run.relative_error for run in runs]) < 0.15
+    assert np.median([abs(case.errors_off(run)) for run in runs]) < 2

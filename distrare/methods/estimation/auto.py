@@ -26,6 +26,8 @@ from distrare.methods.estimation.splitting import SplittingEstimator, SplittingS
 from distrare.methods.protocol import Engine
 from distrare.stats.resampling import systematic
 
+_TOO_SMALL = "the budget is too small to compare methods"
+
 
 @dataclass
 class AutoState(EstimatorState):
@@ -207,6 +209,12 @@ class Automatic(Estimator[AutoState]):
         while True:
             importance, pool = self._so_far(state)
             trials, worth = len(importance.phases), pool.weights.sum() - first
+            poor = trials == tuning.EXPLORING_TRIALS and worth < tuning.AMPLE_FIT
+            if poor and runs.widening.draws and self._tries_product(state, pool, engine.scope(8)):
+                yield
+                if state.choice:
+                    return
+                continue
             phase = sampling.fitted(importance, pool, check)
             ample = trials == tuning.ADAPTIVE_TRIALS or (
                 trials >= tuning.EXPLORING_TRIALS and worth >= tuning.AMPLE_FIT
@@ -226,8 +234,32 @@ class Automatic(Estimator[AutoState]):
         if worth >= tuning.USABLE_FIT or not way_out:
             importance.phases.append(phase)
             state.choice, state.importance = "cross-entropy", importance
-        state.reason = "the budget is too small to compare methods"
+        state.reason = _TOO_SMALL
         yield
+
+    def _tries_product(self, state: AutoState, pool: Points, engine: Engine) -> bool:
+        """Whether a proposal with independent inputs promised far more than a mixture's trials.
+
+        It then gets a trial, and is chosen if that keeps the promise.
+        """
+        importance, cheap = state.importance, self.target.cheap
+        assert importance is not None
+        count, rough = engine.budget.allot(tuning.ADAPTIVE_TRIAL, cheap), importance.log_probability
+        tried = float(importance.phases[-1].tally.relative_variance[0])
+        bar = min(tried / tuning.ADVANTAGE, count / tuning.USABLE_FIT)
+        check, fits = pool[systematic(pool.weights, tuning.EVENT_POINTS, engine.rng())], []
+        for name, other in self._products():
+            own, seen = (other.sampler.own(points, self.target) for points in (pool, check))
+            fits.append((other.fitted(importance, own, seen), name, other, own, seen))
+        if not (fits := [fit for fit in fits if fit[0].predicted(rough) < bar]):
+            return False
+        phase, name, other, own, seen = min(fits, key=lambda fit: fit[0].predicted(rough))
+        drawn = other.trial(importance, phase, count, engine, state.splitting.history)
+        if phase.tally.relative_variance[0] < bar:
+            importance.phases.append(other.fitted(importance, own + drawn, seen))
+            state.choice, state.family, state.pool = "cross-entropy", name, None
+            state.room, state.reason = engine.budget.remaining, _TOO_SMALL
+        return True
 
     def _attempt(self, state: AutoState, engine: Engine) -> None:
         """One step: try a proposal on a few draws, or decide on what the trials have taught."""
