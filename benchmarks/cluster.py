@@ -22,9 +22,8 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks import paths
-from distrare.methods.protocol import LONGEST_BLOCK, Block
+from distrare.methods.protocol import LONGEST_BLOCK, Block, lengthening
 from distrare.methods.worker import Worker
-from distrare.model.target import Target
 from distrare.runtime.cluster import shipping
 from distrare.runtime.cluster.dispatch import CALLS_A_SECOND, Dispatcher
 from distrare.runtime.cluster.driver import order_for
@@ -133,7 +132,8 @@ def busy():
             if status.workers == ACTORS and not gate.exists():
                 gate.write_text(str(time.monotonic()))
 
-        model = dr.Model(stats.norm(np.zeros(4)), score, vectorized=False)
+        # The coin sends the automatic method to sampling; `simulators` measures the surrogate.
+        model = dr.Model([stats.norm()] * 4 + [stats.bernoulli(0.5)], score, vectorized=False)
         options = {"above": 9, "max_evaluations": 30_000, "rng": 1, "workers": ACTORS}
         # Otherwise all the actors would compile the kernels at once.
         dr.estimate(dr.Model(model.inputs, np.sum, vectorized=False), **options | {"workers": 1})
@@ -189,11 +189,20 @@ def memory():
         print(f"| {samples:,} | {max(moment.memory for moment in moments) / 2**20:.0f} MiB |")
 
 
-def cost_of_block(model, **options):
-    """The coordinator's CPU seconds, in all its threads, among blocks too quick to let it idle."""
-    evaluations, _ = typical_block(model, **options, max_evaluations=100_000)
+def coordinating(model, **options):
+    """The coordinator's CPU seconds, in all its threads, and the evaluations at their two ends."""
     first, *_, last, _ = watched(model, **options, max_time=15, workers=2)[1][-40:]
-    return evaluations * (last.cpu - first.cpu) / (last.evaluations - first.evaluations)
+    return last.cpu - first.cpu, first.evaluations, last.evaluations
+
+
+def cost_of_block():
+    """Small populations cost the coordinator as much as large ones: a summary has one size."""
+    grid, options = copy.copy(GRID), ON_GRID | {"method": dr.Splitting(population=300)}
+    grid.block_size = 64  # any smaller is a slow score's, whose calls are recorded
+    piece, _ = typical_block(grid, **options, max_evaluations=100_000)
+    seconds, *ends = coordinating(grid, **options)
+    first, last = (len([*lengthening(end, piece, 0, True)]) for end in ends)
+    return seconds / (last - first)
 
 
 def cost_of_call(calls=2000):
@@ -211,20 +220,17 @@ def cost_of_call(calls=2000):
 
 
 def saturation(batch_seconds):
-    """Small populations cost the coordinator as much as large ones: a summary has one size."""
-    grid, single = copy.copy(GRID), dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
-    grid.block_size = 63
-    batches = cost_of_block(grid, **ON_GRID | {"method": dr.Splitting(population=300)})
-    samples = cost_of_block(single, above=4, method="monte-carlo", rng=1)
-    call, batch = cost_of_call(), Target(single).batch
+    single = dr.Model(stats.norm(np.zeros(4)), np.sum, vectorized=False)
+    seconds, first, last = coordinating(single, above=4, method="monte-carlo", rng=1)
+    batches, sample, call = cost_of_block(), seconds / (last - first), cost_of_call()
     free = 1 - CALLS_A_SECOND * call
     print(f"A call costs {call * 1e3:.1f} ms, so a large pool leaves {free:.0%} of a core.\n")
     print("| Block | On a worker | In the coordinator | Saturates at |\n|---|---|---|---|")
     for name, seconds, cost in [
         ("The 3x10 grid, early in a run", batch_seconds, batches),
         ("The 3x10 grid, at full length", LONGEST_BLOCK * batch_seconds, batches),
-        (f"{batch} evaluations of a 20 ms simulator", batch * SLEEP, samples),
-        (f"{batch} evaluations of a 1 s simulator", batch * 1.0, samples),
+        ("A call of a 20 ms simulator", SLEEP, sample),
+        ("A call of a 1 s simulator", 1.0, sample),
     ]:
         print(f"| {name} | {seconds * 1e3:,.0f} ms | {cost * 1e6:.0f} µs ", end="")
         print(f"| {free * seconds / cost:,.0f} workers |")
