@@ -1,8 +1,7 @@
 """Scaling on Ray: two workers against one, busy actors, and the coordinator's memory and cost.
 
 These are wall-clock figures, so run them on a quiet machine. They take about twenty minutes.
-Name any of ``scaling``, ``memory``, ``saturation``, ``busy``, ``simulators`` and ``sharing``
-to run only those.
+Name any of ``scaling``, ``memory``, ``saturation``, ``busy`` and ``sharing`` to run only those.
 """
 
 import copy
@@ -118,66 +117,46 @@ def machine_limit(budget):
     print(f"Two separate processes do {ratio:.2f} times the work of one.\n")
 
 
-def busy():
+def sleeping(name, make, sleep, actors, **options):
+    """A row with the share of the time that actors sleep in `make(nap)`, once all are ready."""
     with tempfile.TemporaryDirectory() as folder:
-        gate = Path(folder, "open")
+        log, ready = Path(folder, "calls"), []
+        log.touch()
 
-        def score(x):
-            while not gate.exists():
-                time.sleep(0.01)
-            time.sleep(SLEEP)
-            return x.sum()
+        def nap():
+            time.sleep(sleep)
+            with log.open("a") as file:
+                file.write(".")
 
-        def open_when_all_are_ready(status):
-            if status.workers == ACTORS and not gate.exists():
-                gate.write_text(str(time.monotonic()))
+        def note_when_all_are_ready(status):
+            if status.workers == actors and not ready:
+                ready.extend([time.monotonic(), log.stat().st_size])
 
-        # The coin sends the automatic method to sampling; `simulators` measures the surrogate.
-        model = dr.Model([stats.norm()] * 4 + [stats.bernoulli(0.5)], score, vectorized=False)
-        options = {"above": 9, "max_evaluations": 30_000, "rng": 1, "workers": ACTORS}
-        # Otherwise all the actors would compile the kernels at once.
-        dr.estimate(dr.Model(model.inputs, np.sum, vectorized=False), **options | {"workers": 1})
-        result, _ = watched(model, open_when_all_are_ready, **options)
-        seconds = time.monotonic() - float(gate.read_text())
-    share = result.evaluations * SLEEP / (ACTORS * seconds)
-    print("| Actors, a score that sleeps 20 ms | Evaluations | Time | Busy |\n|---|---|---|---|")
-    print(f"| {ACTORS} | {result.evaluations:,} | {seconds:.1f} s | {share:.1%} |")
+        watched(make(nap), note_when_all_are_ready, **options, rng=1, workers=actors)
+        seconds, calls = time.monotonic() - ready[0], log.stat().st_size - ready[1]
+    share = calls * sleep / (actors * seconds)
+    print(f"| {name} | {actors} | {calls:,} | {seconds:.1f} s | {share:.1%} |", flush=True)
 
 
-def simulators():
-    """The share of the time that actors spend inside a sleeping simulator, from its first call."""
+def busy():
+    def summing(inputs, nap):
+        return dr.Model(inputs, lambda x: nap() or x.sum(), vectorized=False)
+
+    def advancing(nap):
+        queue = paths.busy_period()
+        return dr.Simulator(
+            queue.start, lambda q, rng: nap() or q.advance(rng), queue.score, queue.ends
+        )
+
+    normals = [stats.norm()] * 4
+    sampled = partial(summing, [*normals, stats.bernoulli(0.5)])  # a coin rules out a surrogate
+    options = {"above": 9, "max_evaluations": 30_000}
+    # Otherwise all the actors would compile the kernels at once.
+    dr.estimate(sampled(lambda: None), **options, rng=1, workers=1)
     print("| What sleeps | Actors | Calls | Time | Busy |\n|---|---|---|---|---|")
-    queue, normals = paths.busy_period(), stats.norm(np.zeros(4))
-    for name, actors, sleep, event in (
-        ("An advance, 5 ms", 8, 0.005, {"above": 8, "rel_error": 0.1}),
-        ("A surrogate's call, 3 s", ACTORS, 3.0, {"above": 9}),
-    ):
-        with tempfile.TemporaryDirectory() as folder:
-            gate, log = Path(folder, "open"), Path(folder, "calls")
-
-            def nap(gate=gate, log=log, sleep=sleep):
-                while not gate.exists():
-                    time.sleep(0.01)
-                time.sleep(sleep)
-                with log.open("a") as file:
-                    file.write(".")
-
-            def open_when_all_are_ready(status, gate=gate, actors=actors):
-                if status.workers == actors and not gate.exists():
-                    gate.write_text(str(time.monotonic()))
-
-            model = dr.Model(normals, lambda x, nap=nap: nap() or x.sum(), vectorized=False)
-            if sleep < 1:
-                model = dr.Simulator(
-                    queue.start,
-                    lambda q, rng, nap=nap: nap() or q.advance(rng),
-                    queue.score,
-                    queue.ends,
-                )
-            watched(model, open_when_all_are_ready, **event, rng=1, workers=actors)
-            seconds, calls = time.monotonic() - float(gate.read_text()), log.stat().st_size
-        share = calls * sleep / (actors * seconds)
-        print(f"| {name} | {actors} | {calls:,} | {seconds:.1f} s | {share:.1%} |", flush=True)
+    sleeping("A sampled score, 20 ms", sampled, SLEEP, ACTORS, **options)
+    sleeping("An advance, 5 ms", advancing, 0.005, 8, above=8, rel_error=0.1)
+    sleeping("A surrogate's call, 3 s", partial(summing, normals), 3.0, ACTORS, above=9)
 
 
 def memory():
@@ -256,7 +235,7 @@ def sharing(budget):
 
 def main():
     warnings.simplefilter("ignore", RuntimeWarning)
-    parts = sys.argv[1:] or ["scaling", "memory", "saturation", "busy", "simulators", "sharing"]
+    parts = sys.argv[1:] or ["scaling", "memory", "saturation", "busy", "sharing"]
     evaluations, seconds = typical_block(GRID, **ON_GRID, rel_error=0.03)
     budget = int(JOB_SECONDS * evaluations / seconds)
     if "scaling" in parts:
@@ -266,7 +245,6 @@ def main():
         ("memory", 2, memory),
         ("saturation", 2, partial(saturation, seconds)),
         ("busy", ACTORS, busy),
-        ("simulators", ACTORS, simulators),
         ("sharing", 2, partial(sharing, budget // 8)),
     ]:
         if name in parts:
