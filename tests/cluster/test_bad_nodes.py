@@ -85,8 +85,10 @@ def test_a_node_that_breaks_in_mid_run_adds_no_failure_and_costs_few_calls(nodes
     def spoil(node, scores):
         with (tmp_path / node).open("a") as file:
             file.write("x")
-        time.sleep(0.1 * (len(os.listdir(tmp_path)) < 4 or not (tmp_path / "a").exists()))
-        return np.nan if node == "a" and (tmp_path / node).stat().st_size > 3 else scores
+        # The others wait until it is past its probe, or they might do the whole run without it.
+        broken = (tmp_path / "a").exists() and (tmp_path / "a").stat().st_size > 3
+        time.sleep(0.1 * (len(os.listdir(tmp_path)) < 4 or not broken))
+        return np.nan if node == "a" and broken else scores
 
     call = {"above": 3.0, "method": "monte-carlo", "max_evaluations": 400, "rng": 1}
     assert_unspoilt(spoil, "a", nodes, call, vectorized=False, block_size=1)
