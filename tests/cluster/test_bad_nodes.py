@@ -85,9 +85,9 @@ def test_a_node_that_breaks_in_mid_run_adds_no_failure_and_costs_few_calls(nodes
     def spoil(node, scores):
         with (tmp_path / node).open("a") as file:
             file.write("x")
-        # The others wait until it is past its probe, or they might do the whole run without it.
+        # The run is slow enough for it to have a say, even if its first answer is late and ignored.
         broken = (tmp_path / "a").exists() and (tmp_path / "a").stat().st_size > 3
-        time.sleep(0.1 * (len(os.listdir(tmp_path)) < 4 or not broken))
+        time.sleep(0.1 if len(os.listdir(tmp_path)) < 4 or not broken else 0.05)
         return np.nan if node == "a" and broken else scores
 
     call = {"above": 3.0, "method": "monte-carlo", "max_evaluations": 400, "rng": 1}
