@@ -118,16 +118,17 @@ class Sampler:
     def draw(self, proposal: Any, count: int, target: Target, context: Context) -> Draws:
         points = self.sample(proposal, count, context.rng)
         x = self.inputs(points, target)
-        try:
+        if not self.standard or self.family:
             return Draws(points, target.score(x, context))
+        # A mixture's widest draws may break a score where it cannot matter. Setting them apart
+        # would double a vectorised score's calls, so that is first tried on them all.
+        try:
+            if target.model.vectorized:
+                return Draws(points, target.score(x, context))
         except ScoreError:
-            # A mixture's widest draws may break a score where it cannot matter.
-            if not self.standard or self.family or not (far := proposal.is_remote(points)).any():
+            if not proposal.is_remote(points).any():
                 raise
-        scores = np.empty(count)
-        scores[~far] = target.score(x[~far], context)
-        scores[far] = target.wide_score(x[far], context)
-        return Draws(points, scores)
+        return Draws(points, target.mixed_score(x, proposal.is_remote(points), context))
 
     def weighed(self, proposal: Any, draws: Draws, level: float) -> tuple[Draws, Floats]:
         """The draws that reach a level, and the logarithms of their weights."""
@@ -179,14 +180,16 @@ class Importance:
         unseen = many * min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
         return replace(curve, relative_error=np.hypot(curve.relative_error, unseen))
 
-    def reported(self) -> Curve:
+    def reported(self, log_bound: float = -math.inf) -> Curve:
         """A few effective draws cannot measure their own error, or rule out what splitting allows.
 
-        So the fewer they are, the nearer the interval reaches to splitting's upper limit.
+        So the fewer they are, the nearer the interval reaches to splitting's upper limit, or to
+        the bound of a pilot that has not arrived.
         """
         curve, doubt = self.curve(), 1 - self.effective / tuning.TRUSTED_WEIGHTS[0]
         own = curve.log_probability[0] + 2 * curve.relative_error[0]
-        if doubt <= 0 or not math.isfinite(beyond := self.rough + 2 * self.error - own):
+        beyond = max(self.rough + 2 * self.error, log_bound) - own
+        if doubt <= 0 or not math.isfinite(beyond):
             return curve
         return curve.reaching(self.thresholds[0], own + doubt * beyond)
 

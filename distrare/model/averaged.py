@@ -75,9 +75,7 @@ class Averaged:
         if self.of and self.level is None:
             context.usage.evaluations += len(z)
         else:
-            for rows, score in ((trusted, target.score), (~trusted, target.wide_score)):
-                if rows.any():
-                    scores[rows] = score(x[rows], context)
+            scores = target.mixed_score(x, ~trusted, context)
         inside = scores >= self.floor
         values = target.sign * scores[inside, None]
         if self.of:  # one sample at least, which tells how many columns there are

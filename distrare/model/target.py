@@ -137,13 +137,26 @@ class Target:
         Under ``on_error="raise"`` such a failure gives NaN, which lies outside the event, as long
         as the score still works on a usual sample.
         """
-        with np.errstate(all="ignore"):
-            if self.model.on_error != "raise":
-                return self.score(x, context)
-            scores = self.combined(self.margins(x, context, strict=False))
+        scores = self._lenient(x, context)
         if np.isnan(scores[-1:]).any():  # or a later sample has shown that it works
             self.score(self.draw(1, context), context)
         return scores
+
+    def mixed_score(self, x: Array, wide: Array, context: Context) -> Floats:
+        """Where only some rows are `wide`. The others come last, to show that the score works."""
+        if wide.all():
+            return self.wide_score(x, context)
+        scores = np.empty(len(x))
+        if wide.any():
+            scores[wide] = self._lenient(x[wide], context)
+        scores[~wide] = self.score(x[~wide], context)
+        return scores
+
+    def _lenient(self, x: Array, context: Context) -> Floats:
+        with np.errstate(all="ignore"):
+            if self.model.on_error != "raise":
+                return self.score(x, context)
+            return self.combined(self.margins(x, context, strict=False))
 
     def witness(self, x: Array, scores: Floats) -> Witness | None:
         """The row with the highest score, if scoring it again should give the same."""

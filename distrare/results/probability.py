@@ -13,6 +13,7 @@ from distrare.errors import InputError
 from distrare.results.base import Result
 from distrare.results.text import digits_for, from_log, percent
 from distrare.stats.intervals import critical, log_binomial
+from distrare.stats.tails import Curve
 
 _SHOWN = 5  # inputs
 
@@ -93,7 +94,7 @@ class ProbabilityResult(Result):
         if self._binomial:
             return log_binomial(self._binomial[0], self._binomial[1], confidence)
         if math.isnan(self.log_probability):
-            return -math.inf, self._log_bound(confidence)
+            return -math.inf, Curve(*map(np.array, self.curve.columns)).log_bound(confidence)
         reach = float(critical(confidence, self._degrees_of_freedom)) * self.relative_error
         return self.log_probability - reach, min(self.log_probability + reach, 0.0)
 
@@ -106,12 +107,6 @@ class ProbabilityResult(Result):
             )
         reach = float(critical(confidence, self._degrees_of_freedom)) * self._mean_time_error
         return self.mean_time * math.exp(-reach), self.mean_time * math.exp(min(reach, 700))
-
-    def _log_bound(self, confidence: float) -> float:
-        """The least upper limit among the levels on the way whose errors can be trusted."""
-        _, log_tail, error, freedom = (column.to_numpy() for column in self.curve.columns)
-        limits = log_tail + error**2 / 2 + critical(confidence, freedom) * error
-        return float(np.min(limits[error <= 1], initial=0.0))
 
     def _answer(self) -> list[tuple[str, str]]:
         plain = f"score {'>=' if self.tail == 'upper' else '<='} {self.level:.10g}"

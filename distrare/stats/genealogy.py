@@ -13,6 +13,8 @@ import numpy as np
 from distrare import tuning
 from distrare.arrays import Array, Integers
 
+_LEAST_UNRELATED = 0.1  # of the pairs of survivors
+
 
 @dataclass(frozen=True)
 class Genealogy:
@@ -43,6 +45,11 @@ class Genealogy:
         families = 1 / self._concentration(0, slice(None))
         return max(families * self.levels / len(self.chains) - 1, 2.0)
 
+    @property
+    def is_one_family(self) -> bool:
+        """Whether nearly all survivors are related, so that any larger error would look alike."""
+        return 1 - self._concentration(0, slice(None)) < _LEAST_UNRELATED
+
     def _concentration(self, age: int, among: Array | slice) -> float:
         sizes = np.bincount(self.lines[among, age])
         return float(sizes @ sizes / sizes.sum() ** 2)
@@ -50,4 +57,4 @@ class Genealogy:
     def _spread(self, age: int, among: Array | slice = slice(None)) -> float:
         unrelated = 1 - self._concentration(age, among)
         chains = max(self.chains[age], 2)
-        return max(-math.log(max(unrelated, 0.1) * chains / (chains - 1)), 0.0)
+        return max(-math.log(max(unrelated, _LEAST_UNRELATED) * chains / (chains - 1)), 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import kernel
+from distrare.stats.intervals import critical
 
 _POWERS = np.arange(1, 5)[:, None]
 
@@ -127,6 +128,22 @@ class Curve:
         """With errors so large that two of them take the tail at a level to this one."""
         least = max(min(log_upper, 0.0) - self.at(level)[0], 0.0) / 2
         return replace(self, relative_error=np.fmax(self.relative_error, least))
+
+    def log_bound(self, confidence: float = 0.95) -> float:
+        """The least upper limit among the levels whose errors can be trusted."""
+        return float(np.min(self._log_limits(confidence)[self.relative_error <= 1], initial=0.0))
+
+    def measured_up_to(self, count: int) -> "Curve":
+        """With the errors beyond so many levels large enough to reach the upper limit there."""
+        bound = np.min(self._log_limits(0.95)[:count][-1:], initial=0.0)
+        least = (bound - self.log_probability) / critical(0.95, self.degrees_of_freedom)
+        least[:count] = 0.0
+        return replace(self, relative_error=np.fmax(self.relative_error, least))
+
+    def _log_limits(self, confidence: float) -> Floats:
+        error = np.minimum(self.relative_error, 1e100)
+        reach = error**2 / 2 + critical(confidence, self.degrees_of_freedom) * error
+        return np.asarray(self.log_probability + reach)
 
     def after(self, earlier: "Curve") -> "Curve":
         """This curve, continued downward by a rougher one where the two agree in order."""

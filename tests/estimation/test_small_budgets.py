@@ -8,11 +8,14 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks.reference import CASES
+from benchmarks.trials import one_at_a_time
 from distrare import tuning
 from distrare.algorithms.corners import beyond, corner
 from distrare.algorithms.widening import Event
+from distrare.diagnostics.verdict import codes_of
 from distrare.model.context import Context, Usage
 from distrare.model.target import Target
+from distrare.stats.tails import Curve
 from tests.runtime.models import assert_same, model, on_call
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few evaluations")
@@ -119,3 +122,45 @@ def test_a_sum_of_like_inputs_gets_one_tilt_for_them_all():
     errors = np.array([run.relative_error for run in runs])
     assert np.median(errors) < 0.2
     assert np.median(np.abs(misses) / errors) < 2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_wide_draws_that_never_hit_do_not_vouch_for_a_proposal():
+    # With this seed the pilot stalls, the second route runs blind, and one of 21 parts is seen.
+    case = one_at_a_time(CASES["coins"])
+    result = case.estimate(max_evaluations=3000, rng=213)
+    assert "unexplored" in codes_of(result)
+    assert abs(case.errors_off(result)) < 4
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_run_whose_survivors_are_all_related_still_covers():
+    case = one_at_a_time(CASES["grid 3x10"])
+    runs = [case.estimate(max_evaluations=3000, rng=seed) for seed in range(30)]
+    # One family's own error would reach only about 6 above the estimate.
+    far_low = [run for run in runs if run.log_probability < case.log_truth - 7]
+    assert far_low
+    assert all(run.log_interval()[1] >= case.log_truth for run in far_low)
+
+
+def test_an_error_that_is_not_measured_reaches_to_the_last_limit_that_is():
+    curve = Curve.from_rows([[1, -2, 0.3, 50], [2, -5, 1.2, 2], [3, -30, 1.5, 2]])
+    bound = -2 + 0.3**2 / 2 + 0.3 * stats.t(50).ppf(0.975)
+    assert curve.log_bound() == pytest.approx(bound)
+    errors = curve.measured_up_to(1).relative_error
+    assert errors == pytest.approx([0.3, 1.2, (bound + 30) / stats.t(2).ppf(0.975)])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("budget", [600, 2000, 5000])
+def test_a_slow_score_that_fails_far_out_is_called_within_its_budget(budget):
+    called = []
+
+    def score(x):
+        called.append(x)
+        return np.nan if np.abs(x).max() > 6.5 else x[0] + x[1]
+
+    slow = dr.Model([stats.norm()] * 4 + [stats.bernoulli(0.5)], score, vectorized=False)
+    result = dr.estimate(slow, above=5, max_evaluations=budget, rng=0)
+    assert np.abs(called).max() > 6.5
+    assert len(called) == result.evaluations <= budget

@@ -148,7 +148,9 @@ class Automatic(Estimator[AutoState]):
         if state.choice == "cross-entropy":
             found = self.sampling().complete(found, state.importance)
         rare = found.reached and self.splitting.is_black_box and state.splitting.may_hide
-        if rare and not state.splitting.widening.is_thorough(self.target.cheap):
+        route = state.splitting.widening
+        unchecked = state.adaptive and not route.has_met_event
+        if rare and (unchecked or not route.is_thorough(self.target.cheap)):
             found.diagnostics.append(diagnostic("unexplored"))
         if found.reached:
             found.diagnostics += self.splitting.failing(state.splitting, found.curve)
@@ -249,17 +251,16 @@ class Automatic(Estimator[AutoState]):
         count, rough = engine.budget.allot(tuning.ADAPTIVE_TRIAL, cheap), importance.log_probability
         tried = float(importance.phases[-1].tally.relative_variance[0])
         clear = min(tried / tuning.ADVANTAGE, count / tuning.USABLE_FIT)
-        # A tilt that inputs share is too broad to hide a part, so it needs no second route.
-        offers = [
-            (*each, clear, clear) for each in self._products() if state.splitting.widening.draws
-        ]
-        hope, enough = tuning.HOPED_TILT, count / tuning.FEW_HITS
-        offers += [(*each, hope, enough) for each in self._natural(alike=True)]
+        # Each offer has the variance that it must promise, and that its trial must keep.
+        offers = [(self._natural(alike=True), tuning.HOPED_TILT, count / tuning.FEW_HITS)]
+        if state.splitting.widening.has_met_event:  # or the others may narrow to one part unseen
+            offers.insert(0, (self._products(), clear, clear))
         check, fits = pool[systematic(pool.weights, tuning.EVENT_POINTS, engine.rng())], []
-        for name, other, promise, bar in offers:
-            own, seen = (other.sampler.own(points, self.target) for points in (pool, check))
-            if (phase := other.fitted(importance, own, seen)).predicted(rough) < promise:
-                fits.append((phase, name, other, own, seen, bar))
+        for samplers, promise, bar in offers:
+            for name, other in samplers:
+                own, seen = (other.sampler.own(points, self.target) for points in (pool, check))
+                if (phase := other.fitted(importance, own, seen)).predicted(rough) < promise:
+                    fits.append((phase, name, other, own, seen, bar))
         if not fits:
             return False
         phase, name, other, own, seen, bar = min(fits, key=lambda fit: fit[0].predicted(rough))

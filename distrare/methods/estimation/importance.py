@@ -99,7 +99,8 @@ class ImportanceSampler:
     def complete(self, found: Findings, state: SamplingState | None) -> Findings:
         """Put the estimate in place of splitting's rough one, once it has a sample to show."""
         if state and state.reservoir.rows is not None and state.count > 1:
-            curve, found.diagnostics = state.reported(), sampling_checks(state, self.target.model)
+            curve = state.reported(-math.inf if found.reached else found.curve.log_bound())
+            found.diagnostics = sampling_checks(state, self.target.model)
             found.curve = curve.after(found.curve) if found.reached else curve
             found.method, found.samples = "cross-entropy", state.reservoir.rows
             found.reached, found.obstacle, found.binomial = True, None, None

@@ -260,6 +260,8 @@ class SplittingEstimator(Estimator[SplittingState]):
         if populations and isinstance(self.settings, HolmesDiaconisRoss):
             found.method = "holmes-diaconis-ross"
         states, found.curve = state.best.states, state.curve(self.thresholds(state))
+        if unmeasured := state.best.unmeasured:
+            found.curve = found.curve.measured_up_to(len(pilot.levels) - unmeasured)
         if populations and populations.count >= tuning.FEWEST_POPULATIONS:
             found.diagnostics += populations.uneven
             if populations.died < populations.count:

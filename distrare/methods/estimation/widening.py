@@ -72,6 +72,11 @@ class Widening(Modes):
         self.until = engine.evaluations + engine.budget.portion(math.inf, tuning.WIDE_SHARE)
         self.extended = True
 
+    @property
+    def has_met_event(self) -> bool:
+        """Wide draws that hardly hit the event at all say nothing of its other parts."""
+        return self.hits >= tuning.FEW_SURVIVORS or bool(self.modes)
+
     def is_ample(self, cheap: bool) -> bool:
         """Whether a larger budget would add little."""
         followed = not self.waiting or self.followed >= tuning.WIDE_CHAINS.usual(cheap)
