@@ -63,6 +63,7 @@ SINGLE_FAULT_SHARE = 1 / 4  # of a budget too small for it, to bisect each input
 GLANCE = Allowance(80, 80, 1 / 12)  # wide draws in its place; a pair of faults is hit by one in 25
 CORNERS, CORNER_COST = Allowance(3, 3, 1 / 6), 50  # hits to trace, and evaluations for each
 FAINT_CORNER = 3.0  # in the logarithm; a corner that is further below the known parts adds little
+AS_DEEP = 0.95  # of a single fault's depth, which bisection overstates a little
 WIDE_DRAWS = Allowance(8192, 400, 1 / 4)  # a cut set of five faults is hit by about one in 300
 AXIAL_DRAWS = 8  # for each tail, since a fault may count only when other inputs allow
 PROBES, WIDEST = Allowance(4096, 200, 1 / 10), 16  # draws at each doubled scale, up to this one
@@ -139,7 +140,7 @@ ADAPTIVE_TRIAL = Allowance(2000, 2000, 0.1, True)  # six of them leave half of t
 ADAPTIVE_TRIALS, LEAST_ADAPTIVE_TRIAL = 6, 100  # a smaller trial hardly meets the event
 EXPLORING_TRIALS = 2  # one alone may look ample, and have missed a part
 FEW_HITS = 5  # effective ones in a trial; enough for a tilt that all inputs share
-HOPED_TILT = 200  # its predicted variance, which rests on a very rough probability
+HOPED_TILT = 200.0  # its predicted variance, which rests on a very rough probability
 USABLE_FIT, AMPLE_FIT = 10, 40  # effective samples; enough for a mean, and for spreads too
 
 # Cross-entropy estimates

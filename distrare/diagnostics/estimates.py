@@ -139,12 +139,6 @@ def failing_score(target: Target, z: Floats | None, own: tuple[float, float]) ->
     return [diagnostic("failing-score", sample=sample, failed=from_log(log_failed, 1))]
 
 
-def surrogate_checks(unvisited: float, unexplained: int, poor: bool) -> list[Diagnostic]:
-    found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
-    found += [diagnostic("poor-surrogate")] * poor
-    return found + [diagnostic("unexplored")] * (unvisited > tuning.UNVISITED)
-
-
 def smaller_than_part(
     limits: tuple[Limit, ...], own: tuple[float, float], parts: list[tuple[float, float]]
 ) -> list[Diagnostic]:

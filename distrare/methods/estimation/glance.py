@@ -48,7 +48,8 @@ def _shares(traced: list[Floats], seen: Points, size: float) -> Floats:
     gaps = np.array([corners.log_size(corner) - size for corner in traced])
     shares = seen.weights.sum() * np.exp(np.minimum(gaps, 0))
     depths = [np.abs(corner).max() for corner in traced if np.count_nonzero(corner) == 1]
-    if len(depths) > 1 and np.quantile(np.abs(seen.z).max(axis=1), 0.25) > 0.95 * min(depths):
+    deepest = np.quantile(np.abs(seen.z).max(axis=1), 0.25)
+    if len(depths) > 1 and deepest > tuning.AS_DEEP * min(depths):
         return np.asarray(shares * max(tuning.USABLE_FIT / shares.mean(), 1))
     return np.asarray(shares * (gaps > -tuning.FAINT_CORNER))
 

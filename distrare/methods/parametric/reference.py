@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import methodcaller
@@ -161,22 +161,31 @@ class Learning:
         method = PathMean(of_paths(True), None, view.process, math.inf, True)
         state.runner = state.runner or Runner.of(view.process)
         yield from method.search(state, state.runner, own)
-        tilting, rare = self.tilting, state.rare > tuning.RARE_CYCLES_SHARE
+        rare, size = state.rare > tuning.RARE_CYCLES_SHARE, self.tilting.block_size
         found = [diagnostic("no-mean")] * state.endless or [diagnostic("rare-cycles")] * rare
-        reference = replace(_cycles(tilting.block_size, 1), doubts=(*found,))
+        tilted = None
         if rare and not state.endless and state.summit is not None:
-            summit = state.pilot.levels[state.summit].threshold
             other = problem.view(name, beside) if problem.exists(name, beside) else view
+            summit = state.pilot.levels[state.summit].threshold
             with contextlib.suppress(Overlong):
-                yield from tilting.run(engine.scope(6), summit)
-                if tilting.arrivals:
-                    error = max(engine.goal.wanted, tuning.CHECKED_MEAN)
-                    yield from method.run(state, own.scope(goal=replace(own.goal, rel_error=error)))
-                    switch = Switch(tilting.parameters, summit, is_mean=True)
-                    if self._agrees(switch, other.process, engine.scope(5)):
-                        reference = replace(_cycles(tilting.block_size, 2), tilt=switch.tilt)
-                        reference = replace(reference, summit=summit, rare=state.rare)
-        self._end(reference)
+                tilted = yield from self._tilted(method, summit, other.process, own, engine)
+        self._end(tilted or replace(_cycles(size, 1), doubts=(*found,)))
+
+    def _tilted(
+        self, method: PathMean, summit: float, other: Process, own: Engine, engine: Engine
+    ) -> Generator[None, None, Reference | None]:
+        """Cycles that are tilted up to the summit, if splitting on its `own` engine agrees."""
+        tilting = self.tilting
+        yield from tilting.run(engine.scope(6), summit)
+        if not tilting.arrivals:
+            return None
+        goal = replace(own.goal, rel_error=max(engine.goal.wanted, tuning.CHECKED_MEAN))
+        yield from method.run(self.paths, own.scope(goal=goal))
+        switch = Switch(tilting.parameters, summit, is_mean=True)
+        if not self._agrees(switch, other, engine.scope(5)):
+            return None
+        cycles = _cycles(tilting.block_size, 2)
+        return replace(cycles, tilt=switch.tilt, summit=summit, rare=self.paths.rare)
 
     def _agrees(self, switch: Switch, other: Process, engine: Engine) -> bool:
         """Whether a tilt gives splitting's mean. It may have followed one of several ways up."""

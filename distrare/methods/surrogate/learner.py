@@ -17,7 +17,7 @@ from distrare.algorithms.audit import Mistakes, wide_points
 from distrare.algorithms.widening import causes
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.estimates import failing_score, surrogate_checks
+from distrare.diagnostics.estimates import failing_score
 from distrare.families.points import Points
 from distrare.methods.protocol import Block, Engine, pieces
 from distrare.methods.surrogate.lessons import Lesson, Teacher
@@ -240,7 +240,10 @@ class Learner:
 
     def doubts(self, state: Knowledge, audit: Audit) -> list[Diagnostic]:
         lesson, failed = audit.lesson, self.failed(state)
-        found = surrogate_checks(lesson.unvisited, len(lesson.unexplained or ()), audit.is_poor)
+        unexplained = len(lesson.unexplained or ())
+        found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
+        found += [diagnostic("poor-surrogate")] * audit.is_poor
+        found += [diagnostic("unexplored")] * (lesson.unvisited > tuning.UNVISITED)
         if len(failed) and self.target.model.on_error == "raise":
             found += failing_score(self.target, failed[0], (lesson.log_probability, audit.error))
         elif state.sporadic:
