@@ -134,7 +134,7 @@ class Lineage(Population):
     levels: list[Level] = field(default_factory=list)
     genealogy: Genealogy = field(default_factory=Genealogy)
     binomial: float = 0.0  # the variance that independent samples would give; none is less
-    unmeasured: int = 0  # the latest levels in a row whose survivors are all of one family
+    unmeasured: int = 0  # levels whose survivors are all of one family
 
     @property
     def floor(self) -> float | None:
@@ -160,7 +160,7 @@ class Lineage(Population):
             return
         estimate = (self.log_probability, variance, self.genealogy.degrees_of_freedom)
         stuck = survivors.stuck / stage.chains
-        self.unmeasured = (self.unmeasured + 1) * self.genealogy.is_one_family
+        self.unmeasured += self.genealogy.is_one_family
         self.levels.append(Level(step.level, stage, fraction, stuck, *estimate))
 
     def curve(self, thresholds: Floats | None = None) -> Curve:

@@ -91,9 +91,13 @@ class QuantileResult(Result):
         """The levels whose tail probability cannot be told from the one asked for."""
         levels, log_tail, error, freedom = (column.to_numpy() for column in self.curve.columns)
         sign, target = self._sign, math.log(min(self.probability, 1 - self.probability))
-        reach = critical(confidence, freedom) * np.where(np.isfinite(log_tail), error, 0.0)
+        seen = np.isfinite(log_tail)
+        reach = critical(confidence, freedom) * np.where(seen, error, 0.0)
+        # That no sample went further bounds nothing, if the last level with any is not measured.
+        bounding = seen | (error[seen][-1:] <= 1).all()
         near, far = (
-            outermost_crossing(sign * levels, log_tail, reach, target, side) for side in (-1, 1)
+            outermost_crossing(sign * levels[rows], log_tail[rows], reach[rows], target, side)
+            for side, rows in ((-1, slice(None)), (1, bounding))
         )
         if near == math.inf:
             near = float(np.max(sign * levels, initial=-math.inf))

@@ -164,3 +164,39 @@ def test_a_slow_score_that_fails_far_out_is_called_within_its_budget(budget):
     result = dr.estimate(slow, above=5, max_evaluations=budget, rng=0)
     assert np.abs(called).max() > 6.5
     assert len(called) == result.evaluations <= budget
+
+
+def two_groups():
+    """Either of two groups of twelve loses eleven."""
+    inputs = [stats.bernoulli(0.3)] * 24
+    return dr.Model(inputs, lambda x: x.reshape(2, 12).sum(axis=1).max(), vectorized=False)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_tilt_that_a_short_run_validated_warns_until_a_longer_one_has(tmp_path):
+    # With this seed the tilt serves one group only.
+    truth, call = np.log(2 * stats.binom(12, 0.3).sf(10)), {"above": 11, "rng": 4, "out": tmp_path}
+    first = dr.estimate(two_groups(), max_evaluations=10_000, **call)
+    assert first.log_interval()[1] < truth
+    assert "unexplored" in codes_of(first)
+    more = dr.estimate(two_groups(), max_evaluations=100_000, **call)
+    assert not more.warnings
+    assert abs(more.log_probability - truth) < 4 * more.relative_error
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_wide_draws_do_not_vouch_for_a_proposal_that_the_pilot_shaped():
+    # With this seed the proposal's edges cut off two thirds of the event.
+    sizes = np.arange(1, 11)
+    faults = dr.Model([stats.bernoulli(0.05)] * 10, lambda x: x @ sizes, vectorized=False)
+    assert "unexplored" in codes_of(dr.estimate(faults, above=36, max_evaluations=10_000, rng=21))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_runs_that_shrink_to_one_family_on_the_way_cover_tails_and_quantiles():
+    least, level = dr.Model([stats.expon()] * 8, lambda x: x.min(axis=1)), 14 * np.log(10) / 8
+    small = {"method": "splitting", "max_evaluations": 2500}
+    tails = [dr.estimate(least, above=level, **small, rng=k).log_interval() for k in range(40)]
+    quantiles = [dr.quantile(least, 1e-14, **small, rng=k).interval() for k in range(40)]
+    for ends in (np.add(tails, 8 * level), np.subtract(quantiles, level)):
+        assert ((ends[:, 0] <= 0) & (ends[:, 1] >= 0)).sum() >= stats.binom(40, 0.95).ppf(1e-3)

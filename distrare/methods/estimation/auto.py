@@ -36,13 +36,15 @@ class AutoState(EstimatorState):
     """`fitted` counts the runs that are in the `pool`, and `trials` the trials since.
 
     `modes` is the version of the second route's that the choice knows of. It is `adaptive` if the
-    budget had no room for a validation run, or splitting has not reached the event.
+    budget had no room for a validation run, or splitting has not reached the event, and `cramped`
+    if the budget cut the latest one short. `room` is what was then left of it.
     """
 
     splitting: SplittingState = field(default_factory=SplittingState)
     importance: SamplingState | None = None
     pool: Points | None = None
     adaptive: bool = False
+    cramped: bool = False
     fitted: int = 1
     trials: int = 0
     modes: int = 0
@@ -53,11 +55,23 @@ class AutoState(EstimatorState):
     family: str | None = None
     reason: str = "the budget ran out before methods could be compared"
 
-    def reopen(self) -> None:
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether the proposal may have narrowed to one part of the event, with nothing to show it.
+
+        A tilt has no defensive part, and needs a validation run of full size. The second route
+        stands in for that run only where it found the event by itself.
+        """
+        if self.family == "natural":
+            return self.adaptive or self.cramped
+        runs = self.splitting
+        return self.adaptive and (runs.pilot.reached or not runs.widening.has_met_event)
+
+    def reopen(self, validate: bool) -> None:
         """Choose again, now that there are new modes or a larger budget."""
         self.importance = self.pool = self.choice = self.family = None
-        self.adaptive, self.fitted, self.trials = False, max(len(self.splitting.runs) - 1, 1), 0
-        self.attempts += 1
+        self.fitted = max(len(self.splitting.runs) - (not validate), 1)
+        self.adaptive, self.trials, self.attempts = False, 0, self.attempts + 1
 
 
 class Automatic(Estimator[AutoState]):
@@ -125,6 +139,8 @@ class Automatic(Estimator[AutoState]):
         while not state.choice:
             if runs.pilot.reached:
                 if len(runs.runs) == state.fitted:
+                    state.cramped = self.splitting.is_cramped(runs, engine)
+                    state.room = engine.budget.remaining
                     runs.add_run(self.splitting.validation_cost(runs, engine))
                 yield from self.splitting.finish_run(runs, engine.scope(0))
             latest = runs.runs[-1]
@@ -148,9 +164,8 @@ class Automatic(Estimator[AutoState]):
         if state.choice == "cross-entropy":
             found = self.sampling().complete(found, state.importance)
         rare = found.reached and self.splitting.is_black_box and state.splitting.may_hide
-        route = state.splitting.widening
-        unchecked = state.adaptive and not route.has_met_event
-        if rare and (unchecked or not route.is_thorough(self.target.cheap)):
+        thorough = state.splitting.widening.is_thorough(self.target.cheap)
+        if rare and (state.is_unchecked or not thorough):
             found.diagnostics.append(diagnostic("unexplored"))
         if found.reached:
             found.diagnostics += self.splitting.failing(state.splitting, found.curve)
@@ -186,9 +201,10 @@ class Automatic(Estimator[AutoState]):
         if runs.pilot.reached:
             size = self.splitting.validation_cost(runs, engine) / runs.pilot.unit_cost
             roomy = size >= tuning.LEAST_VALIDATION
-        grown = state.adaptive and state.choice and state.room * 1.5 < budget.remaining
+        lacking = state.choice and (state.adaptive or state.is_unchecked)
+        grown = bool(lacking and state.room * 1.5 < budget.remaining)
         if state.modes < runs.widening.versions or (state.adaptive and roomy) or grown:
-            state.reopen()
+            state.reopen(validate=grown and state.cramped)
         state.modes = runs.widening.versions
         if not (roomy or state.choice or runs.runs[state.fitted :]):
             yield from self._adapt(state, engine.scope(3, state.attempts))

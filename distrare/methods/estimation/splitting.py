@@ -217,6 +217,13 @@ class SplittingEstimator(Estimator[SplittingState]):
         wanted = min(max(least, state.cost / tuning.VALIDATION_VARIANCE), most)
         return engine.budget.portion(wanted, tuning.VALIDATION.share)
 
+    def is_cramped(self, state: SplittingState, engine: Engine) -> bool:
+        """Whether the budget allows a smaller validation run than even a slow score should have."""
+        hit = state.widening.hits >= tuning.FEW_SURVIVORS
+        stage = tuning.SECOND_OPINION if hit else tuning.VALIDATION
+        cost = state.best.unit_cost * engine.budget.usual(stage, cheap=False)
+        return not engine.budget.affords(cost, stage.share)
+
     def sampling(self, state: SplittingState) -> SamplingState:
         """The start of importance sampling at the last level, with both routes' rough estimate."""
         rows = [state.curve().rows[-1, 1:3]] if state.pilot.reached else []
