@@ -124,6 +124,7 @@ SECOND_OPINION = Allowance(1000, 250, 1 / 8, True)  # in its place, if the secon
 VALIDATION_VARIANCE = 0.05  # a run loses a mode of share s with probability exp(-2s / this)
 LEAST_TRIALS = 8000  # evaluations; with fewer, a trial's share is too small to judge by
 LEAST_VALIDATION = 80  # samples a level; a smaller run sees no more than the pilot
+OUTGROWN = 1.5  # times the budget that a choice had; with less, its draws are worth more
 LONG_SPLITTING = 10**6  # evaluations on a finite space, beside which a trial costs little
 MOST_VALIDATIONS = 3  # a proposal that still fails is not worth mending
 TRIAL = Allowance(2000, 500, 1 / 8, True)  # draws; enough to refit a few components

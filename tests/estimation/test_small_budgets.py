@@ -200,3 +200,37 @@ def test_runs_that_shrink_to_one_family_on_the_way_cover_tails_and_quantiles():
     quantiles = [dr.quantile(least, 1e-14, **small, rng=k).interval() for k in range(40)]
     for ends in (np.add(tails, 8 * level), np.subtract(quantiles, level)):
         assert ((ends[:, 0] <= 0) & (ends[:, 1] >= 0)).sum() >= stats.binom(40, 0.95).ppf(1e-3)
+
+
+def interrupted(inputs, score, after, **call):
+    """The model, once a call on it has been stopped after so many evaluations."""
+    left = [after]
+
+    def counting(x):
+        left[0] -= len(x)
+        if -len(x) <= left[0] < 0:
+            signal.raise_signal(signal.SIGINT)
+        return score(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        dr.estimate(dr.Model(inputs, counting), **call)
+    return dr.Model(inputs, counting)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_trials_that_use_up_the_room_do_not_divert_a_resumed_run(tmp_path):
+    parts = [stats.bernoulli(1e-3)] * 8, lambda x: 1.0 * (x.sum(axis=1) >= 3)
+    call = {"above": 1, "max_evaluations": 26_000, "rng": 1}
+    whole = dr.estimate(dr.Model(*parts), **call)
+    trials = [row["evaluations"] for row in whole.history.to_pylist() if row["stage"] == "trial"]
+    assert "too small" not in whole.details["reason"]
+    vote = interrupted(*parts, trials[1] + 50, **call, out=tmp_path)
+    assert_same(dr.estimate(vote, **call, out=tmp_path), whole)
+
+
+def test_a_run_stopped_in_a_short_validation_gets_a_full_one_when_the_budget_is_lifted(tmp_path):
+    parts = [stats.bernoulli(0.3)] * 24, lambda x: x.sum(axis=1)
+    call = {"above": 19, "rng": 1, "out": tmp_path}
+    result = dr.estimate(interrupted(*parts, 2700, **call, max_evaluations=12_000), **call)
+    assert not result.warnings
+    assert abs(result.log_probability - stats.binom(24, 0.3).logsf(18)) < 4 * result.relative_error

@@ -67,10 +67,16 @@ class AutoState(EstimatorState):
         runs = self.splitting
         return self.adaptive and (runs.pilot.reached or not runs.widening.has_met_event)
 
-    def reopen(self, validate: bool) -> None:
+    def has_outgrown(self, remaining: float) -> bool:
+        """Whether far more is left of the budget than when the choice was made."""
+        return bool(self.choice) and self.room * tuning.OUTGROWN < remaining
+
+    def reopen(self, validate: bool = False) -> None:
         """Choose again, now that there are new modes or a larger budget."""
         self.importance = self.pool = self.choice = self.family = None
-        self.fitted = max(len(self.splitting.runs) - (not validate), 1)
+        runs = self.splitting.runs
+        self.fitted = max(len(runs) - (not validate), 1)
+        self.cramped = not validate and (self.cramped or (self.adaptive and len(runs) > 1))
         self.adaptive, self.trials, self.attempts = False, 0, self.attempts + 1
 
 
@@ -101,6 +107,11 @@ class Automatic(Estimator[AutoState]):
             yield from self.choose(state, engine)
             if not (state.choice == "cross-entropy" and (drawn := state.importance)):
                 break
+            if state.cramped and state.has_outgrown(engine.budget.remaining):
+                state.room = engine.budget.remaining
+                if runs.runs[-1].reached and (state.is_unchecked or self._failed(state)):
+                    state.reopen(validate=True)
+                    continue
             sampling, scope = self.sampling(state.family), engine.scope(2, state.attempts)
             wary = sampling.sampler.standard and state.pauses < tuning.MOST_PAUSES
             yield from sampling.run(drawn, scope, runs.history, wary)
@@ -201,12 +212,13 @@ class Automatic(Estimator[AutoState]):
         if runs.pilot.reached:
             size = self.splitting.validation_cost(runs, engine) / runs.pilot.unit_cost
             roomy = size >= tuning.LEAST_VALIDATION
-        lacking = state.choice and (state.adaptive or state.is_unchecked)
-        grown = bool(lacking and state.room * 1.5 < budget.remaining)
+        grown = state.adaptive and state.has_outgrown(budget.remaining)
         if state.modes < runs.widening.versions or (state.adaptive and roomy) or grown:
-            state.reopen(validate=grown and state.cramped)
+            state.reopen()
         state.modes = runs.widening.versions
-        if not (roomy or state.choice or runs.runs[state.fitted :]):
+        # Trials use up the room, which must not send a resumed run another way.
+        begun = runs.runs[state.fitted :] or (state.pool and not state.adaptive)
+        if not (roomy or state.choice or begun):
             yield from self._adapt(state, engine.scope(3, state.attempts))
 
     def _so_far(self, state: AutoState) -> tuple[SamplingState, Points]:
