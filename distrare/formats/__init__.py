@@ -68,6 +68,10 @@ def read(
     ------
     InputError
         With the file's name, the line and the cause, if it is damaged, ambiguous or too large.
+
+    Examples
+    --------
+    >>> tour = minimize(read("berlin52.tsp"))  # doctest: +SKIP
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {path!r:.80}.")

@@ -29,6 +29,10 @@ def load(out: str | os.PathLike[str]) -> Any:
     ------
     InputError
         If the folder holds no finished run, a damaged file, or a newer format.
+
+    Examples
+    --------
+    >>> load("runs/bridge-grid").interval()  # doctest: +SKIP
     """
     if not isinstance(out, str | os.PathLike) or not os.fspath(out):
         raise InputError(f"out must be a folder or a URI, not {out!r}.")

@@ -108,6 +108,11 @@ def submit(verb: Callable[..., Any], *args: Any, name: str, **options: Any) -> H
     -------
     Handle
         With ``status()``, ``result()`` and ``cancel()``.
+
+    Examples
+    --------
+    >>> submit(estimate, model, above=6, name="grid", address="auto")  # doctest: +SKIP
+    <Handle of the run 'grid'>
     """
     _check_name(name)
     problem, method, checked = planned(verb, args, options)
@@ -129,6 +134,10 @@ def attach(name: str, address: str | None = None) -> Handle:
     Returns
     -------
     Handle
+
+    Examples
+    --------
+    >>> result = attach("grid", address="auto").result()  # doctest: +SKIP
     """
     _check_name(name)
     handle = Handle(name, _cluster(address))
