@@ -193,3 +193,10 @@ def test_degenerate_weights_do_not_vouch_for_their_own_error():
     with pytest.warns(dr.ResultWarning):
         ends = [case.estimate(max_evaluations=1000, rng=seed).log_interval() for seed in range(30)]
     assert sum(low < case.log_truth < high for low, high in ends) >= 24
+
+
+def test_an_ample_budget_is_not_spent_on_a_surrogate_that_stays_wrong():
+    case = one_at_a_time(SLOW["rounded"])
+    results = [case.estimate(max_evaluations=10_000, rng=seed) for seed in range(2)]
+    assert all(result.method != "surrogate" for result in results)
+    assert all(abs(case.errors_off(result)) < 4 for result in results)

@@ -187,7 +187,10 @@ class SurrogateEstimator(Estimator[Any]):
             state.knowledge = learner.learn(known, [], BASE, engine.scope(1))
             state.until = known.count + budget.portion(room, tuning.RELEARNING_SHARE)
             return "learning"
-        if self._cost(audit) > tuning.POOR_AUDIT and more > audit.count:
+        # Such an audit looks cheaper than it is, until it meets the mistakes far from the edge.
+        mistaken = audit.mistaken > tuning.MOST_MISTAKEN and not self.settings
+        outdone = mistaken and budget.affords(tuning.LEAST_TRIALS)
+        if (outdone or self._cost(audit) > tuning.POOR_AUDIT) and more > audit.count:
             state.misfit = state.misfit or "the audit found that the surrogate does not fit"
             if self._gives_way(state, engine):
                 return "audit"
