@@ -69,6 +69,30 @@ def test_a_surrogates_calls_spread_over_actors_and_outlive_one(tmp_path):
     assert_same(result, here(dr.estimate, slow(int), above=3.9, rel_error=0.02, rng=7))
 
 
+@pytest.mark.parametrize("mishap", ["a kill", "an error"])
+def test_the_calls_that_a_block_made_before_a_mishap_are_not_made_again(mishap, tmp_path):
+    def score(x, caller=os.getpid()):  # noqa: B008
+        if os.getpid() != caller:
+            with (tmp_path / "log").open("a") as log:
+                print(x.tobytes().hex(), file=log)
+            count = len((tmp_path / "log").read_text().split())
+            time.sleep(1.1 * (count in (24, 25) and mishap == "a kill"))
+            if count == 25:
+                os.kill(os.getpid(), signal.SIGKILL) if mishap == "a kill" else 1 / 0
+        return x.sum()
+
+    slow, out = dr.Model(BOX, score, vectorized=False), tmp_path / "run"
+    call = {"above": 2.0, "method": "monte-carlo", "max_evaluations": 64, "rng": 7}
+    if mishap == "an error":
+        with pytest.raises(dr.ScoreError):
+            dr.estimate(slow, **call, workers=1, out=out)
+    result = dr.estimate(slow, **call, workers=1, out=out)
+    assert_same(result, here(dr.estimate, slow, **call))
+    made = (tmp_path / "log").read_text().split()
+    # After four probes, the 25th call is the fifth of its block.
+    assert [made.count(x) for x in made[20:25]] == [1, 1, 1, 1, 2]
+
+
 @pytest.mark.parametrize("numbers", [1, 100_000], ids=["small", "large"])
 def test_a_slow_simulators_paths_spread_over_actors_and_outlive_one(numbers, tmp_path):
     def queue(hook):

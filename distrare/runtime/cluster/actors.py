@@ -1,5 +1,6 @@
 """The worker actors of a run: starting, calling and ending them."""
 
+import pickle
 import queue
 import time
 from collections.abc import Callable, Iterable
@@ -11,6 +12,7 @@ from typing import Any
 import ray
 
 from distrare.runtime.cluster.host import DistrareWorker
+from distrare.runtime.cluster.messages import COMPILING
 from distrare.runtime.cluster.vetting import Node
 from distrare.runtime.testimony import Testimony
 
@@ -34,7 +36,10 @@ class Member:
 
 
 class Actors:
-    """Answers queue up, and `attend` acts on them in the coordinator's own thread."""
+    """Answers and messages queue up, and `attend` acts on them in the coordinator's own thread.
+
+    A message goes to the one among the `listeners` that has its subject, if there still is one.
+    """
 
     def __init__(self, setting: dict[str, Any]) -> None:
         self.setting = ray.put(setting)
@@ -50,6 +55,7 @@ class Actors:
         self._class: Any = ray.remote(DistrareWorker)
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._compiles: dict[str, tuple[float, bool, float]] = {}
+        self.listeners: dict[str | int, Callable[..., None]] = {COMPILING: self._note_compiling}
 
     @property
     def has_news(self) -> bool:
@@ -62,13 +68,12 @@ class Actors:
         return max(
             (
                 seconds + compiling * min(now - since, _LONGEST_COMPILE)
-                for seconds, compiling, since in [*self._compiles.values()]
+                for seconds, compiling, since in self._compiles.values()
             ),
             default=0.0,
         )
 
-    def note_compiling(self, worker: str, seconds: float, compiling: bool) -> None:
-        """From any thread, and in any order."""
+    def _note_compiling(self, worker: str, seconds: float, compiling: bool) -> None:
         latest = (seconds, compiling, time.monotonic())
         self._compiles[worker] = max(latest, self._compiles.get(worker, latest))
 
@@ -81,6 +86,12 @@ class Actors:
     def post(self, event: Callable[[], None]) -> None:
         """From any thread."""
         self._events.put(event)
+
+    def hear(self, message: bytes) -> None:
+        """From any thread."""
+        subject, arguments = pickle.loads(message)
+        if listener := self.listeners.get(subject):
+            self.post(partial(listener, *arguments))
 
     def watch(self, answer: Any, handler: Callable[..., None], *arguments: Any) -> None:
         """The handler gets the answer, or its error, after the other arguments."""

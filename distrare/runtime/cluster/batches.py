@@ -2,24 +2,31 @@
 
 import pickle
 import time
+import uuid
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from distrare.compiled.jit import WATCHERS
 from distrare.methods.worker import Worker
+from distrare.model.calls import Call
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
-from distrare.runtime.cluster.compiling import report_to
+from distrare.runtime.cluster.messages import COMPILING, tell
 from distrare.runtime.cluster.shipping import portable, unpack
 from distrare.runtime.executor import one_blas_thread, wake_numba
 from distrare.runtime.testimony import probe_score
 
+_REPORT_SECONDS = 1.0
+
 
 @dataclass
 class Reply:
-    """The outcomes of a batch's first blocks. `error` is that of the block after them."""
+    """The outcomes of a batch's first blocks. The one after them `paid`, and met an `error`."""
 
     outcomes: list[tuple[Any, Usage]] = field(default_factory=list)
     error: Exception | None = None
+    paid: list[Call] = field(default_factory=list)
     seconds: float = 0.0
 
 
@@ -32,23 +39,40 @@ class BatchWorker:
         self.releases = 0
         one_blas_thread()  # for the life of the process
         wake_numba()
-        report_to(setting["coordinator"])
+        self.tell = partial(tell, setting["coordinator"])
+        WATCHERS.append(partial(self.tell, COMPILING, uuid.uuid4().hex))  # not charged to max_time
 
     def testify(self, repeats: int, rounds: int) -> bytes:
         return dumps(probe_score(self.problem, repeats, rounds))
 
-    def run(self, batch: bytes, entropy: int, releases: int, seconds: float) -> bytes:
-        """Run blocks for about `seconds` at most; the coordinator hands out the rest again."""
+    def run(self, batch: bytes, ticket: int, entropy: int, releases: int, seconds: float) -> bytes:
+        """Run blocks for about `seconds` at most; the coordinator hands out the rest again.
+
+        A block that takes longer reports its calls as it goes, so that they outlive this worker.
+        """
         if self.worker is None or releases != self.releases:
             self.worker, self.releases = Worker(self.problem, entropy), releases
+        blocks, paid = pickle.loads(batch), self.worker.paid
         reply, began = Reply(), time.monotonic()
+        pause = max(seconds, _REPORT_SECONDS)
+        due, told = began + pause, 0
+
+        def under_way() -> list[Call]:
+            return paid.get(blocks[len(reply.outcomes)].key, [])
+
+        def report() -> None:
+            nonlocal due, told
+            if time.monotonic() > due and len(calls := under_way()) > told:
+                self.tell(ticket, len(reply.outcomes), calls)
+                due, told = time.monotonic() + pause, len(calls)
+
         try:
-            for outcome in self.worker.map(pickle.loads(batch), lambda: None):
+            for outcome in self.worker.map(blocks, report):
                 reply.outcomes.append(outcome)
                 reply.seconds = time.monotonic() - began
                 if reply.seconds > seconds:
                     break
         except Exception as error:
-            reply.error = portable(error)
-        self.worker.paid.clear()
+            reply.error, reply.paid = portable(error), under_way()
+        paid.clear()
         return dumps(reply)

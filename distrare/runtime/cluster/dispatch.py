@@ -7,6 +7,7 @@ been seen to work afterwards.
 """
 
 import heapq
+import itertools
 import logging
 import math
 import pickle
@@ -50,12 +51,14 @@ class _Slot:
     """A block that has been read, and what became of it.
 
     Its calls `failed_on` a node first, so many times, with the `first` outcome. Its outcome is
-    `unproved` until the node that gave it has worked since the given time.
+    `unproved` until the node that gave it has worked since the given time. No attempt needs to
+    repeat the `good` calls of an earlier one.
     """
 
     index: int
     block: Block = field(compare=False)
     outcome: tuple[Any, Usage] | Exception | None = field(default=None, compare=False)
+    good: list[Call] = field(default_factory=list, compare=False)
     size: int = field(default=0, compare=False)
     running: int = field(default=0, compare=False)
     suspect: bool = field(default=False, compare=False)
@@ -68,7 +71,9 @@ class _Slot:
 @dataclass(eq=False)
 class _Batch:
     slots: list[_Slot]
+    ticket: int
     sent: float
+    heard: float
     late: bool = False
 
 
@@ -80,6 +85,7 @@ class Dispatcher:
         self.holders: dict[tuple[int, ...], Member] = {}
         self.paid: dict[tuple[int, ...], list[Call]] = {}
         self.releases = 0
+        self.tickets = itertools.count()
         self.block_seconds = math.inf  # lately; it carries over as the next round's first guess
         self.longest = 0.0
 
@@ -223,23 +229,40 @@ class _Round:
         return slots
 
     def _send(self, member: Member, slots: list[_Slot]) -> None:
-        batch, dispatcher = _Batch(slots, time.monotonic()), self.dispatcher
-        self.batches.add(batch)
+        now, dispatcher = time.monotonic(), self.dispatcher
+        self.batches.add(batch := _Batch(slots, next(dispatcher.tickets), now, now))
+        self.pool.actors.listeners[batch.ticket] = partial(self._note_calls, member, batch)
         for slot in slots:
             slot.running += 1
-        blocks = dumps([slot.block for slot in slots])
+        blocks = dumps([replaying(slot.block, slot.good) for slot in slots])
         seconds = min(len(slots) * dispatcher.block_seconds, self.batch_seconds) + _OVERTIME
-        arguments = (blocks, dispatcher.entropy, dispatcher.releases, seconds)
+        arguments = (blocks, batch.ticket, dispatcher.entropy, dispatcher.releases, seconds)
         self.pool.call(
             member, arguments, partial(self._receive, member, batch, dispatcher.releases)
         )
 
+    def _note_calls(self, member: Member, batch: _Batch, index: int, calls: list[Call]) -> None:
+        """Those that one of a batch's blocks has made so far."""
+        slot, batch.heard = batch.slots[index], time.monotonic()
+        good = [call for call in calls if call.error is None]
+        trusted = member.node and not member.node.cause
+        if trusted and slot.outcome is None and len(good) > len(slot.good):
+            slot.good = good
+            if not slot.block.repeat:
+                self.dispatcher.paid[slot.block.key] = good
+
     def _receive(self, member: Member, batch: _Batch, releases: int, answer: Any) -> None:
         self.batches.remove(batch)
+        del self.pool.actors.listeners[batch.ticket]
         unanswered = batch.slots
         if isinstance(answer, bytes):
             reply: Reply = pickle.loads(answer)
             self._time(batch, reply)
+            for index, calls in enumerate(
+                [*(usage.calls for _, usage in reply.outcomes), reply.paid]
+            ):
+                if calls:
+                    self._note_calls(member, batch, index, calls)
             outcomes: list[Any] = [*reply.outcomes, *filter(None, [reply.error])]
             unanswered, size = batch.slots[len(outcomes) :], len(answer) // max(len(outcomes), 1)
             for slot, outcome in zip(batch.slots, outcomes, strict=False):
@@ -273,8 +296,6 @@ class _Round:
             self._offer([slot])
             return None
         node.blocks += 1
-        if usage.calls:
-            self.dispatcher.paid[slot.block.key] = usage.calls
         if usage.evaluations and not faults:
             node.cleared = max(node.cleared, sent)
         if first and faults < first[1] and first[0] is not node:
@@ -291,9 +312,7 @@ class _Round:
             return slot.first[:2]
         if faults and (not first or first[0] is node) and pool.has_node_besides(node):
             log.info("Redoing block %s elsewhere: calls failed on %s.", slot.block.key, node.name)
-            good = [call for call in usage.calls if call.error is None]
-            slot.block, slot.failed_on = replaying(slot.block, good), (node, faults)
-            slot.first = outcome, member, time.monotonic()
+            slot.failed_on, slot.first = (node, faults), (outcome, member, time.monotonic())
             self.elsewhere.append(slot)
             return None
         # An error on the only node ends the run anyway, and says more than a probe would.
@@ -327,13 +346,14 @@ class _Round:
         if not self.pool.idle:
             return
         dispatcher = self.dispatcher
-        if self.times or (self.window and self.window[0].block.repeat):
+        if timed := bool(self.times or (self.window and self.window[0].block.repeat)):
             patience = 1 + 4 * max(dispatcher.block_seconds, self.batch_seconds)
         else:  # these blocks may be far longer than any so far
-            patience = 30 + 10 * dispatcher.longest
+            patience = 30 + 10 * max(dispatcher.longest, self.pool.probe_seconds or 0.0)
         for batch in self.batches:
             copies = max(slot.running for slot in batch.slots)
-            if not batch.late and now > batch.sent + patience * 4 ** (copies - 1):
+            since = batch.sent if timed else batch.heard
+            if not batch.late and now > since + patience * 4 ** (copies - 1):
                 batch.late = True
                 log.info("Offering %d late blocks to other workers.", len(batch.slots))
                 self._offer(batch.slots)

@@ -24,11 +24,11 @@ from distrare.model import time_limit
 from distrare.model.pickling import dumps
 from distrare.results.base import Result
 from distrare.runtime.cluster import shipping
-from distrare.runtime.cluster.compiling import Mailbox
 from distrare.runtime.cluster.connection import connection
 from distrare.runtime.cluster.demand import WAIT_VARIABLE, described
 from distrare.runtime.cluster.dispatch import Dispatcher
 from distrare.runtime.cluster.host import DistrareCoordinator
+from distrare.runtime.cluster.messages import Mailbox
 from distrare.runtime.cluster.monitoring import log, relay
 from distrare.runtime.cluster.pool import Pool
 from distrare.runtime.cluster.service import News
@@ -96,7 +96,7 @@ def _coordinate_here(
 
     with Mailbox() as mailbox:
         pool = Pool(setting | {"coordinator": mailbox.address})
-        mailbox.deliver_to(pool.actors.note_compiling)
+        mailbox.deliver_to(pool.actors.hear)
         try:
             Witness(run, order, lambda own: pool.actors.post(partial(pool.hear_caller, own)))
             coordinator = Coordinator(run, told if report else None)

@@ -40,7 +40,7 @@ class Pool:
         self._failed_starts: Counter[Node | None] = Counter()
         self._load_error: Exception | None = None
         self._first_word = math.inf
-        self._probe_seconds: float | None = None
+        self.probe_seconds: float | None = None
         self._census()
 
     @property
@@ -163,11 +163,11 @@ class Pool:
 
     def _heard(self, testimony: Testimony) -> None:
         if testimony.worked:
-            self._probe_seconds = max(self._probe_seconds or 0.0, testimony.seconds)
+            self.probe_seconds = max(self.probe_seconds or 0.0, testimony.seconds)
             self._first_word = min(self._first_word, time.monotonic())
 
     def _is_late(self, since: float, seconds: float) -> bool:
-        return time.monotonic() > since + seconds + 3 * (self._probe_seconds or 0.0)
+        return time.monotonic() > since + seconds + 3 * (self.probe_seconds or 0.0)
 
     def _failed(self, member: Member, error: BaseException) -> None:
         """It died before it could work."""
@@ -251,7 +251,7 @@ class Pool:
         jury.settle(more=True)
         if jury.settled:
             return
-        patience = _LONE_SECONDS if self._probe_seconds is None else _HEARING_SECONDS
+        patience = _LONE_SECONDS if self.probe_seconds is None else _HEARING_SECONDS
         hung = {
             m.node.id
             for m in self.members

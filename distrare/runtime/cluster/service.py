@@ -69,9 +69,9 @@ class Service:
         assert self.pool is not None
         self.pool.actors.post(partial(self.pool.hear_caller, pickle.loads(testimony)))
 
-    def compiling(self, worker: str, seconds: float, compiling: bool) -> None:
+    def hear_worker(self, message: bytes) -> None:
         if self.pool:
-            self.pool.actors.note_compiling(worker, seconds, compiling)
+            self.pool.actors.hear(message)
 
     def stop(self) -> None:
         self.coordinator.stopping = True
