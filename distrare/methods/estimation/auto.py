@@ -80,6 +80,18 @@ class AutoState(EstimatorState):
         self.adaptive, self.trials, self.attempts = False, 0, self.attempts + 1
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    """A proposal, the samples it was fitted to and checked on, and the variance to stay under."""
+
+    family: str | None
+    sampling: ImportanceSampler
+    phase: Phase
+    pool: Points
+    check: Points
+    bar: float
+
+
 class Automatic(Estimator[AutoState]):
     name = "auto"
 
@@ -288,14 +300,16 @@ class Automatic(Estimator[AutoState]):
             for name, other in samplers:
                 own, seen = (other.sampler.own(points, self.target) for points in (pool, check))
                 if (phase := other.fitted(importance, own, seen)).predicted(rough) < promise:
-                    fits.append((phase, name, other, own, seen, bar))
+                    fits.append(_Candidate(name, other, phase, own, seen, bar))
         if not fits:
             return False
-        phase, name, other, own, seen, bar = min(fits, key=lambda fit: fit[0].predicted(rough))
-        drawn = other.trial(importance, phase, count, engine, state.splitting.history)
-        if phase.tally.relative_variance[0] < bar:
-            importance.phases.append(other.fitted(importance, own + drawn, seen))
-            state.choice, state.family, state.pool = "cross-entropy", name, None
+        best = min(fits, key=lambda fit: fit.phase.predicted(rough))
+        drawn = best.sampling.trial(importance, best.phase, count, engine, state.splitting.history)
+        if best.phase.tally.relative_variance[0] < best.bar:
+            importance.phases.append(
+                best.sampling.fitted(importance, best.pool + drawn, best.check)
+            )
+            state.choice, state.family, state.pool = "cross-entropy", best.family, None
             state.room, state.reason = engine.budget.remaining, _TOO_SMALL
         return True
 
