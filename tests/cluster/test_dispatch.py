@@ -7,11 +7,13 @@ import signal
 import time
 from functools import partial
 
+import numpy as np
 import pytest
 import ray
 
 import distrare as dr
 from distrare.methods.protocol import Block
+from distrare.model.calls import Call
 from tests.cluster.toy import play, wait_for_workers
 from tests.cluster.waiting import until
 
@@ -75,6 +77,21 @@ def test_a_short_round_is_shared_evenly_and_a_late_worker_hands_back_the_rest(tm
     assert sent[:2] == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
     assert set(itertools.chain(*sent[2:])) >= {1, 2, 3, 4}
     assert sorted(map(int, (tmp_path / "ran").read_text().split())) == summaries
+
+
+def test_blocks_that_take_their_calls_back_do_not_make_the_others_seem_late(tmp_path):
+    def task(i, problem, context):
+        if i:
+            (tmp_path / str(os.getpid())).touch()
+            time.sleep(7)
+        context.usage.calls.append(Call(["x"], (), np.zeros(1), {"score": 0.0}, None, 7.0))
+
+    def script(engine):
+        wait_for_workers(engine, 2)
+        return list(engine.map(Block((i,), partial(task, i)) for i in range(2)))
+
+    play(script, 2)
+    assert len(os.listdir(tmp_path)) == 1
 
 
 def test_a_block_that_always_kills_its_worker_is_named():

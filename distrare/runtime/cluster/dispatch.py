@@ -258,9 +258,8 @@ class _Round:
         if isinstance(answer, bytes):
             reply: Reply = pickle.loads(answer)
             self._time(batch, reply)
-            for index, calls in enumerate(
-                [*(usage.calls for _, usage in reply.outcomes), reply.paid]
-            ):
+            made = [usage.calls for _, usage in reply.outcomes]
+            for index, calls in enumerate([*made, reply.paid]):
                 if calls:
                     self._note_calls(member, batch, index, calls)
             outcomes: list[Any] = [*reply.outcomes, *filter(None, [reply.error])]
@@ -322,7 +321,9 @@ class _Round:
 
     def _time(self, batch: _Batch, reply: Reply) -> None:
         if reply.outcomes and not batch.slots[0].block.repeat:
-            self.times.append(max(reply.seconds / len(reply.outcomes), 1e-6))
+            # Calls that were taken back count as made, or the others' blocks would seem late.
+            paid = sum(call.seconds for _, usage in reply.outcomes for call in usage.calls)
+            self.times.append(max(max(reply.seconds, paid) / len(reply.outcomes), 1e-6))
             self.dispatcher.block_seconds = statistics.median_low(self.times)
             self.dispatcher.longest = max(self.dispatcher.longest, self.dispatcher.block_seconds)
 
@@ -345,11 +346,11 @@ class _Round:
         self.pool.demand.short_handed = bool(self.waiting) and not self.pool.idle
         if not self.pool.idle:
             return
-        dispatcher = self.dispatcher
+        dispatcher, probe = self.dispatcher, self.pool.probe_seconds or 0.0
         if timed := bool(self.times or (self.window and self.window[0].block.repeat)):
-            patience = 1 + 4 * max(dispatcher.block_seconds, self.batch_seconds)
+            patience = 1 + 4 * max(dispatcher.block_seconds, self.batch_seconds, probe)
         else:  # these blocks may be far longer than any so far
-            patience = 30 + 10 * max(dispatcher.longest, self.pool.probe_seconds or 0.0)
+            patience = 30 + 10 * max(dispatcher.longest, probe)
         for batch in self.batches:
             copies = max(slot.running for slot in batch.slots)
             since = batch.sent if timed else batch.heard
