@@ -88,6 +88,7 @@ def test_blocks_that_take_their_calls_back_do_not_make_the_others_seem_late(tmp_
 
     def script(engine):
         wait_for_workers(engine, 2)
+        engine.runner._executor.block_seconds = 7.0
         return list(engine.map(Block((i,), partial(task, i)) for i in range(2)))
 
     play(script, 2)
