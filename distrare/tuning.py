@@ -169,6 +169,7 @@ CANCELLED = (1 / 30, 1 / 3)  # of the mean size, for a cheap and a slow score; a
 # Means along paths; depths are logarithms of a probability, beyond where the event is first met
 MEAN_DEPTH = (-27.0, -14.0)  # to which a process's pilot climbs at least, and a simulator's
 ENDLESS_DEPTH, RAREST_GIVEN = -90.0, -230.0  # where it gives up on a mean, and on its event
+WEIGHTY_REST = 0.05  # of a mean; enough populations must reach a level with so much beyond it
 LAST_LEGS, NEGLIGIBLE_REST = 4, 1e-3  # a pilot is done when so many legs hold so small a share
 EVEN_STRIDE, EVEN_SHARE = 5.0, 0.04  # a depth, and what each adds to a mean that has no end
 LENGTHENING, LONG_PACE = (-9.0, 3.0), 100  # a depth, and growth over the last legs; so many steps

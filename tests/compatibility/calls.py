@@ -32,6 +32,15 @@ def excess(mean):
     return dr.Model(stats.norm(mean), lambda x: np.maximum(x[:, 0] - 4, 0))
 
 
+def far_walk(p):
+    """It is at k or above with the probability ``(p / (1 - p)) ** k``."""
+    return dr.Process(
+        stats.bernoulli(p),
+        lambda s, x: np.maximum(s + 2 * x[:, 0] - 1, 0),
+        score=lambda s: s + 1e8 * (s >= 8),
+    )
+
+
 def interval(*name):
     return lambda result: result.interval(*name, confidence=0.9999)
 
@@ -122,6 +131,11 @@ CALLS = {
         call(dr.sensitivity, dr.Expectation(excess), at={"mean": 0.0}),
         interval("mean"),
         stats.norm.sf(4),
+    ),
+    "expectation-process": (
+        call(dr.sensitivity, dr.Expectation(far_walk), at={"p": 0.1}, rel_error=0.2),
+        interval("p"),
+        ((9 / 8) ** 2 + 8e8 / 9**7) / 0.9**2,
     ),
     "surrogate": (call(dr.estimate, SLOW, above=12, method="surrogate"), interval(), LAW.sf(12)),
     "surrogate-sensitivity": (

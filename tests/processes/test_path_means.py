@@ -8,7 +8,8 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks.means import MEANS
-from tests.compatibility.calls import stopping_after
+from distrare.diagnostics.verdict import codes_of
+from tests.compatibility.calls import far_walk, stopping_after
 from tests.runtime.models import assert_same
 
 QUEUE, BUSY = MEANS["queue, far waits"][0], MEANS["busy period's length"][0]
@@ -46,6 +47,48 @@ def test_a_gradient_finds_a_mean_that_rare_cycles_carry():
     assert result.status == "converged"
     assert result.value == pytest.approx(exact(1 / 3), rel=4 * result.relative_error)
     assert abs(result.gradient["p"] - slope) < 4 * result.gradient_error["p"]
+
+
+@pytest.mark.filterwarnings("ignore::distrare.ResultWarning")
+@pytest.mark.parametrize("budget", [1000, 3000, 10_000])
+def test_a_rare_part_is_covered_or_doubted_on_a_small_budget(budget):
+    process = walk(lambda s: s + 1e9 * (s >= 30))
+    for seed in range(10):
+        result = dr.expect(process, max_evaluations=budget, rng=seed)
+        assert result.warnings or abs(result.value - 1 - 1e9 * 2.0**-30) < 4 * result.error
+
+
+def jump(p):
+    return dr.Model([stats.norm(p)] * 3, lambda x: x[:, 0] + 10 + 1e8 * (x[:, 0] > 5.1))
+
+
+@pytest.mark.filterwarnings("ignore::distrare.ResultWarning")
+@pytest.mark.parametrize("budget", [2000, 20_000])
+@pytest.mark.parametrize(
+    ("system", "exact"),
+    [(far_walk, 1 / 8 + 1e8 / 9**8), (jump, 10.1 + 1e8 * stats.norm.sf(5))],
+    ids=["process", "model"],
+)
+def test_a_gradient_warns_of_a_short_search_until_it_is_finished(system, exact, budget, tmp_path):
+    options = {"measure": dr.Expectation(system), "at": {"p": 0.1}, "rng": 0, "out": tmp_path}
+    short = dr.sensitivity(**options, max_evaluations=budget)
+    assert "unexplored" in codes_of(short)
+    assert short.evaluations > 0.9 * budget
+    whole = dr.sensitivity(**options, rel_error=0.1)
+    assert not whole.warnings
+    assert whole.value == pytest.approx(exact, rel=4 * whole.relative_error)
+
+
+def test_a_design_warns_of_a_short_search():
+    with pytest.warns(dr.ResultWarning) as caught:
+        dr.design(
+            lambda p, load: load,
+            measures={"load": dr.Expectation(jump)},
+            bounds={"p": (0, 1)},
+            max_evaluations=10_000,
+            rng=0,
+        )
+    assert "unexplored" in [each.message.code for each in caught]
 
 
 def two_walks(p):

@@ -110,6 +110,11 @@ class Evidence(Sums):
         found = self.flaws(problem) or self._gaps() or self._unbalanced(problem)
         return found + [diagnostic("biased-push-out")] * biased
 
+    @property
+    def unexplored(self) -> list[Diagnostic]:
+        """A caution. Unlike a doubt, it neither stops the sampling nor hides other warnings."""
+        return [] if self.reference.cut_short is None else [diagnostic("unexplored")]
+
     def flaws(self, problem: Measures) -> list[Diagnostic]:
         """The doubts that more samples would not lift."""
         flaws = [*self.reference.doubts, *self.plan.flaws] if self.plan else []

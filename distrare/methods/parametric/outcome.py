@@ -132,6 +132,8 @@ def _diagnostics(
     if state.answer and not state.answer.feasible and not found:
         return [diagnostic("no-feasible-design", misses=misses)]
     found += [(name, doubt) for name in checked for doubt in state.checks[name].doubts(problem)]
+    for name, study in [*state.studies.items(), *state.checks.items()]:
+        found += [(name, caution) for caution in study.unexplored]
     for name, check in state.checks.items():
         if check.obstacle:
             taken = f" It is taken to be {check.reference.complement:d}."

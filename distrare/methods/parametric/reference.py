@@ -46,7 +46,8 @@ class Reference:
     `effort` is the most evaluations to spend when no budget is given and the error does not fall.
     With `complement`, the samples are of the event's complement, which is the rare side.
     `doubts` are those that splitting's own estimate would carry. A mean's tilt ends at `summit`,
-    and is for the `rare` share of it.
+    and is for the `rare` share of it. If the search for a mean's rare outcomes was `cut_short`,
+    that is what was left of the budget.
     """
 
     block_size: int = 1
@@ -64,6 +65,7 @@ class Reference:
     doubts: tuple[Diagnostic, ...] = ()
     summit: float = math.inf
     rare: float = 1.0
+    cut_short: float | None = None
 
     @property
     def nominal(self) -> bool:
@@ -169,7 +171,10 @@ class Learning:
             summit = state.pilot.levels[state.summit].threshold
             with contextlib.suppress(Overlong):
                 tilted = yield from self._tilted(method, summit, other.process, own, engine)
-        self._end(tilted or replace(_cycles(size, 1), doubts=(*found,)))
+        plain = replace(_cycles(size, 1), doubts=(*found,))
+        if not found and method.shortfall(state, 2 * tuning.RARE_CYCLES_SHARE):
+            plain = replace(plain, cut_short=engine.budget.remaining)
+        self._end(tilted or plain)
 
     def _tilted(
         self, method: PathMean, summit: float, other: Process, own: Engine, engine: Engine
@@ -218,6 +223,9 @@ class Learning:
         found = replace(_nominal(target), doubts=(diagnostic("no-mean"),) * state.endless)
         if state.proposal and state.kurtosis > tuning.PLAIN_KURTOSIS and not state.endless:
             found = replace(found, proposal=state.proposal, family="mixture")
+        sizes = state.sizes
+        if not (state.endless or (sizes.runs and (sizes.found or sizes.pilot.obstacle))):
+            found = replace(found, cut_short=engine.budget.remaining)
         self._end(found)
 
     def _tilt(

@@ -69,6 +69,9 @@ class Sensitivity:
         return ranges
 
     def run(self, state: SensitivityState, engine: Engine) -> Iterator[None]:
+        left = state.study.reference.cut_short
+        if left is not None and engine.budget.remaining > tuning.SEARCH_AGAIN * left:
+            state.study = self.start().study
         study, goal = state.study, engine.goal
 
         def more() -> int:
@@ -131,9 +134,9 @@ class Sensitivity:
         if study.count < 2 or not study.plan:
             return [diagnostic("no-estimate", what="there was an estimate")]
         if doubts := study.doubts(self.problem):
-            return doubts
+            return doubts + study.unexplored
         notes = zero_derivatives(study.stencil, found) * (study.plan.estimator == "differences")
-        return notes + gradient_precision(found.gradient_error, goal.rel_error)
+        return notes + study.unexplored + gradient_precision(found.gradient_error, goal.rel_error)
 
 
 def unknown(at: Point, log: bool) -> Expansion:

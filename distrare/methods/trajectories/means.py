@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.splitting import split
+from distrare.algorithms.splitting import Level, split
 from distrare.algorithms.trajectories import Course, Ensemble, FixedLegs, allotted
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
@@ -42,6 +42,7 @@ class PathMeanState(AveragingState):
 
     `rest` is the largest share of a column beyond the pilot's last level, and `rare` that beyond
     what plain cycles reach. Little lies beyond the level numbered `summit`, if the tail is light.
+    The pilot expects a population to have the relative `variance` at the last level that matters.
     """
 
     runner: Runner | None = None
@@ -50,6 +51,7 @@ class PathMeanState(AveragingState):
     rest: float = 0.0
     rare: float = 0.0
     summit: int | None = None
+    variance: float = 0.0
     populations: Populations | None = None
 
 
@@ -118,7 +120,7 @@ class PathMean(Averaging[PathMeanState]):
             top = pilot.levels[-1].threshold if pilot.levels else -math.inf
             return self.level is None or top >= self.level or bool(sizes.any())
         if not sizes.any():
-            return pilot.log_probability < tuning.RAREST_GIVEN
+            return bool(pilot.log_probability < tuning.RAREST_GIVEN)
         if pilot.obstacle:
             return pilot.obstacle.code != "large-steps" and bool(sizes.any(axis=0).all())
         first = int(sizes.any(axis=1).argmax())
@@ -126,7 +128,17 @@ class PathMean(Averaging[PathMeanState]):
         if depth < tuning.ENDLESS_DEPTH or _lengthens(pilot):
             return True
         deep = depth < tuning.MEAN_DEPTH[not self.cheap] and bool(sizes.any(axis=0).all())
-        return deep and _remaining(sizes)[-tuning.LAST_LEGS :][0] < tuning.NEGLIGIBLE_REST
+        return deep and float(_remaining(sizes)[-tuning.LAST_LEGS :][0]) < tuning.NEGLIGIBLE_REST
+
+    def shortfall(self, state: PathMeanState, error: float) -> Diagnostic | None:
+        """Why the search may have left out more of the mean than half of this relative error."""
+        obstacle = state.pilot.obstacle
+        if not obstacle:
+            return None if self._is_deep(state.pilot) else diagnostic("unexplored")
+        if obstacle.code != "flat-score" and state.rest > error / 2:
+            return obstacle
+        shallow = state.pilot.log_probability > tuning.MEAN_DEPTH[not self.cheap]
+        return diagnostic("unexplored") if shallow and obstacle.code == "rare-step" else None
 
     def _plan(self, state: PathMeanState, runner: Runner, engine: Engine) -> None:
         """Run the pilot's paths to their end, and lay a course as far up as any share matters."""
@@ -155,13 +167,15 @@ class PathMean(Averaging[PathMeanState]):
         worth = shares[1 : len(pilot.levels) + 1] > tuning.WORTH_A_LEG
         count = int(worth.sum()) * (not state.endless)
         course = self._course(pilot, legs[:count], shares[: count + 1], engine)
+        weighty = min(count, int((shares[1:] > tuning.WEIGHTY_REST).sum()))
+        gains = tuning.RELATED_CLONES * _odds(pilot.levels[:weighty]) / course.sizes[:weighty]
+        state.variance = float(np.prod(1 + gains) - 1)
         state.populations = Populations.on(course, False)
         state.populations.unit, state.populations.means = first.sums[0, 0], _about(first, each)
 
     def _course(self, pilot: PilotState, legs: list[Leg], shares: Floats, engine: Engine) -> Course:
         levels, paces = pilot.levels[: len(legs)], [record.pace for record in pilot.records]
-        odds = [1 / max(level.fraction, 1e-3) - 1 for level in levels]
-        spreads = np.append(odds * shares[1:] ** 2, 0) + np.diff(shares, append=0) ** 2
+        spreads = np.append(_odds(levels) * shares[1:] ** 2, 0) + np.diff(shares, append=0) ** 2
         legs = [*legs, Leg(math.inf, 2 * max(paces[: len(legs) + 1], default=1.0))]
         costs = np.array([1.0 if engine.goal.max_evaluations else leg.pace for leg in legs])
         pools = np.array([0.0, *(level.log_probability for level in levels)])
@@ -181,15 +195,13 @@ class PathMean(Averaging[PathMeanState]):
         return state.pilot.obstacle or diagnostic("no-estimate", what="the event was reached")
 
     def _unsound(self, state: PathMeanState, sums: Ratios) -> list[Diagnostic]:
-        uneven = uneven_paths(sums.count, sums.count / sums.effective - 1)
+        # Thin populations may all miss a deep part, and then agree with each other.
+        uneven = uneven_paths(sums.count, max(sums.count / sums.effective - 1, state.variance))
         return uneven or few_carriers(sums, min(tuning.SETTLED_POPULATIONS, sums.count / 3))
 
     def _flaws(self, state: PathMeanState, sums: Ratios) -> list[Diagnostic]:
-        pilot, own, error, found = state.pilot, state.populations, self._error(state), []
-        if not (pilot.obstacle or self._is_deep(pilot)):
-            found.append(diagnostic("unexplored"))
-        elif pilot.obstacle and pilot.obstacle.code != "flat-score" and state.rest > error / 2:
-            found.append(pilot.obstacle)
+        pilot, own, error = state.pilot, state.populations, self._error(state)
+        found = [short] if (short := self.shortfall(state, error)) else []
         if not (self.process and own):
             return found
         top = pilot.levels[len(own.course.legs) - 2].log_probability if own.course.legs[1:] else 0.0
@@ -202,6 +214,11 @@ class PathMean(Averaging[PathMeanState]):
 
 def _facing(state: PathMeanState, engine: Engine) -> Engine:
     return engine.scope(4, view=partial(replace, sign=-1.0)) if state.downward else engine
+
+
+def _odds(levels: list[Level]) -> Floats:
+    """Against a path's passing each level."""
+    return np.array([1 / max(level.fraction, 1e-3) - 1 for level in levels])
 
 
 def _lengthens(pilot: PilotState) -> bool:
