@@ -61,8 +61,8 @@ _UNRELIABLE = {
     "as {effective:.0f} equal ones. " + _LARGER,
     "uneven-paths": "A few populations of paths dominate the estimate: {size:,} of them weigh as "
     "much as {effective:.0f} equal ones. Heavy-tailed steps do that, and so does a score that "
-    "misjudges how near a state is to the event. Mend the score, or use larger populations with "
-    "Splitting(population=...).",
+    "misjudges how near a state is to the event. Mend the score, allow more evaluations, or use "
+    "larger populations with Splitting(population=...).",
     "cut-paths": "Paths with a probability of about {probability} had not ended after max_steps, "
     "which may make the estimate too low. Heavy-tailed steps do that. Raise max_steps.",
     "failing-step": "The process's step fails after rare inputs. Such paths have a probability of "
