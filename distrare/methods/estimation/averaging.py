@@ -102,7 +102,7 @@ class Averaging(ABC, Generic[State]):
     def _doubts(self, state: State, goal: Goal) -> list[Diagnostic]:
         if obstacle := self._obstacle(state):
             return [obstacle]
-        found = [diagnostic("no-mean")] if state.endless else []
+        found = [diagnostic("no-mean")] * state.endless
         if not (sums := state.usable):
             return [*found, diagnostic("no-estimate", what="there was an estimate")]
         found += self._unsound(state, sums)

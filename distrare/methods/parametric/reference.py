@@ -172,7 +172,7 @@ class Learning:
             with contextlib.suppress(Overlong):
                 tilted = yield from self._tilted(method, summit, other.process, own, engine)
         plain = replace(_cycles(size, 1), doubts=(*found,))
-        if not found and method.shortfall(state, 2 * tuning.RARE_CYCLES_SHARE):
+        if not found and method.omission(state, 2 * tuning.RARE_CYCLES_SHARE):
             plain = replace(plain, cut_short=engine.budget.remaining)
         self._end(tilted or plain)
 

@@ -120,7 +120,7 @@ class PathMean(Averaging[PathMeanState]):
             top = pilot.levels[-1].threshold if pilot.levels else -math.inf
             return self.level is None or top >= self.level or bool(sizes.any())
         if not sizes.any():
-            return bool(pilot.log_probability < tuning.RAREST_GIVEN)
+            return pilot.log_probability < tuning.RAREST_GIVEN
         if pilot.obstacle:
             return pilot.obstacle.code != "large-steps" and bool(sizes.any(axis=0).all())
         first = int(sizes.any(axis=1).argmax())
@@ -128,9 +128,9 @@ class PathMean(Averaging[PathMeanState]):
         if depth < tuning.ENDLESS_DEPTH or _lengthens(pilot):
             return True
         deep = depth < tuning.MEAN_DEPTH[not self.cheap] and bool(sizes.any(axis=0).all())
-        return deep and float(_remaining(sizes)[-tuning.LAST_LEGS :][0]) < tuning.NEGLIGIBLE_REST
+        return deep and _remaining(sizes)[-tuning.LAST_LEGS :][0] < tuning.NEGLIGIBLE_REST
 
-    def shortfall(self, state: PathMeanState, error: float) -> Diagnostic | None:
+    def omission(self, state: PathMeanState, error: float) -> Diagnostic | None:
         """Why the search may have left out more of the mean than half of this relative error."""
         obstacle = state.pilot.obstacle
         if not obstacle:
@@ -157,7 +157,7 @@ class PathMean(Averaging[PathMeanState]):
         assert first is not None
         state.names, state.rest = first.names, float(shares[-1])
         gave_up = not pilot.obstacle and self._is_deep(pilot)
-        state.endless = gave_up and state.rest > tuning.ENDLESS_REST
+        state.endless = bool(gave_up and state.rest > tuning.ENDLESS_REST)
         state.endless |= adds_evenly(shares, [level.log_probability for level in pilot.levels])
         common = sum(level.log_probability > tuning.RARE_CYCLES for level in pilot.levels)
         state.rare = float(shares[common + 1 :].max(initial=0.0))
@@ -201,7 +201,7 @@ class PathMean(Averaging[PathMeanState]):
 
     def _flaws(self, state: PathMeanState, sums: Ratios) -> list[Diagnostic]:
         pilot, own, error = state.pilot, state.populations, self._error(state)
-        found = [short] if (short := self.shortfall(state, error)) else []
+        found = [omitted] if (omitted := self.omission(state, error)) else []
         if not (self.process and own):
             return found
         top = pilot.levels[len(own.course.legs) - 2].log_probability if own.course.legs[1:] else 0.0
