@@ -37,7 +37,7 @@ CLASSES = {
     "history-row": "distrare.methods.estimation.questions.Row",
     "importance-phase": "distrare.algorithms.importance.Phase",
     "importance-sampling": "distrare.methods.estimation.importance.SamplingState",
-    "auto": "distrare.methods.estimation.auto.AutoState",
+    "auto": "distrare.methods.estimation.choice.AutoState",
     "failing": "distrare.methods.estimation.failed_calls.Failing",
     "cross-entropy": "distrare.methods.estimation.cross_entropy.CrossEntropyState",
     "monte-carlo": "distrare.methods.estimation.monte_carlo.MonteCarloState",

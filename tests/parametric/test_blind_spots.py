@@ -12,7 +12,7 @@ from benchmarks.reference import total
 from distrare.algorithms.gradients.stencil import Range
 from distrare.algorithms.program import Limit, Program
 from distrare.diagnostics.parametric import missed_limits
-from distrare.methods.estimation.auto import Automatic
+from distrare.methods.estimation.choice import Chooser
 from distrare.model.measures import ByName
 from distrare.stats.moments import Moments, Terms
 from tests.parametric.test_sensitivity import agrees
@@ -48,7 +48,7 @@ def splitting(monkeypatch):
         state.choice = "splitting"
         yield
 
-    monkeypatch.setattr(Automatic, "choose", refuse)
+    monkeypatch.setattr(Chooser, "choose", refuse)
 
 
 @pytest.mark.parametrize(

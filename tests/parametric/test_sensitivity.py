@@ -9,7 +9,7 @@ from scipy import stats
 import distrare as dr
 from benchmarks import systems
 from benchmarks.reference import total
-from distrare.methods.estimation.auto import Automatic
+from distrare.methods.estimation.choice import Chooser
 
 RISK = dr.Probability(systems.exponential_sum, above=60)
 SUPPORT = dr.Expectation(systems.uniform_loss)
@@ -112,7 +112,7 @@ def test_splitting_gives_the_gradient_where_no_proposal_will_do(monkeypatch, mea
         state.choice = "splitting"
         yield
 
-    monkeypatch.setattr(Automatic, "choose", refuse)
+    monkeypatch.setattr(Chooser, "choose", refuse)
     assert agrees(dr.sensitivity(measure, at, rel_error=0.1, rng=1), exact)
 
 

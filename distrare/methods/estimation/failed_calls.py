@@ -13,7 +13,8 @@ from distrare import tuning
 from distrare.diagnostics.codes import doubts
 from distrare.diagnostics.estimates import failed_calls
 from distrare.methods.budget import Goal
-from distrare.methods.estimation.auto import Automatic, AutoState
+from distrare.methods.estimation.auto import Automatic
+from distrare.methods.estimation.choice import AutoState
 from distrare.methods.estimation.estimator import Estimator, EstimatorState
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.protocol import Engine, Progress

@@ -17,7 +17,8 @@ from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats, Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
 from distrare.families.mixture import Mixture
-from distrare.methods.estimation.auto import Automatic, AutoState
+from distrare.methods.estimation.auto import Automatic
+from distrare.methods.estimation.choice import AutoState
 from distrare.methods.estimation.means import Mean, MeanState
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.splitting import SplittingState
@@ -249,7 +250,7 @@ class Learning:
     ) -> Iterator[None]:
         automatic, state, nominal = Automatic(target, AtLevel(level)), self.auto, _nominal(target)
         runs = state.splitting
-        yield from automatic.splitting.pilot(runs, engine.scope(0), hasty=True)
+        yield from automatic.chooser.splitting.pilot(runs, engine.scope(0), hasty=True)
         size = runs.widening.log_total(runs.log_probability)
         if runs.pilot.obstacle and not runs.found:
             self._end(replace(nominal, obstacle=runs.pilot.obstacle))
@@ -258,7 +259,7 @@ class Learning:
             self._end(None if sure else nominal)
         elif runs.found:
             if size > interest.least:
-                yield from automatic.choose(state, engine)
+                yield from automatic.chooser.choose(state, engine)
             if state.choice == "cross-entropy" and state.importance:
                 proposal = state.importance.phases[-1].proposal
                 proposal = proposal.astride() if isinstance(proposal, Mixture) else proposal
@@ -267,7 +268,7 @@ class Learning:
                 found = doubts(automatic.findings(state).diagnostics)
                 self._end(replace(_populations(target, state.splitting, engine), doubts=(*found,)))
             else:
-                mixture = automatic.sampling("mixture").sampler.fit(runs.pool()).astride()
+                mixture = automatic.chooser.sampling("mixture").sampler.fit(runs.pool()).astride()
                 self._end(replace(nominal, proposal=mixture, family="mixture", rough=True))
 
 

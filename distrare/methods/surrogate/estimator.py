@@ -12,7 +12,8 @@ from distrare import tuning
 from distrare.algorithms.widening import Chains
 from distrare.diagnostics.codes import diagnostic
 from distrare.methods.budget import shortfall
-from distrare.methods.estimation.auto import Automatic, AutoState
+from distrare.methods.estimation.auto import Automatic
+from distrare.methods.estimation.choice import AutoState
 from distrare.methods.estimation.estimator import Estimator, EstimatorState
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.protocol import Engine
