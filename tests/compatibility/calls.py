@@ -32,6 +32,11 @@ def excess(mean):
     return dr.Model(stats.norm(mean), lambda x: np.maximum(x[:, 0] - 4, 0))
 
 
+def pairs(x):
+    """It is 1 where both inputs of any of three pairs are large."""
+    return 1.0 * (x.reshape(3, 2).min(axis=1).max() > 1.9)
+
+
 def far_walk(p):
     """It is at k or above with the probability ``(p / (1 - p)) ** k``."""
     return dr.Process(
@@ -47,6 +52,10 @@ def interval(*name):
 
 def optimum(result):
     return result.fun - 1e-9, result.fun + 1e-9
+
+
+def roughly(result):
+    return result.fun - 1e-2, result.fun
 
 
 def call(verb, *arguments, **fixed):
@@ -80,6 +89,18 @@ WALK = dr.Simulator(
     lambda state: state[0],
     lambda state: state[0] == 0,
 )
+SLOW_FAULT = dr.Model([stats.expon(), stats.bernoulli(0.5)], sum, vectorized=False)
+SLOW_MEAN = dr.Expectation(lambda mean: dr.Model([stats.norm(mean)] * 2, sum, vectorized=False))
+SLOW_PAIRS = dr.Model([stats.norm()] * 6, pairs, vectorized=False)
+SLOW_OUTPUTS = dr.Model(OUTPUTS.inputs, OUTPUTS.score, vectorized=False)
+SLOW_BOWL = dr.Model(BOWL.inputs, lambda x: ((x - [1, 2]) ** 2).sum(), vectorized=False)
+FAILING = dr.Model(
+    [stats.expon()] * 2, lambda x: np.where(x[:, 0] > 12, np.nan, total(x)), on_error="event"
+)
+NOISY = dr.Model(
+    stats.norm(), lambda x, rng: x[0] + rng.normal(0, 0.1), vectorized=False, noisy=True
+)
+VOTE = dr.Model([stats.bernoulli(1e-2)] * 12, lambda x: 1.0 * (total(x) >= 4))
 
 # For each stored run: the call, the interval around its answer, and the exact answer.
 CALLS = {
@@ -163,6 +184,46 @@ CALLS = {
         call(dr.count, dr.Model(dr.Bits(20), total), above=19, rel_error=0.005),
         interval(),
         21,
+    ),
+    "failed-calls": (
+        call(dr.estimate, FAILING, above=9, max_evaluations=40_000),
+        interval(),
+        LAW.sf(9),
+    ),
+    "faults": (call(dr.estimate, VOTE, above=1), interval(), stats.binom(12, 1e-2).sf(3)),
+    "noisy": (
+        call(dr.estimate, NOISY, above=3, max_evaluations=2000),
+        interval(),
+        stats.norm.sf(3 / 1.01**0.5),
+    ),
+    "quantile-auto": (call(dr.quantile, system(1), 1e-4), interval(), LAW.isf(1e-4)),
+    "quantile-process": (call(dr.quantile, QUEUE, 1e-4), interval(), math.log(5e3)),
+    "quantile-surrogate": (call(dr.quantile, SLOW, 1e-4), interval(), LAW.isf(1e-4)),
+    "slow-box": (call(dr.minimize, SLOW_BOWL, max_evaluations=1500), roughly, 0),
+    "slow-expect": (
+        call(dr.expect, SLOW_FAULT, of=lambda x: x[1], above=6, max_evaluations=4000),
+        interval(),
+        math.e / (1 + math.e),
+    ),
+    "slow-expectation": (
+        call(dr.sensitivity, SLOW_MEAN, at={"mean": 1.0}, max_evaluations=4000),
+        interval("mean"),
+        2,
+    ),
+    "slow-outputs": (
+        call(dr.estimate, SLOW_OUTPUTS, above={"a": 9, "b": 10}),
+        interval(),
+        math.exp(-9) + math.exp(-10),
+    ),
+    "slow-splitting": (
+        call(dr.estimate, SLOW, above=7, method="splitting", max_evaluations=3000),
+        interval(),
+        LAW.sf(7),
+    ),
+    "surrogate-given-up": (
+        call(dr.estimate, SLOW_PAIRS, above=1, max_evaluations=4000),
+        interval(),
+        1 - (1 - stats.norm.sf(1.9) ** 2) ** 3,
     ),
 }
 
