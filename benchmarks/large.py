@@ -73,7 +73,9 @@ def main(arguments=None):
     parser.add_argument("--first-seed", type=int, default=1000, help="earlier ones were for tuning")
     given = parser.parse_args(arguments)
     seeds = range(given.first_seed, given.first_seed + given.seeds)
-    print("| Problem | Covered | Warned | By splitting | Mean miss | Scatter | Stated error ", end="")
+    print(
+        "| Problem | Covered | Warned | By splitting | Mean miss | Scatter | Stated error ", end=""
+    )
     print("| Median calls |\n" + "|---" * 8 + "|")
     with ProcessPoolExecutor() as pool:
         for name in given.names:

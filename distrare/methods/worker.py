@@ -9,24 +9,29 @@ from distrare.diagnostics.codes import Diagnostic
 from distrare.inputs.integrated import POLL
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Block, Engine, Key, stream
-from distrare.model.calls import Call
+from distrare.model.calls import Call, Calls, answers
 from distrare.model.context import Context, Usage
 
 Poll = Callable[[], None]
 
 
 class Worker:
-    """Keeps the values that will be summarised again, and the calls that blocks have `paid` for."""
+    """Keeps the values that will be summarised again, and the calls that have been `paid` for."""
 
     compile_seconds = 0.0
 
     def __init__(self, problem: Any, entropy: int) -> None:
         self.problem, self.entropy = problem, entropy
         self.kept: dict[Key, Any] = {}
-        self.paid: dict[Key, list[Call]] = {}
+        self.paid = Calls()
+        self.under_way: dict[Key, list[Call]] = {}
 
     def start(self, poll: Poll) -> None:
         poll()
+
+    def remember(self, calls: list[Call]) -> None:
+        for key, answer in answers(calls):
+            self.paid.put(key, answer)
 
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         for block in blocks:
@@ -38,14 +43,15 @@ class Worker:
         if block.repeat and block.key in self.kept:
             value = self.kept[block.key]
         else:
-            self.paid[block.key] = usage.calls
-            context, token = Context(stream(self.entropy, block.key), usage, poll), POLL.set(poll)
+            self.under_way[block.key] = usage.calls
+            context = Context(stream(self.entropy, block.key), usage, poll, self.paid)
+            token = POLL.set(poll)
             try:
                 value = block.task(self.problem, context)
             finally:
                 POLL.reset(token)
             if block.repeat or not usage.calls:
-                del self.paid[block.key]
+                del self.under_way[block.key]
         if block.summarise is not None:
             self.kept[block.key] = value
             value = block.summarise(self.problem, value)

@@ -1,23 +1,38 @@
-"""The record of a slow score's calls, and the table that a result gives of them."""
+"""A slow score's calls: their record, and the store that answers a point once it is paid for."""
 
-import itertools
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from distrare.arrays import Array
 
 SCORE = "score"  # the output of a score that gives one number
-_OWN = ("error", "seconds")
+OF = "of"  # the column of a mean's function, and the prefix of its columns if it has several
+_GENERATION = 2**18  # calls; the store holds the latest so many, and as many before them
+_LONGEST_KEY = 64  # bytes; a longer point is known by its digest
 
 Labels = tuple[tuple[str, float | str], ...]
+Noise = tuple[int, ...]  # where a generator stands
+Key = tuple[Labels, bytes, bool, Noise | None]
+
+
+class Answer(NamedTuple):
+    """What a call gave. A noisy one left its generator at `noise`."""
+
+    outputs: dict[str, float]
+    seconds: float
+    noise: Noise | None
 
 
 @dataclass(slots=True)
 class Call:
-    """One evaluation of the inputs with these `names`. `labels` has a system's parameters."""
+    """One evaluation of the inputs with these `names`, by the score or else by a mean's `of`.
+
+    `labels` has a system's parameters. `noise` has a noisy call's generator, before and after.
+    """
 
     names: list[str]
     labels: Labels
@@ -25,44 +40,56 @@ class Call:
     outputs: dict[str, float]
     error: str | None
     seconds: float
+    of: bool = False
+    noise: tuple[Noise, Noise] | None = None
 
     @property
-    def key(self) -> tuple[Labels, bytes]:
-        return self.labels, self.x.tobytes()
+    def key(self) -> Key:
+        return key_of(self.labels, self.x, self.of, self.noise and self.noise[0])
+
+    @property
+    def answer(self) -> Answer:
+        return Answer(self.outputs, self.seconds, self.noise and self.noise[1])
 
 
-def output_column(name: str) -> str:
-    return f"output.{name}" if name in _OWN else name
+class Calls:
+    """Answers by point. A method never sees it, so it changes no bit and no count of a run."""
+
+    def __init__(self) -> None:
+        self._latest: dict[Key, Answer] = {}
+        self._earlier: dict[Key, Answer] = {}
+
+    def get(self, key: Key) -> Answer | None:
+        return self._latest.get(key) or self._earlier.get(key)
+
+    def put(self, key: Key, answer: Answer) -> None:
+        if len(self._latest) >= _GENERATION:
+            self._latest, self._earlier = {}, self._latest
+        self._latest[key] = answer
 
 
-def input_column(name: str, taken: Sequence[str]) -> str:
-    """An input gives way to any other column of its name."""
-    return f"input.{name}" if name in _OWN or name in taken else name
+def answers(calls: Iterable[Call]) -> list[tuple[Key, Answer]]:
+    """A failed call has none, since the fault may have been the machine's or a kill's."""
+    return [(call.key, call.answer) for call in calls if call.error is None]
 
 
-def table_of(calls: Sequence[Call]) -> pa.Table:
-    """A column for each parameter, input and output, and then ``error`` and ``seconds``."""
-    runs = itertools.groupby(calls, lambda call: (call.names, call.labels and [*dict(call.labels)]))
-    return joined([_table([*run]) for _, run in runs])
+def key_of(labels: Labels, x: Array, of: bool = False, noise: Noise | None = None) -> Key:
+    point = x.astype(float, copy=False).tobytes()
+    if len(point) > _LONGEST_KEY:
+        point = hashlib.sha256(point).digest()
+    return labels, point, of, noise
 
 
-def joined(tables: Sequence[pa.Table]) -> pa.Table:
-    table = pa.concat_tables(tables, promote_options="permissive")
-    return table.select([*(name for name in table.column_names if name not in _OWN), *_OWN])
+def position(rng: np.random.Generator) -> Noise:
+    """A noisy call gives the same again only if its generator stands where it stood."""
+    generator, state = rng.bit_generator, rng.bit_generator.state
+    spawned = getattr(generator.seed_seq, "n_children_spawned", 0)
+    return *state["state"].values(), state["has_uint32"], state["uinteger"], spawned
 
 
-def _table(calls: list[Call]) -> pa.Table:
-    outputs = dict.fromkeys(name for call in calls for name in call.outputs)
-    own = {
-        output_column(name): pa.array([call.outputs.get(name) for call in calls], pa.float64())
-        for name in outputs
-    }
-    labels = {
-        f"at.{name}" if name else "measure": [call.labels[k][1] for call in calls]
-        for k, (name, _) in enumerate(calls[0].labels)
-    }
-    names = [input_column(name, [*own, *labels]) for name in calls[0].names]
-    inputs = dict(zip(names, np.array([call.x for call in calls]).T, strict=True))
-    errors = pa.array([call.error for call in calls], pa.string())
-    rest = {"error": errors, "seconds": [call.seconds for call in calls]}
-    return pa.table(labels | inputs | own | rest)
+def advance(rng: np.random.Generator, noise: Noise) -> None:
+    """Leave a generator where a call has left it before."""
+    state, increment, spare, bits, spawned = noise
+    rng.spawn(spawned - position(rng)[-1])
+    own = {"state": {"state": state, "inc": increment}, "has_uint32": spare, "uinteger": bits}
+    rng.bit_generator.state = {**rng.bit_generator.state, **own}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distrare.arrays import Array
-from distrare.model.calls import Call, Labels
+from distrare.model.calls import Call, Calls
 
 
 @dataclass
@@ -14,11 +14,13 @@ class Witness:
     """A scored sample. Scoring it again shows whether a model has changed.
 
     For a process, `x` has the draws of a cycle up to its peak. For a measure, `at` is the point.
+    The margins of several outputs were in units of the `scales`.
     """
 
     x: Array
     score: float
     at: dict[str, float] | None = None
+    scales: list[float] | None = None
 
 
 @dataclass
@@ -54,13 +56,13 @@ class Usage:
 class Context:
     """A block's random stream and its usage. `poll` raises when the run should stop.
 
-    `paid` has the calls that the block made in an earlier attempt.
+    `paid` has the answers to a slow score's earlier calls.
     """
 
     rng: np.random.Generator
     usage: Usage = field(default_factory=Usage)
     poll: Callable[[], None] = lambda: None
-    paid: dict[tuple[Labels, bytes], Call] | None = None
+    paid: Calls = field(default_factory=Calls)
 
     def seed(self) -> int:
         """For draws that must be repeated, as common random numbers are."""

@@ -1,7 +1,7 @@
 """Calling the user's score: its tries, its failures, and what to say about them."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from distrare.arrays import Array, Floats
 from distrare.errors import InputError, ScoreError
 from distrare.model import outputs
 from distrare.model.calling import Failed, call
-from distrare.model.calls import SCORE, Call, Labels
+from distrare.model.calls import SCORE, Answer, Call, Labels, advance, answers, key_of, position
 from distrare.model.context import Context
 from distrare.model.model import Model
 from distrare.model.outputs import ONE_AT_A_TIME
@@ -50,22 +50,27 @@ class Caller:
             # With as many rows as columns, a score written for one sample has the right shape.
             while count > 1 and _is_a_width(model, count):
                 count -= 1
-            values[start : start + count] = self._guarded(x[start : start + count])
+            values[start : start + count] = self._recalled(x[start : start + count])
             start += count
 
     def _one_by_one(self, x: Array, values: Floats) -> None:
         """A call that simply gives a float skips the checks that other results need."""
         model, context, labels, clock = self.model, self.context, self.labels, time.perf_counter
-        if self.wanted or context.paid or model.time_limit is not None:
+        if self.wanted or model.noisy or model.time_limit is not None:
             for i in range(len(x)):
                 context.poll()
-                values[i] = self._guarded(x[i : i + 1])
+                values[i] = self._recalled(x[i : i + 1])
             return
         names, calls, column = model._inputs.names, context.usage.calls, values[:, 0]
+        paid = context.paid
         for i, (row, own) in enumerate(
             zip(x.copy(), each_arguments(model, x, context), strict=True)
         ):
             context.poll()
+            if answer := paid.get(key := key_of(labels, row)):
+                column[i] = answer.outputs[SCORE]
+                calls.append(Call(names, labels, row, answer.outputs, None, answer.seconds))
+                continue
             began = clock()
             try:
                 returned = call(model.score, *own)
@@ -76,12 +81,18 @@ class Caller:
                 calls.append(Call(names, labels, row, {SCORE: returned}, None, clock() - began))
             else:
                 values[i] = self._guarded(x[i : i + 1], (began, returned))
+            if (made := calls[-1]).error is None:
+                paid.put(key, Answer(made.outputs, made.seconds, None))
+
+    def _recalled(self, x: Array) -> Floats:
+        if self.model._cheap:
+            return self._guarded(x)
+        calls = recalled(x, self._guarded, self.model, self.labels, self.context)
+        return np.array([[call.outputs[name] for name in self.wanted or [SCORE]] for call in calls])
 
     def _guarded(self, x: Array, made: tuple[float, Any] | None = None) -> Floats:
         """`made` has the start of a first try that was made already, and what came of it."""
         model, began = self.model, made[0] if made else time.perf_counter()
-        if (paid := self._paid(x)) is not None:
-            return paid
         try:
             found = self._tried(x, made=made)
         except Failed as raised:
@@ -177,21 +188,48 @@ class Caller:
         for i, row in enumerate(x):
             own = {name: float(values[i]) for name, values in found.items()}
             failed = any(own[name] != own[name] for name in self.wanted or own)
-            error = cause[:_LONGEST_ERROR].encode(errors="replace").decode() if failed else None
+            error = as_recorded(cause) if failed else None
             self.context.usage.calls.append(
                 Call(names, self.labels, row.copy(), own, error, seconds)
             )
 
-    def _paid(self, x: Array) -> Floats | None:
-        """From the calls that this block made before a kill. A noisy one must draw again."""
-        paid = self.context.paid
-        if not paid or self.model.noisy:
-            return None
-        calls = [paid[key] for row in x if (key := (self.labels, row.tobytes())) in paid]
-        if len(calls) < len(x):
-            return None
-        self.context.usage.calls += calls
-        return np.array([[call.outputs[name] for name in self.wanted or [SCORE]] for call in calls])
+
+def recalled(
+    x: Array,
+    make: Callable[[Array], object],
+    model: Model,
+    labels: Labels,
+    context: Context,
+    of: bool = False,
+) -> list[Call]:
+    """A call for each row, of which `make` records only those that have not been paid for."""
+    paid, calls, start = context.paid, context.usage.calls, len(context.usage.calls)
+    before = position(context.rng) if model.noisy else None
+    # The rows of a noisy call draw on one generator in turn, so each is known by its place too.
+    noises = [before and (*before, len(x), i) for i in range(len(x))]
+    keys = [key_of(labels, row, of, noise) for row, noise in zip(x, noises, strict=True)]
+    known = {key: answer for key in keys if (answer := paid.get(key))}
+    if before and len(known) < len(keys):
+        known = {}
+    due = {key: i for i, key in enumerate(keys) if key not in known}
+    if due:
+        make(x[[*due.values()]])
+    elif after := known[keys[0]].noise:
+        advance(context.rng, after)
+    made = dict(zip(due, calls[start:], strict=True))
+    for row, key, noise in zip(x, keys, noises, strict=True):
+        if answer := known.get(key):
+            outputs, seconds, _ = answer
+            made[key] = Call(model._inputs.names, labels, row.copy(), outputs, None, seconds, of)
+        made[key].noise = (noise, position(context.rng)) if noise else None
+    for key, answer in answers(made.values()):
+        paid.put(key, answer)
+    calls[start:] = [made[key] for key in keys]
+    return calls[start:]
+
+
+def as_recorded(cause: str) -> str:
+    return cause[:_LONGEST_ERROR].encode(errors="replace").decode()
 
 
 def arguments(model: Model, x: Array, vectorized: bool, context: Context) -> Arguments:

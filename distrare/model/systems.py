@@ -104,3 +104,11 @@ class Measures:
         except Exception:  # the user's own; the derivatives will report it where it matters
             return False
         return True
+
+
+def models_of(problem: Any) -> dict[str, Model]:
+    """By measure, for a system at its start. Any other problem's model has an empty name."""
+    models = {"": getattr(problem, "model", None)}
+    if isinstance(problem, Measures):
+        models = {name: problem.model(name, problem.start) for name in problem.measures}
+    return {name: model for name, model in models.items() if isinstance(model, Model)}

@@ -161,8 +161,8 @@ class Target:
     def witness(self, x: Array, scores: Floats) -> Witness | None:
         """The row with the highest score, if scoring it again should give the same."""
         if len(x) and not self.model.noisy and np.isfinite(scores[best := scores.argmax()]):
-            scales = {str(k): limit.scale for k, limit in enumerate(self.limits)}
-            return Witness(x[best].copy(), float(scores[best]), scales or None)
+            scales = [limit.scale for limit in self.limits]
+            return Witness(x[best].copy(), float(scores[best]), scales=scales or None)
         return None
 
     def identity(self) -> dict[str, Any]:
@@ -195,7 +195,8 @@ class Target:
         )
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
-        scaled = self.scaled([*witness.at.values()]) if witness.at and self.limits else self
+        scales = witness.scales or [*(witness.at or {}).values()]  # as format 2 kept them
+        scaled = self.scaled(scales) if scales and self.limits else self
         return float(scaled.score(witness.x[None], context)[0])
 
 

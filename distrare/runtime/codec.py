@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distrare.runtime import format_1
-from distrare.runtime.tags import built, tag_of
+from distrare.runtime import format_1, format_2
+from distrare.runtime.tags import class_of, tag_of
 
 _NUMERIC = "biufc"
 
@@ -70,7 +70,7 @@ class _Encoder:
             return ["array", *self._array(value)]
         if tag := tag_of(kind):
             names = (f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True))
-            return ["record", tag, {name: self.tree(getattr(value, name)) for name in names}]
+            return ["object", tag, {name: self.tree(getattr(value, name)) for name in names}]
         raise TypeError(f"A state cannot hold a value of type {kind.__qualname__}.")
 
     def _array(self, array: np.ndarray[Any, Any]) -> list[Any]:
@@ -105,8 +105,10 @@ class _Decoder:
                 value = {self.value(key): self.value(item) for key, item in pairs}
             case ["array", *layout]:
                 value = self._array(*layout)
+            case ["object", str(tag), dict(fields)]:
+                value = self._record(lambda values: class_of(tag)(**values), fields)
             case ["record", str(tag), dict(fields)]:
-                value = self._record(partial(built, tag), fields)
+                value = self._record(partial(format_2.upgraded, tag), fields)
             case ["dataclass", str(module), str(name), dict(fields)]:
                 value = self._record(partial(format_1.upgraded, module, name), fields)
             case _:

@@ -53,7 +53,8 @@ class Coordinator:
         self.checkpoint = self.journal.checkpoint if self.journal else Checkpoint.first(run)
         self.entropy = self.checkpoint.entropy
         self.usage = dataclasses.replace(self.checkpoint.usage)
-        self.ledger = Ledger(self.checkpoint.calls, self.checkpoint.paid)
+        stored = self.checkpoint
+        self.ledger = Ledger(self.problem, stored.calls, stored.earlier_calls, stored.paid)
         # The work behind a stored result, which only a call that gets further may replace.
         self._published = self.checkpoint.spent if self.journal and self.journal.published else None
         self.stopping = False
@@ -83,7 +84,7 @@ class Coordinator:
 
         def placed(block: Block) -> Block:
             keys.append(block.key)
-            return self.ledger.replaying(block)
+            return block
 
         for summary, usage in self._outcomes(map(placed, blocks)):
             self.usage.add(usage)
@@ -144,8 +145,9 @@ class Coordinator:
         if self.finished:
             return
         if self.journal and self.journal.outdated:
-            checkpoint = self.checkpoint = self.journal.start_again()
-            self.usage, self._published, self.ledger = Usage(), None, Ledger()
+            checkpoint = self.checkpoint = self.journal.start_again(self.ledger.start_again())
+            self.usage, self._published = Usage(), None
+        self._executor.remember(self.ledger.paid())
         if checkpoint.finished:
             checkpoint.earlier.append(checkpoint.finished)
             checkpoint.finished = checkpoint.replaced = None
@@ -174,7 +176,7 @@ class Coordinator:
         for summary, usage in self._outcomes(stored.blocks()):
             summaries.append(summary)
             now.add(usage)
-        self._executor.paid.clear()
+        self._executor.under_way.clear()
         same = agree(fingerprint, summaries[0])
         if not (stored.has_score(summaries[1:], now) and (same or journal.correct())):
             raise journal.refusal(
@@ -204,7 +206,7 @@ class Coordinator:
 
     def _commit(self) -> None:
         """The state now holds all the work counted so far."""
-        self.ledger.commit(self._executor.paid)
+        self.ledger.commit(self._executor.under_way)
         if self.journal:
             self.checkpoint.usage = dataclasses.replace(self.usage)
             self._unsaved = self._has_news
@@ -237,7 +239,7 @@ class Coordinator:
             return
         # The first calls tell one model from another, so they are never taken back.
         known = self.checkpoint.fingerprint is not None
-        if not ((known and self.ledger.note(self._executor.paid)) or self._unsaved):
+        if not ((known and self.ledger.note(self._executor.under_way)) or self._unsaved):
             return
         self._take_calls()
         self.checkpoint.seconds = self._clock() - self._began
@@ -248,8 +250,13 @@ class Coordinator:
         self._unsaved = self.journal.failure is not None
 
     def _take_calls(self) -> None:
-        self.ledger.note(self._executor.paid if self.checkpoint.fingerprint is not None else {})
-        self.checkpoint.calls, self.checkpoint.paid = self.ledger.stored(), self.ledger.paid
+        self.ledger.note(
+            self._executor.under_way if self.checkpoint.fingerprint is not None else {}
+        )
+        self.checkpoint.calls, self.checkpoint.paid = (
+            self.ledger.stored(),
+            [*self.ledger.spare.values()],
+        )
 
     def _fate(self) -> str:
         if self.journal is None:

@@ -15,9 +15,9 @@ from distrare.model.context import Usage
 
 
 class Executor(Protocol):
-    """Somewhere to run blocks. `paid` has the calls of a slow score, as soon as they are known."""
+    """Somewhere to run blocks. Those `under_way` show a slow score's calls as they are known."""
 
-    paid: dict[Key, list[Call]]
+    under_way: dict[Key, list[Call]]
 
     @property
     def compile_seconds(self) -> float:
@@ -25,6 +25,9 @@ class Executor(Protocol):
 
     def start(self, poll: Poll) -> None:
         """Wait until a block could run."""
+
+    def remember(self, calls: list[Call]) -> None:
+        """No block needs to make these calls again."""
 
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         """Give each block's summary and usage, in order, calling `poll` while it waits."""

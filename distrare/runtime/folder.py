@@ -20,7 +20,7 @@ from pyarrow import fs
 
 from distrare.errors import InputError, RunError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKSUM = b"distrare_sha256"
 _BLANK = b"distrare checksum placeholder".ljust(64, b"#")
 _STAGED = ".staged-"

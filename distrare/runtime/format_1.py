@@ -7,10 +7,11 @@ import numpy as np
 
 from distrare.diagnostics.codes import recognised
 from distrare.inputs.tails import has_inverse
+from distrare.model.systems import models_of
 from distrare.results.base import Status
+from distrare.runtime import format_2
+from distrare.runtime.format_2 import Fields
 from distrare.runtime.tags import class_of
-
-Fields = dict[str, Any]
 
 
 def upgraded(module: str, name: str, fields: Fields) -> Any:
@@ -20,26 +21,24 @@ def upgraded(module: str, name: str, fields: Fields) -> Any:
 
 def is_remapped(problem: Any) -> bool:
     """Whether its inputs may be of a kind that the release of format 1 drew wrongly."""
-    models: list[Any] = [getattr(problem, "model", None)]
-    models += [problem.model(name, problem.start) for name in getattr(problem, "measures", ())]
     return any(
         getattr(inputs.copula, "_labels", None) not in (None, inputs.names)
         or any(
             law and not law.discrete and (law.name == "vonmises_line" or not has_inverse(law))
             for law in inputs.by_law()
         )
-        for inputs in (model._inputs for model in models if hasattr(model, "_inputs"))
+        for inputs in (model._inputs for model in models_of(problem).values())
     )
 
 
 def _now(tag: str, change: Callable[[Fields], None] | None = None, /, **names: str | None) -> Any:
-    """A class that has this tag now. `names` gives fields their present names; None drops one."""
+    """A class that had this tag in format 2. `names` renames fields, and None drops one."""
 
     def build(old: Fields) -> Any:
-        fields = {new: value for name, value in old.items() if (new := names.get(name, name))}
+        fields = format_2.renamed(old, names)
         if change:
             change(fields)
-        return class_of(tag)(**fields)
+        return format_2.upgraded(tag, fields)
 
     return build
 

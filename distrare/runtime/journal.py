@@ -21,13 +21,13 @@ from distrare.diagnostics.verdict import warned
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Method, Problem
+from distrare.model.calls import Call
 from distrare.model.context import Usage
 from distrare.results.base import Result, Status
 from distrare.results.tables import TABLES
 from distrare.runtime.codec import decode, encode
 from distrare.runtime.folder import CHECKSUM, FORMAT_VERSION, Folder
 from distrare.runtime.format_1 import is_remapped
-from distrare.runtime.ledger import Paid
 from distrare.runtime.recognition import agree
 from distrare.runtime.stored import publish, published
 
@@ -86,7 +86,8 @@ class Checkpoint:
     earlier: list[Goal] = field(default_factory=list)
     replaced: str | None = None
     calls: Array | None = None  # those that the state holds, as an Arrow stream
-    paid: Paid = field(default_factory=dict)
+    earlier_calls: Array | None = None  # those from before the run started again
+    paid: list[Call] = field(default_factory=list)  # those that no state holds
 
     @classmethod
     def first(cls, run: Run) -> "Checkpoint":
@@ -142,11 +143,13 @@ class Journal:
         self.outdated = self._corrected = True
         return True
 
-    def start_again(self) -> Checkpoint:
-        """A first checkpoint in place of an outdated one, with its entropy and its best samples."""
+    def start_again(self, calls: Array | None) -> Checkpoint:
+        """A first checkpoint in place of an outdated one, with its entropy, samples and calls."""
         old, kept = self.checkpoint, f"checkpoint-{self._checksum[:8]}.arrow"
         best = Usage(witnesses=(old.spent or old.usage).witnesses)
-        self.checkpoint = Checkpoint(old.entropy, old.state, spent=best, replaced=kept)
+        self.checkpoint = Checkpoint(
+            old.entropy, old.state, spent=best, replaced=kept, earlier_calls=calls
+        )
         return self.checkpoint
 
     def save(self, calls: Callable[[], pa.Table | None] = lambda: None) -> None:

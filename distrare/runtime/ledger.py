@@ -1,79 +1,100 @@
-"""The calls of a slow score: those that a state holds, and those paid for since."""
+"""The calls of a slow score, which outlive any state of its method."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distrare.arrays import Array
-from distrare.methods.protocol import Block, Key, Task
-from distrare.model.calls import Call, joined, table_of
-from distrare.model.context import Context
+from distrare.methods.protocol import Key
+from distrare.model.call_table import calls_of, joined, table_of
+from distrare.model.calls import Call
+from distrare.model.systems import models_of
 
 _PACKED = 1024  # calls; so many go into one table
 _MOST_BYTES = 2**28
+_MOST_RECALLED = 2**18  # rows; a score that can be called more often is not worth their loading
 
-Paid = dict[Key, list[Call]]
+UnderWay = dict[Key, list[Call]]  # by block
 
 
 class Ledger:
-    """`paid` has, by block, the calls that no state holds yet. A resumed block takes them back."""
+    """The calls that the state holds, and the `earlier` ones of a state that was set aside.
 
-    def __init__(self, stored: Array | None = None, paid: Paid | None = None) -> None:
-        self._tables = [] if stored is None else [pa.ipc.open_stream(stored.tobytes()).read_all()]
+    `spare` has, by point, those that no state holds yet. A resumed block takes them back.
+    """
+
+    def __init__(
+        self, problem: Any, held: Array | None, earlier: Array | None, spare: Iterable[Call]
+    ) -> None:
+        self._problem = problem
+        self._tables, self._earlier = _opened(held), _opened(earlier)
         self._bytes = sum(table.nbytes for table in self._tables)
         self._held: list[Call] = []
         self._counted: list[tuple[Key, list[Call]]] = []
-        self.paid = {} if paid is None else paid
+        self.spare = {call.key: call for call in spare}
 
-    def replaying(self, block: Block) -> Block:
-        return replaying(block, self.paid.get(block.key, []))
+    def start_again(self) -> Array | None:
+        """Set every call aside for a new state, and give them as they are stored."""
+        self._earlier = [table] if (table := self.so_far()) else []
+        self._tables, self._bytes = [], 0
+        return _stream(table)
+
+    def paid(self) -> list[Call]:
+        """Those that need not be made again."""
+        tables = [table[-_MOST_RECALLED:] for table in (*self._earlier, *self._tables)]
+        stored = (call for table in tables for row in self._rows(table) for call in row)
+        return [*stored, *self.spare.values()]
 
     def count(self, key: Key, calls: list[Call]) -> None:
         if calls:
             self._counted.append((key, calls))
 
-    def commit(self, under_way: Paid) -> None:
+    def commit(self, under_way: UnderWay) -> None:
         """The state now holds the calls that were counted."""
         for key, calls in self._counted:
             self._held += calls
-            self.paid.pop(key, None)
             under_way.pop(key, None)
+            for call in calls if self.spare else ():
+                self.spare.pop(call.key, None)
         self._counted = []
         if len(self._held) >= _PACKED:
             self._pack()
 
-    def note(self, under_way: Paid) -> bool:
+    def note(self, under_way: UnderWay) -> bool:
         """Whether blocks have paid for more. A call that failed may have met the kill itself."""
-        grown = False
-        for key, calls in under_way.items():
-            good = [call for call in calls if call.error is None]
-            if len(good) > len(self.paid.get(key, ())):
-                self.paid[key], grown = good, True
-        return grown
+        before = len(self.spare)
+        for calls in under_way.values():
+            self.spare |= {call.key: call for call in calls if call.error is None}
+        return len(self.spare) > before
 
     def table(self, counted: bool = False) -> pa.Table | None:
-        """The calls that the state holds, and on request those `counted` since."""
-        self._pack()
-        later = [call for _, calls in self._counted * counted for call in calls]
-        tables = self._tables + ([table_of(later)] if later else [])
-        return joined(tables).combine_chunks() if tables else None
+        """The earlier calls and those that the state holds; on request, those `counted` since."""
+        return self._with([call for _, calls in self._counted * counted for call in calls])
 
     def so_far(self) -> pa.Table | None:
         """Every call that is known to have been made."""
-        later = [call for calls in self.paid.values() for call in calls]
-        tables = [table for table in (self.table(), later and table_of(later)) if table]
-        return joined(tables) if tables else None
+        return self._with([*self.spare.values()])
 
     def stored(self) -> Array | None:
-        if (table := self.table()) is None:
-            return None
-        self._tables, sink = [table], pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as writer:
-            writer.write_table(table)
-        return np.frombuffer(sink.getvalue(), np.uint8)
+        self._pack()
+        self._tables = [joined(self._tables).combine_chunks()] if self._tables else []
+        return _stream(self._tables[0] if self._tables else None)
+
+    def _with(self, later: list[Call]) -> pa.Table | None:
+        self._pack()
+        tables = self._tables + ([table_of(later)] if later else [])
+        if self._earlier:  # one that the new state has taken back is still one call
+            taken = {call.key for table in tables for row in self._rows(table) for call in row}
+            [earlier] = self._earlier
+            left = [not (row and row[0].key in taken) for row in self._rows(earlier)]
+            tables = [earlier.filter(left), *tables]
+        return joined(tables).combine_chunks() if tables else None
+
+    def _rows(self, table: pa.Table) -> list[list[Call]]:
+        inputs = {name: model._inputs.names for name, model in models_of(self._problem).items()}
+        return calls_of(table, inputs, bool(getattr(self._problem, "of", None)))
 
     def _pack(self) -> None:
         if self._held and self._bytes < _MOST_BYTES:
@@ -82,11 +103,14 @@ class Ledger:
         self._held = []
 
 
-def replaying(block: Block, calls: list[Call]) -> Block:
-    """The block, with no need to make these calls again."""
-    return replace(block, task=partial(_replay, calls, block.task)) if calls else block
+def _opened(stream: Array | None) -> list[pa.Table]:
+    return [] if stream is None else [pa.ipc.open_stream(stream.tobytes()).read_all()]
 
 
-def _replay(calls: list[Call], task: Task, problem: Any, context: Context) -> Any:
-    paid = (context.paid or {}) | {call.key: call for call in calls}
-    return task(problem, replace(context, paid=paid))
+def _stream(table: pa.Table | None) -> Array | None:
+    if table is None:
+        return None
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), np.uint8)

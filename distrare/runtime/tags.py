@@ -97,7 +97,6 @@ CLASSES = {
     "epoch": "distrare.methods.parametric.approximation.Epoch",
     "design": "distrare.methods.parametric.design.DesignState",
 }
-_RETIRED = {"plan": ("least",), "mixture": ("wary",)}
 _TAGS = {name: tag for tag, name in CLASSES.items()}
 
 
@@ -109,9 +108,3 @@ def class_of(tag: str) -> Any:
     """Imports only what a checkpoint needs, since the coordinator's start waits for it."""
     module, _, name = CLASSES[tag].rpartition(".")
     return getattr(importlib.import_module(module), name)
-
-
-def built(tag: str, values: dict[str, Any]) -> Any:
-    """A stored record, without the fields that its class has given up."""
-    retired = _RETIRED.get(tag, ())
-    return class_of(tag)(**{name: value for name, value in values.items() if name not in retired})

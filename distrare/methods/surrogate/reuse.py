@@ -14,7 +14,8 @@ from distrare.arrays import Floats
 from distrare.errors import InputError
 from distrare.methods.protocol import Block, Engine
 from distrare.methods.surrogate.subject import Data, Subject
-from distrare.model.calls import SCORE, input_column, output_column
+from distrare.model.call_table import input_columns, output_column
+from distrare.model.calls import SCORE
 from distrare.model.context import Context
 from distrare.model.target import Target
 
@@ -30,10 +31,7 @@ class Paid:
     def of(cls, table: pa.Table, target: Target) -> "Paid":
         """Raises KeyError with the name of a column that the table lacks."""
         present, wanted = table.column_names, [limit.output for limit in target.limits] or [SCORE]
-        inputs = [
-            own if (own := input_column(name, [name])) in present else name
-            for name in target.inputs.names
-        ]
+        inputs = input_columns(table, target.inputs.names)
         names = [*inputs, *map(output_column, wanted)]
         for name in (name for name in names if name not in present):
             raise KeyError(name)

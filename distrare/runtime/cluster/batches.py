@@ -45,20 +45,25 @@ class BatchWorker:
     def testify(self, repeats: int, rounds: int) -> bytes:
         return dumps(probe_score(self.problem, repeats, rounds))
 
-    def run(self, batch: bytes, ticket: int, entropy: int, releases: int, seconds: float) -> bytes:
+    def run(
+        self, batch: bytes, paid: bytes, ticket: int, entropy: int, releases: int, seconds: float
+    ) -> bytes:
         """Run blocks for about `seconds` at most; the coordinator hands out the rest again.
 
         A block that takes longer reports its calls as it goes, so that they outlive this worker.
         """
-        if self.worker is None or releases != self.releases:
-            self.worker, self.releases = Worker(self.problem, entropy), releases
-        blocks, paid = pickle.loads(batch), self.worker.paid
+        worker = self.worker = self.worker or Worker(self.problem, entropy)
+        if releases != self.releases:
+            worker.release()
+        for key, answer in pickle.loads(paid):
+            worker.paid.put(key, answer)
+        blocks, self.releases = pickle.loads(batch), releases
         reply, began = Reply(), time.monotonic()
         pause = max(seconds, _REPORT_SECONDS)
         due, told = began + pause, 0
 
         def under_way() -> list[Call]:
-            return paid.get(blocks[len(reply.outcomes)].key, [])
+            return worker.under_way.get(blocks[len(reply.outcomes)].key, [])
 
         def report() -> None:
             nonlocal due, told
@@ -67,12 +72,12 @@ class BatchWorker:
                 due, told = time.monotonic() + pause, len(calls)
 
         try:
-            for outcome in self.worker.map(blocks, report):
+            for outcome in worker.map(blocks, report):
                 reply.outcomes.append(outcome)
                 reply.seconds = time.monotonic() - began
                 if reply.seconds > seconds:
                     break
         except Exception as error:
             reply.error, reply.paid = portable(error), under_way()
-        paid.clear()
+        worker.under_way.clear()
         return dumps(reply)

@@ -23,14 +23,13 @@ from distrare.diagnostics.codes import Diagnostic
 from distrare.errors import RunError, ScoreError
 from distrare.methods.protocol import Block
 from distrare.methods.worker import Poll
-from distrare.model.calls import Call
+from distrare.model.calls import Answer, Call, Key, answers
 from distrare.model.context import Usage
 from distrare.model.pickling import dumps
 from distrare.runtime.cluster.actors import Member
 from distrare.runtime.cluster.batches import Reply
 from distrare.runtime.cluster.pool import Pool
 from distrare.runtime.cluster.vetting import Node
-from distrare.runtime.ledger import replaying
 
 _TICK_SECONDS = 0.1
 _SHORTEST_BATCH = 0.005  # below this, a call costs more than the work in it
@@ -42,6 +41,7 @@ _BATCHES_AHEAD = 8
 _MOST_BLOCKS_HELD = 2**17
 _MOST_BYTES_HELD = 2**28
 _DEATHS = 4
+_WORTH_SENDING = 1e-3  # seconds; a quicker call costs less than telling every worker of it
 
 log = logging.getLogger("distrare")
 
@@ -78,12 +78,14 @@ class _Batch:
 
 
 class Dispatcher:
-    """An `Executor` over worker actors."""
+    """An `Executor` over worker actors. Each has been `told` of so many of the calls `paid` for."""
 
     def __init__(self, pool: Pool, entropy: int) -> None:
         self.pool, self.entropy = pool, entropy
         self.holders: dict[tuple[int, ...], Member] = {}
-        self.paid: dict[tuple[int, ...], list[Call]] = {}
+        self.under_way: dict[tuple[int, ...], list[Call]] = {}
+        self.paid: list[tuple[Key, Answer]] = []
+        self.told: dict[Member, int] = defaultdict(int)
         self.releases = 0
         self.tickets = itertools.count()
         self.block_seconds = math.inf  # lately; it carries over as the next round's first guess
@@ -97,6 +99,9 @@ class Dispatcher:
         while not self.pool.idle:
             poll()
             self.pool.attend(_TICK_SECONDS)
+
+    def remember(self, calls: list[Call]) -> None:
+        self.paid += answers(calls)
 
     def map(self, blocks: Iterable[Block], poll: Poll) -> Iterator[tuple[Any, Usage]]:
         return _Round(self, iter(blocks)).outcomes(poll)
@@ -234,9 +239,12 @@ class _Round:
         self.pool.actors.listeners[batch.ticket] = partial(self._note_calls, member, batch)
         for slot in slots:
             slot.running += 1
-        blocks = dumps([replaying(slot.block, slot.good) for slot in slots])
+        paid = dispatcher.paid[dispatcher.told[member] :]
+        paid += answers(call for slot in slots for call in slot.good)
+        dispatcher.told[member] = len(dispatcher.paid)
+        payload = dumps([slot.block for slot in slots]), pickle.dumps(paid)
         seconds = min(len(slots) * dispatcher.block_seconds, self.batch_seconds) + _OVERTIME
-        arguments = (blocks, batch.ticket, dispatcher.entropy, dispatcher.releases, seconds)
+        arguments = (*payload, batch.ticket, dispatcher.entropy, dispatcher.releases, seconds)
         self.pool.call(
             member, arguments, partial(self._receive, member, batch, dispatcher.releases)
         )
@@ -247,9 +255,10 @@ class _Round:
         good = [call for call in calls if call.error is None]
         trusted = member.node and not member.node.cause
         if trusted and slot.outcome is None and len(good) > len(slot.good):
-            slot.good = good
+            fresh, slot.good = good[len(slot.good) :], good
+            self.dispatcher.remember([call for call in fresh if call.seconds > _WORTH_SENDING])
             if not slot.block.repeat:
-                self.dispatcher.paid[slot.block.key] = good
+                self.dispatcher.under_way[slot.block.key] = good
 
     def _receive(self, member: Member, batch: _Batch, releases: int, answer: Any) -> None:
         self.batches.remove(batch)
