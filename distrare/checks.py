@@ -2,8 +2,11 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 
 from distrare.errors import InputError
+
+_MOST_NAMES = 200
 
 
 def whole_number(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
@@ -35,3 +38,11 @@ def between(name: str, value: object, low: float, high: float) -> float:
         limits = f"above {low:g}" if high == math.inf else f"strictly between {low:g} and {high:g}"
         raise InputError(f"{name} must be {limits}, not {value!r}.")
     return checked
+
+
+def by_name(label: str, given: object, least: int = 1) -> dict[str, object]:
+    """Check that an argument is a dict with names for keys."""
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(f"{label} must be a dict with names for keys, not {given!r:.80}.")
+    whole_number(f"The number of entries in {label}", len(given), least, _MOST_NAMES)
+    return dict(given)

@@ -27,6 +27,7 @@ BLIND_GROWTH = 3  # where there is no error to plan by, so that few rounds reach
 LEAST_ELASTIC = 1 / 3  # of a stage's size; validation then still has its least
 ROUGH_ERROR = 0.5  # beyond it, the estimate of a relative error is itself shaky
 FEW_FAILURES = 20  # failed calls; fewer measure their own share of the event to worse than 20%
+ONLY_A_BOUND = 2.0  # a relative error whose interval spans over three powers of ten
 THRESHOLDS = 96  # around a quantile; so many that the tail is nearly straight between them
 
 # Plain Monte Carlo
@@ -60,7 +61,9 @@ LEVEL_WINDOW = 12  # levels, over which a gain is more than noise
 WIDE_SHARE, BLIND_SHARE = 0.15, 0.6  # of a budget; the larger where splitting has found nothing
 LEAST_ROUTE = 450  # evaluations; with fewer, no hit could be followed
 SINGLE_FAULT_SHARE = 1 / 4  # of a budget too small for it, to bisect each input that fails alone
-GLANCE = Allowance(80, 80, 1 / 12)  # wide draws in its place; a pair of faults is hit by one in 25
+MODE_SEARCH = Allowance(
+    80, 80, 1 / 12
+)  # wide draws in its place; a pair of faults is hit by one in 25
 CORNERS, CORNER_COST = Allowance(3, 3, 1 / 6), 50  # hits to trace, and evaluations for each
 FAINT_CORNER = 3.0  # in the logarithm; a corner that is further below the known parts adds little
 AS_DEEP = 0.95  # of a single fault's depth, which bisection overstates a little
@@ -164,6 +167,7 @@ NEAR_CEILING, MOST_RAISES = 0.01, 3  # of the samples; a mean that keeps that mu
 ENDLESS_FALL = 2.0  # in the logarithm, along a ray; a Pareto index of 1.01 falls by about that
 MEAN_SEARCH_SHARE, SEARCH_AGAIN = 0.6, 3  # of a budget; and times that, for which it goes on
 MEAN_TRIALS, MEAN_TRIAL = 2, Allowance(4000, 200, 1 / 6, True)  # they refit the proposal
+USUAL_VALUES = Allowance(250, 32, 1 / 8)  # samples from an event; they give a size to about 20%
 SETTLED_MEAN = (100, 30)  # effective draws, and degrees of freedom that a pole seldom reaches
 CANCELLED = (1 / 30, 1 / 3)  # of the mean size, for a cheap and a slow score; a mean of 0 must end
 # Means along paths; depths are logarithms of a probability, beyond where the event is first met
@@ -188,7 +192,7 @@ SHAPE_DRIFT = 0.03  # of a Pareto shape beyond the curve; a lognormal's falls by
 
 # Several outputs
 SCALING_DRAWS = Allowance(256, 5, 1 / 8)  # a margin's scale need only be right to a factor of two
-EVENT_SHARE = 0.7  # of a budget, before the parts have had theirs
+PARTS_SHARE = 0.3  # of a budget is held back for them
 PART_EFFORT, PART_ERROR = Allowance(400_000, 200), 0.1  # evaluations, and a slow score's error
 
 # Surrogates: the fit
@@ -211,23 +215,26 @@ SETTLED_BRANCHES = 0.003  # a misfit, in usual margins, that no search is worth 
 CLEAR_BRANCHES = 0.01  # and one that a single process does not reach across a kink
 FAIR_PROCESS = 0.03  # its misfit; one that has lost a mode has twice that or more
 BOUNDING_DEVIATIONS, MOST_BOUNDS = 3, 80  # a bound further off says nothing; each sweep is a cube
-HOPE = 1.5  # deviations; the event that is explored then holds most of the doubt
+UPPER_BOUND = 1.5  # deviations; the event that is explored then holds most of the doubt
 # Surrogates: learning
 ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far
+REPEATED_CALLS = 2  # of those that are reused, to see that they are the same model's
 BENDS = 24  # a first design has two calls for each of so many inputs, and one for the others
 LONGEST_STEP_OF_CALLS = 512  # so that a run that is cut short has used most of its calls
 FIRST_WIDTH = 3.0  # deviations; a trend carries on from there, and few simulators break
 WIDE_DEPTH = 1.1  # a half-space's depth over the wide calls' scale; one in seven then hits it
 DIRECTIONS, UNVISITED = 1000, 0.015  # half-spaces that are tested, and the share that may be empty
-LESSON_POPULATION, LESSON_EFFORT = 300, 100_000  # for splitting on the emulator
-LESSON_DRAWS, CANDIDATE_CALLS = 3000, 300  # they place the edge to about 3% of the probability
+FIT_POPULATION, FIT_EFFORT = 300, 100_000  # for splitting on the emulator
+FIT_DRAWS, CANDIDATE_CALLS = 3000, 300  # they place the edge to about 3% of the probability
 COMMON_EVENT = 0.05  # a probability whose shells only the inputs' own law covers
 CURIOSITY = 2  # times as many candidates where the emulator doubts as near its edge
-FEWEST_LESSONS, BLIND_LESSONS = 3, 3  # rounds before an audit; and wider ones, with no event
+FEWEST_FITS, BLIND_FITS = 3, 3  # rounds before an audit; and wider ones, with no event
 FORESEEN = 0.25  # of the usual margin; a hit that was put no further outside was foreseen
 MATURE_CALLS = 400  # an emulator with fewer may fail to foresee a hit only for want of calls
-HOPELESS_DOUBT = 30  # an emulator that will fit leaves so much behind in its first rounds
-VAGUE_HIT = 0.08  # of the usual margin; a third of a deviation, which is threefold in probability
+MOST_MISCLASSIFIED = 30  # an emulator that will fit leaves so much behind in its first rounds
+MISPREDICTED = (
+    0.08  # of the usual margin; a third of a deviation, which is threefold in probability
+)
 ROUGH_FIT = 0.05  # the same, over all wide calls; a smooth score stays well below it
 AROUND_SHRINK, WIDEST_AROUND = 0.8, 40  # toward the usual inputs; and inputs, as each takes a call
 NEARBY = 0.5  # in a system's offsets; hits at other parameters need no part here
@@ -242,7 +249,9 @@ UNMET_GROWTH = 2  # times the heavy mistakes that were met; each doubling of dis
 LEAST_REMAINDER = 1e-4  # of an estimate that cannot be told from 0, as the end of its interval
 UNMET_DISTANCE = 0.3  # of the probability; at levels further from the audited one, it grows
 AUDIT_MARGIN = 1.5  # times a clean audit's calls, so that a mistake or two need no second round
-DOUBT_COST = 30  # calls times squared error, over squared doubt, which is often half the truth
+MISCLASSIFIED_COST = (
+    30  # calls times squared error, over squared doubt, which is often half the truth
+)
 BASELINE_DRAWS, BASELINE_SHARE = 8192, 0.15  # a block on the emulator; its share of the variance
 BASELINE_ERROR = 0.03  # to which a poor proposal gets more draws than are spare
 DRAWS_FOR_A_CALL, SPARE_DRAWS = 40, 200_000  # at most, so that time grows no faster than the calls
@@ -252,16 +261,16 @@ MOST_MISTAKEN = 0.5  # of the probability; so rough a surrogate is also wrong wh
 REFUTING_MISTAKES, OVERCONFIDENCE = 0.1, 5  # of the probability, and times the doubt
 POOR_AUDIT = 10  # a relative variance that sampling would beat
 AUDIT_PATIENCE = 5000  # calls of a poor audit, with no budget and no sampling to turn to
-LEAST_SAMPLING = 1200  # calls; with fewer, even a poor audit does better
+LEAST_SAMPLING = 1200  # calls for a method to take over; with fewer, even a poor audit does better
 # Surrogates: means
 EVENT_LEARNING = 0.4  # of a budget; what is averaged and the estimate need the rest
-EVENT_DOUBT = 0.03  # of the probability; mistakes at the edge then leave a mean within 5%
+EVENT_MISCLASSIFIED = 0.03  # of the probability; mistakes at the edge then leave a mean within 5%
 WIDE_VALUES, VALUE_SCALES = Allowance(96, 96, 1 / 3), (2, 6)  # four calls hit a pair of faults
-VALUE_ROUND, VALUE_LESSONS = Allowance(32, 32, 1 / 5), 4  # calls; more rounds seldom mend a fit
+VALUE_ROUND, VALUE_FITS = Allowance(32, 32, 1 / 5), 4  # calls; more rounds seldom mend a fit
 MOST_EMULATED_COLUMNS = 16  # each takes a fit
 SURPRISING_SIZE = 10  # times what was foreseen; a smooth value is seldom further off, even so wide
 SURPRISING_CHANGE = 4  # the same, for its distance from the mean
-CONTROL_COST = (0.2, 1.0)  # squared error times calls, to go on at once and after the last lesson
+CONTROL_COST = (0.2, 1.0)  # squared error times calls, to go on at once and after the last fit
 LARGEST_MISTAKE = 100  # times the mean; to allow for a larger one takes as many calls as a search
 CONTROL_PATIENCE = 1000  # calls, after which a few large mistakes will not become many
 NEAR_FAILURE = 3.2  # deviations; a thousand plain draws reach about so far
@@ -276,8 +285,8 @@ CALL_REACH = 1.6  # steps from a point, over which its calls spread, so that the
 STEP_BIAS, FAINT_CHANGE = 0.4, 0.15  # of the error wanted; a change that hardly adds to a gradient
 LIKELIEST = 0.5  # a probability; beyond it the complement matters, which sampling turns to
 BOUNDS_IN_UNITS = 8  # so that a parameter's bounds look like an input's range to the kernel
-REHEARSAL_ERROR, REHEARSAL_EFFORT = 0.04, 600_000  # of a design on emulators; audits refine it
-MOST_LESSONS = 14  # rounds of a design's search
+NESTED_ERROR, NESTED_EFFORT = 0.04, 600_000  # of a design on emulators; audits refine it
+MOST_DESIGN_ROUNDS = 14  # rounds of a design's search
 IDLE = 6.0  # log odds inside a limit, which no audit will undo
 
 # Processes
@@ -326,6 +335,7 @@ FIRST_UNITS, ENOUGH_UNITS = Allowance(4000, 500), Allowance(150, 50)  # as for c
 GRADIENT_PILOT = Allowance(2048, 200)  # rows; enough to meet a jump in one of a few hundred
 GRADIENT_POPULATION = Allowance(2000, 500, 1 / 40)  # the share leaves room for a first round
 SAMPLE_EFFORT, CYCLE_EFFORT = 4000, 400  # blocks; bounds a run whose error may never fall
+LEAST_EFFORT = 50_000  # evaluations; the same for a slow score
 NEARLY_SURE = 1 - COMMON  # beyond it the complement is the rare side
 PLAIN_CYCLES = Allowance(1000, 1000, 1 / 8)  # enough to see whether a tail is that near 1
 FLOOR_MARGIN = 2.0  # log ratio of a last floor's probability to the event's, so the event can move

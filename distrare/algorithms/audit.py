@@ -44,7 +44,7 @@ class Draws:
         return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
     @property
-    def doubts(self) -> Floats:
+    def misclassified(self) -> Floats:
         """The probability on which the surrogate expects to be wrong, draw by draw."""
         return np.asarray(self.weights * special.ndtr(-np.abs(self.sure)))
 

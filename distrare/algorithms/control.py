@@ -21,7 +21,6 @@ from distrare.inputs.columns import Inputs
 from distrare.model.averaged import Averaged
 from distrare.model.context import Context
 from distrare.model.model import Model
-from distrare.model.target import Target
 from distrare.stats.ratios import Ratios
 
 
@@ -45,12 +44,12 @@ class Control:
 
     def stand_in(self, averaged: Averaged) -> Averaged:
         """The same question, on standard normals and at no cost."""
-        inputs = averaged.target.inputs
+        inputs = averaged.inputs
         model = Model([stats.norm()] * inputs.dimension, partial(self._scores, inputs))
-        return Averaged(Target(model), partial(self._values, inputs), averaged.level)
+        return Averaged(model, of=partial(self._values, inputs), level=averaged.level)
 
     def terms(self, z: Floats, logs: Floats, averaged: Averaged) -> means.Draws:
-        inputs = averaged.target.inputs
+        inputs = averaged.inputs
         inside = self._scores(inputs, z) >= averaged.floor
         return z, np.where(inside, logs, -np.inf), self._values(inputs, z) * inside[:, None]
 
@@ -62,7 +61,7 @@ class Control:
 
     def surprises(self, z: Floats, values: Floats, usual: Floats, averaged: Averaged) -> int:
         """How many of these calls are far larger than was foreseen without them, and than usual."""
-        rows = _rows(inputs := averaged.target.inputs, z)
+        rows = _rows(inputs := averaged.inputs, z)
         foreseen = np.column_stack([np.abs(column.foreseen(rows)) for column in self.columns])
         foreseen[self._scores(inputs, z) < averaged.floor] = 0
         bar = tuning.SURPRISING_SIZE * np.maximum(foreseen, usual)

@@ -1,4 +1,4 @@
-"""A stand-in for a score: a Gaussian process for each of its margins, and where to call it next."""
+"""A stand-in for a score: a Gaussian process for each of its margins."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -118,10 +118,9 @@ class Emulator:
     def scores(self, rows: Floats) -> Floats:
         return self._combined([margin.mean(rows) for margin in self.margins])
 
-    def hopeful(self, rows: Floats) -> Floats:
-        """Scores whose event also holds the places where the sign is in doubt."""
+    def bounds(self, rows: Floats, deviations: float) -> Floats:
         found = [(m.warp, *m.process.predict(rows)) for m in self.margins]
-        return self._combined([warp.undone(mean + tuning.HOPE * sd) for warp, mean, sd in found])
+        return self._combined([warp.undone(mean + deviations * sd) for warp, mean, sd in found])
 
     def foreseen(self, rows: Floats, level: float, usual: Floats) -> Floats:
         """Each row's height over the level had it not been called, where a `usual` row's is -1."""
@@ -144,22 +143,13 @@ class Emulator:
         scores = self._combined([warp.undone(mean) for warp, mean, _ in found])
         return scores, self._combined([*sure]), deciding
 
-    def most_telling(self, rows: Floats, deciding: Integers, count: int) -> Integers:
-        """One by one, the rows whose calls remove the largest share of the variance at them all."""
+    def covariance(self, rows: Floats, deciding: Integers) -> Floats:
+        """Of the errors, in the margin that decides each row."""
         covariance = np.zeros((len(rows), len(rows)))
         for k, margin in enumerate(self.margins):
             own = np.flatnonzero(deciding == k)
             covariance[np.ix_(own, own)] = margin.process.covariance(rows[own])
-        spreads = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        left = np.clip(covariance / np.outer(spreads, spreads), -1, 1)
-        picked: list[int] = []
-        for _ in range(min(count, len(rows))):
-            variances = np.maximum(left.diagonal(), 0) + 1e-3
-            gains = np.einsum("ij,ij->j", left, left) / variances
-            gains[picked] = -np.inf
-            picked.append(best := int(gains.argmax()))
-            left = np.clip(left - np.outer(left[best], left[best] / variances[best]), -1, 1)
-        return np.array(picked, int)
+        return covariance
 
     def _combined(self, columns: list[Floats]) -> Floats:
         return np.asarray(np.min(columns, axis=0) if self.every else np.max(columns, axis=0))

@@ -7,13 +7,14 @@ draws cannot show it. Independent samples from the event can, by their likelihoo
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from distrare import tuning
-from distrare.arrays import Array, Floats, log_sum
+from distrare.arrays import Array, Floats, Integers, Rows, log_sum
 from distrare.errors import InputError, ScoreError
 from distrare.families.arrangements import WIDEST, fit_arrangements
 from distrare.families.checked import Checked
@@ -30,111 +31,162 @@ from distrare.stats.tails import Curve, Tally
 
 
 @dataclass(frozen=True)
-class Draws:
-    """Samples in the sampler's own space, and their scores."""
+class Draws(Rows):
+    """Samples in the sampler's own space, their scores, and any values that were measured."""
 
     points: Array
     scores: Floats
+    values: Floats
 
     @classmethod
-    def joined(cls, parts: list["Draws"]) -> "Draws":
-        points, scores = zip(*((part.points, part.scores) for part in parts), strict=True)
-        return cls(np.concatenate(points), np.concatenate(scores))
+    def of(cls, points: Array, scores: Floats) -> "Draws":
+        return cls(points, scores, np.empty((len(scores), 0)))
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """Proposals of an exponential `family`, given by the means of its statistics.
+class Weighted:
+    """What `count` independent units hold of an event, for any functional to sum.
 
-    With none, they are `faults`, arrangements of a `space`, or mixtures. Its points are standard
-    normals if `standard`, and otherwise the inputs.
+    Each point has its `unit`, a weight, and the values that the target measures there. A unit's sum
+    of weights times a value is an unbiased estimate of that value's integral over the event.
     """
 
-    family: Checked | None = None
-    standard: bool = True
+    count: int
+    unit: Integers
+    log_weights: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Sampler(ABC):
+    """A kind of proposal. Its points are standard normals if `standard`, or else the inputs."""
+
+    standard = True
+
+    @abstractmethod
+    def fit(self, points: Points) -> Any:
+        """The proposal of most likelihood."""
+
+    def sample(self, proposal: Any, count: int, rng: np.random.Generator) -> Any:
+        return proposal.sample(count, rng)
+
+    def log_ratio(self, proposal: Any, points: Array) -> Any:
+        return proposal.log_ratio(points)
+
+    def is_remote(self, proposal: Any, points: Array) -> Array:
+        """Which draws are so wide that a score may fail there unnoticed."""
+        return np.zeros(len(points), bool)
+
+    def inputs(self, points: Array, target: Target) -> Array:
+        return target.inputs.from_normal(points) if self.standard else points
+
+    def own(self, points: Points, target: Target) -> Points:
+        """Splitting's samples, in this sampler's space."""
+        return points if self.standard else replace(points, z=target.inputs.from_normal(points.z))
+
+    def draw(
+        self, proposal: Any, count: int, target: Target, context: Context, measured: bool = False
+    ) -> Draws:
+        points = self.sample(proposal, count, context.rng)
+        x = self.inputs(points, target)
+        if measured:
+            return Draws(points, *target.measured(x, self.is_remote(proposal, points), context))
+        # Setting the widest draws apart would double a vectorised score's calls, so that is first
+        # tried on them all.
+        try:
+            if target.model.vectorized:
+                return Draws.of(points, target.score(x, context))
+        except ScoreError:
+            if not self.is_remote(proposal, points).any():
+                raise
+        return Draws.of(points, target.mixed_score(x, self.is_remote(proposal, points), context))
+
+    def weighed(self, proposal: Any, draws: Draws, level: float) -> tuple[Draws, Floats]:
+        """The draws that reach a level, and the logarithms of their weights."""
+        hits = draws[np.flatnonzero(draws.scores >= level)]
+        return hits, self.log_ratio(proposal, hits.points) if len(hits) else np.empty(0)
+
+
+@dataclass(frozen=True)
+class Mixtures(Sampler):
+    """Of normals, whose components may have sharp `edges`, and stop short if the score is noisy."""
+
     noisy: bool = False
-    faults: Literal["alike", "distinct"] | None = None  # in place of a mixture
-    edges: bool = True  # whether a mixture's components may have them
+    edges: bool = True
 
-    space: FiniteSpace | None = None  # whose own points splitting's states are, and the draws
+    def fit(self, points: Points) -> Any:
+        return fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
+
+    def is_remote(self, proposal: Any, points: Array) -> Array:
+        return np.asarray(proposal.is_remote(points))
+
+
+@dataclass(frozen=True)
+class IndependentFaults(Sampler):
+    """Each input passes an edge with a chance of its own, or with one for all that are `alike`."""
+
+    alike: bool
+
+    def fit(self, points: Points) -> Any:
+        return fit_faults(points, self.alike)
+
+
+@dataclass(frozen=True)
+class Tilts(Sampler):
+    """Members of an exponential family, given by the means of its statistics."""
+
+    family: Checked
+    standard: bool = True
+
+    def fit(self, points: Points) -> Any:
+        return points.weights @ self.family.statistics(points.z) / points.weights.sum()
+
+    def sample(self, proposal: Any, count: int, rng: np.random.Generator) -> Any:
+        return self.family.sample(proposal, count, rng)
+
+    def log_ratio(self, proposal: Any, points: Array) -> Any:
+        return self.family.log_ratio(proposal, points)
+
+
+@dataclass(frozen=True)
+class Arranging(Sampler):
+    """Arrangements of a finite space, whose own points splitting's states already are."""
+
+    space: FiniteSpace
+
+    standard = False
 
     @classmethod
-    def of(cls, target: Target, family: str | Family | None = None) -> "Sampler":
-        """For a family or its name; by default, for the model's own or else for mixtures."""
-        dimension = target.model.dimension
-        family = (target.model.family or "mixture") if family is None else family
-        if not isinstance(family, str):
-            return cls(Checked.of(family, dimension), False)
-        if family == "mixture":
-            return cls(noisy=target.model.noisy)
-        if family == "natural":
-            return cls(Checked(Natural(target.inputs), dimension), False)
-        if family in ("normal", "transform"):
-            return cls(
-                Checked((Shifted if family == "normal" else Transform)(dimension), dimension)
-            )
-        names = "'mixture', 'normal', 'transform', 'natural'"
-        raise InputError(f"family must be {names} or a Family, not {family!r}.")
-
-    @classmethod
-    def for_space(cls, target: Target) -> "Sampler | None":
+    def of(cls, target: Target) -> "Arranging | None":
         """For a cheap score of one finite space, if that is not too large for a table."""
         model, [space, *others] = target.model, [j.source for j in target.inputs.joints] or [None]
         if others or not isinstance(space, FiniteSpace) or isinstance(space, Tours):
             return None
         fits = space.n == model.dimension and max(space.n, space._values) <= WIDEST
         plain = target.cheap and not (model.move or model.family or model.noisy)
-        return cls(standard=False, space=space) if fits and plain else None
-
-    def sample(self, proposal: Any, count: int, rng: np.random.Generator) -> Any:
-        family = self.family
-        return family.sample(proposal, count, rng) if family else proposal.sample(count, rng)
-
-    def log_ratio(self, proposal: Any, points: Array) -> Any:
-        family = self.family
-        return family.log_ratio(proposal, points) if family else proposal.log_ratio(points)
+        return cls(space) if fits and plain else None
 
     def fit(self, points: Points) -> Any:
-        """The proposal of most likelihood."""
-        if self.family:
-            return points.weights @ self.family.statistics(points.z) / points.weights.sum()
-        if self.space:
-            return fit_arrangements(points, self.space._values, self.space._sizes)
-        if self.faults:
-            return fit_faults(points, self.faults == "alike")
-        return fit_mixture(points).with_shortfalls() if self.noisy else covering(points, self.edges)
-
-    def inputs(self, points: Array, target: Target) -> Array:
-        return target.inputs.from_normal(points) if self.standard else points
+        return fit_arrangements(points, self.space._values, self.space._sizes)
 
     def own(self, points: Points, target: Target) -> Points:
-        """Points of standard normal space, in this sampler's."""
-        return (
-            points
-            if self.standard or self.space
-            else replace(points, z=target.inputs.from_normal(points.z))
-        )
+        return points
 
-    def draw(self, proposal: Any, count: int, target: Target, context: Context) -> Draws:
-        points = self.sample(proposal, count, context.rng)
-        x = self.inputs(points, target)
-        if not self.standard or self.family:
-            return Draws(points, target.score(x, context))
-        # A mixture's widest draws may break a score where it cannot matter. Setting them apart
-        # would double a vectorised score's calls, so that is first tried on them all.
-        try:
-            if target.model.vectorized:
-                return Draws(points, target.score(x, context))
-        except ScoreError:
-            if not proposal.is_remote(points).any():
-                raise
-        return Draws(points, target.mixed_score(x, proposal.is_remote(points), context))
 
-    def weighed(self, proposal: Any, draws: Draws, level: float) -> tuple[Draws, Floats]:
-        """The draws that reach a level, and the logarithms of their weights."""
-        hit = np.flatnonzero(draws.scores >= level)
-        hits = Draws(draws.points.take(hit, axis=0), draws.scores[hit])
-        return hits, self.log_ratio(proposal, hits.points) if len(hit) else np.empty(0)
+def sampler_for(target: Target, family: str | Family | None = None) -> Sampler:
+    """For a family or its name; by default, for the model's own or else for mixtures."""
+    dimension = target.model.dimension
+    family = (target.model.family or "mixture") if family is None else family
+    if not isinstance(family, str):
+        return Tilts(Checked.of(family, dimension), False)
+    if family == "mixture":
+        return Mixtures(target.model.noisy)
+    if family == "natural":
+        return Tilts(Checked(Natural(target.inputs), dimension), False)
+    if family in ("normal", "transform"):
+        return Tilts(Checked((Shifted if family == "normal" else Transform)(dimension), dimension))
+    names = "'mixture', 'normal', 'transform', 'natural'"
+    raise InputError(f"family must be {names} or a Family, not {family!r}.")
 
 
 @dataclass
@@ -149,6 +201,15 @@ class Phase:
         """The relative variance of one draw: E[W | event] / P - 1."""
         log_mean = log_sum(self.checks) - math.log(len(self.checks))
         return max(math.expm1(min(log_mean - log_probability, 700)), 0.1)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """A proposal's log-ratios at samples from the event, and splitting's `rough` estimate of it."""
+
+    checks: Floats
+    rough: float
+    error: float
 
     def unseen(self, log_probability: float, draws: float) -> float:
         """The share of the event that this many draws would hardly ever touch."""
@@ -168,13 +229,21 @@ class Importance:
     def drawn(self) -> list[Phase]:
         return [phase for phase in self.phases if phase.tally.count > 1]
 
+    @property
+    def validation(self) -> Validation:
+        return Validation(self.phases[-1].checks, self.rough, self.error)
+
+    @property
+    def latest(self) -> Phase:
+        return (self.drawn or self.phases)[-1]
+
     def curve(self) -> Curve:
         """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low.
 
         An event with many parts has a tail of smaller ones that only a long sample meets, so its
         error allows for one heavy draw that did not come.
         """
-        phase = self.drawn[-1]
+        phase = self.latest
         curve = Curve.of(self.thresholds, phase.tally)
         many = min(len(getattr(phase.proposal, "components", ())) / tuning.FEW_MODES, 1) ** 2
         unseen = many * min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
@@ -196,7 +265,7 @@ class Importance:
     @property
     def effective(self) -> float:
         """How many equal draws the latest ones count for."""
-        return 1 / float(self.curve().relative_error[0] ** 2 + 1 / self.drawn[-1].tally.count)
+        return 1 / float(self.curve().relative_error[0] ** 2 + 1 / self.latest.tally.count)
 
     @property
     def surprising(self) -> bool:

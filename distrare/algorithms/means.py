@@ -1,24 +1,26 @@
 """Importance sampling for a mean: the blocks that survey its sizes and draw for it."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import special
 
 from distrare import tuning
+from distrare.algorithms.importance import Weighted
 from distrare.algorithms.widening import causes
-from distrare.arrays import Floats
+from distrare.arrays import Array, Floats
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 from distrare.model.averaged import NOTHING, Averaged, Varied, log_sizes
 from distrare.model.context import Context
+from distrare.model.values import stacked
 from distrare.stats.ratios import Ratios
 
 _RADII = np.array([22.0, 30.0])  # deviations; a Cauchy input is still a float there
 _ROUNDING, _LEAST_CHANGE = 1e-9, 1e-4  # of a score
 RAY_COST = 20 * len(_RADII)
 
-Draws = tuple[
-    Floats, Floats, Floats
-]  # normals, log-weights that are -inf outside the event, values
+Draws = tuple[Floats, Floats, Floats]  # normals, log-weights (-inf outside the event), values
 
 
 def surveyed(count: int, averaged: Averaged, context: Context) -> tuple[Floats, Floats]:
@@ -29,8 +31,9 @@ def surveyed(count: int, averaged: Averaged, context: Context) -> tuple[Floats, 
     return z, log_sizes(averaged.at(z, context, trusted=False)[1])
 
 
-def is_endless(largest: Floats, axes: bool, averaged: Averaged, context: Context) -> bool:
-    """Whether the size outgrows the tail's fall, along a ray through these points or an axis."""
+def is_endless(z: Floats, logs: Floats, axes: bool, averaged: Averaged, context: Context) -> bool:
+    """Whether the size outgrows the tail's fall, along a ray through its largest or an axis."""
+    largest = z[np.argsort(-logs, kind="stable")[:4]]
     along = np.eye(largest.shape[1] * axes, largest.shape[1])
     rays = np.vstack([causes(largest), along, -along])
     z = (_RADII[:, None, None] * rays).reshape(-1, rays.shape[1])
@@ -48,12 +51,26 @@ def drawn(proposal: Mixture, count: int, averaged: Averaged, context: Context) -
     return z, logs, np.where(counted[:, None], values, 0.0)
 
 
-def summed(
-    proposal: Mixture, shift: float, like: Ratios, count: int, averaged: Averaged, context: Context
-) -> Ratios:
-    """With weights in units of ``exp(shift)``."""
-    _, logs, values = drawn(proposal, count, averaged, context)
-    return Ratios.of(like.centre, like.units, np.exp(logs - shift), values)
+def typical(x: Array | int, averaged: Averaged, context: Context) -> Draws:
+    """Of equally likely inputs, or of so many plain draws."""
+    x = averaged.draw(x, context) if isinstance(x, int) else x
+    scores, values = averaged.measured(x, np.ones(len(x), bool), context)
+    inside = scores >= averaged.floor
+    return x, np.where(inside, 0.0, -np.inf), np.where(inside[:, None], values[:, 1:], 0.0)
+
+
+def summed(like: Ratios, shift: float, whole: bool, sample: Weighted) -> Ratios:
+    """With weights in units of ``exp(shift)``. If the mean is over the `whole` law, each is 1."""
+    terms = np.exp(sample.log_weights - shift)[:, None] * sample.values
+    rows = np.array([np.bincount(sample.unit, column, sample.count) for column in terms.T], float).T
+    w = np.ones(sample.count) if whole else rows[:, 0]
+    centred = (rows[:, 1:] - w[:, None] * like.centre) / like.units
+    return like.of_terms(w, centred, np.abs(terms[:, 1:]).sum(axis=0))
+
+
+def joined(parts: Iterable[Draws]) -> Draws:
+    z, logs, values = zip(*parts, strict=True)
+    return np.concatenate(z), np.concatenate(logs), stacked(values)
 
 
 def first_sums(draws: Draws) -> tuple[float, Ratios]:
@@ -62,7 +79,7 @@ def first_sums(draws: Draws) -> tuple[float, Ratios]:
     shift = float(logs.max())
     w = np.exp(logs - shift)
     sizes, centre = w @ np.abs(values) / w.sum(), w @ values / w.sum()
-    return shift, Ratios.of(centre, np.where(sizes > 0, sizes, 1.0), w[:0], values[:0])
+    return shift, Ratios.about(centre, sizes)
 
 
 def sized_points(draws: Draws) -> Points:

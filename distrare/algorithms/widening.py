@@ -10,13 +10,13 @@ is that their numbers do not say how likely each part is, which importance sampl
 
 import functools
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from distrare import tuning
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import Array, Floats, Integers, Rows
 from distrare.compiled import kernel, normal, normals, seed_from, uniform
 from distrare.families.points import Points
 from distrare.model.context import Context
@@ -58,7 +58,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Chains:
+class Chains(Rows):
     """Points of the event. `width` is what is left of their scale, and `steps` has their sizes."""
 
     z: Floats
@@ -69,16 +69,6 @@ class Chains:
     @classmethod
     def at(cls, z: Floats, scores: Floats, width: Floats) -> "Chains":
         return cls(z, scores, width, np.full((len(z), 2), 0.3))
-
-    @classmethod
-    def joined(cls, parts: list["Chains"]) -> "Chains":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-
-    def __len__(self) -> int:
-        return len(self.z)
-
-    def __getitem__(self, index: Array | slice) -> "Chains":
-        return Chains(*(values[index].copy() for values in vars(self).values()))
 
 
 def reach(log_probability: float) -> float:

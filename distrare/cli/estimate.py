@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import distrare
-from distrare.cli.common import level_options, run_options, run_verb
+from distrare.cli.common import F, run_options, run_verb
 
 _kind_option = click.option(
     "--kind", type=click.Choice(["steady-state", "overflow"]), help="For a process."
@@ -14,6 +14,7 @@ _within_option = click.option(
     "--within", type=float, metavar="TIME", help="A horizon, for a process or a simulator."
 )
 _reuse_option = click.option("--reuse", metavar="FOLDER", help="Learn from an earlier run's calls.")
+_output_option = click.option("--output", metavar="NAME", help="Which of the score's outputs.")
 _LEVEL: dict[str, Any] = {"multiple": True, "metavar": "[OUTPUT=]LEVEL"}
 
 
@@ -29,10 +30,19 @@ def _levels(flag: str, given: tuple[str, ...]) -> float | dict[str, float] | Non
     return levels.get("", levels or None)
 
 
+def _event_options(command: F) -> F:
+    when = click.option(
+        "--when", type=click.Choice(["any", "all"]), default="any", help="Of the outputs."
+    )
+    command = when(command)
+    for flag, sign in (("--below", "<="), ("--above", ">=")):
+        text = f"The event is score {sign} LEVEL. Repeat for named outputs."
+        command = click.option(flag, **_LEVEL, help=text)(command)
+    return command
+
+
 @click.command()
-@click.option("--above", **_LEVEL, help="The event is score >= LEVEL. Repeat for named outputs.")
-@click.option("--below", **_LEVEL, help="The event is score <= LEVEL. Repeat for named outputs.")
-@click.option("--when", type=click.Choice(["any", "all"]), default="any", help="Of the outputs.")
+@_event_options
 @_kind_option
 @_within_option
 @_reuse_option
@@ -51,19 +61,21 @@ def estimate(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> 
 @click.option(
     "--of", metavar="NAME", help="A function to average: in MODEL's file, or file.py:name."
 )
-@level_options
+@_output_option
+@_event_options
 @_within_option
+@_reuse_option
 @run_options
-def expect(method: str, **options: Any) -> None:
+def expect(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> None:
     """The mean of MODEL's score or of a function, given any event."""
-    if method != "auto":
-        raise click.BadParameter("a mean has only the method auto.", param_hint="--method")
-    run_verb(distrare.expect, **options)
+    event = {"above": _levels("--above", above), "below": _levels("--below", below)}
+    run_verb(distrare.expect, **event | options)
 
 
 @click.command()
 @click.option("--probability", type=float, required=True, help="The probability of the tail.")
 @click.option("--tail", type=click.Choice(["upper", "lower"]), default="upper", show_default=True)
+@_output_option
 @_kind_option
 @_within_option
 @_reuse_option

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from distrare.results.base import Status
 
@@ -10,6 +10,11 @@ CAUTION = ""  # a warning that leaves the status alone
 
 _MORE = "Allow more evaluations or time."
 _OTHER_METHOD = "Use method='auto' or 'splitting', or allow more evaluations."
+_NO_MORE = (
+    "More evaluations would not mend that. Use a score that measures how near a sample is to the "
+    "event, or take each way to fail by itself."
+)
+_ALLOW_MORE = re.compile(r"([Aa])llow more evaluations( or time)?")
 _OR_AUTO = ", or start again with method='auto'."
 _LARGER = "Use larger ones, with Splitting(population=...), or more moves."
 _ONE_SCALE = "Give each way to fail a comparable margin, or estimate them one by one."
@@ -201,6 +206,7 @@ CODES = {
     }.items()
     for code, message in messages.items()
 }
+_OF_THE_SAMPLE = {code for code, (_, message) in CODES.items() if _OTHER_METHOD in message}
 
 
 @dataclass(frozen=True)
@@ -213,6 +219,9 @@ class Diagnostic:
 
     def giving(self, status: str) -> "Diagnostic":
         return replace(self, status=str(status))
+
+    def beyond_help(self) -> "Diagnostic":
+        return replace(self, text=self.text.replace(_OTHER_METHOD, _NO_MORE))
 
     def worded(self, before: str = "", after: str = "") -> "Diagnostic":
         return replace(self, text=before + self.text + after)
@@ -228,16 +237,38 @@ def doubts(found: list[Diagnostic]) -> list[Diagnostic]:
     return [each for each in found if each.status == Status.UNRELIABLE]
 
 
-def applicable(text: str, limited: bool, forced: bool) -> str:
-    """A warning whose remedy suits a call with or without a budget, and a method of its own."""
-    if not forced:
-        text = text.replace(_OTHER_METHOD, "Allow more evaluations, and compare seeds.")
-        text = text.replace(_OR_AUTO, ".")
-    if limited:
-        return text
-    remedy = "et max_evaluations above this run's count, as the only stopping rule"
-    return re.sub(
-        r"([Aa])llow more evaluations( or time)?", lambda m: "sS"[m[1] == "A"] + remedy, text
+class Ending(NamedTuple):
+    """Whether a call had a budget, was `cut_short` by it, and had a method of its own."""
+
+    limited: bool
+    cut_short: bool
+    forced: bool
+
+
+def applicable(texts: list[str], codes: list[str], ending: Ending) -> list[str]:
+    """Warnings that offer only the remedies which would help this call.
+
+    A run that gave up on its own weights, with budget left or after long patience, needs no more.
+    """
+    hopeless = any(_NO_MORE in text for text in texts)
+    hopeless |= not ending.cut_short and bool(_OF_THE_SAMPLE.intersection(codes))
+    found = []
+    for text, code in zip(texts, codes, strict=True):
+        if hopeless and code in _OF_THE_SAMPLE | {"rough-error", "outside-levels"}:
+            text = text.replace(_OTHER_METHOD, _NO_MORE).replace(f" {_MORE}", "")
+        if ending.forced:
+            text = text.replace(_NO_MORE, "Use method='auto'.")
+        else:
+            text = text.replace(_OTHER_METHOD, "Allow more evaluations, and compare seeds.")
+            text = text.replace(_OR_AUTO, ".")
+        found.append(text if ending.limited else _ALLOW_MORE.sub(_set_a_budget, text))
+    return found
+
+
+def _set_a_budget(match: re.Match[str]) -> str:
+    return (
+        "sS"[match[1] == "A"]
+        + "et max_evaluations above this run's count, as the only stopping rule"
     )
 
 

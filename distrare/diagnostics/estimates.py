@@ -6,13 +6,12 @@ import numpy as np
 from scipy import special
 
 from distrare import tuning
-from distrare.algorithms.importance import Importance
+from distrare.algorithms.importance import Importance, Validation
 from distrare.algorithms.modes import Mode
 from distrare.algorithms.splitting import Level, Step
 from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic
 from distrare.inputs.columns import Inputs
-from distrare.model.model import Model
 from distrare.model.outputs import Limit
 from distrare.model.scoring import shown
 from distrare.model.target import Target
@@ -140,32 +139,41 @@ def failing_score(target: Target, z: Floats | None, own: tuple[float, float]) ->
 
 
 def smaller_than_part(
-    limits: tuple[Limit, ...], own: tuple[float, float], parts: list[tuple[float, float]]
+    limit: Limit, own: tuple[float, float], part: tuple[float, float]
 ) -> list[Diagnostic]:
     """Whether one of the ways to fail is clearly likelier than any of them was found to be."""
-    return [
-        diagnostic("below-part", limit=limit, probability=from_log(size, 2))
-        for limit, (size, error) in zip(limits, parts, strict=True)
-        if size - own[0] > tuning.REFUTED * math.hypot(error, own[1])
-    ]
+    if part[0] - own[0] > tuning.REFUTED * math.hypot(part[1], own[1]):
+        return [diagnostic("below-part", limit=limit, probability=from_log(part[0], 2))]
+    return []
 
 
 def unsound_weights(state: Importance, least: tuple[float, float]) -> list[Diagnostic]:
     """`least` has the fewest effective draws and degrees of freedom that will do."""
-    phase = state.phases[-1]
-    size, (log_probability, error, freedom) = phase.tally.count, state.curve().rows[0, 1:]
+    size, (log_probability, error, freedom) = (
+        state.phases[-1].tally.count,
+        state.curve().rows[0, 1:],
+    )
     if state.effective < least[0]:
         return [diagnostic("degenerate-weights", size=size, effective=state.effective)]
-    if (unseen := phase.unseen(log_probability, size)) > error / 2:
+    heavy = [diagnostic("heavy-tailed-weights")] if freedom < least[1] else []
+    return invalidated(state.validation, size, log_probability, error) or heavy
+
+
+def invalidated(
+    validation: Validation, size: int, log_probability: float, error: float
+) -> list[Diagnostic]:
+    """Whether so many draws, with this estimate, have missed what splitting met."""
+    if (unseen := validation.unseen(log_probability, size)) > error / 2:
         return [diagnostic("uncovered-part", share=percent(unseen))]
-    if state.rough - log_probability > 5 * math.hypot(state.error, error) + 0.1:
-        return [diagnostic("below-splitting")]
-    return [diagnostic("heavy-tailed-weights")] if freedom < least[1] else []
+    low = validation.rough - log_probability > 5 * math.hypot(validation.error, error) + 0.1
+    return [diagnostic("below-splitting")] * bool(low)
 
 
-def sampling_checks(state: Importance, model: Model) -> list[Diagnostic]:
-    found = unsound_weights(state, tuning.TRUSTED_WEIGHTS)
-    if model.noisy and state.phases[-1].tally.relative_variance[0] > tuning.LUCKY_VARIANCE:
+def sampling_checks(state: Importance, target: Target) -> list[Diagnostic]:
+    found, tally = unsound_weights(state, tuning.TRUSTED_WEIGHTS), state.phases[-1].tally
+    if tally.count >= tuning.DRAW_PATIENCE * tuning.FIRST_DRAWS.usual(target.cheap):
+        found = [each.beyond_help() for each in found]
+    if target.model.noisy and tally.relative_variance[0] > tuning.LUCKY_VARIANCE:
         found.append(diagnostic("noisy-event"))
     return found
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from distrare import tuning
-from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic, recognised
+from distrare.diagnostics.codes import CAUTION, CODES, Diagnostic, diagnostic, recognised
 from distrare.model.context import Usage
 from distrare.results.base import Result, Status
 from distrare.results.text import percent
@@ -40,6 +40,10 @@ def codes_of(result: Result) -> list[str]:
     return result._codes or [recognised(text).code for text in result.warnings]
 
 
+def has_answer(result: Result) -> bool:
+    return not any(CODES[code][0] in _GRAVEST_FIRST[:3] for code in codes_of(result))
+
+
 def warned(result: R, more: Diagnostic) -> R:
     """The result with one more warning."""
     codes = [*codes_of(result), more.code]
@@ -47,9 +51,9 @@ def warned(result: R, more: Diagnostic) -> R:
 
 
 def amended(result: R, doubts: list[Diagnostic]) -> R:
-    """The result with more doubts, which make it unreliable if it has an answer."""
+    """The result with more warnings, each of which gives it its status, if it has one."""
     for doubt in doubts:
-        result = replace(warned(result, doubt), status=Status(doubt.status))
+        result = replace(warned(result, doubt), status=Status(doubt.status or result.status))
     return result
 
 

@@ -1,9 +1,8 @@
-"""The one planner: what a stage may spend, how large the next round is, and when to stop."""
+"""The one planner: what a stage may spend, and when to stop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 from distrare import tuning
 
@@ -50,15 +49,6 @@ class Goal:
         return replace(self, max_evaluations=limit and int(limit * share))
 
 
-class Planned(Protocol):
-    """`count` independent units have been drawn, of those `planned` up to the end of a round."""
-
-    planned: int
-
-    @property
-    def count(self) -> int: ...
-
-
 @dataclass(frozen=True)
 class Budget:
     """What is left of a goal's evaluations. Shares are of what is left when they are asked for."""
@@ -93,32 +83,6 @@ class Budget:
         """Below 1 where a slow score is asked for less than the usual precision."""
         ratio = tuning.MEASURE_ERROR / self.goal.wanted
         return 1.0 if cheap else min(max(ratio, tuning.LEAST_ELASTIC), 1.0)
-
-    def rounds(self, state: Planned, more: Callable[[], int], cost: float = 1) -> Iterator[int]:
-        """The units to draw next, until `more` asks for none or the budget is spent.
-
-        A round's size is fixed in the state before it starts, so a resumed run keeps its course.
-        """
-        while True:
-            if state.planned <= state.count:
-                added = more()  # it may discard the units so far
-                state.planned = state.count + added
-            if not (due := self.affordable(state.planned - state.count, cost)):
-                return
-            yield due
-
-    def next_round(
-        self, count: int, error: float, patience: float, settled: bool = True, trusted: bool = True
-    ) -> int:
-        """The units to add to `count` that have given this error.
-
-        Until they have `settled`, the error may be too small, so they at least double, up to the
-        `patience`. If they cannot be `trusted` by then, no goal for the error is worth pursuing.
-        """
-        more, known = shortfall(count, error, self.goal.rel_error), error < math.inf
-        if not (settled and known) and count < patience:
-            return min(max(more, count), tuning.BLIND_GROWTH * count)
-        return more if (trusted and known) or self.goal.rel_error is None else 0
 
 
 def shortfall(count: int, error: float, wanted: float | None) -> int:

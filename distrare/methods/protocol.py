@@ -86,10 +86,10 @@ def spread(task: Callable[..., Any], count: int, size: int, *key: int, first: in
     return (Block((*key, i), partial(task, n)) for i, n in enumerate(pieces(count, size), first))
 
 
-def spans(task: Callable[..., Any], every: range, size: int, *key: int) -> Blocks:
-    """Blocks of ``task(part, problem, context)`` for a range's parts, named by their starts."""
-    parts = (every[start : start + size] for start in range(0, len(every), size))
-    return (Block((*key, part.start), partial(task, part)) for part in parts)
+def slices(task: Callable[..., Any], items: Any, size: int, *key: int) -> Blocks:
+    """Blocks of ``task(part, problem, context)`` for parts of the items, named by their starts."""
+    starts = range(0, len(items), size)
+    return (Block((*key, i), partial(task, items[i : i + size])) for i in starts)
 
 
 def lengthening(total: int, size: int, first: int, cheap: bool) -> Iterator[tuple[int, int]]:
@@ -149,6 +149,11 @@ class Engine:
         """Run blocks, reading them lazily, and give their summaries in the blocks' order."""
         return self.runner.map(self._placed(block) for block in blocks)
 
+    def one(self, task: Task, *key: int) -> Any:
+        """Run a single block, and give its summary."""
+        [summary] = self.map([Block(key, task)])
+        return summary
+
     def release(self) -> None:
         """Let the workers forget the values that they have kept."""
         self.runner.release()
@@ -198,10 +203,12 @@ class Method(Protocol[State]):
     """An algorithm with its question and settings.
 
     `version` rises when an older state could still be read but must not be used. Such a run starts
-    again, as one does whose state has classes or fields that no longer exist.
+    again, as one does whose state has classes or fields that no longer exist. A method that wraps
+    another also has ``adopt(state)``, which takes in a stored state of that other one.
     """
 
-    version: int
+    @property
+    def version(self) -> int: ...
 
     def identity(self) -> dict[str, Any]:
         """The question and settings, as JSON values. Stopping rules are no part of it."""
@@ -215,3 +222,7 @@ class Method(Protocol[State]):
 
     def result(self, state: State, goal: Goal, usage: Usage) -> Result:
         """The answer so far, from any state that `start` or a yield has left."""
+
+
+def adopted(method: Method[Any], state: Any) -> Any:
+    return method.adopt(state) if hasattr(method, "adopt") else state

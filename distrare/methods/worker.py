@@ -64,15 +64,12 @@ class Worker:
         self.kept.clear()
 
 
-class Rehearsal:
+class NestedRun:
     """A `Runner` for a whole method inside one block, on a stand-in whose calls cost nothing."""
 
     def __init__(self, problem: Any, context: Context) -> None:
         self.entropy, self.usage = context.seed(), Usage()
         self._worker, self._poll = Worker(problem, self.entropy), context.poll
-
-    def engine(self, goal: Goal) -> Engine:
-        return Engine(self, goal)
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
         for summary, usage in self._worker.map(blocks, self._poll):
@@ -84,3 +81,7 @@ class Rehearsal:
 
     def calls(self) -> pa.Table | None:
         return None
+
+
+def nested(problem: Any, context: Context, goal: Goal) -> Engine:
+    return Engine(NestedRun(problem, context), goal)

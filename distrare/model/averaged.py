@@ -1,159 +1,144 @@
 """What `expect` averages, and the event whose samples show where its mean comes from."""
 
-import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
-import scipy
 from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import pinned_normals
-from distrare.errors import InputError, ScoreError
-from distrare.model.calling import Failed, call
-from distrare.model.context import Context, Witness
-from distrare.model.model import Model
-from distrare.model.scoring import arguments, shown
+from distrare.errors import ScoreError
+from distrare.model.context import Context
+from distrare.model.function import Function
+from distrare.model.outputs import Limit
+from distrare.model.scoring import shown
+from distrare.model.spread import one_more_normal
 from distrare.model.target import PROBE_CALLS, Target
-from distrare.model.time_limit import limited_call
-from distrare.model.values import Values, values_of
 
 _WIDE_PROBES = (4, 64)  # for a slow score and a cheap one
+_LARGEST_EXCESS = 1e100  # in the place of an infinite score
 NOTHING = -800.0  # the logarithm that stands for a size of 0
 
 
-@dataclass(frozen=True)
-class Averaged:
-    """The function `of`, or else the score; within the target's event, if there is a `level`."""
+@dataclass(frozen=True, kw_only=True)
+class Averaged(Target):
+    """The function `of`, another `output`, or the score; within the event, if there is a level."""
 
-    target: Target
-    of: Callable[..., Any] | None
-    level: float | None
+    of: Callable[..., Any] | None = None
+    output: str | None = None
+    level: float | None = None
+
+    @classmethod
+    def over(cls, target: Target, **own: Any) -> Self:
+        return cls(**_as_target(target), **own)
 
     @property
-    def model(self) -> Model:
-        return self.target.model
+    def target(self) -> Target:
+        return Target(**_as_target(self))
+
+    @property
+    def with_output(self) -> Target:
+        """The last of its margins is what is averaged, times the sign; unless that is `of`."""
+        more = (Limit(self.output, 1.0, 0.0),) if self.output else ()
+        return replace(self.target, limits=self.limits + more)
 
     @property
     def floor(self) -> float:
         return -math.inf if self.level is None else self.level
 
     def identity(self) -> dict[str, Any]:
-        return self.target.identity() | {"of": self.of is not None}
+        return self.with_output.identity() | {"of": self.of is not None}
 
     def probe(self, context: Context) -> Floats:
-        own = self.target.probe(context)
+        if self.output:  # it may be NaN outside the event, so it only has to be there
+            x = self.inputs.pinned(1, np.random.default_rng(0))
+            output = self.with_output.margins(x, context, strict=False)[:, -1]
+            return np.concatenate([super().probe(context), output])
+        own = super().probe(context)
         if not self.of:
             return own
-        x = self.target.inputs.pinned(PROBE_CALLS, context.rng)
-        usual = self._values(x, context, strict=self.level is None)[0]
+        function = Function(self.of, self.model, context)
+        usual = function(self.inputs.pinned(PROBE_CALLS, context.rng), self.level is None)[0]
         # A function that is 0 at every usual sample is known by wide ones.
-        z = pinned_normals(context.rng, _WIDE_PROBES[self.target.cheap], self.model.dimension)
-        wide = self.target.inputs.from_normal(np.clip(6 * z, -9, 9))
-        return np.concatenate(
-            [own, usual.ravel(), self._values(wide, context, False)[0].sum(axis=1)]
-        )
-
-    def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
-        return self.target.rescore(name, witness, context)
+        z = pinned_normals(context.rng, _WIDE_PROBES[self.cheap], self.model.dimension)
+        wide = function(self.inputs.from_normal(np.clip(6 * z, -9, 9)))[0]
+        return np.concatenate([own, usual.ravel(), wide.sum(axis=1)])
 
     def names(self, context: Context) -> list[str] | None:
         """Of the columns; None if there is a single number for each sample."""
-        x = self.target.draw(1, context)
-        return self._values(x, context, strict=False)[1] if self.of else None
+        return Function(self.of, self.model, context)(self.draw(1, context))[1] if self.of else None
 
     def at(self, z: Floats, context: Context, trusted: Array | bool) -> tuple[Floats, Floats]:
         """The oriented scores, and a row of values for each sample: 0 outside the event.
 
         A failure is an error where the sample is `trusted`, and otherwise gives NaN.
         """
-        x, target = self.target.inputs.from_normal(z), self.target
-        scores, trusted = np.zeros(len(z)), np.broadcast_to(trusted, len(z))
-        if self.of and self.level is None:
-            context.usage.evaluations += len(z)
+        wide = ~np.broadcast_to(trusted, len(z))
+        return self._values(self.inputs.from_normal(z), wide, context)
+
+    def measured(
+        self, x: Array, wide: Array, context: Context, scores: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        scores, values = self._values(x, wide, context, scores)
+        finite = np.isfinite(values).all(axis=1)
+        return np.where(finite, scores, np.nan), np.column_stack([np.ones(len(x)), values])
+
+    def _values(
+        self, x: Array, wide: Array, context: Context, scores: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        if self.output:
+            with np.errstate(all="ignore"):
+                margins = self.with_output.margins(x, context, strict=False)
+            scores, own = self.combined(margins[:, :-1]), margins[:, -1]
+        elif self.of and self.level is None:
+            context.usage.evaluations += len(x)
+            scores = own = np.zeros(len(x))
         else:
-            scores = target.mixed_score(x, ~trusted, context)
+            scores = own = self.mixed_score(x, wide, context) if scores is None else scores
         inside = scores >= self.floor
-        values = target.sign * scores[inside, None]
-        if self.of:  # one sample at least, which tells how many columns there are
-            values = self._values(x[inside] if inside.any() else x[:1], context, False)[0]
-        context.usage.faults += int(np.isnan(values[: inside.sum()]).any(axis=1).sum())
+        values = self.sign * own[inside, None]
+        if self.of and inside.any():
+            values = Function(self.of, self.model, context)(x[inside])[0]
+            context.usage.faults += int(np.isnan(values).any(axis=1).sum())
         whole = np.where(np.isnan(scores)[:, None], np.nan, np.zeros(values.shape[1]))
-        whole[inside] = values[: inside.sum()]
-        if (bad := trusted & ~np.isfinite(whole).all(axis=1)).any():
-            if self.of:
-                self._values(x[bad][:1], context, strict=True)
-            raise ScoreError(
-                f"{'of' if self.of else 'The score'} gave no finite number for the sample "
-                f"{shown(self.model, x[bad][0])}, so there is no mean."
-            )
+        whole[inside] = values
+        if (bad := ~wide & ~np.isfinite(whole).all(axis=1)).any():
+            self._refuse(x[bad][:1], context)
         return scores, whole
 
-    def _values(self, x: Array, context: Context, strict: bool) -> Values:
-        model = self.model
-        size = model.block_size if model.vectorized else 1
-        parts = [self._tried(x[i : i + size], context, strict) for i in range(0, len(x), size)]
-        width = max(values.shape[1] for values, _ in parts)
-        for i, (values, _) in enumerate(parts):
-            if values.shape[1] != width and not np.isnan(values).all():
-                raise InputError(
-                    f"of gave {values.shape[1]} columns for the sample "
-                    f"{shown(model, x[i * size])}, and {width} for others."
-                )
-        values = np.vstack(
-            [
-                np.broadcast_to(own, (len(own), width))
-                if own.shape[1] in (1, width)
-                else np.full((len(own), width), np.nan)
-                for own, _ in parts
-            ]
+    def _refuse(self, x: Array, context: Context) -> None:
+        """A second call shows a failure's traceback."""
+        if self.of:
+            Function(self.of, self.model, context)(x, strict=True)
+        elif self.output:
+            self.with_output.margins(x, context, strict=True)
+        raise ScoreError(
+            f"{'of' if self.of else 'The score'} gave no finite number for the sample "
+            f"{shown(self.model, x[0])}, so there is no mean."
         )
-        if strict and (bad := np.isnan(values).any(axis=1)).any():
-            raise ScoreError(f"of gave NaN for the sample {shown(model, x[bad][0])}.")
-        return values, parts[0][1]
-
-    def _tried(self, x: Array, context: Context, strict: bool) -> Values:
-        model = self.model
-        try:
-            return self._called(x, context, model.retries * (len(x) == 1))
-        except Failed as failed:
-            if len(x) > 1:  # halving finds the samples at fault
-                halves = [self._tried(half, context, strict) for half in np.array_split(x, 2)]
-                width = max(values.shape[1] for values, _ in halves)
-                return np.vstack([own + np.zeros(width) for own, _ in halves]), halves[0][1]
-            if strict:
-                where = shown(model, x[0])
-                raise ScoreError(
-                    f"of {failed.what} for the sample {where}:\n{failed.trace}"
-                ) from None
-            return np.full((1, 1), np.nan), None
-
-    def _called(self, x: Array, context: Context, retries: int) -> Values:
-        """Under the model's own time limit and retries."""
-        model = self.model
-        assert self.of is not None
-        context.poll()
-        own = self.of, *arguments(model, x, model.vectorized, context)
-        try:
-            with np.errstate(all="ignore"):
-                limit = model.time_limit
-                given = call(*own, "of") if limit is None else limited_call(*own, limit)
-        except Failed:
-            if not retries:
-                raise
-        else:
-            found = values_of(
-                given, len(x) if model.vectorized else None, lambda: shown(model, x[0])
-            )
-            if not (retries and np.isnan(found[0]).any()):
-                return found
-        return self._called(x, context, retries - 1)
 
 
-@dataclass(frozen=True)
+def _as_target(target: Target) -> dict[str, Any]:
+    return {field.name: getattr(target, field.name) for field in fields(Target)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Excess(Averaged):
+    """How far the oriented score is beyond an `edge`. No failure ends a run."""
+
+    edge: float
+
+    def _values(
+        self, x: Array, wide: Array, context: Context, scores: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        excess = self.lenient_score(x, context) - self.edge
+        return np.zeros(len(x)), excess.clip(0, _LARGEST_EXCESS)[:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Varied(Averaged):
     """The score; and its change on the way to a system `beside` it, times a `gain`.
 
@@ -166,49 +151,52 @@ class Varied(Averaged):
     def at(self, z: Floats, context: Context, trusted: Array | bool) -> tuple[Floats, Floats]:
         seed, sides = context.seed(), (self.target, self.beside)
         (scores, own), (_, other) = (
-            Averaged(side, None, None).at(
-                z, replace(context, rng=np.random.default_rng(seed)), False
-            )
+            Averaged.over(side).at(z, replace(context, rng=np.random.default_rng(seed)), False)
             for side in sides
         )
         with np.errstate(all="ignore"):
             return scores, np.hstack([own, self.gain * (other - own)])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sizes(Target):
     """Over one more normal than the model has, which gives a uniform U.
 
-    Its score is ``log(size / U)``. Where that passes a level above all sizes, the inputs follow
-    their law weighted by the size, which is the best proposal for the mean.
+    Its score is ``log(size / U)``, where within any event the size is at least `least`. A sample
+    passes the level `height` with the chance ``min(size / exp(height), 1)``. So above all sizes the
+    inputs follow their law weighted by the size, which is the best proposal for the mean.
     """
 
-    averaged: Averaged | None = None
+    averaged: Averaged
+    least: float = 0.0
+    height: float = 0.0
+    witnessed: bool = False
 
     @classmethod
-    def of(cls, averaged: Averaged) -> "Sizes":
-        own = averaged.model
-        shape = (own.dimension + 1, own.vectorized, own.block_size, own.noisy)
-        return cls(_normals(*shape), witnessed=False, averaged=averaged)
+    def of(cls, averaged: Averaged, least: float = 0.0, height: float = 0.0) -> "Sizes":
+        return cls(one_more_normal(averaged.model), averaged=averaged, least=least, height=height)
 
     def margins(self, x: Array, context: Context, strict: bool) -> Floats:
         """The search goes far beyond where a mean lies, so no failure here ends a run."""
-        assert self.averaged is not None
-        scores, values = self.averaged.at(x[:, :-1], context, trusted=False)
-        logs, level = log_sizes(values), self.averaged.level
+        return self._scored(x, np.ones(len(x), bool), context)[0][:, None]
+
+    def measured(
+        self, x: Array, wide: Array, context: Context, scores: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Each value over its chance of passing, so that the integrals are over all inputs."""
+        scores, logs, values = self._scored(x, wide, context)
+        odds = np.exp(np.clip(self.height - logs, 0, 700))[:, None]
+        return scores, odds * np.column_stack([np.ones(len(x)), values])
+
+    def _scored(self, x: Array, wide: Array, context: Context) -> tuple[Floats, Floats, Floats]:
+        scores, values = self.averaged.at(x[:, :-1], context, ~wide)
+        logs, level = log_sizes(values, self.least), self.averaged.level
         margins = np.where(logs > NOTHING, logs - special.log_ndtr(-x[:, -1]), NOTHING)
         if level is not None:  # outside the event, its own score shows the way
-            short = NOTHING - 1 - np.arcsinh(level - scores)
-            margins = np.where(scores < level, short, margins)
-        return margins[:, None]
+            margins = np.where(scores < level, NOTHING - 1 - np.arcsinh(level - scores), margins)
+        return margins, logs, values
 
 
-def log_sizes(values: Floats) -> Floats:
+def log_sizes(values: Floats, least: float = 0.0) -> Floats:
     with np.errstate(all="ignore"):
-        return np.asarray(np.fmax(np.log(np.abs(values).sum(axis=1)), NOTHING))
-
-
-@functools.lru_cache(maxsize=8)
-def _normals(dimension: int, vectorized: bool, block_size: int, noisy: bool) -> Model:
-    inputs = [scipy.stats.norm()] * dimension
-    return Model(inputs, dict, vectorized=vectorized, block_size=block_size, noisy=noisy)
+        return np.asarray(np.fmax(np.log(np.abs(values).sum(axis=1) + least), NOTHING))

@@ -1,12 +1,14 @@
 """Measures: functions of a system's parameters that only simulation can evaluate."""
 
 import inspect
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal
 
-from distrare.checks import number
+from distrare.checks import between, number
 from distrare.errors import InputError
 from distrare.model.model import Model
+from distrare.model.outputs import Limit, every_one, named_levels, one_output
 from distrare.model.process import Process
 
 Kind = Literal["steady-state", "overflow"]
@@ -53,6 +55,11 @@ class Measure:
     def __init__(self, system: Callable[..., Model | Process]) -> None:
         self.system = system
         self._functions = [ByName("The system", system)]
+        self._sign, self._every = 1.0, False
+
+    def _limits(self, parameters: Mapping[str, float]) -> tuple[Limit, ...]:
+        """Those of the outputs that it names."""
+        return ()
 
     def _takes(self, name: str) -> bool:
         return any(function.takes(name) for function in self._functions)
@@ -61,6 +68,8 @@ class Measure:
         model = self._functions[0](parameters)
         if not isinstance(model, Model | Process):
             raise InputError(f"The system must return a Model or a Process, not {model!r:.80}.")
+        if isinstance(model, Process) and self._limits(parameters):
+            raise InputError("Named outputs are for a Model, but the system gave a Process.")
         return model
 
     def _identity(self) -> dict[str, Any]:
@@ -74,7 +83,18 @@ class Expectation(Measure):
     ----------
     system : callable
         Takes parameters by name and returns a `Model` or a `Process`.
+    output : str, optional
+        For a score that returns a dict: the output to average.
     """
+
+    def __init__(
+        self, system: Callable[..., Model | Process], *, output: str | None = None
+    ) -> None:
+        super().__init__(system)
+        self._output = one_output(output)
+
+    def _limits(self, parameters: Mapping[str, float]) -> tuple[Limit, ...]:
+        return self._output
 
     def _model(self, parameters: Mapping[str, float]) -> Model | Process:
         model = super()._model(parameters)
@@ -96,9 +116,12 @@ class Probability(Measure):
     ----------
     system : callable
         Takes parameters by name and returns a `Model` or a `Process`.
-    above, below : float or callable
+    above, below : float, callable or dict
         The event is ``score >= above`` or ``score <= below``. Give one of them, as a number or as
-        a function that takes parameters by name.
+        a function that takes parameters by name. For a score that returns a dict, give either or
+        both as a dict with such a level for each output that matters.
+    when : {"any", "all"}
+        Whether the event is that any of those outputs passes its level, or that all of them do.
     kind : {"steady-state", "overflow"}, optional
         For a process: the long-run share of the time in the event, which is the default, or the
         probability that a cycle reaches it.
@@ -108,24 +131,40 @@ class Probability(Measure):
         self,
         system: Callable[..., Model | Process],
         *,
-        above: Level | None = None,
-        below: Level | None = None,
+        above: Level | Mapping[str, Level] | None = None,
+        below: Level | Mapping[str, Level] | None = None,
+        when: Literal["any", "all"] = "any",
         kind: Kind | None = None,
     ) -> None:
         super().__init__(system)
-        if (above is None) == (below is None):
-            raise InputError(f"Give exactly one of above and below, not {above!r} and {below!r}.")
-        self._sign = 1.0 if below is None else -1.0
         self._kind, self._for_process = checked_kind(kind), kind is not None
-        level = above if below is None else below
-        self._fixed = None if callable(level) else number("The level", level)
-        if callable(level):
-            self._functions.append(ByName("The level", level))
+        named = named_levels(above, below)
+        if not named and (above is None) == (below is None):
+            raise InputError(f"Give exactly one of above and below, not {above!r} and {below!r}.")
+        self._every = every_one(when) and len(named) > 1
+        self._sign, level = (1.0, above) if below is None else (-1.0, below)
+        if len(named) == 1:  # one output keeps its own units
+            [(output, self._sign, level)] = named
+            named = [(output, 1.0, 0.0)]
+        elif named:
+            self._sign, level = 1.0, 0.0
+        self._named = [(name, sign, self._checked(own, name)) for name, sign, own in named]
+        self._own = self._checked(level)
+        self._fixed = None if callable(self._own) else self._own
+
+    def _checked(self, level: Any, output: str | None = None) -> float | ByName:
+        label = f"The level of {output!r}" if output else "The level"
+        if not callable(level):
+            return between(label, level, -math.inf, math.inf) if output else number(label, level)
+        self._functions.append(function := ByName(label, level))
+        return function
+
+    def _limits(self, parameters: Mapping[str, float]) -> tuple[Limit, ...]:
+        return tuple(Limit(name, sign, _at(own, parameters)) for name, sign, own in self._named)
 
     def _level(self, parameters: Mapping[str, float]) -> float:
         """The level that the oriented score must reach."""
-        level = self._functions[-1](parameters) if self._fixed is None else self._fixed
-        return self._sign * number("The level", level)
+        return self._sign * _at(self._own, parameters)
 
     def _model(self, parameters: Mapping[str, float]) -> Model | Process:
         model = super()._model(parameters)
@@ -134,8 +173,17 @@ class Probability(Measure):
         return model
 
     def _identity(self) -> dict[str, Any]:
-        return super()._identity() | {"sign": self._sign, "level": self._fixed, "kind": self._kind}
+        own = {"sign": self._sign, "level": self._fixed, "kind": self._kind}
+        levels = [[name, sign, None if callable(to) else to] for name, sign, to in self._named]
+        several = {"limits": levels, "every": self._every} if len(levels) > 1 else {}
+        return super()._identity() | own | several
 
     def __repr__(self) -> str:
+        if self._named:
+            return f"<Probability of an event in {', '.join(name for name, _, _ in self._named)}>"
         level = "its level" if self._fixed is None else f"{self._fixed:g}"
         return f"<Probability of a score {'>=' if self._sign > 0 else '<='} {level}>"
+
+
+def _at(level: float | ByName, parameters: Mapping[str, float]) -> float:
+    return number(level.label, level(parameters)) if callable(level) else level

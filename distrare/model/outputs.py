@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Floats
+from distrare.checks import by_name
 from distrare.errors import InputError
 from distrare.model.calls import SCORE
 
@@ -32,6 +33,33 @@ class Limit:
         return f"{self.output} {'>=' if self.sign > 0 else '<='} {self.level:.10g}"
 
 
+def one_output(output: object) -> tuple[Limit, ...]:
+    """The limits under which the score is just this output, if one is named."""
+    if not isinstance(output, str | None):
+        raise InputError(f"output must be the name of one output, not {output!r:.80}.")
+    return () if output is None else (Limit(output, 1.0, 0.0),)
+
+
+def named_levels(above: Any, below: Any) -> list[tuple[str, float, Any]]:
+    """Each output with its sign and its level, if the levels are given by name."""
+    if not any(isinstance(levels, Mapping) for levels in (above, below)):
+        return []
+    named = [
+        (output, sign, level)
+        for label, sign, levels in (("above", 1.0, above), ("below", -1.0, below))
+        for output, level in by_name(label, {} if levels is None else levels, 0).items()
+    ]
+    if not named:
+        raise InputError("above and below name no output. Give a level for at least one.")
+    return named
+
+
+def every_one(when: object) -> bool:
+    if when not in ("any", "all"):
+        raise InputError(f"when must be 'any' or 'all', not {when!r}.")
+    return when == "all"
+
+
 def checked(
     returned: Any, wanted: Sequence[str], count: int, vectorized: bool
 ) -> dict[str, Floats]:
@@ -39,14 +67,15 @@ def checked(
     if not isinstance(returned, Mapping):
         if wanted:
             raise InputError(
-                f"The event names the outputs {_listed(wanted)}, but the score returned "
-                f"{returned!r:.80}. Return a dict with those keys, or give the level as a number."
+                f"The call names the outputs {_listed(wanted)}, but the score returned "
+                f"{returned!r:.80}. Return a dict with those keys, or name no output."
             )
         return {SCORE: _numbers(returned, "The score", count, vectorized)}
     if not wanted:
         raise InputError(
-            f"The score returned the outputs {_listed([*returned])}. Give estimate a level for "
-            "each that matters, as in above={'name': 1.0}; other verbs need a score of one number."
+            f"The score returned the outputs {_listed([*returned])}. Give an event a level for "
+            "each that matters, as in above={'name': 1.0}, and name that of a quantile or a mean "
+            "with output='name'. Counting and optimising need a score of one number."
         )
     for name in (name for name in wanted if name not in returned):
         raise InputError(f"The score has no output {name!r}; it returned {_listed([*returned])}.")

@@ -20,11 +20,15 @@ _MOST_MODELS = 1024
 
 @dataclass
 class Measures:
-    """Measures by name. Every system can be built at `start`; `beside` is a point close to it."""
+    """Measures by name. Every system can be built at `start`; `beside` is a point close to it.
+
+    `scales` has the units of the margins, for each measure that names several outputs.
+    """
 
     measures: dict[str, Measure]
     start: Point
     beside: Point
+    scales: dict[str, list[float]] = field(default_factory=dict)
     _built: dict[Any, Model | Process] = field(default_factory=dict, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,20 +58,24 @@ class Measures:
 
     def view(self, name: str, at: Point, complement: bool = False) -> Any:
         """One measure's system at one point, as the estimators see it or its event's complement."""
-        model, event = self.model(name, at), self.event(name)
-        sign = (event._sign if event else 1.0) * (-1 if complement else 1)
+        model, measure = self.model(name, at), self.measures[name]
+        sign = measure._sign * (-1 if complement else 1)
         if isinstance(model, Process):
             return Cycles(model, sign)
         labels: Labels = (("", name), *at.items())
         labels = () if model._cheap else labels[len(self.measures) == 1 :]
-        return Target(
+        limits = measure._limits(at)
+        target = Target(
             model,
             sign > 0,
             reversed_event=complement,
             black_box=True,
             witnessed=False,
+            limits=limits,
+            every=len(limits) > 1 and measure._every != complement,
             labels=labels,
         )
+        return target.scaled(self.scales[name]) if name in self.scales else target
 
     def level(self, name: str, at: Point, complement: bool = False) -> float:
         """What the view's oriented score must reach. A tie is in the event, not its complement."""
@@ -100,7 +108,7 @@ class Measures:
         try:
             self.model(name, at)
             if event := self.event(name):
-                event._level(at)
+                event._level(at), event._limits(at)
         except Exception:  # the user's own; the derivatives will report it where it matters
             return False
         return True

@@ -34,7 +34,6 @@ class Target:
     reversed_event: bool = False  # the user's event is the other tail, and failures go by theirs
     black_box: bool = False  # ignore any move but the one in standard normal space
     witnessed: bool = True  # whether `score` reports its highest sample; a measure names its own
-    of_failures: bool = False  # the score is 1 where the model's fails, and 0 elsewhere
     limits: tuple[Limit, ...] = ()
     every: bool = False
     labels: Labels = ()  # what the record of a call says of its system
@@ -122,9 +121,6 @@ class Target:
             failed = np.isnan(scores)
             usage.failures = int(failed.sum())
             scores[failed] = -np.inf
-        if self.of_failures:
-            context.usage.add(usage)
-            return failed.astype(float)
         usage.see(self.witness(x, scores) if self.witnessed else None)
         if usage.failures and self.failures_count and not self.optimising:
             scores[failed] = np.inf
@@ -137,7 +133,7 @@ class Target:
         Under ``on_error="raise"`` such a failure gives NaN, which lies outside the event, as long
         as the score still works on a usual sample.
         """
-        scores = self._lenient(x, context)
+        scores = self.lenient_score(x, context)
         if np.isnan(scores[-1:]).any():  # or a later sample has shown that it works
             self.score(self.draw(1, context), context)
         return scores
@@ -148,15 +144,27 @@ class Target:
             return self.wide_score(x, context)
         scores = np.empty(len(x))
         if wide.any():
-            scores[wide] = self._lenient(x[wide], context)
+            scores[wide] = self.lenient_score(x[wide], context)
         scores[~wide] = self.score(x[~wide], context)
         return scores
 
-    def _lenient(self, x: Array, context: Context) -> Floats:
+    def lenient_score(self, x: Array, context: Context) -> Floats:
+        """Under ``on_error="raise"`` a failure gives NaN."""
         with np.errstate(all="ignore"):
             if self.model.on_error != "raise":
                 return self.score(x, context)
             return self.combined(self.margins(x, context, strict=False))
+
+    def measured(
+        self, x: Array, wide: Array, context: Context, scores: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The scores, unless they are known; and the values whose integrals a functional wants.
+
+        The first value is 1, whose integral is the event's probability.
+        """
+        return self.mixed_score(x, wide, context) if scores is None else scores, np.ones(
+            (len(x), 1)
+        )
 
     def witness(self, x: Array, scores: Floats) -> Witness | None:
         """The row with the highest score, if scoring it again should give the same."""
@@ -195,9 +203,21 @@ class Target:
         )
 
     def rescore(self, name: str | None, witness: Witness, context: Context) -> float:
-        scales = witness.scales or [*(witness.at or {}).values()]  # as format 2 kept them
-        scaled = self.scaled(scales) if scales and self.limits else self
+        scaled = self.scaled(witness.scales) if witness.scales else self
         return float(scaled.score(witness.x[None], context)[0])
+
+
+class Failures(Target):
+    """The score is 1 where the model's fails, and 0 elsewhere."""
+
+    @classmethod
+    def of(cls, target: Target) -> "Failures":
+        return cls(target.model, black_box=True, limits=target.limits, labels=target.labels)
+
+    def settled(self, x: Array, margins: Floats, context: Context) -> Floats:
+        failed = np.isnan(margins).any(axis=1)
+        context.usage.failures += int(failed.sum())
+        return failed.astype(float)
 
 
 def of_paths(above: bool) -> Target:

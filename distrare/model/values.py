@@ -1,6 +1,6 @@
 """What a function `of` returns, as rows of numbers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,13 @@ def values_of(given: Any, count: int | None, first: Callable[[], str]) -> Values
     if rows.ndim == 1:
         return rows[:, None], None
     return rows, names or [*map(str, range(rows.shape[1]))]
+
+
+def stacked(parts: Sequence[Floats]) -> Floats:
+    """One above the other. Where `of` failed or was not called, a part lacks columns."""
+    width = max((part.shape[1] for part in parts), default=2)
+    padded = (part[:, np.minimum(np.arange(width), part.shape[1] - 1)] for part in parts)
+    return parts[0] if len(parts) == 1 else np.vstack([np.empty((0, width)), *padded])
 
 
 def other_columns(one: list[str] | None, other: list[str] | None) -> InputError:

@@ -76,6 +76,11 @@ class Result:
 
         return draw(self, pyplot.figure())
 
+    @property
+    def _parameters(self) -> dict[str, float] | None:
+        """Those of a system, at which the answer holds."""
+        return None
+
     def _answer(self) -> list[tuple[str, str]]:
         """The labelled lines that come first when the result is shown."""
         return []

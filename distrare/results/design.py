@@ -63,6 +63,14 @@ class DesignResult(Result):
             return low, high
         return centre - reach, centre + reach
 
+    @property
+    def _parameters(self) -> dict[str, float]:
+        return self.x
+
+    def _tail(self, measure: str) -> tuple[float, float]:
+        value = self.measures[measure]
+        return math.log(value or 1e-300), self.errors[measure] / (value or 1)
+
     def _answer(self) -> list[tuple[str, str]]:
         def shown(value: float, error: float) -> str:
             return near_one(value, 5) + (f" ± {error:.2g}" if error > 0 else "")

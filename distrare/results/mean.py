@@ -37,6 +37,9 @@ class MeanResult(Result):
     level: float | None = None
     tail: str = "upper"
     _degrees_of_freedom: Any = math.inf
+    _one_sign: Any = 0.0  # 1 for a column whose values have all had the same sign
+    _limits: list[str] | None = None  # of named outputs, in words
+    _every: bool = False
 
     @property
     def relative_error(self) -> Any:
@@ -48,17 +51,26 @@ class MeanResult(Result):
         return self._shaped(np.where(np.isnan(ratios), math.inf, ratios))
 
     def interval(self, *, confidence: float = 0.95) -> tuple[Any, Any]:
-        """A confidence interval: its lower end and its upper, for each column."""
+        """A confidence interval: its lower end and its upper, for each column.
+
+        Where the values are all of one sign it is even in the logarithm, as a probability's is.
+        """
         reach = critical(confidence, self._degrees_of_freedom) * self.error
         value = np.nan_to_num(self.value)
-        return self._shaped(value - reach), self._shaped(value + reach)
+        with np.errstate(all="ignore"):
+            scaled = np.greater(self._one_sign, 0) & np.isfinite(ratio := reach / value)
+            ends = [np.where(scaled, value * np.exp(k * ratio), value + k * reach) for k in (-1, 1)]
+        return self._shaped(ends[0]), self._shaped(ends[1])
 
     def _shaped(self, numbers: Any) -> Any:
         return numbers if np.ndim(self.value) else float(numbers)
 
     def _answer(self) -> list[tuple[str, str]]:
         sign = ">=" if self.tail == "upper" else "<="
-        lines = [] if self.level is None else [("given", f"score {sign} {self.level:.10g}")]
+        lines = []
+        if self.level is not None:
+            limits = self._limits or [f"score {sign} {self.level:.10g}"]
+            lines = [("given", (" and " if self._every else " or ").join(limits))]
         numbers = np.column_stack([self.value, self.relative_error, *self.interval()])
         for name, (value, error, low, high) in zip(
             self.columns or [""], numbers[:_SHOWN], strict=False

@@ -25,7 +25,8 @@ class ProbabilityResult(Result):
     Attributes
     ----------
     log_probability : float
-        The natural logarithm of the estimate. NaN where the level was not reached.
+        The natural logarithm of the estimate. NaN where the level was not reached, or the error is
+        over 200%.
     relative_error : float
         One standard error over the estimate.
     samples : ndarray, shape (n, d)
@@ -76,7 +77,7 @@ class ProbabilityResult(Result):
 
     @property
     def probability(self) -> float:
-        """The estimate. NaN where the level was not reached: `interval` then gives a bound."""
+        """The estimate. Where it is NaN, `interval` gives a bound."""
         return math.exp(self.log_probability)
 
     @property
@@ -93,9 +94,12 @@ class ProbabilityResult(Result):
         """The logarithms of `interval`, which do not underflow."""
         if self._binomial:
             return log_binomial(self._binomial[0], self._binomial[1], confidence)
-        if math.isnan(self.log_probability):
-            return -math.inf, Curve(*map(np.array, self.curve.columns)).log_bound(confidence)
         reach = float(critical(confidence, self._degrees_of_freedom)) * self.relative_error
+        if math.isnan(self.log_probability):
+            curve = Curve(*map(np.array, self.curve.columns))
+            rough = self.relative_error < math.inf
+            bound = curve.log_probability[-1] + reach if rough else curve.log_bound(confidence)
+            return -math.inf, min(float(bound), 0.0)
         return self.log_probability - reach, min(self.log_probability + reach, 0.0)
 
     def mean_time_interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
@@ -107,6 +111,10 @@ class ProbabilityResult(Result):
             )
         reach = float(critical(confidence, self._degrees_of_freedom)) * self._mean_time_error
         return self.mean_time * math.exp(-reach), self.mean_time * math.exp(min(reach, 700))
+
+    def _tail(self, measure: str = "") -> tuple[float, float]:
+        """The logarithm of the probability that the answer is about, and its error."""
+        return self.log_probability, self.relative_error
 
     def _answer(self) -> list[tuple[str, str]]:
         plain = f"score {'>=' if self.tail == 'upper' else '<='} {self.level:.10g}"

@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from distrare.arrays import Array
 from distrare.errors import ResultWarning
 from distrare.results.base import Result
 from distrare.results.text import digits_for, percent
@@ -18,6 +19,10 @@ from distrare.stats.tails import Curve
 _NO_MEAN = (
     "The tail beyond the quantile is too heavy, or too little of it was seen, to bound the "
     "shortfall. expect(model, of=...) gives the mean excess over the quantile, if it exists."
+)
+_UNEXPLORED = (
+    "The quantile left too few evaluations to search for rarer and larger losses, which would make "
+    "the shortfall too small. expect(model, above=...) searches for them."
 )
 
 
@@ -45,22 +50,35 @@ class QuantileResult(Result):
     curve: pa.Table
     probability: float
     tail: str
+    _searched: bool = True  # whether rare losses were looked for as far as they matter
+    _measured: list[float] | None = None  # an oriented shortfall, its error and degrees of freedom
+    _examples: Array | None = field(default=None, metadata={"stored": False})  # of the tail
 
     @property
     def shortfall(self) -> float:
         """The expected shortfall: the mean score in the rarer tail, from the quantile outward.
 
         Of a tie at the quantile it counts just the share that fills the tail's probability.
-        Reading it warns where the curve cannot rule out a tail too heavy to have a mean.
+        Reading it warns where the curve cannot rule out a tail too heavy to have a mean, or where
+        the run had no room to search for larger and rarer losses.
         """
         if math.isfinite(self.value) and not np.isfinite(self.shortfall_interval()).all():
             warnings.warn(ResultWarning(_NO_MEAN, "no-mean"), stacklevel=2)
+        elif math.isfinite(self.value) and not self._searched:
+            warnings.warn(ResultWarning(_UNEXPLORED, "unexplored"), stacklevel=2)
         return self._tail_mean
 
     def shortfall_interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
         """A confidence interval. Its far end is infinite where the tail may have no mean."""
         sign = self._sign
-        if math.isfinite(self.value):
+        if self._measured:
+            value, error, freedom = self._measured
+            reach = float(critical(confidence, freedom)) * error
+            near, far = (
+                max(value - reach, sign * self.interval(confidence=confidence)[sign < 0]),
+                value + reach,
+            )
+        elif math.isfinite(self.value):
             near, far = self._shortfall.interval(confidence)
         else:
             near, far = self.interval(confidence=confidence)[sign < 0] * sign, math.inf
@@ -85,7 +103,12 @@ class QuantileResult(Result):
 
     @property
     def _tail_mean(self) -> float:
+        if self._measured:
+            return self._sign * self._measured[0]
         return self._sign * self._shortfall.value if math.isfinite(self.value) else self.value
+
+    def _tail(self, measure: str = "") -> tuple[float, float]:
+        return math.log(min(self.probability, 1 - self.probability)), self.relative_error
 
     def interval(self, *, confidence: float = 0.95) -> tuple[float, float]:
         """The levels whose tail probability cannot be told from the one asked for."""
@@ -123,7 +146,8 @@ class QuantileResult(Result):
             near = low if self._sign > 0 else high
             return f"beyond {near:.3g}; the tail is too heavy, or too little seen, to bound it"
         digits = digits_for((high - low) / 4 / abs(value)) if value else 4
-        return f"{value:.{digits}g} (95% interval {low:.{digits}g} to {high:.{digits}g})"
+        short = "" if self._searched else ", if no rarer loss is far larger"
+        return f"{value:.{digits}g} (95% interval {low:.{digits}g} to {high:.{digits}g}){short}"
 
     def _json(self) -> dict[str, Any]:
         names = ("value", "relative_error", "probability", "tail")

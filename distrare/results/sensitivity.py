@@ -84,6 +84,13 @@ class SensitivityResult(Result):
             warnings.warn(warning, stacklevel=2)
         return value
 
+    @property
+    def _parameters(self) -> dict[str, float]:
+        return self.at
+
+    def _tail(self, measure: str) -> tuple[float, float]:
+        return math.log(self.value or 1e-300), self.value_error / (self.value or 1)
+
     def _check(self, name: str) -> None:
         if name not in self.at:
             raise InputError(f"{name!r} is not a parameter; they are {', '.join(self.at)}.")

@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from distrare.arrays import Floats
 from distrare.compiled.jit import compile_seconds
-from distrare.diagnostics.codes import applicable
-from distrare.diagnostics.verdict import warned
+from distrare.diagnostics.codes import Ending, applicable
+from distrare.diagnostics.verdict import codes_of, warned
 from distrare.methods.protocol import Block, Engine, Key, Progress
 from distrare.model.context import Usage
 from distrare.results.base import Result
@@ -26,7 +26,7 @@ from distrare.runtime.recognition import PROBE, Stored, agree
 Report = Callable[[Progress, int], None]
 
 _REPORT_SECONDS = 0.2
-_CHOOSERS = ("estimate", "quantile", "count")  # the verbs for which "auto" is a remedy
+_CHOOSERS = ("estimate", "quantile", "count", "expect")  # the verbs for which "auto" is a remedy
 
 
 # These are not Exceptions, so that they pass through handlers of the user's errors.
@@ -116,10 +116,14 @@ class Coordinator:
         earlier = [rules(goal) for goal in checkpoint.earlier]
         reading = getattr(getattr(self.problem, "model", None), "_reading", None)
         asked = self.settings["question"]
-        forced = asked.get("verb") in _CHOOSERS and asked["method"] != "auto"
+        forced = asked.get("verb") in _CHOOSERS and asked.get("method", "auto") != "auto"
+        cut_short = self._timed_out or 2 * spent.evaluations > (
+            self.goal.max_evaluations or math.inf
+        )
+        ending = Ending(self.goal.limited, cut_short, forced)
         result = dataclasses.replace(
             result,
-            warnings=[applicable(text, self.goal.limited, forced) for text in result.warnings],
+            warnings=applicable(result.warnings, codes_of(result), ending),
             evaluations=spent.evaluations,
             failed_evaluations=spent.failures,
             calls=self.ledger.table(counted=True),

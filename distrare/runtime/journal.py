@@ -20,7 +20,7 @@ from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.verdict import warned
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
-from distrare.methods.protocol import Method, Problem
+from distrare.methods.protocol import Method, Problem, adopted
 from distrare.model.calls import Call
 from distrare.model.context import Usage
 from distrare.results.base import Result, Status
@@ -276,7 +276,9 @@ class Journal:
         self._checksum = table.schema.metadata[CHECKSUM].decode()
         self._format = int(table.schema.metadata[b"distrare_format"])
         self.outdated = self._corrected or not whole or header["version"] != self.run.method.version
-        return replace(stored, state=self.run.method.start()) if self.outdated else stored
+        method = self.run.method
+        state = method.start() if self.outdated else adopted(method, stored.state)
+        return replace(stored, state=state)
 
 
 def _short(stored: Result, note: Diagnostic) -> Result:

@@ -122,7 +122,7 @@ def probe_score(problem: Any, repeats: int, rounds: int = 1) -> Testimony:
     values, error, began = {}, None, time.monotonic()
     for index, part in enumerate(_parts(problem)):
         worked = False
-        for k in range(_MOST_ROUNDS if isinstance(part, Target) else 1):
+        for k in range(_MOST_ROUNDS if type(part) is Target else 1):
             late = k >= _FEWEST_ROUNDS and time.monotonic() > began + _PATIENCE
             if k >= rounds and (worked or late):
                 break
@@ -140,7 +140,7 @@ def _parts(problem: Any) -> list[Any]:
     if isinstance(problem, Measures):
         return [problem.view(name, problem.start) for name in problem.measures]
     if isinstance(problem, Averaged):
-        return [problem.target, *[problem] * bool(problem.of and problem.target.cheap)]
+        return [problem.target, *[problem] * bool(problem.of and problem.cheap)]
     return [problem]
 
 
@@ -149,7 +149,7 @@ def _scores(part: Any, k: int) -> tuple[Floats, str | None]:
     context = Context(stream(0, (k,)))
     try:
         with np.errstate(all="ignore"):
-            if isinstance(part, Target):
+            if type(part) is Target:
                 return _outputs(part, context)
             return np.asarray(part.probe(context), float)[:, None], None
     except (InputError, RunError) as error:

@@ -135,9 +135,3 @@ class Moments:
             np.isfinite(values), np.maximum(np.diag(covariance), 0.0), np.inf
         )
         return values, covariance
-
-
-def joined(*parts: Moments | None) -> Moments | None:
-    """The sum of those that there are."""
-    given = [part for part in parts if part]
-    return sum(given[1:], given[0]) if given else None

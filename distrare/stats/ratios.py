@@ -23,9 +23,16 @@ class Ratios:
 
     @classmethod
     def of(cls, centre: Floats, units: Floats, w: Floats, values: Floats) -> "Ratios":
-        like = cls(centre, units, 0, np.zeros(2), np.zeros((5, len(centre))))
+        like = cls.about(centre, units)
         with np.errstate(over="ignore", invalid="ignore"):
             return like.of_terms(w, w[:, None] * (values - centre) / units, w @ np.abs(values))
+
+    @classmethod
+    def about(cls, centre: Floats, units: Floats) -> "Ratios":
+        """Empty sums. A column whose values have been 0 has no unit of its own."""
+        return cls(
+            centre, np.where(units > 0, units, 1.0), 0, np.zeros(2), np.zeros((5, len(units)))
+        )
 
     def of_terms(self, w: Floats, r: Floats, sizes: Floats) -> "Ratios":
         """Like these, of draws with any terms whose means are those of w and r."""

@@ -8,7 +8,7 @@ from distrare.methods.estimation.questions import HowMany
 from distrare.model.model import Model
 from distrare.model.target import Target
 from distrare.results.count import CountResult
-from distrare.verbs.estimate import Choice, estimator
+from distrare.verbs.events import Choice, tail_method
 from distrare.verbs.options import Keywords, checked, side, with_keywords
 from distrare.verbs.solve import solve
 
@@ -66,5 +66,6 @@ def count(
         )
     if model.noisy:
         raise InputError("A noisy score defines no set of points to count. Use estimate.")
-    chosen = estimator(target, HowMany(target.sign * level, size), method)
-    return cast(CountResult, solve(target, chosen, checked("count", keywords)))
+    options = checked("count", keywords)
+    chosen = tail_method(target, HowMany(target.sign * level, size), method, options.goal)
+    return cast(CountResult, solve(target, chosen, options))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Unpack, cast
 
 from scipy import special
@@ -9,18 +10,24 @@ from scipy import special
 from distrare.algorithms.gradients.stencil import Range, nudged
 from distrare.algorithms.program import Limit, Program
 from distrare.arrays import Point
-from distrare.checks import number
+from distrare.checks import by_name, number
 from distrare.errors import InputError
+from distrare.methods.budget import Goal
+from distrare.methods.estimation.failed_calls import Failing
+from distrare.methods.estimation.outputs import scaled
 from distrare.methods.parametric.approximation import ApproximationDesign
 from distrare.methods.parametric.sample_path import SamplePathDesign
+from distrare.methods.protocol import Method
 from distrare.methods.settings import SamplePath, StochasticApproximation, Surrogate
+from distrare.methods.sides import with_sides
 from distrare.methods.surrogate.design import SurrogateDesign
 from distrare.model.measures import ByName, Expectation, Measure, Probability
 from distrare.model.systems import Measures
 from distrare.results.design import DesignResult
-from distrare.verbs.options import Keywords, by_name, checked, named, with_keywords
+from distrare.verbs.options import Keywords, checked, named, with_keywords
+from distrare.verbs.reuse import Earlier
 from distrare.verbs.solve import solve
-from distrare.verbs.surrogate import check_budget, system_settings
+from distrare.verbs.surrogate import Emulation
 
 _METHODS: dict[str, SamplePath | StochasticApproximation] = {
     "auto": SamplePath(),
@@ -39,6 +46,7 @@ def design(
     limits: Mapping[str, tuple[float | None, float | None]] | None = None,
     start: Mapping[str, float] | None = None,
     method: str | SamplePath | StochasticApproximation | Surrogate = "auto",
+    reuse: Earlier | None = None,
     **keywords: Unpack[Keywords],
 ) -> DesignResult:
     """The parameters that minimise an objective, with each measure within its limits.
@@ -63,6 +71,8 @@ def design(
         ``"auto"``, ``"sample-path"``, ``"stochastic-approximation"``, ``"surrogate"``, or one with
         its settings. ``"auto"`` is the sample-path method; where every measure is the probability
         of a slow score, it tries a surrogate first.
+    reuse : Result, path or URI, optional
+        An earlier run of the same slow system, or of its model at the start. As for `estimate`.
     **keywords
         As for `estimate`. `rel_error` is that of each measure, and the parameters are sought to a
         quarter of it. Without it they are sought to 0.25%, and the measures to 5%.
@@ -123,16 +133,25 @@ def design(
         except InputError as error:
             where = "That is at the start, which the keyword start can move"
             raise InputError(f"Measure {name!r}: {error} {where}: {point}.") from None
+    emulation = Emulation.of(problem, asked, reuse).within(len(free))
+    make = partial(_method, program, method, emulation, options.goal)
+    return cast(DesignResult, solve(problem, scaled(problem, make), options))
+
+
+def _method(
+    program: Program,
+    settings: SamplePath | StochasticApproximation,
+    emulation: Emulation,
+    goal: Goal,
+    problem: Measures,
+) -> Method[Any]:
     search = (
-        SamplePathDesign(problem, program, method)
-        if isinstance(method, SamplePath)
-        else ApproximationDesign(problem, program, method)
+        SamplePathDesign(problem, program, settings)
+        if isinstance(settings, SamplePath)
+        else ApproximationDesign(problem, program, settings)
     )
-    emulated, settings = system_settings(problem, len(free), asked)
-    attempt = SurrogateDesign(search, settings)
-    if settings:
-        check_budget(options.goal, attempt.least)
-    return cast(DesignResult, solve(problem, attempt if emulated else search, options))
+    main = emulation.before(search, partial(SurrogateDesign, search), goal)
+    return with_sides(main, Failing.of(problem))
 
 
 def _ends(label: str, name: str, pair: Any) -> tuple[float, float]:

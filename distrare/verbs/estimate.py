@@ -1,50 +1,26 @@
 """Probabilities and quantiles."""
 
-import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Literal, TypeAlias, Unpack, cast
+from typing import Any, Literal, Unpack, cast
 
 from distrare.checks import between
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
-from distrare.methods.estimation.auto import Automatic
-from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
-from distrare.methods.estimation.estimator import Estimator
-from distrare.methods.estimation.failed_calls import Tolerant
-from distrare.methods.estimation.monte_carlo import MonteCarlo
-from distrare.methods.estimation.outputs import Outputs
 from distrare.methods.estimation.questions import AtLevel, AtProbability, Question
-from distrare.methods.estimation.splitting import SplittingEstimator
 from distrare.methods.protocol import Method, Problem
-from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting, Surrogate
-from distrare.methods.surrogate.estimator import SurrogateEstimator
 from distrare.model.measures import Kind
 from distrare.model.model import Model
-from distrare.model.outputs import Limit
+from distrare.model.outputs import one_output
 from distrare.model.process import Process
 from distrare.model.simulator import Simulator
 from distrare.model.target import Target
 from distrare.results.probability import ProbabilityResult
 from distrare.results.quantile import QuantileResult
-from distrare.verbs.options import Keywords, by_name, checked, named, side, with_keywords
-from distrare.verbs.reuse import Earlier, reused
+from distrare.verbs.events import Choice, Event, Levels, tail_method
+from distrare.verbs.options import Keywords, checked, with_keywords
+from distrare.verbs.reuse import Earlier
 from distrare.verbs.solve import solve
-from distrare.verbs.surrogate import check_budget, surrogate_settings
 from distrare.verbs.trajectories import path_run
-
-Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss | Surrogate
-Levels: TypeAlias = float | Mapping[str, float]
-
-_ESTIMATORS: dict[str, Callable[[Target, Question], Estimator[Any]]] = {
-    "auto": Automatic,
-    "splitting": SplittingEstimator,
-    "cross-entropy": CrossEntropyEstimator,
-    "monte-carlo": MonteCarlo,
-    "surrogate": partial(SurrogateEstimator, settings=Surrogate()),
-    "holmes-diaconis-ross": partial(SplittingEstimator, settings=HolmesDiaconisRoss()),
-}
 
 
 @with_keywords
@@ -118,18 +94,9 @@ def estimate(
     >>> print(f"{estimate(model, above=60, rng=1).probability:.0e}")
     3e-16
     """
-    if when not in ("any", "all"):
-        raise InputError(f"when must be 'any' or 'all', not {when!r}.")
-    limits, options = _limits(above, below), checked("estimate", keywords)
-    if len(limits) > 1:
-        upper, level = True, 0.0
-    elif limits:  # one output needs no common scale
-        upper, level = limits[0].sign > 0, limits[0].level
-        limits = (Limit(limits[0].output, 1.0, 0.0),)
-    else:
-        upper, level = side(cast(Any, above), cast(Any, below))
-    call = _Call(AtLevel(level if upper else -level), kind, within, method, reuse, options.goal)
-    run = call.run(model, upper, limits=limits, every=when == "all" and len(limits) > 1)
+    event, options = Event.of(above, below, when), checked("estimate", keywords)
+    call = _Call(AtLevel(event.level), kind, within, method, reuse, options.goal)
+    run = call.run(model, event.upper, limits=event.limits, every=event.every)
     return cast(ProbabilityResult, solve(*run, options))
 
 
@@ -139,6 +106,7 @@ def quantile(
     probability: float,
     tail: Literal["upper", "lower"] = "upper",
     *,
+    output: str | None = None,
     kind: Kind | None = None,
     within: float | None = None,
     method: Choice = "auto",
@@ -155,6 +123,8 @@ def quantile(
         The probability of the tail, strictly between 0 and 1.
     tail : {"upper", "lower"}
         Whether the score is above or below the level with that probability.
+    output : str, optional
+        For a score that returns a dict: the output whose quantile this is.
     kind, within, method, reuse, **keywords
         As for `estimate`. `rel_error` is that of the tail probability at the quantile.
 
@@ -184,21 +154,10 @@ def quantile(
     question = AtProbability(probability, tail)
     options = checked("quantile", keywords)
     call = _Call(question, kind, within, method, reuse, options.goal)
-    run = call.run(model, (tail == "upper") != common, reversed_event=common)
-    return cast(QuantileResult, solve(*run, options))
-
-
-def _limits(above: Levels | None, below: Levels | None) -> tuple[Limit, ...]:
-    if not any(isinstance(levels, Mapping) for levels in (above, below)):
-        return ()
-    limits = tuple(
-        Limit(output, sign, between(f"The level of {output!r}", level, -math.inf, math.inf))
-        for label, sign, levels in (("above", 1.0, above), ("below", -1.0, below))
-        for output, level in by_name(label, {} if levels is None else levels, 0).items()
+    run = call.run(
+        model, (tail == "upper") != common, reversed_event=common, limits=one_output(output)
     )
-    if not limits:
-        raise InputError("above and below name no output. Give a level for at least one.")
-    return limits
+    return cast(QuantileResult, solve(*run, options))
 
 
 @dataclass(frozen=True)
@@ -221,41 +180,4 @@ class _Call:
         for name in ("kind", "within"):
             if (given := getattr(self, name)) is not None:
                 raise InputError(f"{name}={given!r} is for a Process, not a Model. Leave it out.")
-        emulated, settings = surrogate_settings([target], self.method, self.reuse is not None)
-        calls = None if self.reuse is None else reused(self.reuse, target)
-        part: Callable[[Target], Estimator[Any]]
-        part = partial(estimator, question=self.question, method=self.method)
-        if emulated:
-            part = partial(
-                SurrogateEstimator, question=self.question, settings=settings, reuse=calls
-            )
-        if settings and not calls:
-            check_budget(self.goal, SurrogateEstimator(target, self.question).learner.least)
-        whole = partial(_tolerant, part)
-        return target, Outputs(target, whole, part) if len(target.limits) > 1 else whole(target)
-
-
-def _tolerant(make: Callable[[Target], Estimator[Any]], target: Target) -> Method[Any]:
-    return make(target) if target.model.on_error == "raise" else Tolerant(make(target))
-
-
-def estimator(target: Target, question: Question, method: Choice) -> Estimator[Any]:
-    """The estimator that a verb's `method` argument asks for."""
-    surrogate_settings([target], method)  # refuses one that cannot serve
-    if isinstance(method, Splitting):
-        _refuse(method, "patience")
-        return SplittingEstimator(target, question, method)
-    if isinstance(method, CrossEntropy):
-        _refuse(method, "patience", "weighted", "adaptive")
-        return CrossEntropyEstimator(target, question, method)
-    if isinstance(method, HolmesDiaconisRoss):
-        return SplittingEstimator(target, question, method)
-    return named(method, _ESTIMATORS, [Splitting, CrossEntropy, HolmesDiaconisRoss, Surrogate])(
-        target, question
-    )
-
-
-def _refuse(settings: object, *names: str) -> None:
-    for name in names:
-        if getattr(settings, name):
-            raise InputError(f"The setting {name} is for optimisers; leave it out of an estimate.")
+        return target, tail_method(target, self.question, self.method, self.goal, self.reuse)

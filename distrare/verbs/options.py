@@ -23,7 +23,6 @@ T = TypeVar("T")
 Verb = TypeVar("Verb", bound=Callable[..., Any])
 
 _LEAST_BUDGET = 10
-_MOST_PARAMETERS = 200
 
 
 class Keywords(TypedDict, total=False):
@@ -102,14 +101,6 @@ def named(method: object, choices: Mapping[str, T], settings: Sequence[type]) ->
         return choices[method]
     allowed = [*map(repr, choices), *(f"{kind.__name__}(...)" for kind in settings)]
     raise InputError(f"method must be one of {', '.join(allowed)}; not {method!r}.")
-
-
-def by_name(label: str, given: object, least: int = 1) -> dict[str, object]:
-    """Check that an argument is a dict with names for keys."""
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError(f"{label} must be a dict with names for keys, not {given!r:.80}.")
-    whole_number(f"The number of entries in {label}", len(given), least, _MOST_PARAMETERS)
-    return dict(given)
 
 
 def _entropy(rng: Any) -> int:

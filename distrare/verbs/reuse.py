@@ -7,7 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from distrare.errors import InputError
-from distrare.methods.surrogate.reuse import Paid
+from distrare.methods.surrogate.reuse import Foreign, Paid
+from distrare.methods.surrogate.subject import Subject
+from distrare.model.averaged import Averaged
+from distrare.model.systems import Measures
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.runtime.folder import Folder
@@ -16,31 +19,39 @@ from distrare.runtime.stored import published
 Earlier: TypeAlias = Result | str | os.PathLike[str]
 
 
-def reused(reuse: Earlier, target: Target) -> pa.Table:
+def reused(reuse: Earlier, problem: Target | Measures) -> pa.Table:
     result, calls = _opened(reuse)
     if calls is None:
         raise InputError(
             "reuse has no calls. They are recorded only for a slow score, such as one with "
             "vectorized=False, and not in runs of format 1. Leave reuse out."
         )
-    if any(name.startswith("at.") for name in set(calls.column_names) - set(target.inputs.names)):
-        raise InputError("reuse holds calls at varying parameters. Give an estimate or a quantile.")
-    different = "reuse holds the calls of a different model: {}. Leave reuse out."
-    if result and result.names != target.inputs.names:
-        raise InputError(different.format(f"its inputs are {', '.join(result.names):.200}"))
-    try:
-        Paid.of(calls.slice(0, 1), target)
-    except KeyError as missing:
-        raise InputError(different.format(f"they have no column {missing}")) from None
+    if isinstance(problem, Target):
+        if any(name.startswith("at.") for name in {*calls.column_names} - {*problem.inputs.names}):
+            raise InputError("reuse holds calls at varying parameters. Give a run of a model.")
+        _check(result, calls, problem.with_output if isinstance(problem, Averaged) else problem)
+        return calls
+    for name in problem.measures:
+        try:
+            _check(result, calls, problem.view(name, problem.start))
+        except Foreign as refusal:
+            latest = refusal
+        else:
+            return calls
+    raise latest
+
+
+def _check(result: Result | None, calls: pa.Table, target: Target) -> None:
+    if result and not result._parameters and result.names != target.inputs.names:
+        raise Foreign.since(f"its inputs are {', '.join(result.names):.200}")
+    Paid.of(calls.slice(0, 1), Subject(), target)
     if (usual := getattr(result, "usual_samples", None)) is not None:
         # The same seed gave those, unless another release drew them.
         own = target.inputs.pinned(len(usual), np.random.default_rng(0))
         spread = 0.3 * np.subtract(*np.quantile(own, [0.75, 0.25], axis=0)) + 1e-9 * abs(own[0])
         quartiles = [np.quantile(each, [0.25, 0.5, 0.75], axis=0) for each in (own, usual)]
         if len(moved := np.flatnonzero((np.abs(np.subtract(*quartiles)) > spread).any(axis=0))):
-            name = target.inputs.names[moved[0]]
-            raise InputError(different.format(f"the input {name} had another law"))
-    return calls
+            raise Foreign.since(f"the input {target.inputs.names[moved[0]]} had another law")
 
 
 def _opened(reuse: Any) -> tuple[Result | None, pa.Table | None]:

@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Mapping
-from typing import Literal, Unpack, cast
+from functools import partial
+from typing import Any, Literal, Unpack, cast
 
 from distrare.algorithms.gradients.stencil import Range, nudged
-from distrare.checks import between
+from distrare.checks import between, by_name
 from distrare.errors import InputError
+from distrare.methods.budget import Goal
+from distrare.methods.estimation.failed_calls import Failing
+from distrare.methods.estimation.outputs import scaled
 from distrare.methods.parametric.sensitivity import NAME, Sensitivity
+from distrare.methods.protocol import Method
 from distrare.methods.settings import GRADIENTS, Gradient, Surrogate
+from distrare.methods.sides import with_sides
 from distrare.methods.surrogate.sensitivity import SurrogateSensitivity
 from distrare.model.measures import Expectation, Measure, Probability
 from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
-from distrare.verbs.options import Keywords, by_name, checked, named, with_keywords
-from distrare.verbs.reuse import Earlier, reused
+from distrare.verbs.options import Keywords, checked, named, with_keywords
+from distrare.verbs.reuse import Earlier
 from distrare.verbs.solve import solve
-from distrare.verbs.surrogate import check_budget, system_settings
+from distrare.verbs.surrogate import Emulation
 
 
 @with_keywords
@@ -77,12 +83,12 @@ def sensitivity(
     options = checked("sensitivity", keywords)
     problem = Measures({NAME: measure}, point, nudged(point, dict.fromkeys(point, Range())))
     problem.model(NAME, point)
+    emulation = Emulation.of(problem, method, reuse).within(len(point))
+    make = partial(_method, estimator, emulation, options.goal)
+    return cast(SensitivityResult, solve(problem, scaled(problem, make), options))
+
+
+def _method(estimator: str, emulation: Emulation, goal: Goal, problem: Measures) -> Method[Any]:
     sampling = Sensitivity(problem, estimator)
-    emulated, settings = system_settings(problem, len(point), method, reuse is not None)
-    if not emulated:
-        return cast(SensitivityResult, solve(problem, sampling, options))
-    calls = None if reuse is None else reused(reuse, problem.view(NAME, point))
-    attempt = SurrogateSensitivity(sampling, settings, calls)
-    if settings:
-        check_budget(options.goal, attempt.least)
-    return cast(SensitivityResult, solve(problem, attempt, options))
+    main = emulation.before(sampling, partial(SurrogateSensitivity, sampling), goal)
+    return with_sides(main, Failing.of(problem))

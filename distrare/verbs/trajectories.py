@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from distrare.checks import between, whole_number
@@ -59,16 +60,22 @@ def path_mean(
     of: Callable[[Any], Any] | None,
     level: float | None,
     within: float | None,
+    method: object,
 ) -> tuple[Problem, Method[Any]]:
     """Of a mean, given that the oriented score reaches any `level`."""
     target, horizon = of_paths(above), _horizon(source, within)
+    settings = method
+    if not isinstance(settings, Splitting):
+        settings = named(method, dict.fromkeys(["auto", "splitting"], Splitting()), [Splitting])
+    if replace(settings, rarity=None) != Splitting():
+        raise InputError("A mean along paths finds its own levels and sizes. Set only rarity.")
     reward = Reward(of, -math.inf if level is None else level)
     if isinstance(source, Simulator):
         problem = Advances(source, target.sign, horizon, reward=reward)
-        return problem, PathMean(target, level, None, horizon, False)
+        return problem, PathMean(target, level, None, horizon, False, settings)
     plain = of is None and level is None and within is None
     return Steps(source, target.sign, horizon, reward), PathMean(
-        target, level, source, horizon, plain
+        target, level, source, horizon, plain, settings
     )
 
 

@@ -10,8 +10,8 @@ from benchmarks.trials import one_at_a_time
 from distrare.algorithms.branches import Branches
 from distrare.algorithms.emulator import Emulator, Margin
 from distrare.algorithms.facets import facets
-from distrare.methods.surrogate.strays import Strays, around
 from distrare.methods.surrogate.subject import Data
+from distrare.methods.surrogate.unexplained import FailurePoints, around
 from tests.helpers import assert_near
 
 NORMAL = stats.norm()
@@ -78,7 +78,7 @@ def test_a_hit_that_was_roughly_foreseen_gets_calls_around_it_once():
     emulator = Emulator([Margin.fit(data.rows, data.scores, 6, (5.0, 0.0), None)], False)
 
     def vague(data):
-        strays = Strays(data, emulator, 5.0, np.zeros((1, 12)), 6)
+        strays = FailurePoints(data, emulator, 5.0, np.zeros((1, 12)), 6)
         return strays._vague(data[data.wide & (data.scores >= 5)])
 
     first, *_ = vague(data)

@@ -1,71 +1,99 @@
 """The automatic method: splitting first, then whichever method its samples show to be cheaper."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from distrare import tuning
-from distrare.diagnostics.codes import diagnostic, doubts
-from distrare.diagnostics.estimates import contradiction
+from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
+from distrare.diagnostics.estimates import contradiction, failing_score
 from distrare.methods.estimation.choice import AutoState, Chooser
-from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.questions import Findings
+from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.fallback import may_give_way
 from distrare.methods.protocol import Engine
 
 
-class Automatic(Estimator[AutoState]):
+class Automatic(Finder[AutoState]):
     name = "auto"
 
     @property
+    def splitting(self) -> SplittingEstimator:
+        return SplittingEstimator(
+            self.target, self.question, spreads=True, must_draw=self.must_draw
+        )
+
+    @property
     def chooser(self) -> Chooser:
-        return Chooser(self.target, self.question)
+        return Chooser(self.target, self.splitting)
 
     def start(self) -> AutoState:
         return AutoState()
 
-    def run(self, state: AutoState, engine: Engine) -> Iterator[None]:
-        runs, chooser = state.splitting, self.chooser
+    def learn(self, state: AutoState, engine: Engine) -> Iterator[None]:
+        runs, splitting = state.splitting, self.splitting
         while True:
-            if chooser.splitting.is_black_box:
-                yield from chooser.splitting.pilot(runs, engine.scope(0), hasty=True)
-                if runs.found and runs.is_rare:
-                    yield from chooser.reconsider(state, engine)
-            elif not state.choice:
-                yield from chooser.splitting.pilot(runs, engine.scope(0))
-            yield from chooser.choose(state, engine)
-            if not (state.choice == "cross-entropy" and (drawn := state.importance)):
+            yield from splitting.pilot(runs, engine.scope(0), hasty=splitting.is_black_box)
+            if splitting.is_black_box and runs.found and runs.is_rare:
+                yield from self.chooser.reconsider(state, engine)
+            yield from self.chooser.choose(state, engine)
+            room = engine.budget.remaining
+            if not (state.phase == "sampling" and state.cramped and state.has_outgrown(room)):
                 break
-            if state.cramped and state.has_outgrown(engine.budget.remaining):
-                state.room = engine.budget.remaining
-                if runs.runs[-1].reached and (state.is_unchecked or self._failed(state)):
-                    state.reopen(validate=True)
-                    continue
-            sampling, scope = chooser.sampling(state.family), engine.scope(2, state.attempts)
-            wary = sampling.sampler.standard and state.pauses < tuning.MOST_PAUSES
-            yield from sampling.run(drawn, scope, runs.history, wary)
-            if not (wary and len(outliers := drawn.outliers)):
-                break
+            state.room = room
+            if runs.runs[-1].reached and (state.is_unchecked or self._failed(state)):
+                state.reopen(validate=True)
+        if state.phase == "splitting":
+            yield from splitting.learn(runs, engine.scope(0))
+
+    def source(self, state: AutoState, engine: Engine) -> TailSource[Any] | None:
+        if state.phase == "splitting":
+            return self.splitting.source(state.splitting, engine.scope(0))
+        if not (state.phase == "sampling" and state.importance):
+            return None
+        scope, history = engine.scope(2, state.attempts), state.splitting.history
+        options = {"wary": self._is_wary(state), "replaceable": self._can_split(state)}
+        return self.chooser.sampling(state.family).source(
+            state.importance, scope, history, **options
+        )
+
+    def revise(self, state: AutoState, engine: Engine) -> bool:
+        if not (state.phase == "sampling" and (drawn := state.importance)):
+            return False
+        if self._is_wary(state) and len(outliers := drawn.outliers):
             # They may mark a part that both routes missed. A new part means a new sample.
-            if engine.budget.affords(engine.evaluations):
-                runs.widening.follow(outliers[:, 2:], outliers[:, 1], engine)
+            if may_give_way(engine):
+                state.splitting.widening.follow(outliers[:, 2:], outliers[:, 1], engine)
             state.pauses, drawn.heaviest = state.pauses + 1, None
-            yield
-        may_change = state.choice == "cross-entropy" and engine.budget.affords(engine.evaluations)
-        if may_change and chooser.splitting_serves(runs) and self._failed(state):
-            state.choice = "splitting"
-            state.reason = "importance sampling was tried, and its weights were unsound"
-        if state.choice == "splitting":
-            yield from chooser.splitting.run(runs, engine.scope(0))
+            return True
+        if not (self._can_split(state) and may_give_way(engine) and self._failed(state)):
+            return False
+        state.phase = "splitting"
+        state.reason = "importance sampling was tried, and its weights were unsound"
+        return True
+
+    def caveats(self, state: AutoState, tail: tuple[float, float]) -> list[Diagnostic]:
+        runs, splitting = state.splitting, self.splitting
+        thorough = runs.is_thorough(self.target.cheap) and not (
+            runs.may_hide and state.is_unchecked
+        )
+        unexplored = splitting.is_black_box and not thorough
+        return [diagnostic("unexplored")] * unexplored + failing_score(
+            self.target, runs.widening.failure, tail
+        )
+
+    def search_of(self, state: AutoState) -> SplittingState:
+        return state.splitting
 
     def findings(self, state: AutoState) -> Findings:
-        chooser = self.chooser
-        found = chooser.splitting.findings(state.splitting)
-        if state.choice == "cross-entropy":
-            found = chooser.sampling().complete(found, state.importance)
-        rare = found.reached and chooser.splitting.is_black_box and state.splitting.may_hide
-        thorough = state.splitting.widening.is_thorough(self.target.cheap)
-        if rare and (state.is_unchecked or not thorough):
-            found.diagnostics.append(diagnostic("unexplored"))
+        runs, found = state.splitting, self.splitting.findings(state.splitting)
+        # Until splitting on the spread has arrived, the estimate that it replaces is the best.
+        spreading = runs.spread and not (runs.spread.runs and runs.spread.pilot.reached)
+        if state.phase == "sampling" or (state.chosen and (spreading or not found.reached)):
+            found = self.chooser.sampling().complete(found, state.importance)
         if found.reached:
-            found.diagnostics += chooser.splitting.failing(state.splitting, found.curve)
+            size = self.question.aim(float(found.curve.log_probability[-1]))
+            found.diagnostics += self.caveats(state, (size, self.question.error(found.curve)))
         tried = [row for row in found.history if row.stage in ("trial", "importance sampling")]
         split = found.reached and found.method == "splitting"
         if tried and split and not doubts(found.diagnostics):
@@ -74,6 +102,13 @@ class Automatic(Estimator[AutoState]):
             found.diagnostics += contradiction(found.curve.at(row.level), sampled, is_trial)
         found.details["reason"] = state.reason
         return found
+
+    def _is_wary(self, state: AutoState) -> bool:
+        standard = self.chooser.sampling(state.family).sampler.standard
+        return standard and state.pauses < tuning.MOST_PAUSES
+
+    def _can_split(self, state: AutoState) -> bool:
+        return state.splitting.serves or self.splitting.can_spread(state.splitting)
 
     def _failed(self, state: AutoState) -> bool:
         found = self.findings(state)

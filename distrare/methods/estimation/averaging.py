@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,9 @@ from distrare import tuning
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.verdict import precision, verdict
 from distrare.methods.budget import Goal
+from distrare.methods.estimation.questions import limits_shown
 from distrare.methods.protocol import Engine, Progress
+from distrare.methods.rounds import Source, Standing, Summing
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.mean import MeanResult
@@ -35,22 +38,34 @@ class AveragingState:
     names: list[str] | None = None
     endless: bool = False
     searched: float | None = None
-    sums: Ratios | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
-
-    @property
-    def usable(self) -> Ratios | None:
-        sums = self.sums
-        return sums if sums and sums.count > 1 and (sums.weights > 0).all() else None
 
     def must_search(self, engine: Engine) -> bool:
         room = engine.budget.remaining
         return self.searched is None or room > tuning.SEARCH_AGAIN * self.searched
 
-    def record(self, engine: Engine) -> None:
-        if sums := self.usable:
-            own = {"value": float(sums.means[0]), "error": float(sums.errors[0])}
-            self.history.append({"evaluations": engine.evaluations, "samples": sums.count} | own)
+
+@dataclass(frozen=True)
+class Average:
+    """The `Functional` of a mean. `trusted` says whether the source's own tallies can be."""
+
+    method: "Averaging[Any]"
+    state: AveragingState
+    summing: Summing | None = None
+    trusted: Callable[[Any], bool] = bool
+
+    def standing(self, source: Source[Any]) -> Standing:
+        """Terms that have not settled by the source's patience may have no variance."""
+        method, state, sums = self.method, self.state, self.method.usable(self.state)
+        if state.endless:
+            return Standing(0.0, final=bool(source.engine.goal.rel_error))
+        settled = bool(sums and not method._unsound(state, sums) and self.trusted(source))
+        return Standing(method.error(sums), settled, settled)
+
+    def record(self, source: Source[Any]) -> None:
+        if sums := self.method.usable(self.state):
+            row = (source.engine.evaluations, sums.count, sums.means[0], sums.errors[0])
+            self.state.history.append(dict(zip(_HISTORY.names, row, strict=True)))
 
 
 State = TypeVar("State", bound=AveragingState)
@@ -63,12 +78,17 @@ class Averaging(ABC, Generic[State]):
     target: Target
     level: float | None
 
-    name: ClassVar[str]
     version = 1
 
     @property
+    def cheap(self) -> bool:
+        return self.target.cheap
+
     @abstractmethod
-    def cheap(self) -> bool: ...
+    def _name(self, state: State) -> str: ...
+
+    @abstractmethod
+    def _sums(self, state: State) -> Ratios | None: ...
 
     @abstractmethod
     def _obstacle(self, state: State) -> Diagnostic | None:
@@ -85,25 +105,22 @@ class Averaging(ABC, Generic[State]):
     def identity(self) -> dict[str, Any]:
         return {"verb": "expect", "level": self.level and self.target.sign * self.level + 0.0}
 
-    def _error(self, state: State) -> float:
+    def usable(self, state: State) -> Ratios | None:
+        sums = self._sums(state)
+        return sums if sums and sums.count > 1 and (sums.weights > 0).all() else None
+
+    def error(self, sums: Ratios | None) -> float:
         """The worst column's. A mean that nearly cancels is held to a share of its values' size."""
-        if not (sums := state.usable):
+        if not sums:
             return math.inf
         scales = np.maximum(np.abs(sums.means), sums.sizes * tuning.CANCELLED[not self.cheap])
         return float(np.nan_to_num(sums.errors / np.maximum(scales, 1e-300), nan=math.inf).max())
-
-    def _more(self, state: State, engine: Engine, count: int, patience: float) -> int:
-        """Terms that have not settled by the `patience` may have no variance, and never will."""
-        if state.endless and engine.goal.rel_error:
-            return 0
-        settled = bool(state.usable and not self._unsound(state, state.usable))
-        return engine.budget.next_round(count, self._error(state), patience, settled, settled)
 
     def _doubts(self, state: State, goal: Goal) -> list[Diagnostic]:
         if obstacle := self._obstacle(state):
             return [obstacle]
         found = [diagnostic("no-mean")] * state.endless
-        if not (sums := state.usable):
+        if not (sums := self.usable(state)):
             return [*found, diagnostic("no-estimate", what="there was an estimate")]
         found += self._unsound(state, sums)
         if state.endless:
@@ -115,16 +132,18 @@ class Averaging(ABC, Generic[State]):
         found += self._flaws(state, sums)
         if near.any():
             found.append(diagnostic("mean-near-zero", error=float(sums.errors[near].max())))
-        return found + precision(self._error(state), goal.rel_error)
+        return found + precision(self.error(sums), goal.rel_error)
 
     def progress(self, state: State, goal: Goal) -> Progress:
-        if not state.usable:
+        if not (sums := self.usable(state)):
             return Progress("finding where the mean comes from")
-        error = self._error(state)
-        return Progress(f"{self.name}, error {percent(error)}", goal.share_done(error), error)
+        error = self.error(sums)
+        return Progress(
+            f"{self._name(state)}, error {percent(error)}", goal.share_done(error), error
+        )
 
     def result(self, state: State, goal: Goal, usage: Usage) -> MeanResult:
-        sums, target = state.usable, self.target
+        sums, target = self.usable(state), self.target
         unknown = np.full(len(state.names or "a"), math.nan)
         value, error, freedom = (
             (sums.means, sums.errors, sums.degrees_of_freedom) if sums else [unknown] * 3
@@ -135,8 +154,8 @@ class Averaging(ABC, Generic[State]):
             return columns if state.names or len(columns) > 1 else float(columns[0])
 
         return MeanResult(
-            **verdict(self._doubts(state, goal), goal.is_met(self._error(state))),
-            method=self.name,
+            **verdict(self._doubts(state, goal), goal.is_met(self.error(sums))),
+            method=self._name(state),
             history=pa.Table.from_pylist(state.history, _HISTORY),
             details={"steps": usage.steps} if usage.steps else {},
             names=[*target.inputs.names],
@@ -145,11 +164,17 @@ class Averaging(ABC, Generic[State]):
             columns=state.names,
             level=None if self.level is None else target.sign * self.level,
             tail=target.tail,
+            _limits=limits_shown(target, self.level) if self.level is not None else None,
+            _every=target.every,
+            _one_sign=shaped(np.isclose(np.abs(value), sums.sizes if sums else 0, 1e-9, 0) * 1.0),
             _degrees_of_freedom=shaped(np.nan_to_num(freedom, nan=1.0)),
         )
 
 
-def few_carriers(sums: Ratios, freedom: float) -> list[Diagnostic]:
+def few_carriers(sums: Ratios, effective: float, freedom: float) -> list[Diagnostic]:
+    """Whether there are fewer effective units, or degrees of freedom, than these."""
+    if sums.effective < effective:
+        return [diagnostic("degenerate-weights", size=sums.count, effective=sums.effective)]
     varied = sums.errors > 1e-12 * sums.sizes
     few = (sums.degrees_of_freedom[varied] < freedom).any()
     return [diagnostic("heavy-tailed-weights")] * bool(few)

@@ -11,16 +11,22 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from distrare import tuning
-from distrare.algorithms.importance import Phase, Sampler
+from distrare.algorithms.importance import (
+    Arranging,
+    IndependentFaults,
+    Mixtures,
+    Phase,
+    Validation,
+    sampler_for,
+)
 from distrare.errors import InputError
 from distrare.families.natural import Natural
 from distrare.families.points import Points
-from distrare.methods.estimation.estimator import EstimatorState
-from distrare.methods.estimation.glance import glance
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
-from distrare.methods.estimation.questions import Question
+from distrare.methods.estimation.mode_search import search_for_modes
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
 from distrare.methods.protocol import Engine
 from distrare.model.protocols import Family
@@ -31,7 +37,7 @@ _TOO_SMALL = "the budget is too small to compare methods"
 
 
 @dataclass
-class AutoState(EstimatorState):
+class AutoState:
     """`fitted` counts the runs that are in the `pool`, and `trials` the trials since.
 
     `modes` is the version of the second route's that the choice knows of. It is `adaptive` if the
@@ -50,9 +56,13 @@ class AutoState(EstimatorState):
     attempts: int = 0
     pauses: int = 0
     room: float = 0.0
-    choice: str | None = None
+    phase: Literal["choosing", "sampling", "splitting"] = "choosing"
     family: str | None = None
     reason: str = "the budget ran out before methods could be compared"
+
+    @property
+    def chosen(self) -> bool:
+        return self.phase != "choosing"
 
     @property
     def is_unchecked(self) -> bool:
@@ -68,11 +78,11 @@ class AutoState(EstimatorState):
 
     def has_outgrown(self, remaining: float) -> bool:
         """Whether far more is left of the budget than when the choice was made."""
-        return bool(self.choice) and self.room * tuning.OUTGROWN < remaining
+        return self.chosen and self.room * tuning.OUTGROWN < remaining
 
     def reopen(self, validate: bool = False) -> None:
         """Choose again, now that there are new modes or a larger budget."""
-        self.importance = self.pool = self.choice = self.family = None
+        self.phase, self.importance, self.pool, self.family = "choosing", None, None, None
         runs = self.splitting.runs
         self.fitted = max(len(runs) - (not validate), 1)
         self.cramped = not validate and (self.cramped or (self.adaptive and len(runs) > 1))
@@ -94,36 +104,31 @@ class _Candidate:
 @dataclass(frozen=True)
 class Chooser:
     target: Target
-    question: Question
-
-    @property
-    def splitting(self) -> SplittingEstimator:
-        return SplittingEstimator(self.target, self.question)
+    splitting: SplittingEstimator
 
     def sampling(self, family: str | Family | None = None) -> ImportanceSampler:
-        sampler = None if self.splitting.is_black_box else Sampler.for_space(self.target)
-        sampler = sampler or Sampler.of(self.target, family)
-        return ImportanceSampler(self.target, self.question, sampler)
+        sampler = None if self.splitting.is_black_box else Arranging.of(self.target)
+        return ImportanceSampler(self.target, sampler or sampler_for(self.target, family))
 
     def choose(self, state: AutoState, engine: Engine) -> Iterator[None]:
-        """After a black box's pilot, gather evidence until `state.choice` is made, if it arrived.
+        """After a black box's pilot, gather evidence until a choice is made, if it arrived.
 
-        For ``"cross-entropy"``, the proposal is that of the last phase of `state.importance`, and
+        For sampling, the proposal is that of the last phase of `state.importance`, and
         of `state.family`: a mixture where that is None and the model has no family of its own.
         """
         runs = state.splitting
-        if state.choice:
+        if state.chosen:
             return
         if not (self.splitting.is_black_box or self._is_worth_a_tilt(runs, engine)):
             own = "the model has a move of its own"
             state.reason = own if self.target.model.move else "the inputs are a finite space"
-            state.choice = "splitting"
+            state.phase = "splitting"
         elif not runs.found:
             state.reason = "the pilot did not reach the level"
             return
         elif not runs.is_rare:
-            state.choice, state.reason = "splitting", "the event is not rare"
-        while not state.choice:
+            state.phase, state.reason = "splitting", "the event is not rare"
+        while not state.chosen:
             if runs.pilot.reached:
                 if len(runs.runs) == state.fitted:
                     state.cramped = self.splitting.is_cramped(runs, engine)
@@ -132,30 +137,23 @@ class Chooser:
                 yield from self.splitting.finish_run(runs, engine.scope(0))
             latest = runs.runs[-1]
             validated = latest.obstacle or (runs.runs[state.fitted :] and latest.reached)
-            if (validated or not self.splitting_serves(runs)) and engine.budget.affords(200):
+            if (validated or not runs.serves) and engine.budget.affords(200):
                 self._attempt(state, engine)
             else:
-                state.choice, state.reason = "splitting", "the budget is too small to try others"
+                state.phase, state.reason = "splitting", "the budget is too small to try others"
             yield
 
     def _is_worth_a_tilt(self, runs: SplittingState, engine: Engine) -> bool:
         """Whether splitting a finite space would take so long that a proposal should be tried."""
-        if not (runs.runs and runs.pilot.reached and Sampler.for_space(self.target)):
+        if not (runs.runs and runs.pilot.reached and Arranging.of(self.target)):
             return False
         work = runs.pilot.variance * runs.pilot.cost / (engine.goal.rel_error or 1e-3) ** 2
         begun = bool(runs.runs[1:])
         return begun or min(work, engine.budget.remaining) > tuning.LONG_SPLITTING
 
-    def splitting_serves(self, runs: SplittingState) -> bool:
-        """Whether splitting reaches the event, and misses no more than chance would."""
-        if not runs.pilot.reached:
-            return False
-        bar = runs.log_probability + math.log(tuning.NOTICEABLE)
-        return all(mode.log_sure < bar for mode in runs.missed(runs.best))
-
     def _rival(self, runs: SplittingState) -> float:
         """The cost of splitting, which is endless where it does not serve."""
-        return runs.cost if self.splitting_serves(runs) else math.inf
+        return runs.cost if runs.serves else math.inf
 
     def reconsider(self, state: AutoState, engine: Engine) -> Iterator[None]:
         """Choose again if a larger budget has brought modes or room; with no room, adaptively."""
@@ -170,7 +168,7 @@ class Chooser:
         state.modes = runs.widening.versions
         # Trials use up the room, which must not send a resumed run another way.
         begun = runs.runs[state.fitted :] or (state.pool and not state.adaptive)
-        if not (roomy or state.choice or begun):
+        if not (roomy or state.chosen or begun):
             yield from self._adapt(state, engine.scope(3, state.attempts))
 
     def _so_far(self, state: AutoState) -> tuple[SamplingState, Points]:
@@ -184,10 +182,14 @@ class Chooser:
         check, least = sampling.own(runs.check(runs.pilot)), tuning.LEAST_ADAPTIVE_TRIAL
         if not runs.widening.draws:
             # Sharp edges would hide from the trials what so few samples have missed.
-            sampling = replace(sampling, sampler=replace(sampling.sampler, edges=False))
-            informed = runs.taught or state.adaptive or state.attempts
+            if isinstance(sampling.sampler, Mixtures):
+                sampling = replace(sampling, sampler=replace(sampling.sampler, edges=False))
+            informed = runs.hints or state.adaptive or state.attempts
             if runs.pilot.reached and not (informed or self.target.model.noisy):
-                runs.taught, state.adaptive = glance(self.target, runs.pilot, engine.scope(9)), True
+                runs.hints, state.adaptive = (
+                    search_for_modes(self.target, runs.pilot, engine.scope(9)),
+                    True,
+                )
                 yield
         state.adaptive, first = True, runs.pool().weights.sum()
         while True:
@@ -196,7 +198,7 @@ class Chooser:
             poor = trials == tuning.EXPLORING_TRIALS and worth < tuning.AMPLE_FIT
             if poor and self._tries_product(state, pool, engine.scope(8)):
                 yield
-                if state.choice:
+                if state.chosen:
                     return
                 continue
             phase = sampling.fitted(importance, pool, check)
@@ -209,15 +211,13 @@ class Chooser:
             state.pool = pool + sampling.trial(importance, phase, count, engine, runs.history)
             state.importance = importance
             yield
-        state.choice, state.importance, state.pool = "splitting", None, None
+        state.phase, state.importance, state.pool = "splitting", None, None
         state.room = budget.remaining
         # Splitting is the way out only if it covers the event, and another run is affordable.
-        way_out = self.splitting_serves(runs) and budget.affords(
-            tuning.LEAST_POPULATION * runs.pilot.unit_cost
-        )
+        way_out = runs.serves and budget.affords(tuning.LEAST_POPULATION * runs.pilot.unit_cost)
         if worth >= tuning.USABLE_FIT or not way_out:
             importance.phases.append(phase)
-            state.choice, state.importance = "cross-entropy", importance
+            state.phase, state.importance = "sampling", importance
         state.reason = _TOO_SMALL
         yield
 
@@ -249,12 +249,12 @@ class Chooser:
             importance.phases.append(
                 best.sampling.fitted(importance, best.pool + drawn, best.check)
             )
-            state.choice, state.family, state.pool = "cross-entropy", best.family, None
+            state.phase, state.family, state.pool = "sampling", best.family, None
             state.room, state.reason = engine.budget.remaining, _TOO_SMALL
         return True
 
     def _attempt(self, state: AutoState, engine: Engine) -> None:
-        """One step: try a proposal on a few draws, or decide on what the trials have taught."""
+        """One step: try a proposal on a few draws, or decide on what the trials have hints."""
         sampling, runs = self.sampling(), state.splitting
         latest = runs.runs[-1] if runs.runs[-1].reached else runs.pilot
         check, (importance, pool) = sampling.own(runs.check(latest)), self._so_far(state)
@@ -293,7 +293,8 @@ class Chooser:
         def wins(candidate: Phase) -> bool:
             variance = predicted(candidate)
             many = min(draws, 1e4 * variance) if cost == math.inf else draws
-            covered = candidate.unseen(log_probability, many) <= math.sqrt(variance / many) / 2
+            unseen = Validation(candidate.checks, 0.0, 0.0).unseen(log_probability, many)
+            covered = unseen <= math.sqrt(variance / many) / 2
             return covered and variance < bar and budget.affords(20 * variance)
 
         # A prediction is only as good as the rough probability, so a poor trial also counts.
@@ -309,8 +310,8 @@ class Chooser:
             for name, other in self._products():
                 own = [other.sampler.own(points, self.target) for points in parts]
                 tilted = other.fitted(importance, own[0], own[2])
-                gain = expected / predicted(tilted)
-                if gain > (tuning.ADVANTAGE if other.sampler.faults else 1) and wins(tilted):
+                gain, faults = expected / predicted(tilted), name is None
+                if gain > (tuning.ADVANTAGE if faults else 1) and wins(tilted):
                     family, sampling, phase, both, seen = name, other, tilted, own[1], own[2]
                     expected = predicted(tilted)
         reason, good = _compared(predicted(phase), cost), predicted(phase) <= tuning.GOOD_VARIANCE
@@ -324,13 +325,13 @@ class Chooser:
                 drawn = sampling.trial(importance, phase, count, scope, history)
                 refitted = sampling.fitted(importance, both + drawn, seen)
                 spoilt = predicted(refitted) > tuning.REFIT_GAIN * max(predicted(phase), tried)
-                phase = sampling.phase(importance, phase.proposal, seen) if spoilt else refitted
+                phase = sampling.phase(importance, phase.proposal, seen.z) if spoilt else refitted
             importance.phases.append(phase)
-            state.choice, state.family, state.pool = "cross-entropy", family, None
+            state.phase, state.family, state.pool = "sampling", family, None
         elif wins(wider) and state.fitted < tuning.MOST_VALIDATIONS:
             state.pool, state.importance = pool + check, None
         else:
-            state.choice, state.pool, state.importance = "splitting", None, None
+            state.phase, state.pool, state.importance = "splitting", None, None
             if predicted(phase) < bar:
                 reason = "importance sampling would not cover the event within the budget"
         state.reason, state.trials, state.fitted = reason, 0, state.fitted + 1
@@ -338,8 +339,8 @@ class Chooser:
     def _products(self) -> Iterator[tuple[str | None, ImportanceSampler]]:
         """Proposals with independent inputs, as candidates beside the mixture."""
         if self.splitting.is_black_box and not self.target.model.family:
-            for sampler in (Sampler(faults="alike"), Sampler(faults="distinct")):
-                yield None, replace(self.sampling(), sampler=sampler)
+            for alike in (True, False):
+                yield None, ImportanceSampler(self.target, IndependentFaults(alike))
         yield from self._natural(alike=False)
 
     def _natural(self, alike: bool) -> Iterator[tuple[str | None, ImportanceSampler]]:

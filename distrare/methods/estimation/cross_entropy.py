@@ -14,13 +14,14 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms import cross_entropy as ce
-from distrare.algorithms.importance import Draws, Sampler
+from distrare.algorithms.importance import Draws, Sampler, Tilts, sampler_for
 from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import diagnostic
 from distrare.errors import InputError
+from distrare.families.checked import Checked
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
-from distrare.methods.estimation.estimator import Estimator, EstimatorState
+from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
@@ -32,7 +33,7 @@ from distrare.stats.resampling import systematic
 
 
 @dataclass
-class CrossEntropyState(ce.Multilevel, EstimatorState):
+class CrossEntropyState(ce.Multilevel):
     """`free` tells which statistics screening has left to be tilted.
 
     The elite's share has been cut `narrowings` times, each after a level that hardly rose. The
@@ -57,7 +58,7 @@ class CrossEntropyState(ce.Multilevel, EstimatorState):
 
 
 @dataclass(frozen=True)
-class CrossEntropyEstimator(Estimator[CrossEntropyState]):
+class CrossEntropyEstimator(Finder[CrossEntropyState]):
     settings: CrossEntropy = field(default_factory=CrossEntropy)
     sampler: Sampler = field(init=False)
 
@@ -73,32 +74,41 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
 
     @property
     def sampling(self) -> ImportanceSampler:
-        return ImportanceSampler(self.target, self.question, self.sampler)
+        return ImportanceSampler(self.target, self.sampler)
+
+    @property
+    def family(self) -> Checked | None:
+        return self.sampler.family if isinstance(self.sampler, Tilts) else None
 
     def start(self) -> CrossEntropyState:
-        if self.sampler.family:
-            nominal = self.sampler.family.nominal
+        if self.family:
+            nominal = self.family.nominal
             return CrossEntropyState(parameters=nominal, free=np.ones(len(nominal), bool))
         return CrossEntropyState(parameters=Mixture.nominal(self.target.model.dimension))
 
-    def run(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
+    def learn(self, state: CrossEntropyState, engine: Engine) -> Iterator[None]:
         check, splitting = state.check, engine.scope(0, view=_black_box)
-        if state.importance is None:
-            yield from self.splitting.pilot(check, splitting)
-            if not check.pilot.reached:
+        if state.importance:
+            return
+        yield from self.splitting.pilot(check, splitting)
+        if not check.pilot.reached:
+            return
+        while self.settings.screening and state.screenings < tuning.SCREENINGS:
+            if not self._screen(state, engine.scope(1, state.screenings)):
                 return
-            while self.settings.screening and state.screenings < tuning.SCREENINGS:
-                if not self._screen(state, engine.scope(1, state.screenings)):
-                    return
-                yield
-            if self.settings.single_level and not state.arrivals:
-                yield from self._single_level(state, splitting)
-            yield from self._levels(state, engine)
-            if not state.arrivals or not (state.arrivals == 2 or state.stalled):
-                return
+            yield
+        if self.settings.single_level and not state.arrivals:
+            yield from self._single_level(state, splitting)
+        yield from self._levels(state, engine)
+        if state.arrivals and (state.arrivals == 2 or state.stalled):
             yield from self._validate(state, splitting)
-        assert state.importance is not None
-        yield from self.sampling.run(state.importance, engine.scope(3), check.history)
+
+    def source(self, state: CrossEntropyState, engine: Engine) -> TailSource[Any] | None:
+        drawn, history = state.importance, state.check.history
+        return self.sampling.source(drawn, engine.scope(3), history) if drawn else None
+
+    def search_of(self, state: CrossEntropyState) -> SplittingState:
+        return state.check
 
     def findings(self, state: CrossEntropyState) -> Findings:
         found = self.sampling.complete(self.splitting.findings(state.check), state.importance)
@@ -106,10 +116,10 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             stalled = state.importance or state.stalled
             cause = "could not reach the event" if stalled else "ran out of budget"
             found.diagnostics.append(diagnostic("no-proposal", cause=cause))
-        if self.sampler.family:
+        if self.family:
             found.details["means"] = state.parameters.tolist()
             if state.screenings == tuning.SCREENINGS:
-                owners = self.sampler.family.owners
+                owners = self.family.owners
                 found.details["bottlenecks"] = np.unique(owners[state.free]).tolist()
         return found
 
@@ -152,10 +162,10 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
             return False
         sums = elite.sums(-math.inf), elite.sums(min(elite.level(), state.target))
         engine.release()
-        assert self.sampler.family
+        assert self.family
         assert state.free is not None
         changed = ce.screened(*sums, state.parameters, self.settings.screening or 0.0)
-        owners = self.sampler.family.owners
+        owners = self.family.owners
         state.free = np.where(np.isin(owners, owners[changed]), state.free, False)
         state.screenings += 1
         return True
@@ -182,15 +192,17 @@ class CrossEntropyEstimator(Estimator[CrossEntropyState]):
         count = engine.budget.allot(tuning.AFIELD, self.target.cheap)
         fresh = [check.check(run) for run in check.runs[state.validation :] if run.reached]
         points = sum(fresh, check.check(check.pilot))
-        if count > 1 and self.sampler.family:
+        if count > 1 and self.family:
             # Splitting may find a part and give it far too few samples. A mixture weighs it truly.
-            mixtures = replace(sampling, sampler=Sampler.of(self.target, "mixture"))
+            mixtures = replace(sampling, sampler=sampler_for(self.target, "mixture"))
             trial = replace(importance, phases=[])
             phase = mixtures.fitted(trial, check.pool(), points)
             drawn = mixtures.trial(trial, phase, count, engine.scope(5), [])
             if kept := int(len(points) * math.exp(min(phase.tally.log_mean[0] - trial.rough, 0))):
                 points += drawn[systematic(drawn.weights, kept, engine.rng(5))]
-        importance.phases.append(sampling.phase(importance, state.parameters, sampling.own(points)))
+        importance.phases.append(
+            sampling.phase(importance, state.parameters, sampling.own(points).z)
+        )
         state.importance = importance
 
 
@@ -257,11 +269,11 @@ def _sampler(target: Target, settings: CrossEntropy) -> Sampler:
         raise InputError("single_level fits once by cross-entropy; leave smoothing and objective.")
     if needs_means and settings.family is None and target.model.family is None:
         try:
-            return Sampler.of(target, "natural")
+            return sampler_for(target, "natural")
         except InputError:
-            return Sampler.of(target, "normal")
-    sampler = Sampler.of(target, settings.family)
-    if needs_means and not sampler.family:
+            return sampler_for(target, "normal")
+    sampler = sampler_for(target, settings.family)
+    if needs_means and not isinstance(sampler, Tilts):
         raise InputError(
             "The mixture family cannot serve screening, smoothing or objective='variance'. "
             "Use family='natural', 'transform' or 'normal'."

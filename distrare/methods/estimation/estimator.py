@@ -1,25 +1,58 @@
-"""What all estimators share: they report findings, and the question does the rest."""
+"""A method for a tail. Most are finders: they learn where the event lies, and give a source.
+
+The same finder serves any functional, so every verb meets the same search, the same caveats and
+the same ways out.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic
 
+from distrare.diagnostics.codes import Diagnostic
 from distrare.methods.budget import Goal
-from distrare.methods.estimation.questions import Findings, Question
+from distrare.methods.estimation.questions import Findings, Question, Row
 from distrare.methods.protocol import Engine, Progress, State
+from distrare.methods.rounds import Functional, R, Source, Standing, sample
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.results.text import from_log, percent
+from distrare.stats.tails import Curve
 
 
-@dataclass(kw_only=True)
-class EstimatorState:
-    """`failing` is the state of the estimate of failed calls, for a model that tolerates them."""
+@dataclass(frozen=True, kw_only=True)
+class TailSource(Source[R]):
+    """One that tallies the tail itself, so that it can be judged whatever else is estimated."""
 
-    failing: Any = None
+    history: list[Row]
+
+    stage: ClassVar[str]  # its name in the history
+
+    @abstractmethod
+    def curve(self) -> Curve: ...
+
+    @abstractmethod
+    def soundness(self, question: Question) -> tuple[bool, bool]:
+        """Whether its units have settled, and whether they can be trusted."""
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The `Functional` of a probability or a quantile."""
+
+    question: Question
+    summing = None
+
+    def standing(self, source: TailSource[Any]) -> Standing:
+        return Standing(self.question.error(source.curve()), *source.soundness(self.question))
+
+    def record(self, source: TailSource[Any]) -> None:
+        curve, spent = source.curve(), source.engine.evaluations
+        level, size = curve.rows[self.question.place(curve), :2].tolist()
+        row = Row(source.stage, spent, source.state.count, level, size, self.question.error(curve))
+        source.history.append(row)
 
 
 @dataclass(frozen=True)
@@ -66,3 +99,39 @@ class Estimator(ABC, Generic[State]):
 
     def result(self, state: State, goal: Goal, usage: Usage) -> Result:
         return self.question.result(self.target, self.findings(state), goal, usage)
+
+
+@dataclass(frozen=True)
+class Finder(Estimator[State]):
+    """One that `must_draw` gives a source even where the budget would be better spent without."""
+
+    must_draw: bool = field(default=False, kw_only=True)
+
+    @abstractmethod
+    def learn(self, state: State, engine: Engine) -> Iterator[None]:
+        """Until there is a source, an obstacle, or no budget. It may be called again at no cost."""
+
+    @abstractmethod
+    def source(self, state: State, engine: Engine) -> TailSource[Any] | None: ...
+
+    def revise(self, state: State, engine: Engine) -> bool:
+        """Once the rounds have ended: whether they have shown that there is more to learn."""
+        return False
+
+    def caveats(self, state: State, tail: tuple[float, float]) -> list[Diagnostic]:
+        """What the search leaves in doubt for any sample, given a log-probability and its error."""
+        return []
+
+    def search_of(self, state: State) -> Any:
+        """The state of its pilot and second route, if it has those."""
+
+    def run(
+        self, state: State, engine: Engine, functional: Functional | None = None
+    ) -> Iterator[None]:
+        while True:
+            yield from self.learn(state, engine)
+            if source := self.source(state, engine):
+                yield from sample(source, functional or Tail(self.question))
+            if not self.revise(state, engine):
+                return
+            yield

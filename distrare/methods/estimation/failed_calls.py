@@ -5,102 +5,82 @@ call. That is a rare event whose score says yes or no, so the automatic method e
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from distrare import tuning
+from distrare.arrays import Point
 from distrare.diagnostics.codes import doubts
 from distrare.diagnostics.estimates import failed_calls
+from distrare.diagnostics.verdict import amended, has_answer
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.choice import AutoState
-from distrare.methods.estimation.estimator import Estimator, EstimatorState
 from distrare.methods.estimation.questions import AtLevel
-from distrare.methods.protocol import Engine, Progress
+from distrare.methods.protocol import Engine
 from distrare.model.context import Usage
-from distrare.model.target import Target
-from distrare.results.base import Result
+from distrare.model.systems import Measures, models_of
+from distrare.model.target import Failures, Target
 
 
 @dataclass
-class Failing:
-    """The estimate of failed calls, which is `under_way` or not, and its own `usage`.
-
-    `begun` is the goal whose first, rough stage is over.
-    """
+class FailingState:
+    """For a system, the estimate is `at` the parameters of the first rough answer."""
 
     auto: AutoState = field(default_factory=AutoState)
-    usage: Usage = field(default_factory=Usage)
-    under_way: bool = False
-    begun: Goal | None = None
+    at: Point | None = None
 
 
-@dataclass
-class Tolerant:
-    """A `Method`: the estimator, which pauses for an estimate of failed calls if any has failed."""
+@dataclass(frozen=True)
+class Failing:
+    """A `Side` of a target, or of one of a system's measures."""
 
-    estimator: Estimator[Any]
+    problem: Target | Measures
+    measure: str
 
-    version = Estimator.version
+    label = "measuring the failed calls"
+    renewed = True
 
-    @property
-    def _automatic(self) -> Automatic:
-        return Automatic(_of_failures(self.estimator.target), AtLevel(1.0))
+    @classmethod
+    def of(cls, problem: Target | Measures) -> list["Failing"]:
+        models = models_of(problem).items()
+        return [cls(problem, name) for name, model in models if model.on_error != "raise"]
 
-    def identity(self) -> dict[str, Any]:
-        return self.estimator.identity()
+    def reserve(self, goal: Goal) -> float:
+        return tuning.FAILING_SHARE / len(self.of(self.problem))
 
-    def start(self) -> Any:
-        return self.estimator.start()
+    def effort(self, own: int) -> float:
+        return max(own, tuning.FAILING_EFFORT.usual(models_of(self.problem)[self.measure]._cheap))
 
-    def progress(self, state: EstimatorState, goal: Goal) -> Progress:
-        if state.failing and state.failing.under_way:
-            return Progress("measuring the failed calls")
-        return self.estimator.progress(state, goal)
+    def start(self) -> FailingState:
+        return FailingState()
 
-    def run(self, state: EstimatorState, engine: Engine) -> Iterator[None]:
-        failing = state.failing = state.failing or Failing()
-        goal = engine.goal
-        if failing.begun != goal:
-            rough = max(goal.rel_error or 0.0, tuning.MEASURE_ERROR)
-            first = replace(goal.part(1 - tuning.FAILING_SHARE), rel_error=rough)
-            yield from self._stage(state, engine.scope(goal=first), engine)
-            failing.begun = goal
-            yield
-        yield from self._stage(state, engine, engine)
+    def run(self, state: FailingState, answer: Callable[[], Any], engine: Engine) -> Iterator[None]:
+        if engine.failures and has_answer(result := answer()):
+            state.at = state.at or result._parameters
+            goal = replace(engine.goal, rel_error=tuning.FAILING_ERROR)
+            view = partial(_failures, self.measure, state.at)
+            automatic = Automatic(view(self.problem), AtLevel(1.0))
+            yield from automatic.run(state.auto, engine.scope(goal=goal, view=view))
 
-    def result(self, state: EstimatorState, goal: Goal, usage: Usage) -> Result:
-        estimator, failing = self.estimator, state.failing or Failing()
-        found, question = estimator.findings(state), estimator.question
-        if usage.failures and found.reached:
-            own = question.aim(float(found.curve.log_probability[-1])), question.error(found.curve)
-            seen = self._automatic.findings(failing.auto)
-            size, error = seen.curve.at(1.0) if seen.reached else (math.nan, math.nan)
-            failed = size, max(error, 1.0) if doubts(seen.diagnostics) else error
-            found.diagnostics += failed_calls(estimator.target, own, failed, usage.failures)
-        own_usage = Usage(
-            usage.evaluations - failing.usage.evaluations, usage.failures - failing.usage.failures
+    def amend(self, state: FailingState, result: Any, usage: Usage) -> Any:
+        if not (usage.failures and has_answer(result)):
+            return result
+        target = _target(self.measure, state.at or result._parameters, self.problem)
+        seen = Automatic(Failures.of(target), AtLevel(1.0)).findings(state.auto)
+        size, error = seen.curve.at(1.0) if seen.reached else (math.nan, math.nan)
+        failed = size, max(error, 1.0) if doubts(seen.diagnostics) else error
+        return amended(
+            result, failed_calls(target, result._tail(self.measure), failed, usage.failures)
         )
-        return question.result(estimator.target, found, goal, own_usage)
-
-    def _stage(self, state: EstimatorState, own: Engine, engine: Engine) -> Iterator[None]:
-        failing = state.failing
-        if not failing.under_way:
-            yield from self.estimator.run(state, own)
-            failing.under_way = bool(engine.failures) and self.estimator.findings(state).reached
-            yield
-        if not failing.under_way:
-            return
-        spent = engine.evaluations - failing.usage.evaluations
-        failed = engine.failures - failing.usage.failures
-        effort = max(spent, tuning.FAILING_EFFORT.usual(self.estimator.target.cheap))
-        goal = replace(engine.goal.until(spent + effort), rel_error=tuning.FAILING_ERROR)
-        for _ in self._automatic.run(failing.auto, engine.scope(7, goal=goal, view=_of_failures)):
-            failing.usage = Usage(engine.evaluations - spent, engine.failures - failed)
-            yield
-        failing.under_way = False
 
 
-def _of_failures(target: Target) -> Target:
-    return replace(target, above=True, black_box=True, of_failures=True)
+def _target(measure: str, at: Point | None, problem: Any) -> Target:
+    target: Target = problem.view(measure, at) if measure else problem
+    return target
+
+
+def _failures(measure: str, at: Point | None, problem: Any) -> Target:
+    return Failures.of(_target(measure, at, problem))

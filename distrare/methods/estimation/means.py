@@ -1,208 +1,200 @@
 """A mean, plain or given an event, however rare the outcomes that carry it.
 
-The ordinary pilot and second route find the event, and then the inputs weighted by the size of what
-is averaged. A mixture is fitted to both, and importance sampling gives the number.
+A finder learns the event, as it does for its probability, and a search finds the large values. The
+event's own source serves where those are like the rest. Otherwise a mixture is fitted to both; and
+where that fails, splitting climbs toward the large values.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from distrare import tuning
 from distrare.algorithms import means
-from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.algorithms.importance import Mixtures
+from distrare.arrays import log_sum
+from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
 from distrare.diagnostics.inputs import input_checks
-from distrare.families.clusters import blended, covering
-from distrare.families.mixture import Mixture
-from distrare.families.points import Points
-from distrare.methods.estimation.averaging import Averaging, AveragingState, few_carriers
-from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.estimation.averaging import Average, Averaging, few_carriers
+from distrare.methods.estimation.estimator import Finder
+from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
+from distrare.methods.estimation.mean_search import MeanSearch, MeanState, Way
+from distrare.methods.estimation.questions import AtLevel, Findings
 from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
-from distrare.methods.protocol import Block, Engine, lengthening, spread
-from distrare.model.averaged import NOTHING, Averaged, Sizes
-from distrare.model.target import Target
+from distrare.methods.fallback import may_give_way
+from distrare.methods.protocol import Block, Engine, slices, spread
+from distrare.methods.rounds import sample
+from distrare.methods.settings import Splitting
+from distrare.model.averaged import Averaged, Sizes
 from distrare.stats.ratios import Ratios
-
-
-@dataclass
-class MeanState(AveragingState):
-    """The search for `sizes` goes to the level `ceiling`, which has been `raised` so many times.
-
-    The `sums` are in units of ``exp(shift)``. Plain draws would have this `kurtosis`.
-    """
-
-    event: SplittingState = field(default_factory=SplittingState)
-    sizes: SplittingState = field(default_factory=SplittingState)
-    ceiling: float | None = None
-    raised: int = 0
-    tried: Points | None = None
-    trials: int = 0
-    proposal: Mixture | None = None
-    kurtosis: float = 1.0
-    shift: float = 0.0
-    planned: int = 0
-    blocks: int = 0
-
-    @property
-    def count(self) -> int:
-        return self.sums.count if self.sums else 0
 
 
 @dataclass(frozen=True)
 class Mean(Averaging[MeanState]):
-    averaged: Averaged
+    """The `finder` is the event's. `ways` has the sources that may be used, in their order."""
 
-    name = "cross-entropy"
+    target: Averaged
+    finder: Finder[Any] | None = None
+    ways: tuple[Way, ...] = ("event", "mixture", "splitting")
 
-    @property
-    def cheap(self) -> bool:
-        return self.target.cheap
+    version = 2
+
+    def identity(self) -> dict[str, Any]:
+        own = self.finder._settings() if self.finder else {}
+        return super().identity() | ({} if own.get("method") == "auto" else own)
 
     def start(self) -> MeanState:
-        return MeanState()
+        return MeanState(event=self.finder and self.finder.start())
 
     def learn(self, state: MeanState, engine: Engine) -> Iterator[None]:
-        """Find a proposal, as far as the budget allows."""
-        if state.must_search(engine):
-            until = engine.evaluations + engine.budget.portion(math.inf, tuning.MEAN_SEARCH_SHARE)
-            yield from self._search(state, engine.scope(0, goal=engine.goal.until(until)))
-            state.searched, state.trials, state.sums = engine.budget.remaining, 0, None
-            state.planned = 0
+        """Find the event and the large values, and choose a source, as far as the budget allows."""
+        search = MeanSearch(self.target)
+        if self.finder and self.level is not None:
+            yield from self.finder.learn(state.event, engine.scope(0))
+            if (runs := self._runs(state)) and not runs.found:
+                return
+        if state.until is not None or state.must_search(engine):
+            if state.until is None:
+                room = engine.budget.portion(math.inf, tuning.MEAN_SEARCH_SHARE)
+                state.until, state.phase = engine.evaluations + room, "searching"
+            yield from search.search(state, engine.scope(1, goal=engine.goal.until(state.until)))
+            if not state.like:
+                self._measure_usual(state, engine.scope(2))
+            state.searched, state.until, state.trials = engine.budget.remaining, None, 0
+            state.proposal = state.mixture = state.splitting = None
+            state.phase = self._first_way(state, engine)
             yield
-        found = self.level is None or state.event.found
-        while found and state.trials < tuning.MEAN_TRIALS and engine.budget.affords(2):
-            self._try(state, engine.scope(1, state.blocks, state.trials))
-            yield
+        if state.phase == "mixture" and not state.proposal:
+            event = runs.pool() if (runs := self._runs(state)) and runs.is_rare else None
+            yield from search.fit(state, event, engine.scope(3, len(state.history)))
 
     def run(self, state: MeanState, engine: Engine) -> Iterator[None]:
         yield from self.learn(state, engine)
-        if not (state.proposal and state.sums):
-            return
-        for count in engine.budget.rounds(state, partial(self._next_round, state, engine)):
-            task, size = self._drawing(state)
-            sizes = lengthening(count, size, state.blocks, False)
-            for sums in engine.map(Block((2, i), partial(task, n)) for i, n in sizes):
-                state.sums, state.blocks = state.sums + sums, state.blocks + 1
-                if state.count == state.planned or not engine.budget.affords(1):
-                    state.record(engine)
-                yield
-
-    def _drawing(self, state: MeanState) -> tuple[Callable[..., Ratios], int]:
-        """The task of a block of draws, and the size of a first one."""
-        assert state.proposal is not None
-        assert state.sums is not None
-        return partial(means.summed, state.proposal, state.shift, state.sums), self.target.batch
-
-    def _search(self, state: MeanState, engine: Engine) -> Iterator[None]:
-        if self.level is not None:
-            yield from self._event.pilot(state.event, engine.scope(0, view=_target), hasty=True)
-            if not state.event.found:
-                return
-        if state.ceiling is None:
-            self._survey(state, engine.scope(1))
-            yield
-        while not state.endless and engine.budget.affords(tuning.LEAST_POPULATION):
-            scope = engine.scope(2, state.raised, view=Sizes.of)
-            yield from self._sizes(state).pilot(state.sizes, scope, hasty=True)
-            if not state.sizes.found:
-                return
-            # The samples follow the sizes only where those lie well under the ceiling.
-            pool, ceiling = state.sizes.pool(), state.ceiling or 0.0
-            logs = pool.scores + special.log_ndtr(-pool.z[:, -1])
-            near = np.average(logs > ceiling - tuning.HEADROOM / 2, weights=pool.weights)
-            if near < tuning.NEAR_CEILING:
-                return
-            if state.raised == tuning.MOST_RAISES:
-                state.endless = True
-            else:
-                top = max(float(logs[np.isfinite(logs)].max(initial=ceiling)), ceiling)
-                state.raised, state.sizes = state.raised + 1, SplittingState()
-                state.ceiling = top + tuning.HEADROOM * state.raised
-            yield
-
-    def _survey(self, state: MeanState, engine: Engine) -> None:
-        """Set the ceiling above the largest size that wide draws meet."""
-        count = engine.budget.allot(tuning.SURVEY, self.cheap, least=1)
-        [names] = engine.map([Block((0,), Averaged.names)])
-        parts = engine.map(spread(means.surveyed, count, self.target.batch, 1))
-        z, logs = map(np.concatenate, zip(*parts, strict=True))
-        top, endless = float(logs[np.isfinite(logs)].max(initial=NOTHING)), False
-        if top > NOTHING and engine.budget.affords(means.RAY_COST):
-            largest = z[np.argsort(-logs, kind="stable")[:4]]
-            cost = 4 * z.shape[1]
-            axes = cost <= tuning.SURVEY.usual(self.cheap) and engine.budget.affords(
-                cost + means.RAY_COST, 1 / 4
+        if state.phase == "event" and self.finder:
+            yield from self.finder.run(state.event, engine.scope(0), self._average(state))
+        elif state.phase == "mixture" and state.proposal:
+            drawn = state.mixture = state.mixture or self._first_draws(state)
+            scope, replaceable = engine.scope(4, state.raised), self._can_split(state)
+            source = self._mixtures.source(drawn, scope, [], replaceable=replaceable)
+            yield from sample(source, self._average(state))
+        if self.usable(state) and self._can_split(state) and may_give_way(engine):
+            sound = not doubts(self._doubts(state, engine.goal))
+            state.phase = state.phase if sound else "splitting"
+        if state.phase == "splitting":
+            state.splitting = state.splitting or SplittingState()
+            splitting, view = self._splitting(state)
+            yield from splitting.run(
+                state.splitting, engine.scope(5, view=view), self._average(state)
             )
-            [endless] = engine.map([Block((2,), partial(means.is_endless, largest, axes))])
-        state.names, state.ceiling, state.endless = names, top + tuning.HEADROOM, endless
 
-    def _try(self, state: MeanState, engine: Engine) -> None:
-        """A trial of the proposal, whose draws join the next fit."""
-        count = engine.budget.allot(tuning.MEAN_TRIAL, self.cheap, least=1)
-        task = partial(means.drawn, self._fitted(state))
-        parts = engine.map(spread(task, count, self.target.batch))
-        z, logs, values = map(np.concatenate, zip(*parts, strict=True))
-        state.trials += 1
-        if logs.max() > -math.inf:
-            points = means.sized_points((z, logs, values))
-            state.tried = state.tried + points if state.tried else points
-            state.shift, state.sums = means.first_sums((z, logs, values))
-            state.kurtosis = means.kurtosis((z, logs, values))
-        if state.trials == tuning.MEAN_TRIALS:
-            state.proposal = self._fitted(state)
+    def _runs(self, state: MeanState) -> SplittingState | None:
+        """The search for the event, once it has begun."""
+        runs = self.finder.search_of(state.event) if self.finder else None
+        return runs if runs and runs.runs else None
 
-    def _fitted(self, state: MeanState) -> Mixture:
-        """Half for the inputs' own law within the event, and half for the sizes."""
-        plain = Mixture.nominal(self.averaged.model.dimension)
-        if self.level is not None and state.event.is_rare:
-            plain = covering(state.event.pool(), edges=False)
-        parts = [state.tried] if state.tried and state.tried.weights.any() else []
-        if state.sizes.runs and state.sizes.found:
-            pool = state.sizes.pool()
-            parts.append(replace(pool, z=pool.z[:, :-1].copy(), scores=np.zeros(len(pool))))
-        if not parts or sum(part.weights.sum() for part in parts) < tuning.USABLE_FIT:
-            return plain
-        return blended(covering(sum(parts[1:], parts[0]), edges=False), plain, 1 / 2)
+    def _measure_usual(self, state: MeanState, engine: Engine) -> None:
+        """The values at some samples from the event, about which the sums are taken."""
+        target, runs = self.target, self._runs(state)
+        count, size = engine.budget.allot(tuning.USUAL_VALUES, self.cheap), 0.0
+        blocks: Iterator[Block] = spread(means.typical, count, target.batch)
+        if runs and count:
+            z, size = runs.check(runs.pilot).z, runs.widening.log_total(runs.log_probability)
+            x = target.inputs.from_normal(z[:: math.ceil(len(z) / count)])
+            blocks = slices(means.typical, x, target.batch)
+        state.like, state.shift = (
+            Ratios.about(*np.zeros((2, len(state.names or "a")))),
+            size if size > -math.inf else 0.0,
+        )
+        if count and (draws := means.joined(engine.map(blocks)))[1].max() > -math.inf:
+            state.like = means.first_sums(draws)[1]
+            state.usual = float(np.abs(draws[2][draws[1] == 0]).sum(axis=1).mean())
+
+    def _unevenness(self, state: MeanState) -> float:
+        """The mean square of the size, over its squared mean."""
+        logs = state.log_sizes()
+        weighted = log_sum(logs) - math.log(len(logs) or 1)
+        return math.exp(min(weighted - math.log(state.usual or 1e-300), 700))
+
+    def _first_way(self, state: MeanState, engine: Engine) -> Way:
+        first, *others = self.ways
+        if first != "event" or not others:
+            return first
+        even = self._unevenness(state) <= 1 + tuning.BEST_VARIANCE and not state.tried
+        given = self.finder and self.level is not None and self.finder.source(state.event, engine)
+        return first if given and even else others[0]
+
+    def _can_split(self, state: MeanState) -> bool:
+        return "splitting" in self.ways and state.is_compact and not state.endless
 
     @property
-    def _event(self) -> SplittingEstimator:
-        return SplittingEstimator(self.target, AtLevel(self.level or 0.0))
+    def _mixtures(self) -> ImportanceSampler:
+        return ImportanceSampler(self.target, Mixtures())
 
-    def _sizes(self, state: MeanState) -> SplittingEstimator:
-        return SplittingEstimator(Sizes.of(self.averaged), AtLevel(state.ceiling or 0.0))
+    def _first_draws(self, state: MeanState) -> SamplingState:
+        """They are checked against the event's pilot, as those for its probability would be."""
+        drawn, runs = SamplingState(np.array([self.target.floor]), 0.0, 0.0), self._runs(state)
+        check = np.zeros((1, self.target.model.dimension))
+        if runs:
+            drawn = SplittingEstimator(self.target, AtLevel(self.target.floor)).sampling(runs)
+            check = runs.check(runs.pilot).z
+        drawn.phases.append(self._mixtures.phase(drawn, state.proposal, check))
+        return drawn
 
-    def _next_round(self, state: MeanState, engine: Engine) -> int:
-        first = engine.budget.usual(tuning.FIRST_DRAWS, self.cheap)
-        if not state.count:
-            return first
-        return self._more(state, engine, state.count, tuning.DRAW_PATIENCE * first)
+    def _splitting(self, state: MeanState) -> tuple[SplittingEstimator, Any]:
+        """Within an event no size is under the usual one, so that its probability is met too."""
+        least = (state.usual or 1.0) * (self.level is not None)
+        height = float(np.logaddexp(state.height, math.log(least) if least else -math.inf))
+        view, own = partial(Sizes.of, least=least, height=height), self.finder
+        settings = own.settings if isinstance(own, SplittingEstimator) else Splitting()
+        settings = replace(settings, levels=None)
+        sizes, question = view(self.target), AtLevel(height)
+        return SplittingEstimator(sizes, question, settings, spreads=True, must_draw=True), view
+
+    def _average(self, state: MeanState) -> Average:
+        assert state.like is not None
+        whole, question = state.phase == "splitting" and self.level is None, AtLevel(0.0)
+        summing = partial(means.summed, state.like, state.shift * (not whole), whole)
+        return Average(self, state, summing, lambda source: source.soundness(question)[1])
+
+    def _found(self, state: MeanState) -> Findings:
+        """Those of the latest source that has enough units. Their curve is of its own event."""
+        found = Findings("cross-entropy", [])
+        if state.mixture:
+            found = self._mixtures.complete(found, state.mixture)
+        elif self.finder and (state.phase == "event" or (state.splitting and self._runs(state))):
+            found = self.finder.findings(state.event)
+        split = state.splitting and self._splitting(state)[0].findings(state.splitting)
+        return split if split and (split.sums or not found.sums) else found
+
+    def _name(self, state: MeanState) -> str:
+        return self._found(state).method
+
+    def _sums(self, state: MeanState) -> Ratios | None:
+        sums: Ratios | None = self._found(state).sums
+        return sums
 
     def _obstacle(self, state: MeanState) -> Diagnostic | None:
-        if self.level is None or not state.event.runs or state.event.found:
-            return None
-        return state.event.pilot.obstacle or diagnostic("no-estimate", what="the event was reached")
+        if (runs := self._runs(state)) and not runs.found:
+            return runs.pilot.obstacle or diagnostic("no-estimate", what="the event was reached")
+        return None if self.usable(state) else self._found(state).obstacle
 
     def _unsound(self, state: MeanState, sums: Ratios) -> list[Diagnostic]:
-        draws, freedom = tuning.SETTLED_MEAN
-        if sums.effective < draws:
-            return [diagnostic("degenerate-weights", size=sums.count, effective=sums.effective)]
-        return few_carriers(sums, freedom)
-
-    def _is_explored(self, state: MeanState) -> bool:
-        return all(
-            own.runs and own.found and (not own.may_hide or own.widening.is_thorough(self.cheap))
-            for own in [state.sizes, *[state.event] * (self.level is not None)]
-        )
+        found = self._found(state)
+        if found.method in ("splitting", "holmes-diaconis-ross"):
+            return few_carriers(sums, 0, min(tuning.SETTLED_POPULATIONS, sums.count / 3))
+        needed = tuning.FEWEST_OUTLIERS * self._unevenness(state) * (self.ways == ("event",))
+        rare = [diagnostic("rare-jumps", size=sums.count)] * (sums.effective < needed)
+        return few_carriers(sums, *tuning.SETTLED_MEAN) or rare
 
     def _flaws(self, state: MeanState, sums: Ratios) -> list[Diagnostic]:
-        tail = state.shift + math.log(sums.weights[0] / sums.count)
-        found = input_checks(self.averaged.model, tail, self._error(state))
-        return [diagnostic("unexplored")] * (not self._is_explored(state)) + found
-
-
-def _target(averaged: Averaged) -> Target:
-    return averaged.target
+        tail = 0.0 if self.level is None else state.shift + math.log(sums.weights[0] / sums.count)
+        found = self._found(state).diagnostics + input_checks(
+            self.target.model, tail, self.error(sums)
+        )
+        if self.finder and self.level is not None and state.phase != "event":
+            found += self.finder.caveats(state.event, (tail, self.error(sums)))
+        return found + [diagnostic("unexplored")] * (not MeanSearch(self.target).is_thorough(state))

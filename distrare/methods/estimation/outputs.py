@@ -2,124 +2,149 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
+import pyarrow as pa
 
 from distrare import tuning
 from distrare.arrays import Floats
-from distrare.diagnostics.codes import doubts
 from distrare.diagnostics.estimates import smaller_than_part
 from distrare.diagnostics.verdict import amended
 from distrare.methods.budget import Goal
-from distrare.methods.estimation.estimator import Estimator
-from distrare.methods.estimation.questions import parts_table
-from distrare.methods.protocol import Engine, Method, Progress, spread
+from distrare.methods.estimation.questions import part_row
+from distrare.methods.protocol import Engine, Method, Progress, adopted, spread
 from distrare.model.context import Context, Usage
+from distrare.model.systems import Measures
 from distrare.model.target import Target
+from distrare.results.base import Result, Status
 from distrare.results.probability import ProbabilityResult
+
+Scales = dict[str, list[float]]  # by measure, and under an empty name for a target
 
 
 @dataclass
-class OutputsState:
-    """`done` counts the stages that the `goal` has been through: the event, and then its parts.
-
-    The part under way stops at the evaluation `until`. `own` is what the event itself took.
-    """
-
-    scales: list[float] | None = None
-    event: Any = None
-    parts: list[Any] = field(default_factory=list)
-    goal: Goal | None = None
-    done: int = 0
-    until: float | None = None
-    own: int = 0
+class ScaledState:
+    inner: Any
+    scales: Scales | None = None
 
 
 @dataclass(frozen=True)
-class Outputs:
-    """A `Method`. `whole` and `part` make one for a target with some of the limits."""
+class Scaled:
+    """A `Method`. It measures the margins' scales, and then runs the one that `make` gives."""
 
-    target: Target
-    whole: Callable[[Target], Method[Any]]
-    part: Callable[[Target], Estimator[Any]]
+    problem: Target | Measures
+    make: Callable[[Any], Method[Any]]
 
-    version = Estimator.version
+    @property
+    def version(self) -> int:
+        return self._inner(None).version
 
     def identity(self) -> dict[str, Any]:
-        limits = [[limit.output, limit.sign, limit.level] for limit in self.target.limits]
-        when = "all" if self.target.every else "any"
-        return self.whole(self.target).identity() | {"limits": limits, "when": when}
+        if isinstance(target := self.problem, Measures):
+            return self._inner(None).identity()
+        limits = [[limit.output, limit.sign, limit.level] for limit in target.limits]
+        when = "all" if target.every else "any"
+        return self._inner(None).identity() | {"limits": limits, "when": when}
 
-    def start(self) -> OutputsState:
-        return OutputsState(event=self.whole(self.target).start())
+    def start(self) -> ScaledState:
+        return ScaledState(self._inner(None).start())
 
-    def run(self, state: OutputsState, engine: Engine) -> Iterator[None]:
-        goal, count = engine.goal, len(self.target.limits)
+    def adopt(self, state: ScaledState) -> ScaledState:
+        return replace(state, inner=adopted(self._inner(state.scales), state.inner))
+
+    def run(self, state: ScaledState, engine: Engine) -> Iterator[None]:
         if state.scales is None:
-            if not (draws := engine.budget.allot(tuning.SCALING_DRAWS, self.target.cheap)):
-                return
-            size = self.target.model.block_size
-            state.scales = _scales(np.vstack([*engine.scope(0).map(spread(_usual, draws, size))]))
-            state.parts = [self.part(self._alone(state, k)).start() for k in range(count)]
+            scales = {}
+            for k, (name, target) in enumerate(_several(self.problem).items()):
+                if not (draws := engine.budget.allot(tuning.SCALING_DRAWS, target.cheap)):
+                    return
+                blocks = spread(partial(_usual, name), draws, target.model.block_size, 0, k)
+                scales[name] = _scales(np.vstack([*engine.map(blocks)]))
+            state.scales = scales
             yield
-        if state.goal != goal:
-            state.goal, state.done, state.until = goal, 0, None
-        view = partial(Target.scaled, scales=state.scales)
-        whole, rough = self.whole(view(self.target)), goal.wanted
-        if not state.done:
-            first = replace(goal.part(tuning.EVENT_SHARE), rel_error=rough)
-            yield from whole.run(state.event, engine.scope(1, goal=first, view=view))
-            state.done, state.own = 1, state.own or engine.evaluations
-            yield
-        while (k := state.done - 1) < count:
-            if state.until is None:
-                effort = max(2 * state.own, tuning.PART_EFFORT.usual(self.target.cheap))
-                state.until = engine.evaluations + engine.budget.portion(effort, 1 / (count - k))
-            error = rough if self.target.cheap else max(rough, tuning.PART_ERROR)
-            own = replace(goal.until(state.until), rel_error=error)
-            scope = engine.scope(2, k, goal=own, view=partial(_alone, state.scales, k))
-            yield from self.part(self._alone(state, k)).run(state.parts[k], scope)
-            state.done, state.until = state.done + 1, None
-            yield
-        yield from whole.run(state.event, engine.scope(1, view=view))
+        scope = engine.scope(1, view=partial(_scaled, state.scales))
+        yield from self._inner(state.scales).run(state.inner, scope)
 
-    def progress(self, state: OutputsState, goal: Goal) -> Progress:
-        if 0 < state.done <= len(state.parts):
-            return Progress(f"measuring the part {self.target.limits[state.done - 1]}")
-        return self._whole(state).progress(state.event, goal)
+    def progress(self, state: ScaledState, goal: Goal) -> Progress:
+        return self._inner(state.scales).progress(state.inner, goal)
 
-    def result(self, state: OutputsState, goal: Goal, usage: Usage) -> ProbabilityResult:
-        result = cast(ProbabilityResult, self._whole(state).result(state.event, goal, usage))
-        parts = [(math.nan, math.inf)] * len(self.target.limits)
-        for k, part in enumerate(state.parts):
-            if (found := self.part(self._alone(state, k)).findings(part)).reached:
-                size, error = found.curve.at(0.0)
-                parts[k] = size, max(error, 1.0) if doubts(found.diagnostics) else error
-        own = result.log_probability, result.relative_error
-        notes = [] if self.target.every else smaller_than_part(self.target.limits, own, parts)
-        return amended(replace(result, parts=parts_table(self.target, parts)), notes)
+    def result(self, state: ScaledState, goal: Goal, usage: Usage) -> Result:
+        return self._inner(state.scales).result(state.inner, goal, usage)
 
-    def _whole(self, state: OutputsState) -> Method[Any]:
-        return self.whole(self.target.scaled(state.scales) if state.scales else self.target)
-
-    def _alone(self, state: OutputsState, k: int) -> Target:
-        assert state.scales is not None
-        return _alone(state.scales, k, self.target)
+    def _inner(self, scales: Scales | None) -> Method[Any]:
+        return self.make(_scaled(scales, self.problem) if scales else self.problem)
 
 
-def _alone(scales: list[float], k: int, target: Target) -> Target:
-    return replace(
-        target, limits=target.scaled(scales).limits[k : k + 1], every=False, witnessed=False
-    )
+def scaled(problem: Target | Measures, make: Callable[[Any], Method[Any]]) -> Method[Any]:
+    return Scaled(problem, make) if _several(problem) else make(problem)
 
 
-def _usual(count: int, target: Target, context: Context) -> Floats:
-    margins = target.margins(
-        x := target.draw(count, context), context, target.model.on_error == "raise"
-    )
+@dataclass(frozen=True)
+class Part:
+    """A `Side`: the probability that output number `k` alone passes its level."""
+
+    target: Target
+    make: Callable[[Target], Method[Any]]
+    k: int
+
+    renewed = False
+
+    @property
+    def label(self) -> str:
+        return f"measuring the part {self.target.limits[self.k]}"
+
+    def reserve(self, goal: Goal) -> float:
+        return tuning.PARTS_SHARE / len(self.target.limits)
+
+    def effort(self, own: int) -> float:
+        return max(2 * own, tuning.PART_EFFORT.usual(self.target.cheap))
+
+    def start(self) -> Any:
+        return self._method.start()
+
+    def run(self, state: Any, answer: Callable[[], Any], engine: Engine) -> Iterator[None]:
+        error = max(engine.goal.wanted, tuning.PART_ERROR * (not self.target.cheap))
+        goal = replace(engine.goal, rel_error=error)
+        return self._method.run(state, engine.scope(goal=goal, view=partial(_alone, self.k)))
+
+    def amend(self, state: Any, result: ProbabilityResult, usage: Usage) -> Result:
+        part, limit = self._method.result(state, Goal(), Usage()), self.target.limits[self.k]
+        size, error = cast(ProbabilityResult, part)._tail()
+        error = max(error, 1.0) if part.status == Status.UNRELIABLE else error
+        row = part_row(limit, size, math.inf if math.isnan(size) else error)
+        notes = [] if self.target.every else smaller_than_part(limit, result._tail(), (size, error))
+        parts = pa.concat_tables([result.parts, row]) if self.k else row
+        return amended(replace(result, parts=parts), notes)
+
+    @property
+    def _method(self) -> Method[Any]:
+        return self.make(_alone(self.k, self.target))
+
+
+def _several(problem: Target | Measures) -> dict[str, Target]:
+    """The targets whose events name several outputs."""
+    targets = {"": problem}
+    if isinstance(problem, Measures):
+        targets = {name: problem.view(name, problem.start) for name in problem.measures}
+    return {n: t for n, t in targets.items() if isinstance(t, Target) and len(t.limits) > 1}
+
+
+def _scaled(scales: Scales, problem: Target | Measures) -> Target | Measures:
+    if isinstance(problem, Measures):
+        return replace(problem, scales=scales)
+    return problem.scaled(scales[""])
+
+
+def _alone(k: int, target: Target) -> Target:
+    return replace(target, limits=target.limits[k : k + 1], every=False, witnessed=False)
+
+
+def _usual(name: str, count: int, problem: Target | Measures, context: Context) -> Floats:
+    x = (target := _several(problem)[name]).draw(count, context)
+    margins = target.margins(x, context, target.model.on_error == "raise")
     target.settled(x, margins.copy(), context)
     return margins
 

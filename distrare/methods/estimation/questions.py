@@ -17,6 +17,7 @@ from distrare.diagnostics.inputs import input_checks
 from distrare.diagnostics.verdict import failures, precision, verdict
 from distrare.methods.budget import Goal
 from distrare.model.context import Usage
+from distrare.model.outputs import Limit
 from distrare.model.target import Target
 from distrare.results.base import Result
 from distrare.results.count import CountResult
@@ -64,6 +65,7 @@ class Findings:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     fields: dict[str, Any] = field(default_factory=dict)  # of a probability, that only paths have
+    sums: Any = None  # a functional's own, of the units that the curve is of
 
 
 class Question(ABC):
@@ -109,6 +111,12 @@ class Question(ABC):
     @abstractmethod
     def error(self, curve: Curve) -> float:
         """The relative error of the answer on a curve that reached the last level."""
+
+    def place(self, curve: Curve) -> int:
+        """The row that the answer rests on."""
+        if self.ceiling is not None:
+            return len(curve.level) - 1
+        return max(int((curve.log_probability > self.aim(0.0)).sum()) - 1, 0)
 
     @abstractmethod
     def _result(self, target: Target, found: Findings, **common: Any) -> Result: ...
@@ -182,12 +190,17 @@ class AtLevel(Question):
         count = capacity(target.model.dimension) * bool(found.reached or found.history)
         usual = target.inputs.pinned(count, np.random.default_rng(0))
         _, log_probability, _, freedom = found.curve.rows[-1] if found.reached else [math.nan] * 4
+        error, alone = common["relative_error"], len(target.limits) == 1
+        if error > tuning.ONLY_A_BOUND:
+            log_probability = math.nan
         samples = found.samples if found.reached and found.samples is not None else usual[:0]
         return ProbabilityResult(
             log_probability=float(np.minimum(log_probability, 0.0)),
             samples=samples,
             **_causes(target, samples),
-            **_outputs(target, self.level, log_probability, common["relative_error"]),
+            parts=part_row(target.limits[0], log_probability, error) if alone else None,
+            _limits=limits_shown(target, self.level),
+            _every=target.every,
             usual_samples=usual,
             level=target.sign * self.level,
             tail=target.tail,
@@ -198,19 +211,17 @@ class AtLevel(Question):
         )
 
 
-def parts_table(target: Target, parts: list[tuple[float, float]]) -> pa.Table:
-    """From each limit's log-probability and relative error."""
-    logs, errors = np.transpose(parts)
-    outputs = [limit.output for limit in target.limits]
-    return pa.table({"output": outputs, "probability": np.exp(logs), "relative_error": errors})
+def part_row(limit: Limit, log_probability: float, error: float) -> pa.Table:
+    row = {"output": limit.output, "probability": math.exp(log_probability)}
+    return pa.Table.from_pylist([row | {"relative_error": error}])
 
 
-def _outputs(target: Target, level: float, log_probability: float, error: float) -> dict[str, Any]:
-    """A single output keeps its own units, and is its own part."""
-    if len(limits := target.limits) != 1:
-        return {"_limits": [*map(str, limits)] or None, "_every": target.every}
-    limit = replace(limits[0], sign=target.sign, level=target.sign * level)
-    return {"_limits": [str(limit)], "parts": parts_table(target, [(log_probability, error)])}
+def limits_shown(target: Target, level: float) -> list[str] | None:
+    """In words. A single output keeps its own units."""
+    limits = target.limits
+    if len(limits) == 1:
+        limits = (replace(limits[0], sign=target.sign, level=target.sign * level),)
+    return [*map(str, limits)] or None
 
 
 def _causes(target: Target, samples: Array) -> dict[str, Any]:
@@ -295,10 +306,11 @@ class AtProbability(Question):
         return float(curve.relative_error[fallen.argmax() - 1])
 
     def _result(self, target: Target, found: Findings, **common: Any) -> Result:
-        known = math.isfinite(common["relative_error"])
+        known = common["relative_error"] <= tuning.ONLY_A_BOUND
         return QuantileResult(
             value=target.sign * self.value(found.curve) if known else math.nan,
             probability=self.probability,
             tail=self.tail,
+            _examples=found.samples,
             **common,
         )

@@ -5,25 +5,33 @@ block runs whole batches where their chains fit in one. Otherwise the coordinato
 level a round, with its chains spread over many blocks.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distrare.algorithms.chains import Survivors
+from distrare.algorithms.importance import Draws, Weighted
 from distrare.algorithms.splitting import FixedLevels, Replicates, Schedule, replicate, split
+from distrare.arrays import Floats, total
 from distrare.diagnostics.codes import Diagnostic
 from distrare.diagnostics.estimates import uneven_populations
+from distrare.methods.estimation.estimator import TailSource
+from distrare.methods.estimation.questions import Question
 from distrare.methods.estimation.splitting_run import chain_blocks
-from distrare.methods.protocol import Block, Engine, lengthening, pieces
+from distrare.methods.protocol import Block, Engine, lengthening, pieces, slices
+from distrare.methods.rounds import Rounds, Summing
 from distrare.model.context import Context
 from distrare.model.target import Target
+from distrare.model.values import stacked
+from distrare.moves import walker_for
 from distrare.stats.resampling import Offer, Reservoir
-from distrare.stats.tails import Tally
+from distrare.stats.tails import Curve, Tally
 
-Summary = tuple[Tally, int, Offer]  # the estimates, how many replicates died out, and samples
+Summary = tuple[Tally, int, Offer, Any]  # estimates, replicates that died out, samples, and sums
 
 _SIDE_BY_SIDE = 1000  # chains
 _WIDEST_BATCH = 32
@@ -31,19 +39,19 @@ _SPREAD_NUMBERS = 2**22
 
 
 @dataclass
-class Replication:
+class Replication(Rounds):
     """The replicates run so far on a schedule, and the `batch` that is under way.
 
-    The `reservoir` holds states of the chains, which are not yet inputs.
+    The `reservoir` holds states of the chains, which are not yet inputs. Earlier runs have led to
+    the `expected` relative variance of one replicate, with so many degrees of freedom.
     """
 
     schedule: Schedule
     tally: Tally
-    planned: int = 0
-    batches: int = 0
     died: int = 0
     batch: Replicates | None = None
     reservoir: Reservoir = field(default_factory=Reservoir)
+    expected: tuple[float, float] = (0.0, 0.0)
 
     @property
     def count(self) -> int:
@@ -57,59 +65,108 @@ class Replication:
     def uneven(self) -> list[Diagnostic]:
         return uneven_populations(self.tally, self.last, self.died)
 
-    def run(self, target: Target, engine: Engine) -> Iterator[None]:
-        """Run the replicates that are planned, as far as the budget allows."""
-        schedule, model = self.schedule, target.model
+    def curve(self) -> Curve:
+        """The estimates are skewed, so a few that are all low also vary too little.
+
+        Their variance is therefore at least its mean with that of the earlier, independent runs.
+        """
+        curve, own = Curve.of(self.schedule.thresholds, self.tally), self.tally.relative_variance
+        variance, freedom = self.expected
+        share = freedom / (freedom + max(self.count, 1))
+        ratio = 1 + share * max(variance / own[self.last] - 1, 0) if own[self.last] else 1
+        return replace(curve, relative_error=curve.relative_error * math.sqrt(ratio))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replicated(TailSource[Replication]):
+    target: Target
+
+    stage = "populations"
+
+    def draw(self, count: int, summing: Summing | None) -> Iterator[None]:
+        state, schedule, model = self.state, self.state.schedule, self.target.model
         chains = max(stage.chains for stage in schedule.stages)
-
-        def due() -> int:
-            return engine.budget.affordable(self.planned - self.count, schedule.cost)
-
-        if chains <= model.block_size:
-            width = min(max(min(_SIDE_BY_SIDE, model.block_size) // chains, 1), _WIDEST_BATCH)
-            sizes = lengthening(due(), width, self.batches, target.cheap)
-            blocks = (Block((i,), partial(_batches, schedule, size, width, i)) for i, size in sizes)
-            for summary in engine.map(blocks):
-                self._add(*summary)
-                yield
+        if chains > model.block_size:
+            width = min(max(_SPREAD_NUMBERS // (chains * model.dimension), 1), _WIDEST_BATCH)
+            if state.batch or count:
+                state.batch = state.batch or Replicates.on(schedule, min(count, width))
+                yield from self._spread(state.batch, summing, self.engine.scope(state.blocks))
             return
-        width = min(max(_SPREAD_NUMBERS // (chains * model.dimension), 1), _WIDEST_BATCH)
-        while self.batch or due():
-            batch = self.batch = self.batch or Replicates.on(schedule, min(due(), width))
-            for _ in split(self._spread(batch, target, engine.scope(self.batches))):
-                yield
-            if len(batch.alive) and batch.passed <= self.last:
-                return
-            rng = engine.rng(self.batches, len(schedule.stages))
-            self._add(*_summary(batch, schedule, self.batches, rng))
+        width = min(max(min(_SIDE_BY_SIDE, model.block_size) // chains, 1), _WIDEST_BATCH)
+        task = partial(_batches, schedule, summing, width)
+        sizes = lengthening(count, width, state.blocks, self.target.cheap)
+        for summary in self.engine.map(Block((i,), partial(task, size, i)) for i, size in sizes):
+            self._add(*summary)
             yield
 
-    def _spread(self, batch: Replicates, target: Target, engine: Engine) -> FixedLevels:
+    def curve(self) -> Curve:
+        return self.state.curve()
+
+    def soundness(self, question: Question) -> tuple[bool, bool]:
+        return not self.state.uneven, not self.state.uneven
+
+    def _spread(self, batch: Replicates, summing: Summing | None, engine: Engine) -> Iterator[None]:
         def run(*arguments: Any) -> Survivors:
-            blocks = chain_blocks(target, (batch.passed,), *arguments)
+            blocks = chain_blocks(self.target, (batch.passed,), *arguments)
             return Survivors.joined([*engine.map(blocks)])
 
-        affords = engine.budget.affords
-        return FixedLevels(batch, self.schedule, run, lambda: engine.rng(batch.passed), affords)
+        schedule, affords = self.state.schedule, engine.budget.affords
+        for _ in split(
+            FixedLevels(batch, schedule, run, lambda: engine.rng(batch.passed), affords)
+        ):
+            yield
+        end, values = len(schedule.stages), None
+        if len(batch.alive) and (
+            batch.passed < end or (summing and not affords(len(batch.scores)))
+        ):
+            return
+        if summing:
+            survivors = Draws.of(batch.states, batch.scores)
+            values = [*engine.map(slices(_measured, survivors, self.target.batch, end))]
+        self._add(*_summary(batch, schedule, summing, values, self.state.blocks, engine.rng(end)))
+        yield
 
-    def _add(self, tally: Tally, died: int, offer: Offer) -> None:
-        self.tally, self.died = self.tally + tally, self.died + died
-        self.batch, self.batches = None, self.batches + 1
-        self.reservoir.add(offer)
+    def _add(self, tally: Tally, died: int, offer: Offer, sums: Any) -> None:
+        state = self.state
+        state.tally, state.died, state.batch = state.tally + tally, state.died + died, None
+        state.reservoir.add(offer)
+        state.add_sums(sums)
+
+
+def _measured(survivors: Draws, target: Target, context: Context) -> Floats:
+    x, wide = walker_for(target).inputs(survivors.points), np.zeros(len(survivors), bool)
+    return target.measured(x, wide, context, survivors.scores)[1]
 
 
 def _summary(
-    batch: Replicates, schedule: Schedule, order: int, rng: np.random.Generator
+    batch: Replicates,
+    schedule: Schedule,
+    summing: Summing | None,
+    values: list[Floats] | None,
+    order: int,
+    rng: np.random.Generator,
 ) -> Summary:
-    offer = Offer.of(batch.states, batch.finish(schedule), order, rng)
-    died = len(batch.logs) - len(batch.alive)
-    return Tally.of(batch.logs), died, offer
+    log_weights, count = batch.finish(schedule), len(batch.logs)
+    offer, sums = Offer.of(batch.states, log_weights, order, rng), None
+    if summing:
+        sums = summing(Weighted(count, batch.owner, log_weights, stacked(values or [])))
+    return Tally.of(batch.logs), count - len(batch.alive), offer, sums
 
 
 def _batches(
-    schedule: Schedule, count: int, width: int, order: int, target: Target, context: Context
+    schedule: Schedule,
+    summing: Summing | None,
+    width: int,
+    count: int,
+    order: int,
+    target: Target,
+    context: Context,
 ) -> Summary:
-    batches = (replicate(schedule, size, target, context) for size in pieces(count, width))
-    parts = (_summary(batch, schedule, order, context.rng) for batch in batches)
-    tallies, died, offers = zip(*parts, strict=True)
-    return sum(tallies[1:], tallies[0]), sum(died), Offer.merged([*offers], order, context.rng)
+    parts = []
+    for size in pieces(count, width):
+        batch = replicate(schedule, size, target, context)
+        survivors = Draws.of(batch.states, batch.scores)
+        values = [_measured(survivors, target, context)] if summing and len(survivors) else None
+        parts.append(_summary(batch, schedule, summing, values, order, context.rng))
+    tallies, died, offers, sums = zip(*parts, strict=True)
+    return total(tallies), sum(died), Offer.merged([*offers], order, context.rng), total(sums)

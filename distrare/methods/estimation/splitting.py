@@ -2,12 +2,13 @@
 
 A pilot finds the levels and tunes the move. Independent populations then run on those levels:
 each is unbiased, so their spread gives an honest error. A budget too small for that goes to one
-more run, and the error comes from the samples' genealogy.
+more run, and the error comes from the samples' genealogy. Where the score does not lead to the
+event, the levels can be those of the inputs' spread instead.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,19 +18,21 @@ from distrare import tuning
 from distrare.algorithms.modes import Mode, representative
 from distrare.algorithms.splitting import Schedule, event_points
 from distrare.arrays import Floats, log_sum
-from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.estimates import failing_score, hidden_modes, poor_mixing
+from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.estimates import hidden_modes, poor_mixing
 from distrare.errors import InputError
 from distrare.families.points import Points
-from distrare.methods.estimation.estimator import Estimator, EstimatorState
+from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.importance import SamplingState
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
-from distrare.methods.estimation.questions import Findings, Row
-from distrare.methods.estimation.replication import Replication
+from distrare.methods.estimation.questions import AtLevel, Findings, Row
+from distrare.methods.estimation.replication import Replicated, Replication
 from distrare.methods.estimation.splitting_run import Driver, SplittingRun
 from distrare.methods.estimation.widening import Route, Widening, negligible
+from distrare.methods.fallback import may_give_way
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
+from distrare.model.spread import Spread
 from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 from distrare.stats.resampling import capacity
@@ -37,16 +40,20 @@ from distrare.stats.tails import Curve, Tally
 
 
 @dataclass
-class SplittingState(EstimatorState):
-    """The first of the `runs` is the pilot. With one level, `plain` sampling is all there is."""
+class SplittingState:
+    """The first of the `runs` is the pilot. With one level, `plain` sampling is all there is.
+
+    `spread` is the state of splitting on the inputs' spread, once that has taken over.
+    """
 
     runs: list[SplittingRun] = field(default_factory=list)
     restarts: int = 0
     spent_budget: int | None = None  # the budget whose remainder has gone to a last run
     widening: Widening = field(default_factory=Widening)
-    taught: Points | None = None  # samples from the event that an audit or a glance has found
+    hints: Points | None = None  # samples from the event that an audit or wide draws have found
     populations: Replication | None = None
     plain: MonteCarloState | None = None
+    spread: "SplittingState | None" = None
     history: list[Row] = field(default_factory=list)
 
     @property
@@ -87,6 +94,17 @@ class SplittingState(EstimatorState):
     def log_probability(self) -> float:
         return float(self.curve().log_probability[-1]) if self.pilot.reached else -math.inf
 
+    @property
+    def serves(self) -> bool:
+        """Whether the score's levels reach the event, and miss no more than chance would."""
+        if not self.pilot.reached:
+            return False
+        bar = self.log_probability + math.log(tuning.NOTICEABLE)
+        return all(mode.log_sure < bar for mode in self.missed(self.best))
+
+    def is_thorough(self, cheap: bool) -> bool:
+        return not self.may_hide or self.widening.is_thorough(cheap)
+
     def missed(self, run: SplittingRun) -> list[Mode]:
         modes = self.widening
         return modes.missed(run.states, self.log_probability) if run.reached else modes.modes
@@ -95,7 +113,7 @@ class SplittingState(EstimatorState):
         """Both routes' samples, to fit a proposal to."""
         points = event_points(self.pilot) if self.pilot.reached else None
         pool = self.widening.pooled(points, self.pilot.log_probability)
-        return (pool + self.taught if self.taught else pool).lightened()
+        return (pool + self.hints if self.hints else pool).lightened()
 
     def check(self, run: SplittingRun) -> Points:
         """A run's samples, with those of the modes that it misses, to check a proposal at."""
@@ -114,8 +132,11 @@ class SplittingState(EstimatorState):
 
 
 @dataclass(frozen=True)
-class SplittingEstimator(Estimator[SplittingState]):
+class SplittingEstimator(Finder[SplittingState]):
+    """It turns to the inputs' spread only if it `spreads`."""
+
     settings: Splitting | HolmesDiaconisRoss = field(default_factory=Splitting)
+    spreads: bool = False
 
     def __post_init__(self) -> None:
         self._given_levels()
@@ -134,24 +155,72 @@ class SplittingEstimator(Estimator[SplittingState]):
     def start(self) -> SplittingState:
         return SplittingState()
 
-    def run(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        yield from self.pilot(state, engine)
-        if not state.pilot.reached:
+    def learn(self, state: SplittingState, engine: Engine) -> Iterator[None]:
+        yield from self.pilot(state, engine, hasty=self.spreads)
+        if not (state.spread or state.serves) and self.can_spread(state) and may_give_way(engine):
+            state.spread = SplittingState()
+        if state.spread:
+            yield from self._wider.learn(state.spread, self._widened(engine))
+        elif not state.pilot.reached:
             return
-        if len(state.pilot.levels) == 1 and self.question.ceiling is not None:
+        elif len(state.pilot.levels) == 1 and self.question.ceiling is not None:
             state.plain = state.plain or MonteCarloState()
-            yield from MonteCarlo(self.target, self.question).run(state.plain, engine.scope(3))
-            return
-        if state.populations is None:
+        elif state.populations is None:
             yield from self.finish_run(state, engine)
             state.populations = self._replication(state, engine)
-        if state.populations:
-            yield from self._replicate(state, state.populations, engine)
-        elif self.error(state) > (engine.goal.rel_error or 0):
-            if state.spent_budget != engine.goal.max_evaluations:
-                state.add_run(engine.budget.remaining)
-                state.spent_budget = engine.goal.max_evaluations
-            yield from self.finish_run(state, engine)
+            rough = self.error(state) > (engine.goal.rel_error or 0)
+            if rough and not (state.populations or self.must_draw):
+                if state.spent_budget != engine.goal.max_evaluations:
+                    state.add_run(engine.budget.remaining)
+                    state.spent_budget = engine.goal.max_evaluations
+                yield from self.finish_run(state, engine)
+
+    def source(self, state: SplittingState, engine: Engine) -> TailSource[Any] | None:
+        if state.spread:
+            return self._wider.source(state.spread, self._widened(engine))
+        if state.plain:
+            return MonteCarlo(self.target, self.question).source(state.plain, engine.scope(3))
+        if not state.populations:
+            return None
+        return Replicated(
+            state=state.populations,
+            engine=engine.scope(2),
+            first=tuning.FIRST_POPULATIONS,
+            patience=tuning.POPULATION_PATIENCE,
+            cost=self._cost(state.populations.schedule),
+            history=state.history,
+            target=self.target,
+        )
+
+    def search_of(self, state: SplittingState) -> SplittingState:
+        return state
+
+    def can_spread(self, state: SplittingState) -> bool:
+        """A noisy score cannot be scored again, and a quantile has no one event to widen."""
+        plain = self.is_black_box and not self.target.model.noisy
+        return self.spreads and plain and state.found and self.question.ceiling is not None
+
+    @property
+    def _wider(self) -> "SplittingEstimator":
+        target = Spread.of(self.question.ceiling or 0.0, self.target)
+        question, settings = AtLevel(Spread.level), replace(self.settings, levels=None)
+        return replace(self, target=target, question=question, settings=settings, spreads=False)
+
+    def _widened(self, engine: Engine) -> Engine:
+        return engine.scope(7, view=partial(Spread.of, self.question.ceiling or 0.0))
+
+    def _narrowed(self, found: Findings, earlier: list[Row]) -> Findings:
+        """Findings on the spread, in terms of the event itself."""
+        level, (_, size, *error) = self.question.ceiling or 0.0, found.curve.rows[-1]
+        found.curve = Curve.from_rows([level, size - Spread.log_share, *error])
+        found.history = earlier + [
+            replace(row, stage=f"{row.stage}, on the spread", level=math.nan)
+            for row in found.history
+        ]
+        if found.samples is not None:
+            found.samples = self.target.inputs.from_normal(found.samples[:, :-1])
+        found.binomial = None
+        return found
 
     def pilot(self, state: SplittingState, engine: Engine, hasty: bool = False) -> Iterator[None]:
         """Find the levels, and take the second route. A `hasty` pilot need only find the event."""
@@ -247,6 +316,8 @@ class SplittingEstimator(Estimator[SplittingState]):
         found = Findings("splitting", state.history)
         if not state.runs:
             return found
+        if state.spread and (wide := self._wider.findings(state.spread)).reached:
+            return self._narrowed(wide, state.history)
         pilot, populations = state.pilot, state.populations
         if not pilot.reached:
             found.curve, found.obstacle = pilot.curve(), pilot.obstacle
@@ -272,7 +343,7 @@ class SplittingEstimator(Estimator[SplittingState]):
         if populations and populations.count >= tuning.FEWEST_POPULATIONS:
             found.diagnostics += populations.uneven
             if populations.died < populations.count:
-                found.curve = Curve.of(populations.schedule.thresholds, populations.tally)
+                found.curve, found.sums = populations.curve(), populations.sums
                 states = (
                     states if populations.reservoir.rows is None else populations.reservoir.rows
                 )
@@ -285,11 +356,6 @@ class SplittingEstimator(Estimator[SplittingState]):
         stride = math.ceil(len(states) / capacity(states.shape[1]))
         found.samples = walker_for(self.target).inputs(states[::stride])
         return found
-
-    def failing(self, state: SplittingState, curve: Curve) -> list[Diagnostic]:
-        """Whether the score fails on wide draws that are likely enough to move an answer."""
-        own = self.question.aim(float(curve.log_probability[-1])), self.question.error(curve)
-        return failing_score(self.target, state.widening.failure, own)
 
     def _advance(
         self,
@@ -322,35 +388,18 @@ class SplittingEstimator(Estimator[SplittingState]):
         """Populations large enough for their number of levels, if enough of them are affordable."""
         best, budget, even = state.best, engine.budget, state.even_size
         ample = max(tuning.POPULATION.usual(self.target.cheap), min(even, tuning.MOST_POPULATION))
-        share, least = 1 / tuning.FIRST_POPULATIONS, max(even, 200)
+        share = 1 / tuning.FIRST_POPULATIONS
+        least = tuning.LEAST_POPULATION if self.must_draw else max(even, 200)
         size = self.settings.population or budget.affordable(ample, best.unit_cost, share, least)
         schedule = Schedule.of(best.levels, self.thresholds(state), size, self.rarity)
         if isinstance(self.settings, HolmesDiaconisRoss):
             schedule = schedule.single_chains()
-        if budget.affords(schedule.cost * tuning.FEWEST_POPULATIONS):
-            return Replication(schedule, Tally.empty(len(schedule.thresholds)))
-        return None
+        if not budget.affords(self._cost(schedule) * tuning.FEWEST_POPULATIONS):
+            return None
+        freedom = min(best.levels[-1].degrees_of_freedom, tuning.FIRST_POPULATIONS)
+        empty, expected = Tally.empty(len(schedule.thresholds)), state.cost / schedule.cost
+        return Replication(schedule, empty, expected=(expected, freedom))
 
-    def _replicate(
-        self, state: SplittingState, populations: Replication, engine: Engine
-    ) -> Iterator[None]:
-        # A round is planned within the budget, and a batch under way has spent part of its cost.
-        more = partial(self._next_round, state, populations, engine)
-        for _ in engine.budget.rounds(populations, more, cost=0):
-            yield from populations.run(self.target, engine.scope(2))
-            if populations.count < populations.planned:
-                self._record(state, populations, engine)
-                return
-
-    def _next_round(self, state: SplittingState, populations: Replication, engine: Engine) -> int:
-        self._record(state, populations, engine)
-        budget, count, even = engine.budget, populations.count, not populations.uneven
-        more = budget.next_round(count, self.error(state), tuning.POPULATION_PATIENCE, even, even)
-        more = more if count else tuning.FIRST_POPULATIONS
-        return budget.affordable(more, populations.schedule.cost)
-
-    def _record(self, state: SplittingState, populations: Replication, engine: Engine) -> None:
-        tally, last, spent = populations.tally, populations.last, engine.evaluations
-        if state.history[-1].evaluations < spent and tally.count:
-            row = (populations.schedule.thresholds[last], tally.log_mean[last], self.error(state))
-            state.history.append(Row("populations", spent, tally.count, *map(float, row)))
+    def _cost(self, schedule: Schedule) -> int:
+        """Another functional may have to score the last survivors again."""
+        return schedule.cost + self.must_draw * schedule.stages[-1].size

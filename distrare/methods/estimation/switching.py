@@ -10,26 +10,27 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.regenerative import CycleSample
-from distrare.arrays import Floats
+from distrare.arrays import Floats, total
 from distrare.diagnostics.codes import Diagnostic
 from distrare.diagnostics.estimates import long_cycles, long_uneven, uneven_cycles
 from distrare.diagnostics.paths import off_balance
-from distrare.methods.estimation.estimator import Estimator
-from distrare.methods.estimation.questions import AtProbability, Findings, Row
+from distrare.methods.estimation.estimator import Finder, TailSource
+from distrare.methods.estimation.questions import Findings, Question, Row
 from distrare.methods.estimation.tilting import Tilting
 from distrare.methods.protocol import Block, Engine, pieces, spread
+from distrare.methods.rounds import Rounds, Summing
 from distrare.methods.trajectories.splitting import PathState
 from distrare.model.context import Context
 from distrare.model.paths import Switch
 from distrare.model.process import Cycles, Process
 from distrare.results.paths import mean_time, paths_table
-from distrare.stats.moments import Moments, Terms, joined
+from distrare.stats.moments import Moments, Terms
 from distrare.stats.quantiles import paired, thinned
 from distrare.stats.tails import Curve
 
 
 @dataclass
-class TailState:
+class TailState(Rounds):
     """`lengths` are the moments of the denominator alone, and `solved` has tails to check by.
 
     `last_uneven` is the count of cycles after the latest round that left the weights uneven.
@@ -48,8 +49,6 @@ class TailState:
     lengths: Moments | None = None
     solved: Floats | None = None
     last_uneven: int = 0
-    planned: int = 0
-    blocks: int = 0
     history: list[Row] = field(default_factory=list)
     waits: Moments | None = None
     paths: list[Floats] = field(default_factory=list)
@@ -63,9 +62,64 @@ class TailState:
     def count(self) -> int:
         return self.moments.count if self.moments else 0
 
+    def curve(self) -> Curve:
+        assert self.moments is not None
+        assert self.thresholds is not None
+        logs, covariance = self.moments.estimates(True)
+        return Curve(self.thresholds, logs, np.sqrt(np.diag(covariance)), self.moments.effective)
+
+    def unsettled(self, question: Question) -> list[Diagnostic]:
+        """The doubts that more cycles may lift."""
+        if not (self.moments and self.lengths):
+            return []
+        k = question.place(self.curve())
+        return uneven_cycles(self.moments, k) or long_cycles(self.moments, k, self.lengths)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Switched(TailSource[TailState]):
+    """Cycles under a `switch`. If `timed`, plain ones beside them give the mean time."""
+
+    switch: Switch
+    question: Question
+    timed: bool
+
+    stage = "cycles"
+
+    def draw(self, count: int, summing: Summing | None) -> Iterator[None]:
+        state, engine, task = self.state, self.engine, partial(_tails, self.switch)
+
+        def wants_paths() -> bool:
+            return self.question.ceiling is not None and len(state.paths) < tuning.TRACED_PATHS / 2
+
+        sizes = enumerate(pieces(count, state.tilting.block_size), state.blocks)
+        blocks = (Block((1, i), partial(task, wants_paths(), self.timed, n)) for i, n in sizes)
+        before, end = engine.steps - state.steps, state.count + count
+        for moments, lengths, waits, paths in engine.map(blocks):
+            state.moments, state.lengths = (
+                total([state.moments, moments]),
+                total([state.lengths, lengths]),
+            )
+            state.waits, state.paths = (
+                total([state.waits, waits]),
+                state.paths + paths * wants_paths(),
+            )
+            state.steps, state.blocks = engine.steps - before, state.blocks + 1
+            if state.count == end and uneven_cycles(
+                state.moments, self.question.place(self.curve())
+            ):
+                state.last_uneven = state.count
+            yield
+
+    def curve(self) -> Curve:
+        return self.state.curve()
+
+    def soundness(self, question: Question) -> tuple[bool, bool]:
+        return not self.state.unsettled(question), not self.state.unsettled(question)
+
 
 @dataclass(frozen=True)
-class Switching(Estimator[TailState]):
+class Switching(Finder[TailState]):
     """Learns a tilt, then runs independent cycles that switch it off at the level."""
 
     process: Process
@@ -77,48 +131,30 @@ class Switching(Estimator[TailState]):
     def start(self) -> TailState:
         return TailState()
 
-    def run(self, state: TailState, engine: Engine) -> Iterator[None]:
+    def learn(self, state: TailState, engine: Engine) -> Iterator[None]:
         if (level := self.question.ceiling) is None:
             yield from self._bracket(state, engine, self.question.aim(0.0))
         elif state.thresholds is None:
             yield from state.tilting.run(engine.scope(0), level)
             state.thresholds = np.array([level]) if state.tilting.arrivals else None
-        if (thresholds := state.thresholds) is None:
-            return
-        if self._steady and not state.count:
-            state.solved = self.process._solved_tails(thresholds, self.target.sign)
-        task, budget = partial(_tails, self._switch(state, thresholds)), engine.budget
-        timed = not self._steady and level is not None
-        cost = 1 + self._steady + timed * tuning.TIMED_SHARE
+        if self._steady and state.thresholds is not None and not state.count:
+            state.solved = self.process._solved_tails(state.thresholds, self.target.sign)
 
-        def block(order: int, size: int) -> Block:
-            traced = level is not None and len(state.paths) < tuning.TRACED_PATHS / 2
-            return Block((1, order), partial(task, traced, timed, size))
-
-        for count in budget.rounds(state, partial(self._next_round, state, engine), cost):
-            sizes, steps = (
-                enumerate(pieces(count, state.tilting.block_size), state.blocks),
-                engine.steps,
-            )
-            for moments, lengths, waits, paths in engine.map(block(*each) for each in sizes):
-                state.waits, state.steps = (
-                    joined(state.waits, waits),
-                    state.steps + engine.steps - steps,
-                )
-                state.paths, steps = (
-                    state.paths + paths * (len(state.paths) < tuning.TRACED_PATHS / 2),
-                    engine.steps,
-                )
-                state.moments = joined(state.moments, moments)
-                state.lengths, state.blocks = joined(state.lengths, lengths), state.blocks + 1
-                if state.moments and (state.count == state.planned or not budget.affords(cost)):
-                    k = self._place(state.moments)
-                    row = float(thresholds[k]), float(state.moments.estimates(True)[0][k])
-                    spent = engine.evaluations
-                    state.history.append(Row("cycles", spent, state.count, *row, self.error(state)))
-                    if uneven_cycles(state.moments, k):
-                        state.last_uneven = state.count
-                yield
+    def source(self, state: TailState, engine: Engine) -> Switched | None:
+        if state.thresholds is None:
+            return None
+        timed = not self._steady and self.question.ceiling is not None
+        return Switched(
+            state=state,
+            engine=engine,
+            first=tuning.CYCLE_ROUND.cheap,
+            patience=tuning.CYCLE_PATIENCE,
+            cost=1 + self._steady + timed * tuning.TIMED_SHARE,
+            history=state.history,
+            switch=self._switch(state, state.thresholds),
+            question=self.question,
+            timed=timed,
+        )
 
     def findings(self, state: TailState) -> Findings:
         tilting, moments = state.tilting, state.moments
@@ -128,17 +164,17 @@ class Switching(Estimator[TailState]):
             rows = [(r.level, r.log_probability, r.relative_error, 50) for r in tilting.history]
             found.curve = Curve.from_rows([] if self._steady else rows)
             return found
-        (logs, covariance), k = moments.estimates(True), self._place(moments)
-        errors, found.reached = np.sqrt(np.diag(covariance)), True
-        found.curve = Curve(state.thresholds, logs, errors, moments.effective)
-        found.diagnostics = self._unsettled(state) or long_uneven(state.last_uneven, state.count)
+        found.curve, found.reached = state.curve(), True
+        k, late = self.question.place(found.curve), long_uneven(state.last_uneven, state.count)
+        found.diagnostics = state.unsettled(self.question) or late
         found.diagnostics = found.diagnostics or off_balance(state.solved, found.curve, k, sign)
         if state.paths:
             found.fields["paths"] = paths_table(state.paths[: tuning.TRACED_PATHS])
         if state.waits and state.waits.count > 1:
             [wait], [[variance]] = state.waits.estimates(True)
-            error = math.hypot(errors[k], math.sqrt(variance))
-            found.fields |= mean_time(wait - logs[k], error, self.process._first_stay())
+            _, size, error, _ = found.curve.rows[k]
+            error = math.hypot(error, math.sqrt(variance))
+            found.fields |= mean_time(wait - size, error, self.process._first_stay())
         return found
 
     @property
@@ -162,8 +198,9 @@ class Switching(Estimator[TailState]):
             grid = thinned(scores, tuning.THRESHOLDS)
             task = partial(_tails, self._switch(state, grid), False, False)
             blocks = spread(task, count, tilting.block_size, 2, state.surveys)
-            parts = [summary[0] for summary in engine.map(blocks)]
-            logs = sum(parts[1:], parts[0]).estimates(True)[0] - log_probability
+            logs = (
+                total(each[0] for each in engine.map(blocks)).estimates(True)[0] - log_probability
+            )
             state.surveys += 1
             if logs[-1] < -1 or tilting.stalled:
                 low = grid[logs > 1.5].max(initial=grid[0])
@@ -175,24 +212,6 @@ class Switching(Estimator[TailState]):
             else:
                 state.log_floor = tilting.log_probability - log_probability - max(logs[-1], 0)
             yield
-
-    def _next_round(self, state: TailState, engine: Engine) -> int:
-        settled, error = not self._unsettled(state), self.error(state)
-        more = engine.budget.next_round(state.count, error, tuning.CYCLE_PATIENCE, settled, settled)
-        return more if state.count else tuning.CYCLE_ROUND.cheap
-
-    def _unsettled(self, state: TailState) -> list[Diagnostic]:
-        """The doubts that more cycles may lift."""
-        if not (state.moments and state.lengths):
-            return []
-        k = self._place(state.moments)
-        return uneven_cycles(state.moments, k) or long_cycles(state.moments, k, state.lengths)
-
-    def _place(self, moments: Moments) -> int:
-        """The threshold that the answer rests on."""
-        if not isinstance(self.question, AtProbability):
-            return 0
-        return max(int((moments.estimates(True)[0] > self.question.log_probability).sum()) - 1, 0)
 
 
 def _tails(

@@ -23,7 +23,7 @@ from distrare.families.faults import Faults, fit_faults
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
-from distrare.methods.protocol import Block, Engine, spread
+from distrare.methods.protocol import Block, Engine, slices, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
 from distrare.stats.resampling import systematic
@@ -40,9 +40,7 @@ class Widening(Modes):
 
     until: float | None = None
     again: float = 0.0
-    negligible: float = math.log(
-        tuning.NEGLIGIBLE_MODE
-    )  # the logarithm of a share of the probability
+    negligible: float = math.log(tuning.NEGLIGIBLE_MODE)  # a share of the probability
     rounds: int = 0
     scale: float = 0.0
     draws: int = 0
@@ -198,9 +196,7 @@ class Route:
     def _nearest_failure(self, failed: Floats, event: Event, engine: Engine) -> Floats | None:
         if not engine.budget.affords(widening.FAILURE_COST):
             return None
-        [nearest] = engine.map(
-            [Block((5,), partial(widening.nearest_failure, failed, event.limit))]
-        )
+        nearest = engine.one(partial(widening.nearest_failure, failed, event.limit), 5)
         return nearest[0] if len(nearest) else None
 
     def _next_batch(self, state: Widening, engine: Engine) -> bool:
@@ -318,9 +314,7 @@ class Route:
         state.until, state.waiting, state.again = None, None, math.inf if whole else state.again
 
     def _blocks(self, task: Callable[..., Any], items: Any, key: int) -> Iterator[Block]:
-        size = self.target.model.block_size
-        starts = range(0, len(items), size)
-        return (Block((key, i), partial(task, items[i : i + size])) for i in starts)
+        return slices(task, items, self.target.model.block_size, key)
 
 
 def negligible(goal: Goal) -> float:

@@ -136,7 +136,7 @@ class CrossEntropyOptimiser(Optimiser[CrossEntropyState]):
         family, model = self._family, self.target.model
         size = 8 + int(5 * math.log(max(family.continuous, 1)))
         if family.discrete or not family.continuous:
-            size = min(max(5 * family.discrete, 100 if model.vectorized else 50), 20_000)
+            size = min(max(5 * family.discrete, 100 if self.target.cheap else 50), 20_000)
         size *= 2 if model.noisy else 1
         return min(size << restarts, max(size, tuning.MOST_GROWN))
 
@@ -219,10 +219,9 @@ def _draw(
 ) -> Draws:
     family = family_for(target.inputs, own)
     points = family.sample(member, count, context.rng)
-    return Draws(points, target.score(family.inputs(points), context))
+    return Draws.of(points, target.score(family.inputs(points), context))
 
 
 def _best(level: float, rank: int, target: Target, draws: Draws) -> Draws:
     passed = np.flatnonzero(draws.scores >= level)
-    passed = passed[np.argsort(-draws.scores[passed], kind="stable")[:rank]]
-    return Draws(draws.points[passed], draws.scores[passed])
+    return draws[passed[np.argsort(-draws.scores[passed], kind="stable")[:rank]]]

@@ -17,7 +17,7 @@ from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
 from distrare.inputs.finite import log_size
 from distrare.methods.optimisation.optimiser import Optimiser, Recorded
-from distrare.methods.protocol import Engine, spans
+from distrare.methods.protocol import Engine, slices
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -67,7 +67,7 @@ class DeterministicOptimiser(Optimiser[DeterministicState]):
             return True
         width = self.target.model.block_size
         stop = done + engine.budget.affordable(min(total - done, width * _BLOCKS_IN_ROUND))
-        blocks = spans(_scores, range(done, stop), width)
+        blocks = slices(_scores, range(done, stop), width)
         state.scores = np.concatenate([state.scores, *engine.map(blocks)])
         best = int(state.scores.argmax())
         state.record.offer(_points(self.target.inputs, [best])[0], state.scores[best])

@@ -16,7 +16,7 @@ from distrare import tuning
 from distrare.algorithms.cross_entropy import elite_policy, smoothed
 from distrare.arrays import Floats, Integers
 from distrare.methods.optimisation.optimiser import Optimiser, Recorded
-from distrare.methods.protocol import Block, Engine, spans, spread
+from distrare.methods.protocol import Block, Engine, slices, spread
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.search import Episodes
@@ -77,7 +77,7 @@ class PolicyOptimiser(Optimiser[PolicyState]):
 
     def _compare(self, state: PolicyState, count: int, engine: Engine) -> None:
         task = partial(_deviate, state.policy, state.repeats)
-        blocks = spans(task, range(count), 16 * _EPISODES_IN_BLOCK, 0)
+        blocks = slices(task, range(count), 16 * _EPISODES_IN_BLOCK, 0)
         costs = np.concatenate([*engine.map(blocks)]).reshape(*state.probabilities.shape, -1)
         means, variances = costs.mean(axis=2), costs.var(axis=2, ddof=1) / state.repeats
         held = np.arange(len(means)), state.policy

@@ -102,7 +102,7 @@ def refine(record: Record, target: Target, engine: Engine) -> bool:
         return False
     shortfall = min(record.error / max(goal * abs(record.score), 1e-300), 1e3)
     wanted = max(1.3 * shortfall**2, 2) * record.repeats
-    most = _MOST_REPEATS // (1 if target.model.vectorized else 100)
+    most = _MOST_REPEATS // (1 if target.cheap else 100)
     count = engine.budget.affordable(min(wanted, most))
     if count <= record.repeats:
         return False

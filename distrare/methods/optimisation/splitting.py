@@ -155,7 +155,7 @@ class SplittingOptimiser(Optimiser[SplittingState]):
 
     @property
     def _size(self) -> int:
-        usual = 8 if self._searching else 64 if self.target.model.vectorized else 24
+        usual = 8 if self._searching else 64 if self.target.cheap else 24
         return self.settings.population or usual
 
     def _moves(self, batch: int) -> int:

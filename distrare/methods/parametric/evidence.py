@@ -8,7 +8,8 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion, Range, Stencil
 from distrare.arrays import Point
-from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.codes import CAUTION, Diagnostic, diagnostic, doubts
+from distrare.diagnostics.estimates import invalidated
 from distrare.diagnostics.parametric import Balance, carriers, push_out_bias, unbalanced_gradient
 from distrare.methods.parametric.plan import Plan
 from distrare.methods.parametric.reference import Interest, Learning, Reference
@@ -111,13 +112,13 @@ class Evidence(Sums):
         return found + [diagnostic("biased-push-out")] * biased
 
     @property
-    def unexplored(self) -> list[Diagnostic]:
-        """A caution. Unlike a doubt, it neither stops the sampling nor hides other warnings."""
-        return [] if self.reference.cut_short is None else [diagnostic("unexplored")]
+    def cautions(self) -> list[Diagnostic]:
+        """Unlike doubts, these neither stop the sampling nor hide other warnings."""
+        return [each for each in self.reference.caveats if each.status == CAUTION]
 
     def flaws(self, problem: Measures) -> list[Diagnostic]:
         """The doubts that more samples would not lift."""
-        flaws = [*self.reference.doubts, *self.plan.flaws] if self.plan else []
+        flaws = doubts([*self.reference.caveats, *self.plan.flaws]) if self.plan else []
         event = problem.event(self.name)
         if event and event._kind == "overflow" and self.interest.near_one and self.count > 1:
             found = self.expansion(problem)
@@ -129,6 +130,10 @@ class Evidence(Sums):
         unseen = [name for name, balance in self.balances.items() if balance.missed]
         if unseen or self.reference.schedule or not (self.plan and self.axes):
             return [diagnostic("unseen-outcome", name=name, size=self.count) for name in unseen]
+        if (validation := self.reference.validation) and self.count > 1:
+            logs, covariance = self.axes.estimates(True)
+            if missed := invalidated(validation, self.count, logs[0], math.sqrt(covariance[0, 0])):
+                return missed
         fewest = tuning.FEWEST_OUTLIERS / (2 if self.reference.slow else 1)
         few = carriers(self.axes, self.reference.nominal) < fewest
         return [diagnostic("rare-jumps", size=self.count)] if few else []

@@ -133,7 +133,7 @@ def _diagnostics(
         return [diagnostic("no-feasible-design", misses=misses)]
     found += [(name, doubt) for name in checked for doubt in state.checks[name].doubts(problem)]
     for name, study in [*state.studies.items(), *state.checks.items()]:
-        found += [(name, caution) for caution in study.unexplored]
+        found += [(name, caution) for caution in study.cautions]
     for name, check in state.checks.items():
         if check.obstacle:
             taken = f" It is taken to be {check.reference.complement:d}."

@@ -11,7 +11,7 @@ from distrare import tuning
 from distrare.algorithms.gradients import estimators
 from distrare.algorithms.gradients.estimators import Rows
 from distrare.algorithms.gradients.rare_outcomes import RareOutcome, forced, occurred, possible
-from distrare.algorithms.importance import Sampler
+from distrare.algorithms.importance import sampler_for
 from distrare.algorithms.regenerative import CycleSample
 from distrare.algorithms.splitting import Schedule, replicate
 from distrare.arrays import Array, Floats, Point
@@ -76,7 +76,7 @@ class Plan:
 
     def is_plain(self, problem: Measures) -> bool:
         """Whether samples cover the inputs' whole law, as a mean's do, and not just an event."""
-        return self.reference.nominal or not problem.event(self.name)
+        return self.reference.nominal or not (problem.event(self.name) or self.reference.schedule)
 
     def switch(self, at: Point, problem: Measures) -> Switch:
         event = problem.event(self.name)
@@ -118,7 +118,7 @@ class Work:
         view, witness = self.problem.view(self.plan.name, self.plan.at), None
         if sample.cycles:
             witness = view.process._witness(sample.cycles.paths, view.sign)
-        elif sample.rows:
+        elif sample.rows and not self.plan.reference.spread:
             sign = -1 if self.plan.reference.complement else 1
             witness = view.witness(sample.rows.x, sign * sample.rows.scores)
         self.context.usage.see(witness and replace(witness, at=self.plan.at), self.plan.name)
@@ -129,12 +129,12 @@ class Work:
         if isinstance(view, Cycles):
             return Sample(count, seed, cycles=self._cycles(self.plan.at, count, seed))
         if reference.schedule:
-            return Sample(1, seed, _population(reference.schedule, view, self.context))
+            return Sample(1, seed, self._population(reference.schedule, view))
         inputs, rng = view.inputs, self.context.rng
         if reference.proposal is None:
             points, standard, log_ratio = normals(rng, count, inputs.dimension), True, None
         else:
-            sampler = Sampler.of(view, reference.family)
+            sampler = sampler_for(view, reference.family)
             points, standard = sampler.sample(reference.proposal, count, rng), sampler.standard
             log_ratio = partial(sampler.log_ratio, reference.proposal)
         outcomes = possible(self.plan.outcomes, inputs)
@@ -145,6 +145,21 @@ class Work:
             log_weights = log_ratio(points) if log_ratio else np.zeros(count)
         z = points if standard else None
         return Sample(count, seed, Rows(z, x, self.scored(view, seed, x), log_weights))
+
+    def _population(self, schedule: Schedule, view: Target) -> Rows:
+        """The states of a last stage, with weights. On the score's own levels, every one counts."""
+        level, context = self.level(self.plan.at), self.context
+        if (climbed := self.plan.reference.climbed(view, level)) is view:
+            schedule = replace(schedule, thresholds=np.append(schedule.thresholds[:-1], -np.inf))
+        population = replicate(schedule, 1, climbed, context)
+        z, scores = population.states[population.order], population.scores[population.order]
+        logs = population.finish(schedule)
+        if climbed is not view and len(z):
+            values = climbed.measured(z, np.zeros(len(z), bool), context)[1]
+            scores = values[:, 1] / values[:, 0] if values.shape[1] > 1 else np.full(len(z), level)
+            logs = logs + np.log(values[:, 0])
+        z = np.ascontiguousarray(z[:, : view.model.dimension])
+        return Rows(z, view.inputs.from_normal(z), scores, logs)
 
     def terms(self, sample: Sample, points: list[Point], narrow: int = 0) -> Terms:
         """A row for the plain estimate at `at`, and then one for each of the points.
@@ -237,14 +252,6 @@ class Work:
         if sample.count != len(rows.x):
             values = values.sum(axis=1, keepdims=True)
         return Terms(values, np.ones((1, sample.count)), shift)
-
-
-def _population(schedule: Schedule, target: Target, context: Context) -> Rows:
-    """Every state of a population's last stage. Their weights add up to its floor's probability."""
-    whole = replace(schedule, thresholds=np.append(schedule.thresholds[:-1], -np.inf))
-    population = replicate(whole, 1, target, context)
-    z, scores = population.states[population.order], population.scores[population.order]
-    return Rows(z, target.inputs.from_normal(z), scores, population.finish(whole))
 
 
 def _tables_differ(base: Process, other: Process) -> bool:

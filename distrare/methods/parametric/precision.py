@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 from distrare import tuning
 from distrare.algorithms.counterpart import output_errors, quadratic
@@ -14,6 +13,7 @@ from distrare.methods.parametric.pilot import Request
 from distrare.methods.parametric.reference import Interest
 from distrare.methods.parametric.study import Study
 from distrare.methods.protocol import Engine
+from distrare.methods.rounds import Source, Standing, next_round
 from distrare.model.systems import Measures
 
 
@@ -41,17 +41,18 @@ class Precision:
         growth = {}
         for name, study in state.studies.items():
             ratio = math.sqrt(sharing * (answer.variances[name] / allowed).max()) * answer.feasible
-            growth[name] = self._more(study, ratio, goal)
+            standing = self.standing(study, ratio, goal)
+            more = next_round(study.count, standing, study.patience(Goal()), goal.wanted)
+            growth[name] = more if study.count or study.obstacle else study.reference.first
         return growth
 
-    def _more(self, study: Study, ratio: float, goal: Goal) -> int:
-        """More units for a study whose other errors are `ratio` times what they may be."""
+    def standing(self, study: Study, ratio: float, goal: Goal) -> Standing:
+        """Of a study whose other errors are `ratio` times what they may be."""
         error = study.expansion(self.problem).relative_error if study.sound else math.inf
         error = 0.0 if study.reference.rough else error  # it only has to show the way
         asked = bool(goal.rel_error or self.problem.event(study.name))
-        persist = asked and error < tuning.VAGUE_GRADIENT
-        wanted = goal.wanted
-        return study.next_round(self.problem, error, wanted, persist, ratio)
+        persist = error <= goal.wanted or (asked and error < tuning.VAGUE_GRADIENT)
+        return study.standing(self.problem, error, persist, ratio)
 
     def check(self, state: Outcome, engine: Engine) -> Iterator[None]:
         """Estimate every measure at the design again, from nothing."""
@@ -65,19 +66,11 @@ class Precision:
                 state.checks[name] = Study(name=name, at=at, key=(state.keys,), interest=interest)
             check, searched = state.checks[name], state.studies[name]
             share = 1 - (1 - tuning.SEARCH_SHARE) * (1 - (i + 1) / len(names))
-            own = engine.scope(goal=engine.goal.part(share))
+            own = engine.scope(goal=replace(engine.goal.part(share), rel_error=engine.goal.wanted))
             request = Request({}, outcomes=searched.plan.outcomes if searched.plan else [])
-            yield from check.prepare(self.problem, request, own)
-            if check.plan and not check.obstacle:
-                least = 0 if check.reference.schedule else searched.count
-                more = partial(self._checking, state, check, least, engine.goal)
-                yield from check.draw(own, more)
+            yield from check.run(self.problem, request, _Check(self, state, engine.goal), own)
 
-    def _checking(self, state: Outcome, check: Study, least: int, goal: Goal) -> int:
-        more = self._more(check, self._share_in_fun(state, check, goal), goal)
-        return max(more, least - check.count)
-
-    def _share_in_fun(self, state: Outcome, check: Study, goal: Goal) -> float:
+    def share_in_fun(self, state: Outcome, check: Study, goal: Goal) -> float:
         """The error that a check leaves in the objective, over what it may be."""
         if not (state.answer and state.answer.feasible and check.count):
             return 0.0
@@ -85,6 +78,27 @@ class Precision:
         values = quadratic(state.answer.models)(at)
         allowed = tolerance(goal) * abs(self.program.outputs(at, values)[0])
         return allowed and float(output_errors(self.program, at, values, error)[0] / allowed)
+
+
+@dataclass(frozen=True)
+class _Check:
+    """The `Functional` of a measure at the design. It has at least as many draws as the search."""
+
+    precision: Precision
+    state: Outcome
+    goal: Goal
+    summing = None
+
+    def standing(self, source: Source[Study]) -> Standing:
+        check, searched = source.state, self.state.studies[source.state.name].count
+        ratio = self.precision.share_in_fun(self.state, check, self.goal)
+        own = self.precision.standing(check, ratio, self.goal)
+        return own._replace(
+            least=max(own.least, searched * (not check.reference.schedule) - check.count)
+        )
+
+    def record(self, source: Source[Study]) -> None:
+        """A design's history is of its search."""
 
 
 def tolerance(goal: Goal) -> float:

@@ -12,29 +12,34 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms import means
+from distrare.algorithms.importance import Mixtures, Validation
 from distrare.algorithms.regenerative import CycleSample
 from distrare.algorithms.splitting import Schedule
-from distrare.arrays import Floats, Point
-from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
+from distrare.arrays import Floats, Point, total
+from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.families.mixture import Mixture
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.choice import AutoState
-from distrare.methods.estimation.means import Mean, MeanState
+from distrare.methods.estimation.mean_search import MeanSearch, MeanState
+from distrare.methods.estimation.means import Mean
 from distrare.methods.estimation.questions import AtLevel
-from distrare.methods.estimation.splitting import SplittingState
+from distrare.methods.estimation.replication import Replication
+from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
 from distrare.methods.estimation.tilting import Tilting
-from distrare.methods.protocol import Block, Engine, spread
+from distrare.methods.protocol import Engine, spread
 from distrare.methods.trajectories.means import PathMean, PathMeanState
 from distrare.methods.trajectories.running import Runner
-from distrare.model.averaged import Averaged, Varied
+from distrare.model.averaged import Averaged, Sizes, Varied
 from distrare.model.context import Context
 from distrare.model.paths import Overlong, Switch
 from distrare.model.process import Cycles, Process
 from distrare.model.rewards import Reward
+from distrare.model.spread import Spread
 from distrare.model.stepping import Steps
 from distrare.model.systems import Measures
 from distrare.model.target import Target, of_paths
-from distrare.stats.moments import Moments, joined
+from distrare.stats.moments import Moments
+from distrare.stats.ratios import Ratios
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,11 @@ class Reference:
     proposal was not validated, and only shows the way. With an `obstacle` there is none.
     `effort` is the most evaluations to spend when no budget is given and the error does not fall.
     With `complement`, the samples are of the event's complement, which is the rare side.
-    `doubts` are those that splitting's own estimate would carry. A mean's tilt ends at `summit`,
-    and is for the `rare` share of it. If the search for a mean's rare outcomes was `cut_short`,
-    that is what was left of the budget.
+
+    The `caveats` are those of its search, which left so much `room` in the budget. A proposal's
+    draws must bear out its `validation`. A mean's tilt ends at `summit`, and is for the `rare`
+    share of it. A mean's splitting climbs its sizes to a `height`. Splitting is on the `spread` of
+    the inputs where the score does not lead the way.
     """
 
     block_size: int = 1
@@ -63,10 +70,13 @@ class Reference:
     rough: bool = False
     obstacle: Diagnostic | None = None
     complement: bool = False
-    doubts: tuple[Diagnostic, ...] = ()
+    caveats: tuple[Diagnostic, ...] = ()
     summit: float = math.inf
     rare: float = 1.0
-    cut_short: float | None = None
+    room: float = math.inf
+    validation: Validation | None = None
+    height: float | None = None
+    spread: bool = False
 
     @property
     def nominal(self) -> bool:
@@ -83,6 +93,12 @@ class Reference:
         """The fewest effective units whose error can be believed."""
         usual = tuning.ENOUGH_UNITS.usual(not self.slow)
         return tuning.FEWEST_POPULATIONS if self.schedule else usual
+
+    def climbed(self, target: Target, level: float) -> Target:
+        """The target whose levels the schedule has."""
+        if self.height is not None:
+            target, level = _sizes(self.height, target), self.height
+        return Spread.of(level, target) if self.spread else target
 
 
 @dataclass(frozen=True)
@@ -144,10 +160,29 @@ class Learning:
             else:
                 yield from self._mean(problem, name, at, beside, engine)
 
-    def _end(self, found: Reference | None) -> None:
+    def split(
+        self, failed: Reference, target: Target, level: float, engine: Engine
+    ) -> Iterator[None]:
+        """Populations in the place of a proposal, if splitting serves. It is `done` either way."""
+        runs, sizes = self.auto.splitting, failed.height is not None
+        if failed.height is not None:
+            view, level = partial(_sizes, failed.height), failed.height
+            target, engine = view(target), engine.scope(view=view)
+        splitting = SplittingEstimator(target, AtLevel(level), spreads=True, must_draw=True)
+        yield from splitting.learn(runs, engine)
+        source, found = splitting.source(runs, engine), failed
+        if source and isinstance(own := source.state, Replication):
+            found = _populations(target, runs, engine)
+            if runs.spread or sizes:  # these have samples only from within the event
+                found = _scheduled(target, own.schedule, own.schedule.stages[-1].size)
+            caveats = (*failed.caveats, *splitting.findings(runs).diagnostics)
+            found = replace(found, caveats=caveats, height=failed.height, spread=bool(runs.spread))
+        self._end(found, engine)
+
+    def _end(self, found: Reference | None, engine: Engine) -> None:
         """With a reference; or with None, to turn to the complement."""
-        complement = self.reference.complement or not found
-        self.reference = replace(found or Reference(), complement=complement)
+        complement, room = self.reference.complement or not found, engine.budget.remaining
+        self.reference = replace(found or Reference(), complement=complement, room=room)
         self.auto, self.tilting, self.done = AutoState(), Tilting(), found is not None
         self.mean, self.paths = MeanState(), PathMeanState()
 
@@ -172,10 +207,9 @@ class Learning:
             summit = state.pilot.levels[state.summit].threshold
             with contextlib.suppress(Overlong):
                 tilted = yield from self._tilted(method, summit, other.process, own, engine)
-        plain = replace(_cycles(size, 1), doubts=(*found,))
         if not found and method.omission(state, 2 * tuning.RARE_CYCLES_SHARE):
-            plain = replace(plain, cut_short=engine.budget.remaining)
-        self._end(tilted or plain)
+            found = [diagnostic("unexplored")]
+        self._end(tilted or replace(_cycles(size, 1), caveats=(*found,)), engine)
 
     def _tilted(
         self, method: PathMean, summit: float, other: Process, own: Engine, engine: Engine
@@ -188,19 +222,19 @@ class Learning:
         goal = replace(own.goal, rel_error=max(engine.goal.wanted, tuning.CHECKED_MEAN))
         yield from method.run(self.paths, own.scope(goal=goal))
         switch = Switch(tilting.parameters, summit, is_mean=True)
-        if not self._agrees(switch, other, engine.scope(5)):
+        if not self._agrees(method.usable(self.paths), switch, other, engine.scope(5)):
             return None
         cycles = _cycles(tilting.block_size, 2)
         return replace(cycles, tilt=switch.tilt, summit=summit, rare=self.paths.rare)
 
-    def _agrees(self, switch: Switch, other: Process, engine: Engine) -> bool:
+    def _agrees(self, sums: Ratios | None, switch: Switch, other: Process, engine: Engine) -> bool:
         """Whether a tilt gives splitting's mean. It may have followed one of several ways up."""
-        sums, count = self.paths.usable, engine.budget.allot(tuning.CYCLE_ROUND, True, 2)
+        count = engine.budget.allot(tuning.CYCLE_ROUND, True, 2)
         if not (sums and count >= tuning.ENOUGH_CYCLES):
             return False
         task, size = partial(_tilted_mean, switch, other), self.tilting.block_size
         parts = [*engine.map(spread(task, count, size))]
-        if not (all(parts) and (moments := joined(*parts))):
+        if not (all(parts) and (moments := total(parts))):
             return False
         [value], [[variance]] = moments.estimates(False)
         error = math.sqrt(variance + sums.errors[0] ** 2)
@@ -217,17 +251,20 @@ class Learning:
             view = partial(_averaged, name, at, beside)
             if self.gain is None and isinstance(view(1.0, problem), Varied):
                 task = partial(means.gain, tuning.SURVEY.usual(target.cheap) // 8)
-                [self.gain] = own.scope(0, view=partial(view, 1.0)).map([Block((0,), task)])
+                self.gain = own.scope(0, view=partial(view, 1.0)).one(task, 0)
                 yield
             view = partial(view, self.gain or 1.0)
-            yield from Mean(target, None, view(problem)).learn(state, own.scope(1, view=view))
-        found = replace(_nominal(target), doubts=(diagnostic("no-mean"),) * state.endless)
+            mean = Mean(view(problem), None, ways=("mixture",))
+            yield from mean.learn(state, own.scope(1, view=view))
+        found, searched = _nominal(target), MeanSearch(Averaged.over(target)).is_thorough(state)
         if state.proposal and state.kurtosis > tuning.PLAIN_KURTOSIS and not state.endless:
-            found = replace(found, proposal=state.proposal, family="mixture")
-        sizes = state.sizes
-        if not (state.endless or (sizes.runs and (sizes.found or sizes.pilot.obstacle))):
-            found = replace(found, cut_short=engine.budget.remaining)
-        self._end(found)
+            height = state.height if state.is_compact else None
+            found = replace(found, proposal=state.proposal, family="mixture", height=height)
+        flat = state.sizes.runs and state.sizes.pilot.obstacle and not state.sizes.found
+        short = [diagnostic("unexplored")] * (not (searched or flat))
+        self._end(
+            replace(found, caveats=(*([diagnostic("no-mean")] * state.endless or short),)), engine
+        )
 
     def _tilt(
         self, view: Cycles, level: float, steady: bool, engine: Engine, interest: Interest
@@ -238,38 +275,47 @@ class Learning:
             count = min(engine.budget.allot(tuning.PLAIN_CYCLES, True), tilting.block_size)
             share, common = 0.0, tilting.log_probability > math.log(tuning.COMMON)
             if steady and interest.near_one and count and common:
-                (share,) = engine.scope(8).map([Block((0,), partial(_share_of_time, count, level))])
+                share = engine.one(partial(_share_of_time, count, level), 8, 0)
             found = replace(_cycles(tilting.block_size, 1 + steady), tilt=tilting.parameters)
-            self._end(None if share > tuning.NEARLY_SURE else found)
+            self._end(None if share > tuning.NEARLY_SURE else found, engine)
             yield
         elif tilting.stalled:
-            self._end(Reference(obstacle=tilting.obstacle(view.sign)))
+            self._end(Reference(obstacle=tilting.obstacle(view.sign)), engine)
 
     def _proposal(
         self, target: Target, level: float, engine: Engine, interest: Interest
     ) -> Iterator[None]:
-        automatic, state, nominal = Automatic(target, AtLevel(level)), self.auto, _nominal(target)
-        runs = state.splitting
-        yield from automatic.chooser.splitting.pilot(runs, engine.scope(0), hasty=True)
+        """The source that `estimate` would draw from, with its caveats."""
+        automatic, state = Automatic(target, AtLevel(level), must_draw=True), self.auto
+        runs, found = state.splitting, _nominal(target)
+        yield from automatic.splitting.pilot(runs, engine.scope(0), hasty=True)
         size = runs.widening.log_total(runs.log_probability)
-        if runs.pilot.obstacle and not runs.found:
-            self._end(replace(nominal, obstacle=runs.pilot.obstacle))
-        elif size > math.log(tuning.COMMON):
+        if not runs.found:
+            if runs.pilot.obstacle:
+                self._end(replace(found, obstacle=runs.pilot.obstacle), engine)
+            return
+        if size > math.log(tuning.COMMON):
             sure = interest.near_one and runs.log_probability > math.log(tuning.NEARLY_SURE)
-            self._end(None if sure else nominal)
-        elif runs.found:
-            if size > interest.least:
-                yield from automatic.chooser.choose(state, engine)
-            if state.choice == "cross-entropy" and state.importance:
-                proposal = state.importance.phases[-1].proposal
-                proposal = proposal.astride() if isinstance(proposal, Mixture) else proposal
-                self._end(replace(nominal, proposal=proposal, family=state.family))
-            elif state.choice and runs.pilot.reached:
-                found = doubts(automatic.findings(state).diagnostics)
-                self._end(replace(_populations(target, state.splitting, engine), doubts=(*found,)))
-            else:
-                mixture = automatic.chooser.sampling("mixture").sampler.fit(runs.pool()).astride()
-                self._end(replace(nominal, proposal=mixture, family="mixture", rough=True))
+            self._end(None if sure else found, engine)
+            return
+        if size > interest.least:
+            yield from automatic.learn(state, engine)
+        caveats = automatic.caveats(state, (size, engine.goal.wanted))
+        if state.phase == "sampling" and (drawn := state.importance):
+            proposal = drawn.phases[-1].proposal
+            proposal = proposal.astride() if isinstance(proposal, Mixture) else proposal
+            found = replace(
+                found, proposal=proposal, family=state.family, validation=drawn.validation
+            )
+        elif state.chosen and runs.pilot.reached:
+            found, caveats = (
+                _populations(target, runs, engine),
+                automatic.findings(state).diagnostics,
+            )
+        else:
+            mixture, caveats = Mixtures(target.model.noisy).fit(runs.pool()).astride(), []
+            found = replace(found, proposal=mixture, family="mixture", rough=True)
+        self._end(replace(found, caveats=(*caveats,)), engine)
 
 
 def _tilted_mean(
@@ -293,8 +339,12 @@ def _averaged(name: str, at: Point, beside: Point, gain: float, problem: Measure
     target = problem.view(name, at)
     other = problem.view(name, beside) if beside != at and problem.exists(name, beside) else None
     if isinstance(other, Target) and other.model.dimension == target.model.dimension:
-        return Varied(target, None, None, other, gain)
-    return Averaged(target, None, None)
+        return Varied.over(target, beside=other, gain=gain)
+    return Averaged.over(target)
+
+
+def _sizes(height: float, target: Target) -> Sizes:
+    return Sizes.of(Averaged.over(target), height=height)
 
 
 def _share_of_time(count: int, level: float, cycles: Cycles, context: Context) -> float:
@@ -309,7 +359,8 @@ def _cycles(size: int, cost: int) -> Reference:
 
 def _nominal(target: Target) -> Reference:
     size = target.model.block_size
-    return Reference(size, slow=size == 1, effort=max(tuning.SAMPLE_EFFORT * size, 50_000))
+    effort = max(tuning.SAMPLE_EFFORT * size * target.cheap, tuning.LEAST_EFFORT)
+    return Reference(size, slow=not target.cheap, effort=effort)
 
 
 def _populations(target: Target, state: SplittingState, engine: Engine) -> Reference:
@@ -321,7 +372,11 @@ def _populations(target: Target, state: SplittingState, engine: Engine) -> Refer
     ample = max(stage.usual(not nominal.slow), min(state.even_size, 100_000))
     size = engine.budget.affordable(ample, best.unit_cost, stage.share, least=200)
     schedule = Schedule.of(best.levels[: floors + 1], np.empty(0), size, tuning.RARITY)
-    effort = max(nominal.effort, tuning.POPULATION_PATIENCE * schedule.cost)
-    last = schedule.stages[-1].size
-    cost = schedule.cost + last * target.model.noisy  # the centre is scored again too
-    return Reference(1, cost, last, nominal.slow, schedule=schedule, effort=effort)
+    return _scheduled(target, schedule, schedule.stages[-1].size * target.model.noisy)
+
+
+def _scheduled(target: Target, schedule: Schedule, rescored: int) -> Reference:
+    """So many of a population's samples are scored again where they were drawn."""
+    effort = max(_nominal(target).effort, tuning.POPULATION_PATIENCE * schedule.cost)
+    cost, last = schedule.cost + rescored, schedule.stages[-1].size
+    return Reference(1, cost, last, not target.cheap, schedule=schedule, effort=effort)

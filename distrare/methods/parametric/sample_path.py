@@ -17,7 +17,7 @@ from distrare import tuning
 from distrare.algorithms.counterpart import Models, optimum, quadratic, solve_counterpart
 from distrare.algorithms.gradients.stencil import odds_of
 from distrare.algorithms.program import finite
-from distrare.arrays import Point
+from distrare.arrays import Point, total
 from distrare.methods.parametric.design import Design, DesignState
 from distrare.methods.parametric.plan import Plan, Sample, Work
 from distrare.methods.parametric.study import Study
@@ -179,9 +179,9 @@ class _Samples:
         if not plan.rescoring:
             summary = partial(_reweighted, plan, points)
             blocks = (replace(block, summarise=summary, repeat=not fresh) for block in blocks)
-        parts: list[Moments] = [*self.engine.map(blocks)]
+        moments: Moments = total(self.engine.map(blocks))
         self.drawn.add(study.name)
-        return sum(parts[1:], parts[0])
+        return moments
 
 
 def _draw(plan: Plan, count: int, problem: Measures, context: Context) -> Sample:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion, Range, nudged
-from distrare.arrays import Point
+from distrare.arrays import Point, total
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.inputs import system_checks
 from distrare.diagnostics.parametric import gradient_precision, zero_derivatives
@@ -22,6 +22,7 @@ from distrare.methods.parametric.pilot import Request
 from distrare.methods.parametric.plan import Plan, Sample, Work
 from distrare.methods.parametric.study import Study, fineness
 from distrare.methods.protocol import Engine, Progress
+from distrare.methods.rounds import Source, Standing
 from distrare.model.context import Usage
 from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
@@ -37,6 +38,30 @@ _HISTORY = pa.schema({"evaluations": "i8", "samples": "i8", "value": "f8", "rela
 class SensitivityState:
     study: Study
     history: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """The `Functional` of a stencil of derivatives."""
+
+    problem: Measures
+    state: SensitivityState
+    summing = None
+
+    def standing(self, source: Source[Study]) -> Standing:
+        study, engine = source.state, source.engine
+        if study.may_narrow(engine):
+            return Standing(math.inf, final=True)
+        error = study.expansion(self.problem).gradient_error if study.sound else math.inf
+        persist = study.sound and (engine.goal.limited or error < tuning.VAGUE_GRADIENT)
+        return study.standing(self.problem, error, persist or engine.goal.is_met(error))
+
+    def record(self, source: Source[Study]) -> None:
+        if (study := source.state).count > 1:
+            found = study.expansion(self.problem)
+            value = found.natural(study.reference.complement).value
+            row = (source.engine.evaluations, study.count, value, found.gradient_error)
+            self.state.history.append(dict(zip(_HISTORY.names, row, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -69,32 +94,15 @@ class Sensitivity:
         return ranges
 
     def run(self, state: SensitivityState, engine: Engine) -> Iterator[None]:
-        left = state.study.reference.cut_short
-        if left is not None and engine.budget.remaining > tuning.SEARCH_AGAIN * left:
-            state.study = self.start().study
-        study, goal = state.study, engine.goal
-
-        def more() -> int:
-            self._record(state, engine)
-            if study.narrow(engine):
-                return study.planned
-            error = study.expansion(self.problem).gradient_error if study.sound else math.inf
-            persist = goal.limited or error < tuning.VAGUE_GRADIENT
-            return study.next_round(self.problem, error, goal.rel_error, persist)
-
-        request = Request(study.ranges, self.estimator, fineness=fineness(goal))
-        yield from study.prepare(self.problem, request, engine)
-        if study.plan:
-            yield from study.draw(engine, more)
-            self._record(state, engine)
-
-    def _record(self, state: SensitivityState, engine: Engine) -> None:
-        study = state.study
-        if study.count > 1 and study.count != (state.history and state.history[-1]["samples"]):
-            found = study.expansion(self.problem)
-            value = found.natural(study.reference.complement).value
-            row = (engine.evaluations, study.count, value, found.gradient_error)
-            state.history.append(dict(zip(_HISTORY.names, row, strict=True)))
+        study, room = state.study, engine.budget.remaining
+        if study.cautions and room > tuning.SEARCH_AGAIN * study.reference.room:
+            study = state.study = replace(self.start().study, key=(study.key[0] + 1,))
+        request = Request(study.ranges, self.estimator, fineness=fineness(engine.goal))
+        while True:
+            yield from study.run(self.problem, request, Gradient(self.problem, state), engine)
+            if not study.narrow(engine):
+                return
+            yield
 
     def progress(self, state: SensitivityState, goal: Goal) -> Progress:
         study = state.study
@@ -117,11 +125,11 @@ class Sensitivity:
             log_value = math.log1p(-math.exp(found.value)) if found.value < 0 else -math.inf
         return sensitivity_result(
             self.problem,
-            found,
-            complement,
-            self._diagnostics(study, found, goal),
             goal,
             state.history,
+            found,
+            self._diagnostics(study, found, goal),
+            complement,
             method=study.plan.estimator if study.plan and study.count else self.estimator,
             details={"log_value": log_value} if found.log and surface else {},
             _degrees_of_freedom=study.effective,
@@ -134,9 +142,9 @@ class Sensitivity:
         if study.count < 2 or not study.plan:
             return [diagnostic("no-estimate", what="there was an estimate")]
         if doubts := study.doubts(self.problem):
-            return doubts + study.unexplored
+            return doubts + study.cautions
         notes = zero_derivatives(study.stencil, found) * (study.plan.estimator == "differences")
-        return notes + study.unexplored + gradient_precision(found.gradient_error, goal.rel_error)
+        return notes + study.cautions + gradient_precision(found.gradient_error, goal.rel_error)
 
 
 def unknown(at: Point, log: bool) -> Expansion:
@@ -147,11 +155,11 @@ def unknown(at: Point, log: bool) -> Expansion:
 
 def sensitivity_result(
     problem: Measures,
-    found: Expansion,
-    complement: bool,
-    notes: list[Diagnostic],
     goal: Goal,
     history: list[dict[str, Any]],
+    found: Expansion,
+    notes: list[Diagnostic],
+    complement: bool = False,
     **more: Any,
 ) -> SensitivityResult:
     own, at = found.natural(complement), found.at
@@ -179,8 +187,8 @@ def _surface(
 ) -> tuple[float, Warning | None]:
     """The measure at other parameters, from kept samples that are made to agree with `value`."""
     at, work = plan.at | given, Work(plan, problem)
-    parts = [Moments.of(work.terms(sample, [plan.at, at])) for sample in samples]
-    moments, log = sum(parts[1:], parts[0]), problem.event(plan.name) is not None
+    moments = total(Moments.of(work.terms(sample, [plan.at, at])) for sample in samples)
+    log = problem.event(plan.name) is not None
     _, here, there = moments.estimates(log)[0].tolist()
     inside, value = plan.trusted(moments, 2, tuning.SURFACE_TRUST), value + there - here
     if plan.reference.schedule and plan.rescoring:  # it has no samples from below its floor

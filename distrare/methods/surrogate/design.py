@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -25,15 +25,15 @@ from distrare.methods.parametric.outcome import Outcome, design_result, history_
 from distrare.methods.parametric.precision import tolerance
 from distrare.methods.parametric.sample_path import SamplePathDesign
 from distrare.methods.parametric.study import Study
-from distrare.methods.protocol import Block, Engine
+from distrare.methods.protocol import Engine
 from distrare.methods.settings import SamplePath
-from distrare.methods.surrogate.attempt import Attempt, AttemptState
-from distrare.methods.surrogate.learner import audit_size, tolerated_doubt
-from distrare.methods.surrogate.lessons import NORMAL
-from distrare.methods.surrogate.local import Local, LocalState
+from distrare.methods.surrogate.fits import NORMAL
+from distrare.methods.surrogate.learner import Stop, audit_size, tolerated_misclassification
+from distrare.methods.surrogate.local import Local, LocalAttempt, LocalsState, LocalState
+from distrare.methods.surrogate.reuse import Foreign
 from distrare.methods.surrogate.subject import Subject
-from distrare.methods.worker import Rehearsal
-from distrare.model.context import Context
+from distrare.methods.worker import nested
+from distrare.model.context import Context, Usage
 from distrare.model.measures import Measure, Probability
 from distrare.model.model import Model
 from distrare.model.systems import Measures
@@ -41,20 +41,19 @@ from distrare.results.design import DesignResult
 
 
 @dataclass
-class SurrogateDesignState(AttemptState):
-    """The search has `settled` at the `centre` after so many `moves`. `checks` follow."""
+class SurrogateDesignState(LocalsState):
+    """The search has come to the `centre` after so many `moves`. `checks` follow its audits."""
 
     centre: Point = field(default_factory=dict)
     moves: int = 0
-    settled: bool = False
+    phase: Literal["searching", "auditing"] = "searching"
     resettled: bool = False  # after audits had led too far away once
     answer: Optimum | None = None
     precise: bool = False
     checks: dict[str, LocalState] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class SurrogateDesign(Attempt):
+class SurrogateDesign(LocalAttempt):
     @property
     def program(self) -> Program:
         program: Program = self.sampling.program
@@ -68,36 +67,39 @@ class SurrogateDesign(Attempt):
             units = {
                 n: (ends.high - ends.low) / tuning.BOUNDS_IN_UNITS for n, ends in ranges.items()
             }
-            batch = self.settings.batch if self.settings else None
-            found[name] = Local(problem, Subject(name, problem.start, units), ranges, batch)
+            found[name] = Local(problem, Subject(name, problem.start, units), ranges, self.batch)
         return found
 
     @property
     def least(self) -> int:
-        return sum(
-            2 * own.learner.least + 2 * tuning.ROUND * len(own.ranges)
-            for own in self.locals.values()
-        )
+        return sum(own.least + own.learner.least for own in self.locals.values())
 
     def start(self) -> SurrogateDesignState:
         return SurrogateDesignState(centre=self.sampling.problem.start)
 
-    def _emulate(self, state: SurrogateDesignState, engine: Engine) -> Iterator[None]:
-        state.measures = state.measures or {
-            name: LocalState(at=state.centre) for name in self.locals
-        }
+    def run(self, state: SurrogateDesignState, engine: Engine) -> Iterator[None]:
+        if not state.measures:
+            state.measures = self._started(engine)
+            yield
         state.precise = state.precise and not self._shortfall(state, engine.goal)
         while not state.misfit and engine.budget.affords(tuning.ROUND):
-            own = replace(
-                state,
-                measures=dict(state.measures),
-                checks=dict(state.checks),
-                history=[*state.history],
-            )
-            if not (self._audit if own.settled else self._search)(own, engine):
+            own = replace(state, measures=dict(state.measures), checks=dict(state.checks))
+            if not (self._audit if own.phase == "auditing" else self._search)(own, engine):
                 return
             vars(state).update(vars(own))  # a step that is cut short changes nothing
             yield
+
+    def _started(self, engine: Engine) -> dict[str, LocalState]:
+        """Calls that are reused need only be of one of the measures."""
+        measures, refusals = {}, list[Foreign]()
+        for name, local, scope in self._each(engine):
+            try:
+                measures[name] = local.start(self.reuse, scope)
+            except Foreign as refusal:
+                measures[name], refusals = local.start(None, scope), [*refusals, refusal]
+        if len(refusals) == len(measures):
+            raise refusals[0]
+        return measures
 
     def _each(self, engine: Engine) -> Iterator[tuple[str, Local, Engine]]:
         for k, (name, local) in enumerate(self.locals.items()):
@@ -108,32 +110,32 @@ class SurrogateDesign(Attempt):
         measures, wanted = state.measures, engine.goal.wanted
         points = sum(2 + 2 * len(local.ranges) for local in self.locals.values())
         room = (engine.budget.remaining - tuning.ROUND * points) / len(measures)
-        if room >= tuning.ROUND / 2:
-            for name, local, scope in self._each(engine):
-                reach = measures[name].steps or dict.fromkeys(local.ranges, math.inf)
-                measures[name] = local.learn(measures[name], reach, room, scope)
-        lessons = {name: own.knowledge.lesson for name, own in measures.items()}
+        stop = Stop(-math.inf, math.inf, room, math.inf)  # each new centre needs its round
+        for name, local, scope in self._each(engine):
+            reach = measures[name].steps or dict.fromkeys(local.ranges, math.inf)
+            measures[name] = local.learn(measures[name], reach, stop, scope) or measures[name]
+        fits = {name: own.training.fit for name, own in measures.items()}
         emulators = {
             name: (self.locals[name].subject, found.emulator)
-            for name, found in lessons.items()
+            for name, found in fits.items()
             if found
         }
-        if len(emulators) < len(lessons):
+        if len(emulators) < len(fits):
             state.misfit = "too few calls gave a score"
             return True
         task = partial(_optimum, emulators, self.program, state.centre)
-        [to] = engine.scope(len(measures)).map([Block((state.moves,), task)])
-        to = self.sampling._inset(to)
+        to = self.sampling._inset(engine.one(task, len(measures), state.moves))
         for name, local, scope in self._each(engine):
             measures[name] = local.study(measures[name], to, scope)
-        doubt = tolerated_doubt(wanted, audit_size(wanted))
-        taught = all(
+        tolerated = tolerated_misclassification(wanted, audit_size(wanted))
+        ready = all(
             self._is_idle(name, own)
-            or (own.knowledge.is_taught(doubt) and _within(own, state.centre))
+            or (own.training.is_ready(tolerated) and _within(own, state.centre))
             for name, own in measures.items()
         )
         state.centre, state.moves, state.answer, state.checks = to, state.moves + 1, None, {}
-        state.settled = taught or room < tuning.ROUND / 2 or state.moves >= tuning.MOST_LESSONS
+        if ready or room < tuning.ROUND / 2 or state.moves >= tuning.MOST_DESIGN_ROUNDS:
+            state.phase = "auditing"
         self._record(
             state, "search", {name: self._emulated(own) for name, own in measures.items()}, engine
         )
@@ -181,7 +183,7 @@ class SurrogateDesign(Attempt):
         if (np.abs(program.vector(to) - centre) < 0.99 * np.array(reach)).all():
             state.answer, state.checks = optimum(program, models, to, feasible, box), {}
         elif not state.resettled:
-            state.settled, state.resettled = False, True
+            state.phase, state.resettled = "searching", True
         else:
             state.misfit = "the search on surrogates did not settle"
 
@@ -214,7 +216,7 @@ class SurrogateDesign(Attempt):
         for name, local, scope in self._each(engine):
             own, check = state.measures[name], state.checks.get(name)
             if not check:
-                check = LocalState(own.knowledge, state.answer.at)
+                check = LocalState(own.training, state.answer.at)
                 check = local.audit(check, check.at, local.first_audit(wanted, left, scope), scope)
             elif (
                 local.expansion(check).error > wanted
@@ -222,45 +224,42 @@ class SurrogateDesign(Attempt):
                 and not self._is_idle(name, check)
             ):
                 check = local.extend(
-                    replace(check, knowledge=own.knowledge), 0, check.audits[0].count, scope
+                    replace(check, training=own.training), 0, check.audits[0].count, scope
                 )
             else:
                 continue
-            state.measures[name], state.checks[name] = (
-                replace(own, knowledge=check.knowledge),
-                check,
-            )
+            state.measures[name], state.checks[name] = replace(own, training=check.training), check
             return True
         return False
 
     def _is_idle(self, name: str, own: LocalState) -> bool:
         """Whether a measure is so far inside its limit that it has no say in the optimum."""
-        program, lesson = self.program, own.knowledge.lesson
+        program, fit = self.program, own.training.fit
         used = any(
             function.takes(name) for function in (program.objective, *program.formulas.values())
         )
         low, high = program.limits.get(name, (-math.inf, math.inf))
-        if used or low > -math.inf or not (lesson and lesson.proposal):
+        if used or low > -math.inf or not (fit and fit.proposal):
             return False
-        audited = (audit.curve().at(audit.lesson.level)[0] for audit in own.audits)
-        sizes = (lesson.log_probability, lesson.log_lacking, *audited)
+        audited = (audit.curve().at(audit.fit.level)[0] for audit in own.audits)
+        sizes = (fit.log_probability, fit.log_lacking, *audited)
         return all(size < high - tuning.IDLE for size in sizes)
 
     def _points(self, name: str, own: LocalState) -> list[Point]:
         return [own.at] if self._is_idle(name, own) else self.locals[name].points(own)
 
     def _emulated(self, own: LocalState) -> Expansion:
-        size = own.knowledge.lesson.log_probability if own.knowledge.lesson else -math.inf
+        size = own.training.fit.log_probability if own.training.fit else -math.inf
         return usable(Expansion.flat(own.at, True, min(size, 0.0)).odds(False))
 
     def _record(
         self, state: SurrogateDesignState, stage: str, models: Models, engine: Engine
     ) -> None:
-        calls = sum(own.knowledge.count for own in state.measures.values())
+        calls = sum(own.training.count for own in state.measures.values())
         row = history_row(self.program, state.centre, models, stage, engine.evaluations, calls)
-        state.history.append(row)
+        state.history = [*state.history, row]
 
-    def _result(self, state: SurrogateDesignState, goal: Goal) -> DesignResult:
+    def result(self, state: SurrogateDesignState, goal: Goal, usage: Usage) -> DesignResult:
         def studies(states: dict[str, LocalState]) -> dict[str, Study]:
             return {
                 name: _Audited.of(name, self.locals[name], own, self._is_idle(name, own))
@@ -273,8 +272,7 @@ class SurrogateDesign(Attempt):
         )
         outcome.precise, outcome.history = state.precise, state.history
         notes = [diagnostic("no-surrogate", cause=state.misfit)] if state.misfit else []
-        wanted = goal.wanted
-        problem = self.sampling.problem
+        wanted, problem = goal.wanted, self.sampling.problem
         idle = [name for name, own in state.checks.items() if self._is_idle(name, own)]
         result = design_result("surrogate", problem, self.program, outcome, wanted, notes, idle)
         estimators = dict.fromkeys(problem.measures, "surrogate")
@@ -345,6 +343,6 @@ def _optimum(
     stand_in = Measures(measures, start, start)
     search = SamplePathDesign(stand_in, program, SamplePath())
     state = search.start()
-    goal = Goal(tuning.REHEARSAL_ERROR, tuning.REHEARSAL_EFFORT * len(emulators))
-    deque(search.settle(state, Rehearsal(stand_in, context).engine(goal), goal), maxlen=0)
+    goal = Goal(tuning.NESTED_ERROR, tuning.NESTED_EFFORT * len(emulators))
+    deque(search.settle(state, nested(stand_in, context, goal), goal), maxlen=0)
     return state.design

@@ -11,19 +11,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms.gradients.estimators import differences
 from distrare.algorithms.gradients.stencil import Expansion, Range
 from distrare.arrays import Floats, Point
 from distrare.diagnostics.codes import Diagnostic
+from distrare.methods.budget import Goal
 from distrare.methods.estimation.questions import AtLevel
-from distrare.methods.protocol import Block, Engine
-from distrare.methods.surrogate.learner import Audit, Knowledge, Learner, audit_size
-from distrare.methods.surrogate.lessons import Lesson, Teacher
+from distrare.methods.protocol import Engine, Progress
+from distrare.methods.surrogate.fits import Fit, Fitter
+from distrare.methods.surrogate.learner import Audit, Learner, Stop, Training, audit_size
+from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject
 from distrare.model.context import Context
 from distrare.model.systems import Measures
+from distrare.model.target import PROBE_CALLS
 
 _STEP_TRIES = 5
 
@@ -35,11 +39,20 @@ class LocalState:
     `crossed` has the emulator's mixed derivatives.
     """
 
-    knowledge: Knowledge = field(default_factory=Knowledge)
+    training: Training = field(default_factory=Training)
     at: Point = field(default_factory=dict)
     steps: Point = field(default_factory=dict)
     crossed: Floats | None = None
     audits: list[Audit] = field(default_factory=list)
+
+
+@dataclass
+class LocalsState:
+    """The state of a surrogate for each of a system's measures."""
+
+    measures: dict[str, LocalState] = field(default_factory=dict)
+    misfit: str | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -54,8 +67,16 @@ class Local:
     @property
     def learner(self) -> Learner:
         name, base = str(self.subject.measure), self.subject.base
-        teacher = Teacher(self.subject, AtLevel(self.problem.level(name, base)))
-        return Learner(teacher, self.problem.view(name, base), self.batch)
+        fitter = Fitter(self.subject, AtLevel(self.problem.level(name, base)))
+        return Learner(fitter, self.problem.view(name, base), self.batch)
+
+    @property
+    def least(self) -> int:
+        return self.learner.least + 2 * tuning.ROUND * len(self.ranges) + PROBE_CALLS
+
+    def start(self, reuse: pa.Table | None, engine: Engine) -> LocalState:
+        data = inherited(self.subject, self.learner.target, None, reuse, engine.scope(9))
+        return LocalState(Training(data), self.subject.base)
 
     def exists(self, at: Point) -> bool:
         return self.problem.exists(str(self.subject.measure), at)
@@ -69,46 +90,43 @@ class Local:
         )
         return [state.at, *beside]
 
-    def learn(self, state: LocalState, reach: Point, most: float, engine: Engine) -> LocalState:
-        """A round of calls at parameters somewhat beyond the `reach` from the point."""
-        plan = self.learner.plan(
-            state.knowledge, most, partial(self._placed, state.at, reach), engine.scope(0)
-        )
-        return replace(
-            state,
-            knowledge=self.learner.learn(state.knowledge, plan, None, engine.scope(1)),
-            audits=[],
-        )
+    def learn(
+        self, state: LocalState, reach: Point, stop: Stop, engine: Engine
+    ) -> LocalState | None:
+        """A step of learning, if one is due, at parameters somewhat beyond the `reach`."""
+        placing = partial(self._placed, state.at, reach)
+        training = self.learner.step(state.training, stop, engine.scope(0), placing)
+        return replace(state, training=training, audits=[]) if training else None
 
     def study(self, state: LocalState, at: Point, engine: Engine) -> LocalState:
         """Move to a point, and find steps that suit the emulator's event there."""
-        known = state.knowledge
-        if known.lesson:
+        known = state.training
+        if known.fit:
             known = self.learner.study(known, self.subject.offsets(at), engine.scope(2))
-        state = replace(state, knowledge=known, at=at, audits=[])
-        if not (known.lesson and known.has_event):
+        state = replace(state, training=known, at=at, audits=[])
+        if not (known.fit and known.has_event):
             return replace(state, steps={name: self.widest(name, at) / 4 for name in self.ranges})
         bias = tuning.STEP_BIAS * max(engine.goal.wanted, 0.02)
-        task = partial(_stepped, self.subject, self.ranges, known.lesson, at, state.steps, bias)
-        [(steps, crossed)] = engine.scope(3, known.steps).map([Block((0,), task)])
+        task = partial(_stepped, self.subject, self.ranges, known.fit, at, state.steps, bias)
+        steps, crossed = engine.one(task, 3, known.steps)
         return replace(state, steps=steps, crossed=crossed)
 
     def trace(self, state: LocalState, engine: Engine) -> LocalState:
-        return replace(state, knowledge=self.learner.trace(state.knowledge, engine.scope(4)))
+        return replace(state, training=self.learner.trace(state.training, engine.scope(4)))
 
     def audit(self, state: LocalState, at: Point, count: float, engine: Engine) -> LocalState:
         """Add an audit at a point."""
-        known, learner = state.knowledge, self.learner
-        assert known.lesson is not None
-        lesson = replace(known.lesson, t=self.subject.offsets(at))
-        fresh = learner.freeze(lesson, engine.scope(5, known.steps))
+        known, learner = state.training, self.learner
+        assert known.fit is not None
+        fit = replace(known.fit, t=self.subject.offsets(at))
+        fresh = learner.freeze(fit, engine.scope(5, known.steps))
         return self.extend(replace(state, audits=[*state.audits, fresh]), -1, count, engine)
 
     def extend(self, state: LocalState, k: int, count: float, engine: Engine) -> LocalState:
         """Give one of the audits more calls."""
         audits, count = [*state.audits], engine.budget.affordable(count)
-        known, audits[k] = self.learner.audit(state.knowledge, audits[k], count, engine.scope(6))
-        return replace(state, knowledge=known, audits=audits)
+        known, audits[k] = self.learner.audit(state.training, audits[k], count, engine.scope(6))
+        return replace(state, training=known, audits=audits)
 
     def first_audit(self, error: float, points: int, engine: Engine) -> int:
         """Calls for each of so many points that are still to be audited."""
@@ -116,9 +134,7 @@ class Local:
 
     def expansion(self, state: LocalState) -> Expansion:
         """Of the logarithm. With the first audit alone, it is flat."""
-        logs, errors = np.transpose(
-            [audit.reported().at(audit.lesson.level) for audit in state.audits]
-        )
+        logs, errors = np.transpose([each.reported().at(each.fit.level) for each in state.audits])
         if state.crossed is None or len(logs) < 1 + 2 * len(state.steps):
             return replace(
                 Expansion.flat(state.at, True, logs[0]), covariance=errors[:1, None] ** 2
@@ -138,14 +154,14 @@ class Local:
         )
 
     def doubts(self, state: LocalState) -> list[Diagnostic]:
-        return self.learner.doubts(state.knowledge, state.audits[0]) if state.audits else []
+        return self.learner.doubts(state.training, state.audits[0]) if state.audits else []
 
     def misfit(self, state: LocalState, idle: bool = False) -> str | None:
         """Why sampling should take over. A rough fit will do for a measure that is `idle`."""
-        known = state.knowledge
-        if (why := self.learner.misfit(known, rough=idle)) or not known.lesson:
+        known = state.training
+        if (why := self.learner.misfit(known, rough=idle)) or not known.fit:
             return why
-        if known.lesson.log_probability > math.log(tuning.LIKELIEST):
+        if known.fit.log_probability > math.log(tuning.LIKELIEST):
             return "the event is not rare"
         poor = not idle and any(audit.cost > tuning.POOR_AUDIT for audit in state.audits)
         return "the audit found that the surrogate does not fit" if poor else None
@@ -175,7 +191,7 @@ class Local:
 def _stepped(
     subject: Subject,
     ranges: dict[str, Range],
-    lesson: Lesson,
+    fit: Fit,
     at: Point,
     last: Point,
     bias: float,
@@ -188,7 +204,7 @@ def _stepped(
     def logs(points: list[Point]) -> Floats:
         offsets = np.reshape([subject.offsets(point) for point in points], (len(points), -1))
         own = replace(context, rng=np.random.default_rng(seed))
-        return local.learner.teacher.log_tails(lesson, offsets, problem, own)
+        return local.learner.fitter.log_tails(fit, offsets, problem, own)
 
     def changes(name: str, step: float) -> tuple[float, float]:
         """Over a step: the mean size of the change, and the change that its slope gives."""
@@ -228,3 +244,22 @@ def _stepped(
         area = math.prod(first - second for first, second in sides)
         crossed[i, j] = crossed[j, i] = corners @ [1, -1, -1, 1] / area
     return steps, crossed
+
+
+@dataclass(frozen=True)
+class LocalAttempt:
+    """What the `Attempt` of a gradient and that of a design share."""
+
+    sampling: Any
+    batch: int | None = None
+    reuse: pa.Table | None = None
+
+    def progress(self, state: LocalsState, goal: Goal) -> Progress:
+        auditing = any(own.audits for own in state.measures.values())
+        return Progress(f"surrogate, {'auditing' if auditing else 'learning'}")
+
+    def can_answer(self, state: LocalsState) -> bool:
+        return all(own.training.has_event for own in state.measures.values())
+
+    def hand_over(self, state: LocalsState, then: Any) -> None:
+        """Sampling learns its references afresh."""

@@ -4,15 +4,16 @@ The probability's own learner finds any event. Wide calls and rounds from the pr
 averaged. If the surrogate fails to foresee them, the search is made on the score itself.
 """
 
-import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
+from typing import Any, Literal
 
 import numpy as np
+import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms import control, means
@@ -20,128 +21,165 @@ from distrare.algorithms.audit import wide_points
 from distrare.algorithms.control import Control, Draw
 from distrare.algorithms.emulator import Emulator, usable
 from distrare.algorithms.widening import causes
-from distrare.arrays import Floats
-from distrare.diagnostics.codes import Diagnostic
+from distrare.arrays import Floats, total
+from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.diagnostics.inputs import input_checks
 from distrare.families.mixture import Mixture
 from distrare.methods.budget import Goal
-from distrare.methods.estimation.averaging import few_carriers
-from distrare.methods.estimation.means import Mean, MeanState
+from distrare.methods.estimation.averaging import Average, Averaging, AveragingState, few_carriers
+from distrare.methods.estimation.means import Mean
 from distrare.methods.estimation.questions import AtLevel
-from distrare.methods.protocol import Block, Engine
-from distrare.methods.surrogate.learner import BASE, Knowledge, Learner, in_place
-from distrare.methods.surrogate.lessons import Teacher
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.fallback import may_give_way
+from distrare.methods.protocol import Block, Engine, slices
+from distrare.methods.rounds import Rounds, Source, Summing, sample
+from distrare.methods.surrogate.fits import Fitter
+from distrare.methods.surrogate.learner import Learner, Stop, Training
+from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject
-from distrare.methods.worker import Rehearsal
+from distrare.methods.worker import nested
 from distrare.model.averaged import Averaged, log_sizes
-from distrare.model.context import Context, Usage
-from distrare.results.mean import MeanResult
+from distrare.model.context import Context
+from distrare.model.target import PROBE_CALLS
+from distrare.model.values import stacked
 from distrare.stats.ratios import Ratios
 
 
 @dataclass
-class EmulatedMeanState(MeanState):
-    """`calls` has the normals and then the values of those in the event; the first are `wide`.
+class EmulatedMeanState(AveragingState, Rounds):
+    """The event is learnt `until` so many evaluations, and the values over so many `fits`.
 
-    It is `emulating` until a `misfit`, and beyond one where the budget has no room for a search.
+    `calls` has the normals and then the values of those in the event. The first ones are `wide`.
     """
 
-    knowledge: Knowledge = field(default_factory=Knowledge)
+    phase: Literal["starting", "event", "values", "drawing"] = "starting"
+    training: Training = field(default_factory=Training)
+    until: float = 0.0
     calls: Floats | None = None
     wide: int = 0
     thorough: bool = False
-    lessons: int = 0
-    control: Control | None = None
+    fits: int = 0
+    draw: Draw | None = None
     misfit: str | None = None
-    emulating: bool = True
+
+    @property
+    def count(self) -> int:
+        return self.sums.count if self.sums else 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Corrected(Source[EmulatedMeanState]):
+    """Single calls, each with its control variate."""
+
+    def draw(self, count: int, summing: Summing | None) -> Iterator[None]:
+        state, first = self.state, self.state.blocks
+        assert state.draw is not None
+        due = range(first, first + count)
+        for sums in self.engine.map(Block((i,), partial(state.draw, 1)) for i in due):
+            state.add_sums(sums)
+            yield
 
 
 @dataclass(frozen=True)
-class EmulatedMean(Mean):
-    """An earlier release's state is that of the search on the score."""
+class EmulatedMean(Averaging[EmulatedMeanState]):
+    """An `Attempt`."""
 
-    def start(self) -> MeanState:
-        return EmulatedMeanState()
+    target: Averaged
+    batch: int | None = None
+    reuse: pa.Table | None = None
 
     @property
     def learner(self) -> Learner:
-        return Learner(Teacher(Subject(), AtLevel(self.level or 0.0)), self.target, None)
+        return Learner(Fitter(Subject(), AtLevel(self.level or 0.0)), self.target, self.batch)
 
-    def learn(self, state: MeanState, engine: Engine) -> Iterator[None]:
-        cut_short = isinstance(state, EmulatedMeanState) and not state.thorough
-        if cut_short and state.searched is not None and state.must_search(engine):
-            vars(state).update(vars(EmulatedMeanState(history=state.history, blocks=state.blocks)))
-        if own := _emulating(state):
-            while not (own.control or own.misfit):
-                self._step(own, engine.scope(8))
+    @property
+    def least(self) -> int:
+        return self.learner.least * (1 + (self.level is not None)) + PROBE_CALLS
+
+    def start(self) -> EmulatedMeanState:
+        return EmulatedMeanState()
+
+    def can_answer(self, state: EmulatedMeanState) -> bool:
+        return state.draw is not None
+
+    def hand_over(self, state: EmulatedMeanState, then: Any) -> None:
+        """The search is made afresh, on the score itself."""
+
+    def run(self, state: EmulatedMeanState, engine: Engine) -> Iterator[None]:
+        again = state.phase == "drawing" and not state.thorough and state.must_search(engine)
+        if state.phase == "starting" or again:
+            self._start(state, engine.scope(3))
+            yield
+        while state.phase != "drawing":
+            step = self._learn_event if state.phase == "event" else self._learn_values
+            step(state, engine.scope(state.phase == "event"))
+            yield
+        if state.draw:
+            first, patience = tuning.SETTLED_CONTROL[0], tuning.CONTROL_PATIENCE
+            # The allowance for a mistake falls as fast as the calls grow, so rounds stay small.
+            source = Corrected(
+                state=state, engine=engine.scope(2), first=first, patience=patience, growth=1
+            )
+            for _ in sample(source, Average(self, state)):
+                if state.planned <= state.count >= patience and self._unsound(state, state.sums):
+                    state.misfit = state.misfit or "the surrogate makes a few large mistakes"
                 yield
-            if own.control and not _gives_way(own, engine):
+
+    def _start(self, state: EmulatedMeanState, engine: Engine) -> None:
+        """From the calls that are paid for. A larger budget looks again, and keeps what it has."""
+        target, view = self.target, attrgetter("with_output")
+        if state.phase == "starting" and (self.level is not None or not target.of):
+            scope = engine.scope(0, view=view)
+            if data := inherited(Subject(), view(target), self.level, self.reuse, scope):
+                margins = data.margins[:, : len(target.limits) or 1]
+                own = replace(data, margins=margins, scores=target.combined(margins))
+                rows = np.hstack([own.rows[:, : target.model.dimension], data.margins[:, -1:]])
+                rows[:, -1] *= target.sign
+                state.calls = None if target.of else _usable([rows[own.scores >= target.floor]])
+                if self.level is not None:
+                    state.training = self.learner.started(own, engine.scope(1))
+        state.until = engine.evaluations + engine.budget.portion(math.inf, tuning.EVENT_LEARNING)
+        state.phase, state.planned = "event", 0
+        state.misfit = state.draw = state.sums = None
+
+    def _learn_event(self, state: EmulatedMeanState, engine: Engine) -> None:
+        learner, spare = self.learner, state.until - engine.evaluations
+        if self.level is not None:
+            stop = Stop(tuning.EVENT_MISCLASSIFIED, learner.ample + len(self.reuse or ()), spare)
+            if more := learner.step(state.training, stop, engine.scope(0)):
+                state.training = more
                 return
-            own.emulating, own.control, own.calls, own.knowledge = False, None, None, Knowledge()
-            own.proposal = own.sums = own.searched = None
-        yield from super().learn(state, engine)
-
-    def run(self, state: MeanState, engine: Engine) -> Iterator[None]:
-        yield from super().run(state, engine)
-        if (own := _emulating(state)) and _gives_way(own, engine):
-            yield from super().run(state, engine)
-
-    def result(self, state: MeanState, goal: Goal, usage: Usage) -> MeanResult:
-        result = super().result(state, goal, usage)
-        if _emulating(state):
-            return replace(result, method="surrogate", details={"reason": "the score is slow"})
-        misfit = isinstance(state, EmulatedMeanState) and state.misfit
-        return replace(result, details={"reason": misfit}) if misfit else result
-
-    def _step(self, state: EmulatedMeanState, engine: Engine) -> None:
-        learner, known, given = self.learner, state.knowledge, self.level is not None
-        roomy = engine.budget.affords(tuning.LEAST_SAMPLING)
-        if state.calls is not None:
-            self._teach(state, state.calls, engine.scope(2, state.lessons))
-        elif not (known.count or engine.budget.affords(learner.least * (1 + given))):
-            state.misfit = "the budget is too small for a surrogate"
-        elif given and (most := self._room(known, engine)):
-            own = engine.scope(0, view=attrgetter("target"))
-            plan = learner.plan(known, most, in_place, own.scope(0))
-            state.knowledge = learner.learn(known, plan, BASE, own.scope(1))
-        elif given and (cause := learner.misfit(known, not roomy)):
-            state.misfit = cause
-        else:
-            self._look(state, engine.scope(1))
-
-    def _room(self, known: Knowledge, engine: Engine) -> int:
-        """The most calls for one more lesson on the event, or 0 if none is due."""
-        learner = self.learner
-        blind = known.rounds >= learner.first_rounds + tuning.BLIND_LESSONS and not known.has_event
-        share = tuning.EVENT_LEARNING * (engine.budget.remaining + known.count)
-        room = min(learner.ample, share) - known.count
-        done = blind or known.is_taught(tuning.EVENT_DOUBT) or room < tuning.ROUND / 2
-        return 0 if done else int(room)
+            if cause := learner.misfit(state.training, rough=not may_give_way(engine)):
+                state.phase, state.misfit = "drawing", cause
+                return
+        self._look(state, engine.scope(1, state.fits))
 
     def _look(self, state: EmulatedMeanState, engine: Engine) -> None:
         """Wide calls, which show any large rare value; and a round of usual ones."""
-        budget, lesson, rng = engine.budget, state.knowledge.lesson, engine.rng()
+        budget, fit, rng = engine.budget, state.training.fit, engine.rng()
         dimension, count = self.target.model.dimension, budget.allot(tuning.WIDE_VALUES, False)
         z = wide_points(np.geomspace(*tuning.VALUE_SCALES, count), dimension, rng)
         z = z.clip(-tuning.SURVEY_REACH, tuning.SURVEY_REACH)
-        wide = self._calls(z, False, engine.scope(0))
+        wide = [*engine.map(slices(partial(_call, False), z, 1, 0))]
         if (failed := np.isnan([np.sum(call) for call in wide])).any():
             # A failure that reaches so near is an error, as it is among plain draws.
             rays = causes(z[failed])[: budget.affordable(tuning.ROUND, share=tuning.TRACING_SHARE)]
-            self._calls(tuning.NEAR_FAILURE * rays, True, engine.scope(4))
-        usual = (lesson and lesson.proposal) or Mixture.nominal(dimension)
-        z = usual.sample(budget.allot(tuning.VALUE_ROUND, False), rng)
-        wide = [*itertools.compress(wide, ~failed)]
-        calls = _stacked([*wide, *self._calls(z, False, engine.scope(1))], dimension)
-        [names] = engine.map([Block((2,), Averaged.names)])
+            deque(engine.map(slices(partial(_call, True), tuning.NEAR_FAILURE * rays, 1, 4)), 0)
+        known = [] if state.calls is None else [state.calls]
+        usual = max(budget.allot(tuning.VALUE_ROUND, False) - sum(map(len, known)), 0)
+        z = ((fit and fit.proposal) or Mixture.nominal(dimension)).sample(usual, rng)
+        calls = _usable([*wide, *known, *engine.map(slices(partial(_call, False), z, 1, 1))])
+        names, misfit = engine.one(Averaged.names, 2), None
         if len(calls) < tuning.FEWEST_CALLS:
-            state.misfit = "too few calls gave a value"
+            misfit = "too few calls gave a value"
         elif calls.shape[1] - dimension > tuning.MOST_EMULATED_COLUMNS:
-            state.misfit = f"there are more than {tuning.MOST_EMULATED_COLUMNS} columns"
+            misfit = f"there are more than {tuning.MOST_EMULATED_COLUMNS} columns"
         elif self._is_boundless(calls[:, :dimension], calls[:, dimension:], engine.scope(3)):
-            state.misfit = "wide calls gave ever larger values"
-        unvisited = lesson.unvisited if lesson else 0.0
+            misfit = "wide calls gave ever larger values"
+        unvisited = fit.unvisited if fit else 0.0
         state.thorough = count == tuning.WIDE_VALUES.slow and unvisited <= tuning.UNVISITED
-        state.calls, state.wide, state.names = calls, sum(map(len, wide)), names
+        state.calls, state.wide, state.names = calls, state.wide + len(_usable(wide)), names
+        state.phase, state.misfit = "drawing" if misfit else "values", misfit
 
     def _is_boundless(self, z: Floats, values: Floats, engine: Engine) -> bool:
         """Whether the values are too large to fit, or may have no mean."""
@@ -150,111 +188,83 @@ class EmulatedMean(Mean):
             return False
         if len(usable(z, values)) < len(z) or not engine.budget.affords(means.RAY_COST, 1 / 2):
             return True
-        largest = z[np.argsort(-logs, kind="stable")[:4]]
-        [endless] = engine.map([Block((0,), partial(means.is_endless, largest, False))])
-        return bool(endless)
+        return bool(engine.one(partial(means.is_endless, z, logs, False), 0))
 
-    def _calls(self, z: Floats, trusted: bool, engine: Engine) -> list[Floats]:
-        blocks = (Block((i,), partial(_call, row, trusted)) for i, row in enumerate(z))
-        return [*engine.map(blocks)]
-
-    def _teach(self, state: EmulatedMeanState, calls: Floats, engine: Engine) -> None:
+    def _learn_values(self, state: EmulatedMeanState, engine: Engine) -> None:
         """Fit, search the fit, and try what that finds on a round of calls."""
-        lesson, dimension = state.knowledge.lesson, self.target.model.dimension
-        z, values = calls[:, :dimension], calls[:, dimension:]
-        event = lesson.emulator if lesson else None
-        [(fit, found)] = engine.map([Block((0,), partial(_rehearsed, z, values, event))])
-        if not (found.proposal and found.sums):
-            state.misfit = "the surrogate found no mean"
+        assert state.calls is not None
+        fit, engine = state.training.fit, engine.scope(state.fits)
+        z, values = np.hsplit(state.calls, [self.target.model.dimension])
+        event = fit.emulator if fit else None
+        if not (draw := engine.one(partial(_controlled, z, values, event), 0)):
+            state.phase, state.misfit = "drawing", "the surrogate found no mean"
             return
-        count, proposal = engine.budget.allot(tuning.VALUE_ROUND, False), found.proposal
-        task = partial(_tried, Draw(fit, proposal, found.shift, found.sums))
-        tried = [*engine.map(Block((1, i), task) for i in range(count))]
-        sums = sum((own for own, _ in tried), replace(found.sums, sums=0 * found.sums.sums))
-        cost = self._error(MeanState(sums=sums)) ** 2 * count
-        unmet = self._error(MeanState(sums=sums + found.sums)) * count
-        wide = z[: state.wide], values[: state.wide], found.sums.units
-        [surprises] = engine.map([Block((2,), partial(_surprises, fit, *wide))])
-        state.lessons += 1
-        last = state.lessons == tuning.VALUE_LESSONS or not engine.budget.affords(4 * count)
+        count, like = engine.budget.allot(tuning.VALUE_ROUND, False), draw.like
+        tried = [*engine.map(Block((1, i), partial(_tried, draw)) for i in range(count))]
+        sums = total([replace(like, sums=0 * like.sums), *(own for own, _ in tried)])
+        cost, unmet = self.error(sums) ** 2 * count, self.error(sums + like) * count
+        wide = z[: state.wide], values[: state.wide], like.units
+        surprises = engine.one(partial(_surprises, draw.control, *wide), 2)
+        state.fits += 1
+        last = state.fits >= tuning.VALUE_FITS or not engine.budget.affords(4 * count)
         if not last and not cost <= tuning.CONTROL_COST[0] and not surprises:
-            state.calls = _stacked([calls, *(own for _, own in tried)], dimension)
+            state.calls = _usable([state.calls, *(own for _, own in tried)])
             return
         if surprises:
             state.misfit = "the surrogate did not foresee some large values"
         elif not (cost <= tuning.CONTROL_COST[1] and unmet <= tuning.LARGEST_MISTAKE):
             state.misfit = "the surrogate does not fit"
-        state.control, state.proposal, state.searched = fit, proposal, engine.budget.remaining
-        state.shift, state.sums = found.shift, found.sums
+        state.phase, state.draw, state.sums = "drawing", draw, like
+        state.searched = engine.budget.remaining
 
-    def _drawing(self, state: MeanState) -> tuple[Callable[..., Ratios], int]:
-        if not ((own := _emulating(state)) and own.control):
-            return super()._drawing(state)
-        assert own.proposal is not None
-        assert own.sums is not None
-        return Draw(own.control, own.proposal, own.shift, own.sums), 1
+    def _name(self, state: EmulatedMeanState) -> str:
+        return "surrogate"
 
-    def _next_round(self, state: MeanState, engine: Engine) -> int:
-        """Rounds at most double the calls, since the allowance for a mistake falls as they grow."""
-        if not (own := _emulating(state)):
-            return super()._next_round(state, engine)
-        if not (count := state.count):
-            return tuning.SETTLED_CONTROL[0]
-        unsound = not state.usable or self._unsound(state, state.usable)
-        if unsound and count >= tuning.CONTROL_PATIENCE:
-            own.misfit = own.misfit or "the surrogate makes a few large mistakes"
-        if _gives_way(own, engine):
-            return 0
-        return min(self._more(state, engine, count, tuning.CONTROL_PATIENCE), count)
+    def _sums(self, state: EmulatedMeanState) -> Any:
+        return state.sums
 
-    def _unsound(self, state: MeanState, sums: Ratios) -> list[Diagnostic]:
+    def _obstacle(self, state: EmulatedMeanState) -> Diagnostic | None:
+        stopped = state.misfit and not state.draw
+        return diagnostic("no-surrogate", cause=state.misfit) if stopped else None
+
+    def _unsound(self, state: EmulatedMeanState, sums: Ratios) -> list[Diagnostic]:
         calls, freedom = tuning.SETTLED_CONTROL
-        if _emulating(state) and sums.effective >= calls / 2:
-            return few_carriers(sums, freedom)
-        return super()._unsound(state, sums)
+        return few_carriers(sums, calls / 2, freedom)
 
-    def _is_explored(self, state: MeanState) -> bool:
-        if not (own := _emulating(state)):
-            return super()._is_explored(state)
-        lesson = own.knowledge.lesson
-        return own.thorough and not (own.misfit or (lesson and lesson.unexplained))
-
-
-def _emulating(state: MeanState) -> EmulatedMeanState | None:
-    return state if isinstance(state, EmulatedMeanState) and state.emulating else None
+    def _flaws(self, state: EmulatedMeanState, sums: Ratios) -> list[Diagnostic]:
+        training, fit = state.training, state.training.fit
+        size = fit.log_probability if fit else 0.0
+        found = input_checks(self.target.model, size, self.error(sums))
+        found += self.learner.caveats(training, fit, self.error(sums)) if fit else []
+        return found + [diagnostic("unexplored")] * bool(state.misfit or not state.thorough)
 
 
-def _gives_way(state: EmulatedMeanState, engine: Engine) -> bool:
-    return bool(state.misfit) and engine.budget.affords(tuning.LEAST_SAMPLING)
-
-
-def _stacked(calls: list[Floats], dimension: int) -> Floats:
+def _usable(calls: list[Floats]) -> Floats:
     """Those in the event that did not fail."""
-    kept = [call for call in calls if len(call) and not np.isnan(call).any()]
-    return np.vstack(kept or [np.empty((0, dimension + 1))])
+    return stacked([own for call in calls if len(own := call[~np.isnan(call).any(axis=1)])])
 
 
-def _call(z: Floats, trusted: bool, averaged: Averaged, context: Context) -> Floats:
+def _call(trusted: bool, z: Floats, averaged: Averaged, context: Context) -> Floats:
     """A row of the normals and the values, or no row outside the event."""
-    scores, values = averaged.at(z[None], context, trusted)
-    return np.hstack([z[None], values])[~(scores < averaged.floor)]
+    scores, values = averaged.at(z, context, trusted)
+    return np.hstack([z, values])[~(scores < averaged.floor)]
 
 
-def _rehearsed(
+def _controlled(
     z: Floats, values: Floats, event: Emulator | None, averaged: Averaged, context: Context
-) -> tuple[Control, MeanState]:
-    """A surrogate, and what the ordinary search finds on it."""
-    kept = usable(averaged.target.inputs.from_normal(z), values)
-    fit = Control.fit(z[kept], values[kept], event, averaged.target.inputs)
-    stand_in, state = fit.stand_in(averaged), MeanState()
-    engine = Rehearsal(stand_in, context).engine(Goal(None, 2 * tuning.LESSON_EFFORT))
-    deque(Mean(stand_in.target, stand_in.level, stand_in).learn(state, engine), maxlen=0)
-    found = MeanState(proposal=state.proposal)
-    if state.proposal and not state.endless:
-        draws = fit.drawn(state.proposal, tuning.BASELINE_DRAWS, averaged, context)
-        if draws[1].max() > -math.inf:
-            found.shift, found.sums = control.first_sums(fit, draws)
-    return fit, found
+) -> Draw | None:
+    """A surrogate, and the proposal that the ordinary search finds on it."""
+    kept = usable(averaged.inputs.from_normal(z), values)
+    fit = Control.fit(z[kept], values[kept], event, averaged.inputs)
+    stand_in = fit.stand_in(averaged)
+    finder = SplittingEstimator(stand_in, AtLevel(stand_in.floor), must_draw=True)
+    state = (mean := Mean(stand_in, stand_in.level, finder, ("mixture",))).start()
+    deque(mean.learn(state, nested(stand_in, context, Goal(None, 2 * tuning.FIT_EFFORT))), 0)
+    if not state.proposal or state.endless:
+        return None
+    draws = fit.drawn(state.proposal, tuning.BASELINE_DRAWS, averaged, context)
+    found = draws[1].max() > -math.inf
+    return Draw(fit, state.proposal, *control.first_sums(fit, draws)) if found else None
 
 
 def _tried(draw: Draw, averaged: Averaged, context: Context) -> tuple[Ratios, Floats]:

@@ -1,6 +1,5 @@
 """Calls that are already paid for: those of an earlier run, and those of this one so far."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms.emulator import chosen
-from distrare.arrays import Floats
+from distrare.arrays import Floats, Rows
 from distrare.errors import InputError
 from distrare.methods.protocol import Block, Engine
 from distrare.methods.surrogate.subject import Data, Subject
@@ -20,65 +19,77 @@ from distrare.model.context import Context
 from distrare.model.target import Target
 
 
-@dataclass(frozen=True)
-class Paid:
-    """Inputs, and a column for each output that the target asks for."""
+class Foreign(InputError):
+    """The calls in `reuse` are not this model's."""
 
+    @classmethod
+    def since(cls, cause: str) -> "Foreign":
+        return cls(f"reuse holds the calls of a different model: {cause}. Leave reuse out.")
+
+
+@dataclass(frozen=True)
+class Paid(Rows):
+    """A system's offsets, the inputs, and a column for each output that the target asks for."""
+
+    t: Floats
     x: Floats
     outputs: Floats
 
     @classmethod
-    def of(cls, table: pa.Table, target: Target) -> "Paid":
-        """Raises KeyError with the name of a column that the table lacks."""
-        present, wanted = table.column_names, [limit.output for limit in target.limits] or [SCORE]
+    def of(cls, table: pa.Table, subject: Subject, target: Target) -> "Paid":
+        """Calls that name no parameters are taken to be at the base."""
         inputs = input_columns(table, target.inputs.names)
-        names = [*inputs, *map(output_column, wanted)]
-        for name in (name for name in names if name not in present):
-            raise KeyError(name)
-        values = np.column_stack([table[name].to_numpy() for name in names]).astype(float)
-        return cls(values[:, : len(inputs)], values[:, len(inputs) :])
+        outputs = [output_column(limit.output) for limit in target.limits] or [SCORE]
+        for name in (name for name in inputs + outputs if name not in table.column_names):
+            raise Foreign.since(f"they have no column {name!r}")
+        table = table.filter(table[outputs[0]].is_valid())
+        if subject.measure and "measure" in set(table.column_names) - {*inputs, *outputs}:
+            table = table.filter(table["measure"].to_numpy() == subject.measure)
+        t, kept = np.zeros((len(table), len(subject.units))), np.ones(len(table), bool)
+        for name in (name for name in subject.base if f"at.{name}" in table.column_names):
+            apart = table[f"at.{name}"].to_numpy() - subject.base[name]
+            if name in subject.units:
+                t[:, [*subject.units].index(name)] = apart / subject.units[name]
+            kept &= (apart == 0) | (name in subject.units)
+        x, values = (np.array([table[n] for n in own], float).T for own in (inputs, outputs))
+        return cls(t, x, values)[kept]
 
-    def data(self, subject: Subject, level: float | None, problem: Any, _: Context) -> Data:
-        """The most useful ones, at the base. Those that the inputs' law cannot give are not."""
+    def data(self, subject: Subject, level: float | None, problem: Any, _: Context) -> Data | None:
+        """The most useful ones. Those that the inputs' law cannot give are not."""
         target = subject.target(problem, subject.origin)
-        scores = target.combined(margins := target.oriented(self.outputs))
+        scores = target.combined(target.oriented(self.outputs))
         near = float(np.nanmax(scores, initial=-np.inf)) if level is None else level
-        kept = chosen(np.nan_to_num(scores), np.nan_to_num(near), 4 * tuning.KEPT_CALLS)
-        if (z := target.inputs.to_normal(x := self.x[kept])) is None:
-            z = np.zeros_like(x)  # a copula with no way back, whose calls are all left out below
-        rows = subject.rows(problem, subject.origin, z)
-        slack = 1e-6 * x.std(axis=0) + 1e-9 * np.abs(x)
-        return Data(rows, margins[kept], scores[kept], np.zeros(len(rows), bool))[
-            (np.abs(rows[:, -x.shape[1] :] - x) <= slack).all(axis=1)
-        ]
+        kept = self[chosen(np.nan_to_num(scores), np.nan_to_num(near), 4 * tuning.KEPT_CALLS)]
+        offsets, parts = dict.fromkeys(map(tuple, kept.t)), []
+        for t in (np.array(t) for t in offsets if subject.exists(problem, np.array(t))):
+            own, target = kept[(kept.t == t).all(axis=1)], subject.target(problem, t)
+            if (z := target.inputs.to_normal(x := own.x)) is not None:
+                rows = subject.rows(problem, t, z)
+                margins = target.oriented(own.outputs) - subject.rise(problem, t)
+                slack = 1e-6 * kept.x.std(axis=0) + 1e-9 * np.abs(x)
+                data = Data(rows, margins, target.combined(margins), np.zeros(len(x), bool))
+                parts.append(data[(np.abs(rows[:, -x.shape[1] :] - x) <= slack).all(axis=1)])
+        return Data.joined(parts) if parts else None
+
+    def differ(self, slack: float, subject: Subject, problem: Any, context: Context) -> bool:
+        """Whether the score gives other values now, for a single call."""
+        target = subject.target(problem, self.t[0])
+        now, then = target.margins(self.x, context, strict=False), target.oriented(self.outputs)
+        return bool((np.abs(now - then) > 1e-6 * np.abs(then) + slack).any())
 
 
 def inherited(
     subject: Subject, target: Target, level: float | None, reuse: pa.Table | None, engine: Engine
 ) -> Data | None:
     """What a surrogate starts from. Two reused calls are made again, to see that they are ours."""
-    tables = [Paid.of(table, target) for table in (engine.calls,) if table and not subject.units]
-    if reuse:
-        tables.insert(0, paid := Paid.of(reuse, target))
-        good = np.flatnonzero(np.isfinite(paid.outputs).all(axis=1))
-        ends = (
-            [good[paid.outputs[good, 0].argmax()], good[paid.outputs[good, 0].argmin()]]
-            if len(good)
-            else []
-        )
-        blocks = (Block((0, k), partial(_again, subject, paid.x[i])) for k, i in enumerate(ends))
-        slack = 1e-9 * float(np.median(np.abs(paid.outputs[good]))) if len(good) else math.nan
-        for i, now in zip(ends, [*engine.map(blocks)], strict=True):
-            then = target.oriented(paid.outputs[i : i + 1])
-            if (np.abs(now - then) > 1e-6 * np.abs(then) + slack).any():
-                raise InputError(
-                    "reuse holds the calls of a different model: the score no longer gives the "
-                    f"value in row {i} of its calls. Leave reuse out."
-                )
+    tables = [Paid.of(table, subject, target) for table in (reuse, engine.calls) if table]
+    if reuse and (good := tables[0][np.flatnonzero(np.isfinite(tables[0].outputs).all(axis=1))]):
+        first, slack = good.outputs[:, 0], 1e-9 * float(np.median(np.abs(good.outputs)))
+        ends = [good[i : i + 1] for i in (first.argmax(), first.argmin())]
+        blocks = (Block((0, k), partial(end.differ, slack, subject)) for k, end in enumerate(ends))
+        if any([*engine.map(blocks)]):
+            where = ", at the start that is given" * bool(subject.units)
+            raise Foreign.since(f"the score no longer gives the values in its calls{where}")
     blocks = (Block((1, k), partial(each.data, subject, level)) for k, each in enumerate(tables))
-    parts = [*engine.map(blocks)]
+    parts = [part for part in engine.map(blocks) if part]
     return Data.joined(parts) if parts else None
-
-
-def _again(subject: Subject, x: Floats, problem: Any, context: Context) -> Floats:
-    return subject.target(problem, subject.origin).margins(x[None], context, strict=False)

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, partial
-
-import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms.gradients.stencil import Expansion
@@ -16,41 +14,36 @@ from distrare.errors import ResultWarning
 from distrare.methods.budget import Goal
 from distrare.methods.parametric.sensitivity import NAME, sensitivity_result, unknown
 from distrare.methods.protocol import Engine
-from distrare.methods.surrogate.attempt import Attempt, AttemptState
-from distrare.methods.surrogate.learner import Knowledge, audit_size, tolerated_doubt
-from distrare.methods.surrogate.local import Local, LocalState
-from distrare.methods.surrogate.reuse import inherited
+from distrare.methods.surrogate.learner import Stop, audit_size, tolerated_misclassification
+from distrare.methods.surrogate.local import Local, LocalAttempt, LocalsState, LocalState
 from distrare.methods.surrogate.subject import Subject
+from distrare.model.context import Usage
 from distrare.results.sensitivity import SensitivityResult
 
 
-@dataclass(frozen=True)
-class SurrogateSensitivity(Attempt):
-    reuse: pa.Table | None = None
-
+class SurrogateSensitivity(LocalAttempt):
     @cached_property
     def local(self) -> Local:
         problem, ranges = self.sampling.problem, self.sampling.ranges()
         units = {n: tuning.WIDE_STEP * ends.scale(problem.start[n]) for n, ends in ranges.items()}
-        batch = self.settings.batch if self.settings else None
-        return Local(problem, Subject(NAME, problem.start, units), ranges, batch)
+        return Local(problem, Subject(NAME, problem.start, units), ranges, self.batch)
 
     @property
     def least(self) -> int:
-        return self.local.learner.least + 2 * tuning.ROUND * len(self.local.ranges)
+        return self.local.least
 
-    def start(self) -> AttemptState:
-        return AttemptState()
+    def start(self) -> LocalsState:
+        return LocalsState()
 
-    def _emulate(self, state: AttemptState, engine: Engine) -> Iterator[None]:
-        local, subject = self.local, self.local.subject
+    def run(self, state: LocalsState, engine: Engine) -> Iterator[None]:
+        local = self.local
         if not state.measures:
-            data = inherited(subject, local.learner.target, None, self.reuse, engine.scope(9))
-            state.measures[NAME] = LocalState(Knowledge(data), subject.base, dict(subject.units))
+            steps = dict(local.subject.units)
+            state.measures[NAME] = replace(local.start(self.reuse, engine), steps=steps)
             yield
         while engine.budget.affords(1) and (own := self._step(state, state.measures[NAME], engine)):
-            state.measures[NAME] = own
-            if self._is_whole(own):
+            before, state.measures[NAME] = state.measures[NAME], own
+            if self._is_whole(own) and own is not before:
                 found, calls = local.expansion(own), sum(audit.count for audit in own.audits)
                 row = {"evaluations": engine.evaluations, "samples": calls}
                 state.history.append(
@@ -58,22 +51,20 @@ class SurrogateSensitivity(Attempt):
                 )
             yield
 
-    def _step(self, state: AttemptState, own: LocalState, engine: Engine) -> LocalState | None:
-        local, known, budget = self.local, own.knowledge, engine.budget
+    def _step(self, state: LocalsState, own: LocalState, engine: Engine) -> LocalState | None:
+        local, budget = self.local, engine.budget
         points, wanted = local.points(own), engine.goal.wanted
         each = wanted * tuning.AUDITED_CHANGE * math.sqrt(2)  # the error of one audit
         if not own.audits:
-            most = local.learner.ample + len(self.reuse or ())
-            room = min(most - known.count, budget.remaining - tuning.ROUND * len(points))
-            if room >= tuning.ROUND / 2 and not known.is_taught(
-                tolerated_doubt(each, audit_size(each))
-            ):
-                return local.study(local.learn(own, own.steps, room, engine), own.at, engine)
-            if (traced := local.trace(own, engine)).knowledge is not known:
-                return local.study(traced, own.at, engine)
-        state.misfit = local.misfit(own)
-        blind = not known.has_event
-        if blind or (state.misfit and not self.settings and budget.affords(tuning.LEAST_SAMPLING)):
+            tolerance = tolerated_misclassification(each, audit_size(each))
+            ample = local.learner.ample + len(self.reuse or ())
+            stop = Stop(tolerance, ample, budget.remaining - tuning.ROUND * len(points))
+            if more := local.learn(own, own.steps, stop, engine):
+                return local.study(more, own.at, engine)
+        if state.misfit != (misfit := local.misfit(own)):
+            state.misfit = misfit
+            return own
+        if not own.training.has_event:
             return None
         if left := points[len(own.audits) :]:
             return local.audit(own, left[0], local.first_audit(each, len(left), engine), engine)
@@ -90,36 +81,17 @@ class SurrogateSensitivity(Attempt):
     def _is_whole(self, own: LocalState) -> bool:
         return len(own.audits) == 1 + 2 * len(own.steps)
 
-    def _result(self, state: AttemptState, goal: Goal) -> SensitivityResult:
-        own, at = state.measures.get(NAME), self.local.subject.base
+    def result(self, state: LocalsState, goal: Goal, usage: Usage) -> SensitivityResult:
+        own, local = state.measures.get(NAME), self.local
+        result = partial(sensitivity_result, local.problem, goal, state.history, method="surrogate")
         if not (own and self._is_whole(own)):
             note = diagnostic("no-estimate", what="there was an estimate")
             note = diagnostic("no-surrogate", cause=state.misfit) if state.misfit else note
-            return sensitivity_result(
-                self.sampling.problem,
-                unknown(at, True),
-                False,
-                [note],
-                goal,
-                state.history,
-                method="surrogate",
-            )
-        found = self.local.expansion(own)
-        notes = self.local.doubts(own) + gradient_precision(found.gradient_error, goal.rel_error)
-        more = {
-            "details": {"log_value": found.value},
-            "_surface": partial(_surface, found, own.steps),
-        }
-        return sensitivity_result(
-            self.sampling.problem,
-            found,
-            False,
-            notes,
-            goal,
-            state.history,
-            method="surrogate",
-            **more,
-        )
+            return result(unknown(local.subject.base, True), [note])
+        found = local.expansion(own)
+        notes = local.doubts(own) + gradient_precision(found.gradient_error, goal.rel_error)
+        surface = partial(_surface, found, own.steps)
+        return result(found, notes, details={"log_value": found.value}, _surface=surface)
 
 
 def _surface(found: Expansion, steps: Point, given: Point) -> tuple[float, Warning | None]:

@@ -1,13 +1,13 @@
 """What a surrogate stands in for, and the real calls that it learns from."""
 
 import enum
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 
 from distrare import tuning
-from distrare.arrays import Array, Floats, Point
+from distrare.arrays import Array, Floats, Point, Rows
 from distrare.model.context import Context
 from distrare.model.target import Target
 
@@ -40,10 +40,10 @@ class Subject:
         return np.array([(at[name] - self.base[name]) / unit for name, unit in self.units.items()])
 
     def target(self, problem: Any, t: Floats) -> Target:
-        view: Target = (
-            problem if self.measure is None else problem.view(self.measure, self.point(t))
-        )
-        return view
+        return cast(Target, problem.view(self.measure, self.point(t)) if self.measure else problem)
+
+    def exists(self, problem: Any, t: Floats) -> bool:
+        return self.measure is None or bool(problem.exists(self.measure, self.point(t)))
 
     def rise(self, problem: Any, t: Floats) -> float:
         """How far the level has moved. Margins take that in, so that one level serves them all."""
@@ -60,7 +60,7 @@ class Subject:
 
 
 @dataclass(frozen=True)
-class Data:
+class Data(Rows):
     """Calls. A `score` has any failure settled as the model says, or is NaN.
 
     The direction of a `wide` one was drawn with no regard to the event.
@@ -70,16 +70,6 @@ class Data:
     margins: Floats
     scores: Floats
     wide: Array
-
-    @classmethod
-    def joined(cls, parts: list["Data"]) -> "Data":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, index: Array) -> "Data":
-        return Data(*(values[index] for values in vars(self).values()))
 
 
 def evaluate(

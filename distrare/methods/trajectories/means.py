@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,13 @@ from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import unbalanced
 from distrare.diagnostics.paths import adds_evenly, lost_paths, uneven_paths
-from distrare.methods.estimation.averaging import Averaging, AveragingState, few_carriers
+from distrare.methods.estimation.averaging import Average, Averaging, AveragingState, few_carriers
 from distrare.methods.estimation.questions import AtProbability
 from distrare.methods.protocol import Engine
+from distrare.methods.rounds import sample
 from distrare.methods.settings import Splitting
 from distrare.methods.trajectories.pilot import Pilot, PilotState
-from distrare.methods.trajectories.populations import Populations
+from distrare.methods.trajectories.populations import Ensembles, Populations
 from distrare.methods.trajectories.running import Runner
 from distrare.model.legs import Leg
 from distrare.model.process import Process
@@ -62,15 +62,17 @@ class PathMean(Averaging[PathMeanState]):
     process: Process | None
     within: float
     plain: bool
-
-    name = "splitting"
+    settings: Splitting = field(default_factory=Splitting)
 
     @property
     def cheap(self) -> bool:
         return self.process is not None
 
     def identity(self) -> dict[str, Any]:
-        return super().identity() | ({"within": self.within} if self.within < math.inf else {})
+        own = {"within": self.within} if self.within < math.inf else {}
+        return (
+            super().identity() | own | (self.settings._identity() if self.settings.rarity else {})
+        )
 
     def start(self) -> PathMeanState:
         return PathMeanState(Runner.of(self.process) if self.process else None)
@@ -80,17 +82,17 @@ class PathMean(Averaging[PathMeanState]):
             state.runner = Runner.inspected(engine.scope(0))
             yield
         yield from self.search(state, state.runner, engine)
-        engine = _facing(state, engine)
-        if not (own := state.populations):
-            return
-        budget, cost = engine.budget, own.course.cost
-        more = partial(self._next_round, state, own, engine)
-        for due in chain([0] * bool(own.batch), budget.rounds(own, more, cost)):
-            for _ in own.run(due, state.runner, engine.scope(3)):
-                state.sums = own.means
-                if not own.batch and (own.count >= own.planned or not budget.affords(cost)):
-                    state.record(engine)
-                yield
+        if own := state.populations:
+            source = Ensembles(
+                state=own,
+                engine=_facing(state, engine).scope(3),
+                first=tuning.FIRST_POPULATIONS,
+                patience=tuning.POPULATION_PATIENCE,
+                cost=own.course.cost,
+                history=[],
+                runner=state.runner,
+            )
+            yield from sample(source, Average(self, state))
 
     def search(self, state: PathMeanState, runner: Runner, engine: Engine) -> Iterator[None]:
         """Find the levels that the mean needs, as far as half of the budget allows."""
@@ -106,7 +108,7 @@ class PathMean(Averaging[PathMeanState]):
             yield
 
     def _climb(self, state: PathMeanState, runner: Runner, engine: Engine) -> Iterator[None]:
-        pilot = Pilot(self.target, _ENDLESS, Splitting(), False, runner, lenient=self.cheap)
+        pilot = Pilot(self.target, _ENDLESS, self.settings, False, runner, lenient=self.cheap)
         steps = pilot.run(
             state.pilot, engine.scope(1, goal=engine.goal.part(tuning.SIDE_SHARE)), []
         )
@@ -150,7 +152,7 @@ class PathMean(Averaging[PathMeanState]):
         if budget.affords(size):
             course = Course([*legs, last], [*sizes, size])
             next(split(FixedLegs(ensemble, course, partial(runner.spread, engine))))
-        state.searched, state.populations, state.sums = budget.remaining, None, None
+        state.searched, state.populations = budget.remaining, None
         if not (each := _sizes(ensemble)).any():
             return
         shares, first = _remaining(each), ensemble.earned
@@ -171,7 +173,7 @@ class PathMean(Averaging[PathMeanState]):
         gains = tuning.RELATED_CLONES * _odds(pilot.levels[:weighty]) / course.sizes[:weighty]
         state.variance = float(np.prod(1 + gains) - 1)
         state.populations = Populations.on(course, False)
-        state.populations.unit, state.populations.means = first.sums[0, 0], _about(first, each)
+        state.populations.unit, state.populations.sums = first.sums[0, 0], _about(first, each)
 
     def _course(self, pilot: PilotState, legs: list[Leg], shares: Floats, engine: Engine) -> Course:
         levels, paces = pilot.levels[: len(legs)], [record.pace for record in pilot.records]
@@ -184,10 +186,11 @@ class PathMean(Averaging[PathMeanState]):
         room = engine.budget.remaining / tuning.FIRST_POPULATIONS / sizes.sum()
         return Course(legs, sizes.tolist(), _NO_THRESHOLD).scaled(min(room, 1))
 
-    def _next_round(self, state: PathMeanState, own: Populations, engine: Engine) -> int:
-        if not own.count:
-            return tuning.FIRST_POPULATIONS
-        return self._more(state, engine, own.count, tuning.POPULATION_PATIENCE)
+    def _name(self, state: PathMeanState) -> str:
+        return "splitting"
+
+    def _sums(self, state: PathMeanState) -> Ratios | None:
+        return state.populations.sums if state.populations else None
 
     def _obstacle(self, state: PathMeanState) -> Diagnostic | None:
         if state.populations or self.level is None:
@@ -197,10 +200,10 @@ class PathMean(Averaging[PathMeanState]):
     def _unsound(self, state: PathMeanState, sums: Ratios) -> list[Diagnostic]:
         # Thin populations may all miss a deep part, and then agree with each other.
         uneven = uneven_paths(sums.count, max(sums.count / sums.effective - 1, state.variance))
-        return uneven or few_carriers(sums, min(tuning.SETTLED_POPULATIONS, sums.count / 3))
+        return uneven or few_carriers(sums, 0, min(tuning.SETTLED_POPULATIONS, sums.count / 3))
 
     def _flaws(self, state: PathMeanState, sums: Ratios) -> list[Diagnostic]:
-        pilot, own, error = state.pilot, state.populations, self._error(state)
+        pilot, own, error = state.pilot, state.populations, self.error(sums)
         found = [omitted] if (omitted := self.omission(state, error)) else []
         if not (self.process and own):
             return found
@@ -243,5 +246,4 @@ def _about(first: Earned, sizes: Floats) -> Ratios:
     """Empty sums about the pilot's own means."""
     weight, *totals = first.sums[0]
     units = sizes.sum(axis=0)[1:] / weight
-    centre, none = np.array(totals) / weight, first.sums[:0]
-    return Ratios.of(centre, np.where(units > 0, units, 1.0), none[:, 0], none[:, 1:])
+    return Ratios.about(np.array(totals) / weight, units)

@@ -5,7 +5,7 @@ leg a round, with its paths spread over many blocks.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -14,14 +14,17 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.splitting import split
 from distrare.algorithms.trajectories import Course, Ensemble, FixedLegs
-from distrare.arrays import Floats, Integers
-from distrare.methods.protocol import Block, Engine, lengthening
+from distrare.arrays import Floats, Integers, total
+from distrare.diagnostics.paths import uneven_paths
+from distrare.methods.estimation.estimator import TailSource
+from distrare.methods.estimation.questions import Question
+from distrare.methods.protocol import Block, lengthening
+from distrare.methods.rounds import Rounds, Summing
 from distrare.methods.trajectories.running import Runner
 from distrare.model.context import Context
 from distrare.model.legs import Dynamics
 from distrare.model.rewards import Earned
-from distrare.stats.moments import Moments, Terms, joined
-from distrare.stats.ratios import Ratios
+from distrare.stats.moments import Moments, Terms
 from distrare.stats.tails import Curve, Tally
 
 _WIDEST_BATCH = 32
@@ -55,11 +58,11 @@ class Summary:
 
 
 @dataclass
-class Populations:
+class Populations(Rounds):
     """Those run so far, in so many `steps`, and the `batch` that is under way.
 
     If they are `timed`, `lengths` are of the time in a cycle, and `ratios` of the tails to that.
-    `lost` adds up their ensembles', and `picks` are trails to the event. `means` are of what
+    `lost` adds up their ensembles', and `picks` are trails to the event. The `sums` are of what
     they have earned, with weights in a `unit`.
     """
 
@@ -71,10 +74,7 @@ class Populations:
     lost: Floats = field(default_factory=lambda: np.full(3, -np.inf))
     picks: list[Floats] = field(default_factory=list)
     steps: int = 0
-    planned: int = 0
-    blocks: int = 0
     batch: Ensemble | None = None
-    means: Ratios | None = None
     unit: float = 1.0
 
     @classmethod
@@ -98,63 +98,79 @@ class Populations:
         lengths = self.lengths.relative_variance[0] if self.timed else 0.0
         return float(max(self.tally.relative_variance[place], lengths))
 
-    def run(self, due: int, runner: Runner, engine: Engine) -> Iterator[None]:
-        """Run so many more; or if they are spread, a batch of them."""
-        course, spent = self.course, engine.steps - self.steps
-        seeds = engine.rng().integers(2**62) + self.count + np.arange(due)
-        width = min(runner.whole(course.steps, max(course.sizes)), _WIDEST_BATCH)
-        rounds = (
-            self._whole(seeds, width, runner, engine)
-            if width
-            else self._spread(seeds, runner, engine)
-        )
-        for _ in rounds:
-            self.steps = engine.steps - spent
-            yield
-
-    def _whole(self, seeds: Integers, width: int, runner: Runner, engine: Engine) -> Iterator[None]:
-        def blocks(start: int = 0) -> Iterator[Block]:
-            for order, size in sizes:
-                yield Block((order,), partial(task, seeds[start : (start := start + size)]))
-
-        task = partial(_batches, runner, self.course, width)
-        sizes = lengthening(len(seeds), width, self.blocks, runner.cheap)
-        for summaries in runner.scope(engine).map(blocks()):
-            self.blocks += 1
-            for summary in summaries:
-                self.add(summary, runner)
-            yield
-
-    def _spread(self, seeds: Integers, runner: Runner, engine: Engine) -> Iterator[None]:
-        course, run = self.course, partial(runner.spread, engine.scope(self.count))
-        most = min(math.ceil(_SPREAD_PATHS / max(course.sizes)), _WIDEST_BATCH)
-        batch = self.batch = self.batch or Ensemble.of(seeds[:most])
-        if not engine.budget.affords(len(batch.seeds) * sum(course.sizes[batch.passed :])):
-            self.batch = None
-            return
-        for _ in split(FixedLegs(batch, course, run)):
-            yield
-        self.batch = None
-        self.add(Summary.of(batch, course), runner)
-        yield
-
     def add(self, summary: Summary, runner: Runner) -> None:
         # A simulator's are added one by one, since its batches follow its speed.
         parts = [summary.logs] if runner.cheap else summary.logs[:, None]
         self.tally = sum(map(Tally.of, parts), self.tally)
         self.lost = np.logaddexp.reduce([self.lost, *summary.lost])
         self.picks = [*self.picks, *summary.picks][: tuning.TRACED_PATHS]
-        if self.means and summary.earned:
+        if self.sums and summary.earned:
             rows = summary.earned.sums / self.unit
-            self.means = sum(
-                map(self.means.of_sums, [rows] if runner.cheap else rows[:, None]), self.means
+            self.sums = sum(
+                map(self.sums.of_sums, [rows] if runner.cheap else rows[:, None]), self.sums
             )
         if self.timed:
             tails = summary.logs[:, -len(self.course.thresholds) :]
             shift = float(tails.max(initial=-1e300))
             terms = Terms(np.exp(tails - shift).T, summary.times[None], shift)
-            self.ratios = joined(self.ratios, Moments.of(terms))
+            self.ratios = total([self.ratios, Moments.of(terms)])
             self.lengths += Tally.of(np.log(np.maximum(summary.times[:, None], 1e-300)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ensembles(TailSource[Populations]):
+    runner: Runner
+    paused: Callable[[], bool] = bool
+
+    stage = "populations"
+
+    def draw(self, count: int, summing: Summing | None) -> Iterator[None]:
+        state, course, engine = self.state, self.state.course, self.engine
+        seeds = engine.rng().integers(2**62) + state.count + np.arange(count)
+        width = min(self.runner.whole(course.steps, max(course.sizes)), _WIDEST_BATCH)
+        spent = engine.steps - state.steps
+        for _ in self._whole(seeds, width) if width else self._spread(seeds):
+            state.steps = engine.steps - spent
+            yield
+
+    def is_paused(self) -> bool:
+        return self.paused()
+
+    def curve(self) -> Curve:
+        return self.state.curve()
+
+    def soundness(self, question: Question) -> tuple[bool, bool]:
+        count, place = self.state.count, question.place(curve := self.curve())
+        even = not uneven_paths(count, self.state.variance(place))
+        steady = curve.degrees_of_freedom[place] >= min(tuning.SETTLED_POPULATIONS, count / 3)
+        return steady and even, even
+
+    def _whole(self, seeds: Integers, width: int) -> Iterator[None]:
+        def blocks(start: int = 0) -> Iterator[Block]:
+            for order, size in lengthening(len(seeds), width, state.blocks, runner.cheap):
+                yield Block((order,), partial(task, seeds[start : (start := start + size)]))
+
+        state, runner = self.state, self.runner
+        task = partial(_batches, runner, state.course, width)
+        for summaries in runner.scope(self.engine).map(blocks()):
+            state.blocks += 1
+            for summary in summaries:
+                state.add(summary, runner)
+            yield
+
+    def _spread(self, seeds: Integers) -> Iterator[None]:
+        state, course = self.state, self.state.course
+        most = min(math.ceil(_SPREAD_PATHS / max(course.sizes)), _WIDEST_BATCH)
+        if not (state.batch or len(seeds)):
+            return
+        batch = state.batch = state.batch or Ensemble.of(seeds[:most])
+        if self.engine.budget.affords(len(batch.seeds) * sum(course.sizes[batch.passed :])):
+            run = partial(self.runner.spread, self.engine.scope(state.count))
+            for _ in split(FixedLegs(batch, course, run)):
+                yield
+            state.add(Summary.of(batch, course), self.runner)
+        state.batch = None
+        yield
 
 
 def _batches(

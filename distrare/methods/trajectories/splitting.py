@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,12 @@ from distrare.algorithms.trajectories import Course, allotted
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.paths import coarse_durations, lost_paths, off_balance, uneven_paths
-from distrare.methods.estimation.estimator import Estimator
+from distrare.methods.estimation.estimator import Finder
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.protocol import Block, Engine
 from distrare.methods.settings import Splitting
 from distrare.methods.trajectories.pilot import Pilot, PilotState
-from distrare.methods.trajectories.populations import Populations, Summary
+from distrare.methods.trajectories.populations import Ensembles, Populations, Summary
 from distrare.methods.trajectories.running import Runner
 from distrare.model.advancing import unrepeatable
 from distrare.model.context import Context
@@ -52,7 +51,7 @@ class PathState:
 
 
 @dataclass(frozen=True)
-class PathSplitting(Estimator[PathState]):
+class PathSplitting(Finder[PathState]):
     """`process` is None for a simulator. Paths end `within` a time, or else with their cycle."""
 
     process: Process | None
@@ -74,32 +73,38 @@ class PathSplitting(Estimator[PathState]):
     def start(self) -> PathState:
         return PathState(Runner.of(self.process) if self.process else None)
 
-    def run(self, state: PathState, engine: Engine) -> Iterator[None]:
+    def learn(self, state: PathState, engine: Engine) -> Iterator[None]:
         yield from self.pilot(state, engine)
-        if not (state.pilot.reached and (runner := state.runner)):
-            return
-        budget, more = engine.budget, partial(self._next_round, state, engine)
-        while True:
-            own = state.populations = self._populations(state, engine)
-            scope, cost = engine.scope(2, state.enlargements), own.course.cost
-            yield from self._trace(state, own, runner, engine)
-            # A batch that is under way has been paid for in part.
-            for due in chain([0] * bool(own.batch), budget.rounds(own, more, cost)):
-                for _ in own.run(due, runner, scope):
-                    if not own.batch and (own.count >= own.planned or not budget.affords(cost)):
-                        estimate = (
-                            (curve := self._curve(state)).rows[self._place(curve), :3].tolist()
-                        )
-                        state.history.append(
-                            Row("populations", engine.evaluations, own.count, *estimate)
-                        )
-                    yield
-                yield from self._trace(state, own, runner, engine)
-            if not self._is_too_small(state, engine):
-                return
-            state.populations = Populations.on(own.course.scaled(tuning.RETRY_GROWTH), own.timed)
-            state.enlargements += 1
-            yield
+        if state.pilot.reached and state.runner:
+            state.populations = self._populations(state, engine)
+            if self._is_due_a_trace(state, engine):
+                self._trace(state, state.populations, state.runner, engine)
+                yield
+
+    def source(self, state: PathState, engine: Engine) -> Ensembles | None:
+        if not (state.populations and state.runner):
+            return None
+        error = engine.goal.rel_error or 0.01
+        wanted = tuning.RELATED_CLONES * tuning.PATH_VARIANCE[0] / error**2
+        return Ensembles(
+            state=state.populations,
+            engine=engine.scope(2, state.enlargements),
+            first=int(np.clip(wanted, tuning.FEWEST_POPULATIONS, tuning.FIRST_POPULATIONS)),
+            patience=tuning.POPULATION_PATIENCE,
+            cost=state.populations.course.cost,
+            history=state.history,
+            runner=state.runner,
+            paused=lambda: self._is_due_a_trace(state, engine) or self._is_too_small(state, engine),
+        )
+
+    def revise(self, state: PathState, engine: Engine) -> bool:
+        if self._is_due_a_trace(state, engine):
+            return True
+        if not ((own := state.populations) and self._is_too_small(state, engine)):
+            return False
+        state.populations = Populations.on(own.course.scaled(tuning.RETRY_GROWTH), own.timed)
+        state.enlargements += 1
+        return True
 
     def pilot(self, state: PathState, engine: Engine) -> Iterator[None]:
         if state.runner is None:
@@ -137,22 +142,6 @@ class PathSplitting(Estimator[PathState]):
         course = Course(pilot.course.legs, sizes.tolist(), pilot.course.thresholds).scaled(share)
         return Populations.on(course, self.steady or self._has_mean_time(pilot))
 
-    def _next_round(self, state: PathState, engine: Engine) -> int:
-        own, goal = state.populations, engine.goal
-        assert own is not None
-        if not own.count:
-            wanted = tuning.RELATED_CLONES * tuning.PATH_VARIANCE[0] / (goal.rel_error or 0.01) ** 2
-            return int(np.clip(wanted, tuning.FEWEST_POPULATIONS, tuning.FIRST_POPULATIONS))
-        if self._is_too_small(state, engine):
-            return 0
-        curve = self._curve(state)
-        doubts = uneven_paths(own.count, own.variance(place := self._place(curve)))
-        steady = curve.degrees_of_freedom[place] >= min(tuning.SETTLED_POPULATIONS, own.count / 3)
-        error, patience = self.question.error(curve), tuning.POPULATION_PATIENCE
-        return engine.budget.next_round(
-            own.count, error, patience, steady and not doubts, not doubts
-        )
-
     def _is_too_small(self, state: PathState, engine: Engine) -> bool:
         """Whether populations vary so much that larger ones should take their place."""
         if not (own := state.sample) or own.count < max(own.planned, tuning.FEWEST_POPULATIONS):
@@ -160,15 +149,17 @@ class PathSplitting(Estimator[PathState]):
         larger = tuning.RETRY_GROWTH * own.course.cost
         room = engine.budget.affords(larger * max(tuning.FIRST_POPULATIONS, own.count))
         room &= state.enlargements < tuning.MOST_ENLARGEMENTS and not self.settings.population
-        return room and own.variance(self._place(own.curve())) > tuning.UNEVEN_PATHS
+        return room and own.variance(self.question.place(own.curve())) > tuning.UNEVEN_PATHS
 
-    def _trace(
-        self, state: PathState, own: Populations, runner: Runner, engine: Engine
-    ) -> Iterator[None]:
-        """Replay some paths for the result, once, at the end of the first round."""
-        due = own.count < max(own.planned, 1) and engine.budget.affords(own.course.cost)
-        if state.paths is not None or self.question.ceiling is None or due or own.batch:
-            return
+    def _is_due_a_trace(self, state: PathState, engine: Engine) -> bool:
+        """Once, at the end of the first round."""
+        if not (own := state.populations) or state.paths is not None or own.batch:
+            return False
+        drawing = own.count < max(own.planned, 1) and engine.budget.affords(own.course.cost)
+        return self.question.ceiling is not None and not drawing
+
+    def _trace(self, state: PathState, own: Populations, runner: Runner, engine: Engine) -> None:
+        """Replay some paths for the result."""
         legs = [leg for leg in own.course.legs if leg.thresholds is None]
         most = max(tuning.TRACED_STEPS / sum(leg.pace for leg in legs), 2)
         picks = (own.picks or self._first(state.pilot).picks)[: int(most)]
@@ -178,17 +169,10 @@ class PathSplitting(Estimator[PathState]):
         if not self.process and any(rows is None for rows in paths):
             raise unrepeatable()
         state.paths = [rows for rows in paths if rows is not None]
-        yield
 
     def _has_mean_time(self, pilot: PilotState) -> bool:
         cycles = self.process and self.within == math.inf and self._first(pilot).times[0] < math.inf
         return bool(cycles and not self.steady and self.question.ceiling is not None)
-
-    def _place(self, curve: Curve) -> int:
-        """The row that the answer rests on."""
-        if self.question.ceiling is not None:
-            return len(curve.level) - 1
-        return max(int((curve.log_probability > self.question.aim(0.0)).sum()) - 1, 0)
 
     @staticmethod
     def _first(pilot: PilotState) -> Summary:
@@ -217,7 +201,7 @@ class PathSplitting(Estimator[PathState]):
                 found.binomial = [0, plain] if plain and pilot.obstacle else None
             return found
         curve = found.curve = self._curve(state)
-        found.reached = bool(curve.log_probability[self._place(curve)] > -np.inf)
+        found.reached = bool(curve.log_probability[self.question.place(curve)] > -np.inf)
         found.diagnostics += self._doubts(state, curve)
         if state.paths:
             found.fields["paths"] = paths_table(state.paths)
@@ -231,7 +215,7 @@ class PathSplitting(Estimator[PathState]):
             state.pilot,
             state.sample,
             self._first(state.pilot),
-            self._place(curve),
+            self.question.place(curve),
         )
         found = uneven_paths(own.count, own.variance(place)) if own else []
         if not (process := self.process):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -11,21 +12,24 @@ from distrare.algorithms import corners
 from distrare.algorithms.modes import Modes
 from distrare.algorithms.splitting import event_points
 from distrare.algorithms.widening import Event, reach, widen
-from distrare.arrays import Floats
+from distrare.arrays import Floats, total
 from distrare.families.clusters import fit_mixture
 from distrare.families.points import Points
 from distrare.methods.estimation.splitting_run import SplittingRun
-from distrare.methods.protocol import Block, Engine, spread
+from distrare.methods.protocol import Block, Engine, slices, spread
 from distrare.model.target import Target
 
 
-def glance(target: Target, pilot: SplittingRun, engine: Engine) -> Points | None:
+def search_for_modes(target: Target, pilot: SplittingRun, engine: Engine) -> Points | None:
     """Samples of the corners that the pilot has missed, each weighed by its probability."""
     budget, size, seen = engine.budget, pilot.log_probability, event_points(pilot)
     parts = Modes(np.array([component.mean for component in fit_mixture(seen).components]))
     known = parts.centres(target.model.dimension, with_modes=False)
     event = Event(pilot.levels[-1].threshold, reach(size + math.log(tuning.NOTICEABLE)), known)
-    task, count = partial(widen, event, math.sqrt(-size)), budget.allot(tuning.GLANCE, target.cheap)
+    task, count = (
+        partial(widen, event, math.sqrt(-size)),
+        budget.allot(tuning.MODE_SEARCH, target.cheap),
+    )
     wide = engine.map(spread(task, count, target.batch, 0))
     z = np.vstack([known[:0], *(hits.z[hits.scores >= event.level] for hits in wide)])
     z = z[event.is_new(z)][: budget.allot(tuning.CORNERS, target.cheap, tuning.CORNER_COST)]
@@ -37,7 +41,7 @@ def glance(target: Target, pilot: SplittingRun, engine: Engine) -> Points | None
         if share:
             points = corners.beyond(traced[i], event.level, engine.rng(i))
             found.append(replace(points, weights=np.full(len(points), share / len(points))))
-    return sum(found[1:], found[0]) if found else None
+    return cast(Points | None, total(found))
 
 
 def _shares(traced: list[Floats], seen: Points, size: float) -> Floats:
@@ -59,9 +63,8 @@ def _single_faults(event: Event, size: float, target: Target, engine: Engine) ->
     dimension = target.model.dimension
     axes = reach(size - tuning.FAINT_CORNER - math.log(dimension)) * np.eye(dimension)
     z = np.vstack([axes, -axes])
-    if not engine.budget.affords(len(z), tuning.GLANCE.share):
+    if not engine.budget.affords(len(z), tuning.MODE_SEARCH.share):
         return z[:0]
-    rows = np.array_split(z, math.ceil(len(z) / target.batch))
-    blocks = (Block((2, i), partial(event.scores, own)) for i, own in enumerate(rows))
+    blocks = slices(event.scores, z, target.batch, 2)
     z = z[(np.concatenate([*engine.map(blocks)]) >= event.level) & event.is_new(z)]
     return z[: engine.budget.affordable(len(z), corners.HALVINGS + 1, tuning.SINGLE_FAULT_SHARE)]

@@ -18,7 +18,7 @@ from distrare.methods.surrogate.subject import Data
 
 
 @dataclass(frozen=True)
-class Strays:
+class FailurePoints:
     """`usual` is the row whose `dimension` normals are 0, at the offsets in question."""
 
     data: Data
@@ -28,7 +28,7 @@ class Strays:
     dimension: int
 
     def of(self, parts: Mixture, earlier: Data | None) -> tuple[Data, Floats]:
-        """The unexplained hits, which were not foreseen; and the vague ones' normals."""
+        """The unexplained hits, which were not foreseen; and the mispredicted ones' normals."""
         data, dimension, level = self.data, self.dimension, self.level
         hits = data[np.flatnonzero(data.scores >= level)[: 4 * tuning.KEPT_CALLS]]
         centres = np.array([component.mean for component in parts.components])
@@ -40,7 +40,7 @@ class Strays:
         offsets = np.abs(hits.rows - self.usual)[:, dimension:-dimension]
         hits = hits[apart & bool(parts.radius) & (offsets.max(axis=1, initial=0) <= tuning.NEARBY)]
         missed = self.emulator.foreseen(hits.rows, level, self.usual) < -tuning.FORESEEN
-        return hits[missed], self._vague(hits[hits.wide & ~missed])
+        return hits[missed], self._mispredicted(hits[hits.wide & ~missed])
 
     def log_lacking(self, unexplained: Data) -> float:
         if not unexplained:
@@ -49,7 +49,7 @@ class Strays:
         calls = Data.joined([data[data.wide & (data.scores < level)], unexplained])
         return log_ceiling(calls.rows[:, : self.dimension], calls.scores >= level)
 
-    def _vague(self, hits: Data) -> Floats:
+    def _mispredicted(self, hits: Data) -> Floats:
         """Those that a rough fit foresaw only roughly, with no calls around; the nearest first.
 
         An unexplained hit gets no such calls: they would foresee it, and end its warning.
@@ -63,7 +63,7 @@ class Strays:
             for calls in (hits, data[data.wide & np.isfinite(data.scores)])
         )
         rough = bool(len(every)) and every.mean() > tuning.ROUGH_FIT
-        z = hits.rows[(own > tuning.VAGUE_HIT) & rough, :dimension]
+        z = hits.rows[(own > tuning.MISPREDICTED) & rough, :dimension]
         steps = tuning.AROUND_SHRINK * z[:, None] - data.rows[~data.wide, :dimension]
         z = z[((steps**2).sum(axis=2) < 2 * dimension).sum(axis=1) < dimension / 2]
         return np.asarray(z[np.argsort((z**2).sum(axis=1), kind="stable")])

@@ -1,0 +1,130 @@
+"""The rare losses that carry a quantile's shortfall, which its own samples may never meet.
+
+    shortfall = q + E[max(score - q, 0)] / p
+
+That mean is searched for as any other is, but from the quantile's samples and with no pilot. It is
+estimated only if they miss some of it or are uneven. Otherwise the quantile's curve gives it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special
+
+from distrare import tuning
+from distrare.arrays import Array, Floats
+from distrare.diagnostics.codes import doubts
+from distrare.families.points import Points
+from distrare.methods.budget import Goal
+from distrare.methods.estimation.mean_search import MeanSearch, MeanState
+from distrare.methods.estimation.means import Mean
+from distrare.methods.estimation.widening import Route
+from distrare.methods.protocol import Engine, slices
+from distrare.model.averaged import Excess, Sizes
+from distrare.model.context import Context, Usage
+from distrare.model.target import Target
+from distrare.results.quantile import QuantileResult
+from distrare.stats.resampling import systematic
+
+_LEAST_SEARCH = tuning.LEAST_ROUTE / tuning.WIDE_SHARE
+
+
+@dataclass
+class ShortfallState:
+    """The excess is over the `edge`. The quantile's samples stand for so much of its mean."""
+
+    phase: Literal["waiting", "searching", "averaging", "explained"] = "waiting"
+    edge: float = 0.0
+    known: Points | None = None
+    log_known: float = -math.inf
+    mean: MeanState = field(default_factory=MeanState)
+
+
+@dataclass(frozen=True)
+class RareLosses:
+    """A `Side` of a quantile, which takes no more evaluations than that does."""
+
+    target: Target
+
+    label = "searching for rare losses"
+    renewed = True
+
+    def reserve(self, goal: Goal) -> float:
+        roomy = tuning.WIDE_SHARE * (goal.max_evaluations or 0) >= _LEAST_SEARCH
+        return tuning.WIDE_SHARE * roomy
+
+    def effort(self, own: int) -> float:
+        return own
+
+    def start(self) -> ShortfallState:
+        return ShortfallState()
+
+    def run(
+        self, state: ShortfallState, answer: Callable[[], Any], engine: Engine
+    ) -> Iterator[None]:
+        if state.phase == "waiting":
+            if not (engine.budget.affords(_LEAST_SEARCH) and math.isfinite((at := answer()).value)):
+                return
+            vars(state).update(vars(self._begun(at, engine)))
+            yield
+        view, mean = partial(_excess, state.edge), state.mean
+        engine = engine.scope(view=view)
+        if state.phase == "searching":
+            ceiling, modes = mean.ceiling or 0.0, mean.sizes.widening
+            route = Route(
+                Sizes.of(view(self.target)), ceiling, state.log_known - ceiling, state.known
+            )
+            if modes.until or not modes.rounds:
+                yield from route.run(modes, engine.scope(2, view=Sizes.of))
+            slight = route.log_probability + math.log(engine.goal.wanted / 2)
+            whole = modes.log_total(-math.inf) < slight and modes.is_thorough(self.target.cheap)
+            state.phase, state.known = "explained" if whole else "averaging", None
+            yield
+        if state.phase == "averaging":
+            yield from Mean(view(self.target), None).run(mean, engine.scope(3))
+
+    def _begun(self, quantile: QuantileResult, engine: Engine) -> ShortfallState:
+        """With the quantile's samples as ones of the event that the search is for."""
+        state = ShortfallState("averaging", self.target.sign * quantile.value)
+        engine, x = engine.scope(view=partial(_excess, state.edge)), quantile._examples
+        MeanSearch(_excess(state.edge, self.target)).survey(state.mean, engine.scope(0))
+        beyond = self.target.sign * quantile._tail_mean - state.edge
+        if x is None or not len(x) or state.mean.endless or not 0 < beyond < math.inf:
+            return state
+        x = x[:: math.ceil(len(x) / engine.budget.allot(tuning.USUAL_VALUES, self.target.cheap))]
+        parts = engine.map(slices(_excesses, x, self.target.batch, 1))
+        z, sizes = map(np.concatenate, zip(*parts, strict=True))
+        if sizes.any() and len(sizes) * (sizes @ sizes) < tuning.GOOD_VARIANCE * sizes.sum() ** 2:
+            rows, rng = systematic(sizes, len(sizes), engine.rng(0)), engine.rng(1)
+            scores = (state.mean.ceiling or 0.0) + rng.exponential(size=len(rows))
+            uniform = -special.ndtri_exp(np.minimum(np.log(sizes[rows]) - scores, -1e-9))
+            state.known = Points.related(np.column_stack([z[rows], uniform]), scores, rows)
+            state.phase, state.log_known = "searching", quantile._tail()[0] + math.log(beyond)
+        return state
+
+    def amend(self, state: ShortfallState, result: QuantileResult, usage: Usage) -> QuantileResult:
+        mean, searched = Mean(_excess(state.edge, self.target), None), state.phase == "explained"
+        if state.phase != "averaging" or not (sums := mean.usable(state.mean)):
+            return replace(result, _searched=searched)
+        if not sums.sizes.all():  # the score goes no further
+            return result
+        found, tail = mean._doubts(state.mean, Goal()), math.exp(result._tail()[0])
+        searched = not (doubts(found) or any(each.code == "unexplored" for each in found))
+        error = math.inf if state.mean.endless else sums.errors[0] / tail
+        own = state.edge + sums.means[0] / tail, error, sums.degrees_of_freedom[0]
+        return replace(result, _searched=searched, _measured=[*map(float, own)])
+
+
+def _excess(edge: float, target: Target) -> Excess:
+    return Excess.over(replace(target, witnessed=False), edge=edge)
+
+
+def _excesses(x: Array, excess: Excess, context: Context) -> tuple[Floats, Floats]:
+    """The samples' normals, if there is a way back to them, and their excesses."""
+    if (z := excess.inputs.to_normal(x, bits=11)) is None:
+        return np.empty((0, x.shape[1])), np.empty(0)
+    return z, np.nan_to_num(excess.at(z, context, trusted=False)[1][:, 0])

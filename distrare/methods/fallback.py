@@ -1,0 +1,122 @@
+"""The one rule by which a method gives way to a dearer one, and a method that follows it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Protocol
+
+import pyarrow as pa
+
+from distrare import tuning
+from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.verdict import has_answer, warned
+from distrare.methods.budget import Goal
+from distrare.methods.protocol import Engine, Method, Progress
+from distrare.methods.settings import Surrogate
+from distrare.model.context import Usage
+from distrare.results.base import Result
+
+
+def may_give_way(engine: Engine) -> bool:
+    """The next method costs more than the one that has failed, so as much again must be left."""
+    return engine.budget.affords(max(engine.evaluations, tuning.LEAST_SAMPLING))
+
+
+class Attempt(Protocol):
+    """A method that may not fit. It then says why, as its state's `misfit`, and yields at once."""
+
+    @property
+    def least(self) -> int:
+        """The fewest calls that can give an answer, with those that recognise the model."""
+
+    def start(self) -> Any: ...
+
+    def run(self, state: Any, engine: Engine) -> Iterator[None]: ...
+
+    def progress(self, state: Any, goal: Goal) -> Progress: ...
+
+    def result(self, state: Any, goal: Goal, usage: Usage) -> Result: ...
+
+    def can_answer(self, state: Any) -> bool:
+        """Whether going on in spite of a misfit would give any answer."""
+
+    def hand_over(self, state: Any, then: Any) -> None:
+        """Put what it has learnt into the next method's first state."""
+
+
+@dataclass
+class FallbackState:
+    """While the budget is `too small` for the first method, the other one stands in."""
+
+    first: Any
+    then: Any = None
+    phase: Literal["too small", "first", "then"] = "too small"
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """A `Method`: a surrogate, and then sampling. One that is `forced` never gives way."""
+
+    first: Attempt
+    then: Method[Any]
+    forced: Surrogate | None = None
+    reused: int = 0
+
+    @property
+    def version(self) -> int:
+        return self.then.version
+
+    def identity(self) -> dict[str, Any]:
+        return self.then.identity() | (self.forced._identity() if self.forced else {})
+
+    def start(self) -> FallbackState:
+        return FallbackState(self.first.start())
+
+    def adopt(self, state: Any) -> FallbackState:
+        """An earlier release may have had only the second method."""
+        if isinstance(state, FallbackState):
+            return state
+        return FallbackState(self.first.start(), state, "then")
+
+    def run(self, state: FallbackState, engine: Engine) -> Iterator[None]:
+        known = self.reused + len(engine.calls or ())
+        least = max(self.first.least - known, tuning.ROUND + tuning.REPEATED_CALLS)
+        if state.phase == "too small" and (self.forced or engine.budget.affords(least)):
+            state.phase = "first"
+        steps = self.first.run(state.first, engine.scope(8))
+        while state.phase == "first":
+            if not self._gives_way(state, engine) and next(steps, False) is not False:
+                yield
+            elif self._gives_way(state, engine):
+                state.phase, state.then = "then", self.then.start()
+                self.first.hand_over(state.first, state.then)
+            else:
+                return
+        state.then = state.then or self.then.start()
+        yield from self.then.run(state.then, engine)
+
+    def progress(self, state: FallbackState, goal: Goal) -> Progress:
+        if state.then and state.phase != "first":
+            return self.then.progress(state.then, goal)
+        return self.first.progress(state.first, goal)
+
+    def result(self, state: FallbackState, goal: Goal, usage: Usage) -> Result:
+        first, misfit = self.first.result(state.first, goal, usage), state.first.misfit
+        if not self.forced:
+            first = replace(first, details=first.details | {"reason": "the score is slow"})
+        if state.phase == "first" or not state.then:
+            return first
+        then = self.then.result(state.then, goal, usage)
+        if state.phase == "too small" and then.warnings:
+            return warned(then, diagnostic("too-few-calls", least=self.first.least))
+        if not misfit:
+            return then
+        if has_answer(first) and not has_answer(then):
+            return first
+        reason = "; ".join(filter(None, [misfit, then.details.get("reason")]))
+        history = pa.concat_tables([first.history, then.history], promote_options="permissive")
+        return replace(then, details=then.details | {"reason": reason}, history=history)
+
+    def _gives_way(self, state: FallbackState, engine: Engine) -> bool:
+        if self.forced or not state.first.misfit:
+            return False
+        return may_give_way(engine) or not self.first.can_answer(state.first)
