@@ -27,7 +27,7 @@ BLIND_GROWTH = 3  # where there is no error to plan by, so that few rounds reach
 LEAST_ELASTIC = 1 / 3  # of a stage's size; validation then still has its least
 ROUGH_ERROR = 0.5  # beyond it, the estimate of a relative error is itself shaky
 FEW_FAILURES = 20  # failed calls; fewer measure their own share of the event to worse than 20%
-ONLY_A_BOUND = 2.0  # a relative error whose interval spans over three powers of ten
+ONLY_A_BOUND = 5.0  # a relative error whose interval spans over eight powers of ten
 THRESHOLDS = 96  # around a quantile; so many that the tail is nearly straight between them
 
 # Plain Monte Carlo

@@ -31,7 +31,7 @@ class CrankNicolson(Walker):
     def step(
         self, states: Array, scores: Floats, level: float, size: float, context: Context
     ) -> int:
-        proposals = _propose(seed_from(context.rng), states, size)
+        proposals = turned(seed_from(context.rng), states, size)
         proposed = self.target.score(self.inputs(proposals), context)
         return accept(states, scores, proposals, proposed, level)
 
@@ -45,7 +45,7 @@ class CrankNicolson(Walker):
 
 
 @kernel
-def _propose(state: np.uint64, z: Floats, angle: float) -> Floats:
+def turned(state: np.uint64, z: Floats, angle: float) -> Floats:
     angles = np.minimum(angle * _SPREAD, math.pi / 2)
     cosines, sines = np.cos(angles), np.sin(angles)
     proposals = np.empty(z.shape)

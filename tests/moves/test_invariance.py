@@ -6,6 +6,7 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks.reference import grid_score, total
+from distrare.model.spread import Spread
 from distrare.model.target import Target
 from distrare.moves import walker_for
 from tests.helpers import assert_near, context
@@ -38,6 +39,19 @@ def test_a_move_keeps_the_conditional_law(name, above):
     assert (states != before).any(axis=1).mean() > 0.9
     assert scores == pytest.approx(target.score(walker.inputs(states), work))
     assert stats.ks_2samp(moved, exact, method="asymp").pvalue.min() > 1e-4 / moved.shape[1]
+
+
+def test_the_move_on_the_spread_keeps_the_conditional_law():
+    target, work = Spread.of(6.0, Target(MODELS["black box"]())), context()
+    walker = walker_for(target)
+    states, scores = walker.draw(100_000, work)
+    states, scores = states[scores >= -0.5], scores[scores >= -0.5]
+    exact, states, scores = states[::2], states[1::2].copy(), scores[1::2].copy()
+    before = states.copy()
+    for _ in range(30):
+        walker.step(states, scores, -0.5, 0.6, work)
+    assert ((states != before).mean(axis=0) > 0.9).all()
+    assert stats.ks_2samp(states, exact, method="asymp").pvalue.min() > 1e-4 / 4
 
 
 def test_the_compiled_grid_has_the_grids_score():

@@ -100,7 +100,8 @@ class RareLosses:
         z, sizes = map(np.concatenate, zip(*parts, strict=True))
         if sizes.any() and len(sizes) * (sizes @ sizes) < tuning.GOOD_VARIANCE * sizes.sum() ** 2:
             rows, rng = systematic(sizes, len(sizes), engine.rng(0)), engine.rng(1)
-            scores = (state.mean.ceiling or 0.0) + rng.exponential(size=len(rows))
+            ceiling = max(state.mean.ceiling or 0.0, math.log(sizes.max()) + tuning.HEADROOM)
+            state.mean.ceiling, scores = ceiling, ceiling + rng.exponential(size=len(rows))
             uniform = -special.ndtri_exp(np.minimum(np.log(sizes[rows]) - scores, -1e-9))
             state.known = Points.related(np.column_stack([z[rows], uniform]), scores, rows)
             state.phase, state.log_known = "searching", quantile._tail()[0] + math.log(beyond)

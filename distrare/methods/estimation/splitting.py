@@ -150,7 +150,7 @@ class SplittingEstimator(Finder[SplittingState]):
 
     @property
     def is_black_box(self) -> bool:
-        return isinstance(walker_for(self.target), CrankNicolson)
+        return type(walker_for(self.target)) is CrankNicolson
 
     def start(self) -> SplittingState:
         return SplittingState()
