@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import distrare as dr
+from distrare.diagnostics.verdict import codes_of
 from tests.compatibility.calls import CALLS, RUNS, stopping_after
 from tests.runtime.models import assert_same, contents
 
@@ -16,6 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 STORED = pytest.mark.parametrize(
     "run", sorted(RUNS.glob("*/*")), ids=lambda run: f"{run.parent.name}-{run.name}"
 )
+# Their method has changed, so they start again if they are asked for more.
+OUTDATED = ("expect", "expect-surrogate", "slow-expect")
 
 
 def test_every_verb_has_stored_runs():
@@ -49,7 +52,7 @@ def test_a_half_finished_run_goes_on(run, tmp_path):
     low, high = interval(result)
     assert low <= truth <= high
     assert result.entropy == 0
-    assert not list(out.glob("checkpoint-*"))
+    assert_went_on(run, out, result)
     assert_same(dr.load(out), result)
 
 
@@ -62,8 +65,16 @@ def test_a_finished_run_goes_on_with_a_larger_budget(run, tmp_path):
     low, high = interval(result)
     assert low <= truth <= high
     assert result.evaluations >= before.evaluations
-    assert len(result.settings["earlier stopping"]) == 1
-    assert not list(out.glob("checkpoint-*"))
+    assert len(result.settings.get("earlier stopping", ())) == (run.name not in OUTDATED)
+    assert_went_on(run, out, result)
+    if before.calls:
+        assert set(before.calls[0].to_pylist()) <= set(result.calls[0].to_pylist())
+
+
+def assert_went_on(run, out, result):
+    started_again = run.name in OUTDATED
+    assert len([*out.glob("checkpoint-*")]) == started_again
+    assert ("started-again" in codes_of(result)) == started_again
 
 
 def test_a_run_whose_inputs_were_drawn_wrongly_starts_again(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import distrare as dr
-from distrare.diagnostics.codes import CODES, applicable
+from distrare.diagnostics.codes import CODES, Ending, applicable
 from tests.helpers import assert_near
 
 NORMAL = stats.norm()
@@ -57,10 +57,14 @@ def test_a_budget_leaves_room_to_measure_them():
 
 def test_no_remedy_asks_for_what_the_call_has_done():
     for code, (_, text) in CODES.items():
+        automatic, unlimited, short = (
+            applicable([text], [code], Ending(*ending))[0]
+            for ending in ((True, True, False), (False, True, True), (True, True, True))
+        )
         if code not in ("too-rare", "no-proposal"):  # only a method that was named gives these
-            assert "'auto'" not in applicable(text, limited=True, forced=False)
-        assert "llow more eval" not in applicable(text, limited=False, forced=True)
-        assert applicable(text, limited=True, forced=True) == text
+            assert "'auto'" not in automatic
+        assert "llow more eval" not in unlimited
+        assert short == text
 
 
 def test_a_named_method_is_told_of_the_automatic_one():

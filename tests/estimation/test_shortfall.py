@@ -85,9 +85,10 @@ def test_a_loss_that_is_mostly_nothing(seed):
     assert 0 < low < (Z.pdf(2.5) - 2.5 * Z.sf(2.5)) / 0.05 < high
 
 
-def test_a_tail_that_was_never_seen_has_no_bound():
+def test_a_tail_that_the_quantile_never_saw_is_found():
     result = dr.quantile(dr.Model(Z, lambda x: 1.0 * (x[:, 0] > 6)), 0.01, rng=0)
-    assert result.shortfall_interval() == (0, math.inf)
+    low, high = result.shortfall_interval(**WIDE)
+    assert 0 < low < Z.sf(6) / 0.01 < high < 2 * low
 
 
 def test_a_geometric_curve_is_continued_in_strides():

@@ -77,12 +77,12 @@ def test_a_hit_that_was_roughly_foreseen_gets_calls_around_it_once():
     data = calls(4 * rng.normal(size=(60, 6)), True)
     emulator = Emulator([Margin.fit(data.rows, data.scores, 6, (5.0, 0.0), None)], False)
 
-    def vague(data):
-        strays = FailurePoints(data, emulator, 5.0, np.zeros((1, 12)), 6)
-        return strays._vague(data[data.wide & (data.scores >= 5)])
+    def mispredicted(data):
+        failures = FailurePoints(data, emulator, 5.0, np.zeros((1, 12)), 6)
+        return failures._mispredicted(data[data.wide & (data.scores >= 5)])
 
-    first, *_ = vague(data)
-    later = vague(Data.joined([data, calls(around(first, rng), False)]))
+    first, *_ = mispredicted(data)
+    later = mispredicted(Data.joined([data, calls(around(first, rng), False)]))
     assert not (later == first).all(axis=1).any()
 
 
