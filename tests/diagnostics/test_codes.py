@@ -40,7 +40,7 @@ def test_the_source_the_catalogue_and_the_manual_have_the_same_codes():
         (lambda: dr.estimate(UNIFORMS, above=3, rng=0), "bounded-score"),
         (lambda: dr.estimate(NORMALS, above=30, max_evaluations=300, rng=0), "no-estimate"),
         (
-            lambda: dr.quantile(NORMALS, 1e-3, rel_error=1e-3, max_evaluations=3e4, rng=0),
+            lambda: dr.quantile(NORMALS, 1e-3, rel_error=1e-3, max_evaluations=6e4, rng=0),
             "short-of-goal",
         ),
         (
@@ -52,7 +52,7 @@ def test_the_source_the_catalogue_and_the_manual_have_the_same_codes():
             lambda: dr.sensitivity(RISK, {"rate": 1}, rng=0).surface(rate=0.01),
             "outside-trust-region",
         ),
-        (lambda: CALLS["design"][0](max_evaluations=3000, rng=0), "unfinished-search"),
+        (lambda: CALLS["design"][0](max_evaluations=300, rng=0), "unfinished-search"),
     ],
 )
 def test_each_verb_warns_with_a_code(call, code):

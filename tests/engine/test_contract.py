@@ -21,15 +21,17 @@ class Log:
     interrupt: int | None = None
     rows: list = field(default_factory=list)
 
-    def note(self, x):
-        before = len(self.rows)
-        self.rows += map(tuple, np.atleast_2d(x).tolist())
-        if self.interrupt and before < self.interrupt <= len(self.rows):
+    def total(self, x, *parameters):
+        rows = [(*row, *parameters) for row in np.atleast_2d(x).tolist()]
+        if self.interrupt and len(self.rows) + len(rows) >= self.interrupt:
+            self.interrupt = None
             signal.raise_signal(signal.SIGINT)
-
-    def total(self, x):
-        self.note(x)
+        self.rows += rows
         return x.sum(axis=-1)
+
+    def at(self, mean):
+        """The same inputs at another design are another call."""
+        return lambda x: self.total(x, mean)
 
     @property
     def repeats(self):
@@ -41,7 +43,7 @@ def normals(mean):
 
 
 def outputs(log, mean, **how):
-    return dr.Model(normals(mean), lambda x: {"sum": log.total(x), "gap": x[..., 1]}, **how)
+    return dr.Model(normals(mean), lambda x: {"sum": log.total(x, mean), "gap": x[..., 1]}, **how)
 
 
 def noisy(log, mean):
@@ -66,7 +68,7 @@ def queue(log, mean):
 
 def walk(log, mean):
     def advance(state, rng):
-        return state[0] + float(log.total(rng.normal(mean - 1, size=1))), state[1] + 1
+        return state[0] + float(log.total(rng.normal(mean - 0.4, size=1))), state[1] + 1
 
     return dr.Simulator(lambda rng: (1.0, 0), advance, lambda s: s[0], lambda s: s[0] <= 0)
 
@@ -74,10 +76,12 @@ def walk(log, mean):
 # For each kind: the model at a mean of its first input, and a budget.
 KINDS = {
     "cheap": (lambda log, mean: dr.Model(normals(mean), log.total), 60_000),
-    "slow": (lambda log, mean: dr.Model(normals(mean), log.total, vectorized=False), 500),
-    "small blocks": (lambda log, mean: dr.Model(normals(mean), log.total, block_size=8), 500),
+    "slow": (lambda log, mean: dr.Model(normals(mean), log.at(mean), vectorized=False), 500),
+    "small blocks": (lambda log, mean: dr.Model(normals(mean), log.at(mean), block_size=8), 500),
     "slow and discrete": (
-        lambda log, mean: dr.Model([*normals(mean), stats.bernoulli(0.1)], log.total, block_size=8),
+        lambda log, mean: dr.Model(
+            [*normals(mean), stats.bernoulli(0.1)], log.at(mean), block_size=8
+        ),
         6000,
     ),
     "outputs": (outputs, 60_000),
@@ -85,7 +89,7 @@ KINDS = {
     "noisy": (noisy, 60_000),
     "failing": (failing, 60_000),
     "process": (queue, 60_000),
-    "simulator": (walk, 6000),
+    "simulator": (walk, 30_000),
     "bits": (lambda log, mean: dr.Model(dr.Bits(40), log.total), 30_000),
     "slow bits": (lambda log, mean: dr.Model(dr.Bits(40), log.total, block_size=8), 3000),
     "box": (lambda log, mean: dr.Model(dr.Box([0] * 5, [1] * 5), log.total), 5000),
@@ -94,7 +98,7 @@ RANDOM = [*KINDS][:10]
 
 
 def level(kind):
-    return {"sum": 6, "gap": 3.7} if "outputs" in kind else 6
+    return {"sum": 6, "gap": 4.5} if "outputs" in kind else 6
 
 
 def output(kind):
@@ -144,8 +148,10 @@ def run(verb, kind, log, times=1, **options):
 def test_a_budget_is_kept_and_used_and_an_interrupt_changes_no_bit(verb, kind, tmp_path):
     whole, budget = run(verb, kind, log := Log(), rng=0)
     assert whole.evaluations <= budget
-    # A design ends once it is precise, since a budget alone does not say what to refine.
-    assert whole.evaluations > 0.8 * budget or (verb, whole.status) == ("design", "converged")
+    if verb == "design":  # it ends once it is precise, and holds back a quarter for its check
+        assert whole.status == "converged" or whole.evaluations > 0.7 * budget
+    else:
+        assert whole.evaluations > 0.8 * budget
     if kind not in ("process", "simulator"):  # their evaluations are whole paths
         assert len(log.rows) <= budget
     for _ in range(2):
@@ -174,10 +180,10 @@ def hidden(x):
 
 # For each event: a model, a level, a budget and the code that every verb must give.
 FLAWED = {
-    "out of reach": (lambda x: np.minimum(x[:, 0], 1), {}, 5, 200_000, "flat-score"),
+    "out of reach": (lambda x: np.minimum(x[:, 0], 1), {}, 5, None, "flat-score"),
     "hardly explored": (hidden, {}, 5, 3000, "unexplored"),
     "failing nearby": (
-        lambda x: np.where(x[:, 1] > 5.3, np.nan, x[:, 0]),
+        lambda x: np.where((x[:, 1] < -3.7) & (x[:, 2] < -3.7), np.nan, x[:, 0]),
         {},
         6,
         200_000,

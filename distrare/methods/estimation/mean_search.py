@@ -58,7 +58,7 @@ class MeanState(AveragingState):
         """Of samples from the inputs' law, weighted by the size. There are none if none was met."""
         if not (self.sizes.runs and self.sizes.found):
             return np.empty(0)
-        return _log_sizes(self.sizes.check(self.sizes.pilot))
+        return log_sizes_of(self.sizes.check(self.sizes.pilot))
 
     @property
     def height(self) -> float:
@@ -88,7 +88,7 @@ class MeanSearch:
             if not state.sizes.found:
                 return
             # The samples follow the sizes only where those lie well under the ceiling.
-            logs = _log_sizes(pool := state.sizes.pool())
+            logs = log_sizes_of(pool := state.sizes.pool())
             near = np.average(logs > ceiling - tuning.HEADROOM / 2, weights=pool.weights)
             if near < tuning.NEAR_CEILING:
                 return
@@ -150,5 +150,5 @@ class MeanSearch:
         return blended(covering(total(parts), edges=False), plain, 1 / 2)
 
 
-def _log_sizes(points: Points) -> Floats:
+def log_sizes_of(points: Points) -> Floats:
     return np.asarray(points.scores + special.log_ndtr(-points.z[:, -1]))

@@ -20,7 +20,7 @@ from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import doubts
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
-from distrare.methods.estimation.mean_search import MeanSearch, MeanState
+from distrare.methods.estimation.mean_search import MeanSearch, MeanState, log_sizes_of
 from distrare.methods.estimation.means import Mean
 from distrare.methods.estimation.widening import Route
 from distrare.methods.protocol import Engine, slices
@@ -80,8 +80,12 @@ class RareLosses:
             )
             if modes.until or not modes.rounds:
                 yield from route.run(modes, engine.scope(2, view=Sizes.of))
+            # A part with losses of the usual size is one that the quantile's own search looks for.
+            usual = log_sizes_of(state.known).max() if state.known else -math.inf
+            large = [m for m in modes.modes if np.median(log_sizes_of(m.points)) > usual]
             slight = route.log_probability + math.log(engine.goal.wanted / 2)
-            whole = modes.log_total(-math.inf) < slight and modes.is_thorough(self.target.cheap)
+            rest = replace(modes, modes=large)
+            whole = rest.log_total(-math.inf) < slight and rest.is_thorough(self.target.cheap)
             state.phase, state.known = "explained" if whole else "averaging", None
             yield
         if state.phase == "averaging":
@@ -100,7 +104,8 @@ class RareLosses:
         z, sizes = map(np.concatenate, zip(*parts, strict=True))
         if sizes.any() and len(sizes) * (sizes @ sizes) < tuning.GOOD_VARIANCE * sizes.sum() ** 2:
             rows, rng = systematic(sizes, len(sizes), engine.rng(0)), engine.rng(1)
-            ceiling = max(state.mean.ceiling or 0.0, math.log(sizes.max()) + tuning.HEADROOM)
+            largest = math.log(max(sizes.max(), beyond))
+            ceiling = max(state.mean.ceiling or 0.0, largest + tuning.HEADROOM)
             state.mean.ceiling, scores = ceiling, ceiling + rng.exponential(size=len(rows))
             uniform = -special.ndtri_exp(np.minimum(np.log(sizes[rows]) - scores, -1e-9))
             state.known = Points.related(np.column_stack([z[rows], uniform]), scores, rows)

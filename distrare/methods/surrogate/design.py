@@ -200,13 +200,15 @@ class SurrogateDesign(LocalAttempt):
     def _refine(self, state: SurrogateDesignState, engine: Engine) -> bool:
         worst = self._shortfall(state, engine.goal)
         state.precise = worst is None
+        search = engine.scope(goal=engine.goal.part(tuning.SEARCH_SHARE)).budget
         for name, local, scope in self._each(engine):
             own = state.measures[name]
             calls = sum(audit.count for audit in own.audits)
             patient = engine.goal.limited or calls < tuning.AUDIT_PATIENCE / 2
-            if name == worst and patient and engine.budget.affords(calls, tuning.SEARCH_SHARE):
+            more = min(calls, search.remaining)
+            if name == worst and patient and more >= tuning.ROUND * len(own.audits):
                 for k, audit in enumerate(own.audits):
-                    own = local.extend(own, k, audit.count, scope)
+                    own = local.extend(own, k, int(audit.count * more / calls), scope)
                 state.measures[name], state.answer = own, None
                 return True
         return False
