@@ -1,4 +1,4 @@
-"""Types of numbers and of tables, and two kinds of sum, that the whole package shares."""
+"""Types of numbers and of tables, and a little arithmetic, that the whole package shares."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, Self, TypeAlias
@@ -27,6 +27,12 @@ class Rows:
         """A copy. Taking numbered rows is far quicker than a mask."""
         rows = np.arange(len(self))[index]
         return type(self)(*(values.take(rows, axis=0) for values in vars(self).values()))
+
+
+def quiet_log(values: ArrayLike) -> Any:
+    """The logarithm, with no warning where it is -inf."""
+    with np.errstate(divide="ignore"):
+        return np.log(values)
 
 
 def log_sum(logs: ArrayLike) -> float:

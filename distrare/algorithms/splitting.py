@@ -11,7 +11,7 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.chains import Seeds, Stage, Survivors, run_chains
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import Array, Floats, Integers, quiet_log
 from distrare.families.points import Points, room_for
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -85,7 +85,7 @@ class Population:
         self.owner = self.alive[survivors.chain // step.stage.chains]
         self.states, self.scores = survivors.states, survivors.scores
         self.order, self.passed = survivors.chain.argsort(kind="stable"), self.passed + 1
-        self.log_probabilities = self.log_probabilities + _log(self.counts() / step.stage.size)
+        self.log_probabilities = self.log_probabilities + quiet_log(self.counts() / step.stage.size)
 
 
 @dataclass
@@ -172,17 +172,15 @@ class Lineage(Population):
         for threshold in [] if thresholds is None else thresholds[thresholds > rows[-1][0]]:
             share = (among := self.scores >= threshold).mean()
             variance = max(self.genealogy.variance(among), self.variance) if share else math.inf
-            rows.append(
-                (threshold, self.log_probability + _log(share), variance**0.5, rows[-1][-1])
-            )
+            log_tail = self.log_probability + quiet_log(share)
+            rows.append((threshold, log_tail, variance**0.5, rows[-1][-1]))
         return Curve.from_rows(rows)
 
 
 def event_points(run: Lineage) -> Points:
     """A bounded number of a run's last survivors, grouped by their ancestors."""
-    kept = slice(
-        None, None, math.ceil(len(run.scores) / room_for(tuning.EVENT_POINTS, run.states.shape[1]))
-    )
+    room = room_for(tuning.EVENT_POINTS, run.states.shape[1])
+    kept = slice(None, None, math.ceil(len(run.scores) / room))
     return Points.related(run.states[kept], run.scores[kept], run.genealogy.lines[kept, 0])
 
 
@@ -235,9 +233,10 @@ class Replicates(Population):
 
     def finish(self, schedule: Schedule) -> Floats:
         """Measure the thresholds above the last level. Returns the survivors' log weights."""
-        log_weights = self.log_probabilities - _log(np.maximum(self.counts(), 1))
+        log_weights = self.log_probabilities - quiet_log(np.maximum(self.counts(), 1))
         for i in range(len(schedule.stages), len(schedule.thresholds)):
-            self.logs[:, i] = log_weights + _log(self.counts(self.scores >= schedule.thresholds[i]))
+            reaching = self.counts(self.scores >= schedule.thresholds[i])
+            self.logs[:, i] = log_weights + quiet_log(reaching)
         return np.asarray(log_weights[self.owner])
 
 
@@ -271,8 +270,3 @@ def replicate(schedule: Schedule, count: int, target: Target, context: Context) 
     for _ in split(FixedLevels(batch, schedule, run, lambda: context.rng)):
         pass
     return batch
-
-
-def _log(values: Any) -> Any:
-    with np.errstate(divide="ignore"):
-        return np.log(values)

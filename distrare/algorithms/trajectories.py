@@ -16,7 +16,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.chains import Seeds, Stage
 from distrare.algorithms.splitting import Population, Splitter, Step
-from distrare.arrays import Array, Floats, Integers, log_sum
+from distrare.arrays import Array, Floats, Integers, log_sum, quiet_log
 from distrare.model.legs import Fate, Leg, Outcome, Particles, Starts
 from distrare.model.rewards import Earned
 from distrare.stats.resampling import systematic
@@ -92,8 +92,7 @@ class Ran:
 
     def logs(self, values: Floats) -> Floats:
         """Of values in the units of the paths' weights."""
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(values) + self.draw.units[self.draw.owner])
+        return np.asarray(quiet_log(values) + self.draw.units[self.draw.owner])
 
     def sums(self, values: Floats) -> Floats:
         """The same for each population's sum, with a column for each column of the values."""
@@ -101,8 +100,7 @@ class Ran:
         owners, first = np.unique(self.draw.owner, return_index=True)
         if len(owners):
             sums[owners] = np.add.reduceat(values, first)
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(sums) + self.draw.units[:, None])
+        return np.asarray(quiet_log(sums) + self.draw.units[:, None])
 
     def reaching(self, thresholds: Floats) -> Floats:
         """Each path's weighted time at or above each threshold; or else whether it got there."""
@@ -165,10 +163,8 @@ class Ensemble(Population):
         failed, inside = outcome.fates == Fate.FAILED, outcome.stays[:, :1].sum(axis=1)
         lost = [outcome.weights * cut, outcome.weights * failed, inside * cut]
         sums = ran.sums(np.column_stack([outcome.times, *lost]))
-        self.times, self.lost = (
-            self.times + np.exp(sums[:, 0]),
-            np.logaddexp(self.lost, sums[:, 1:]),
-        )
+        self.times = self.times + np.exp(sums[:, 0])
+        self.lost = np.logaddexp(self.lost, sums[:, 1:])
         if outcome.earned:
             self._earn(outcome.earned, ran.draw)
         if leg.thresholds is None:

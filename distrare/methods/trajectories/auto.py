@@ -48,11 +48,8 @@ class AutomaticPaths(Estimator[TailState]):
     def run(self, state: TailState, engine: Engine) -> Iterator[None]:
         split, scope = state.splitting or self.splitting.start(), engine.scope(3)
         state.splitting = split
-        if (
-            self._is_checked
-            and (state.began is None or not split.pilot.reached)
-            and not state.rejected
-        ):
+        unfinished = state.began is None or not split.pilot.reached
+        if self._is_checked and unfinished and not state.rejected:
             yield from self._check(state, split, scope)
         if state.began is None:
             state.began = engine.steps
@@ -77,10 +74,8 @@ class AutomaticPaths(Estimator[TailState]):
             if checks and not self.forced:
                 found.details["reason"] = "it agrees with splitting, and is cheaper"
         elif other.reached or self._is_checked:
-            found = other
-            found.details["reason"] = (
-                state.rejected or "the run ended before a tilt had proved itself"
-            )
+            found, unproved = other, "the run ended before a tilt had proved itself"
+            found.details["reason"] = state.rejected or unproved
         found.history = history
         return found
 
@@ -92,10 +87,8 @@ class AutomaticPaths(Estimator[TailState]):
         """Split as far as a check needs; or to the end, if that is soon."""
         goal, splitting = engine.goal, self.splitting
         yield from splitting.pilot(split, engine.scope(goal=goal.part(tuning.SIDE_SHARE)))
-        if (
-            not (self.forced or goal.max_evaluations)
-            and self._left(split, engine) < tuning.TILT_STEPS
-        ):
+        free = not (self.forced or goal.max_evaluations)
+        if free and self._left(split, engine) < tuning.TILT_STEPS:
             state.rejected = "it needs too few steps for a change of measure to pay"
             return
         wanted = min(3 * (goal.rel_error or 0.01), tuning.CHECK_ERROR)
@@ -146,9 +139,8 @@ class AutomaticPaths(Estimator[TailState]):
         self, state: TailState, split: PathState, engine: Engine
     ) -> tuple[bool, str | None]:
         found, other = self.switching.findings(state), self.splitting.findings(split)
-        even = found.reached and not (
-            doubts(found.diagnostics) or (found.obstacle and self._is_checked)
-        )
+        blocked = found.obstacle and self._is_checked
+        even = found.reached and not (doubts(found.diagnostics) or blocked)
         if not (found.reached and other.reached):
             return even, None
         in_steps, error = not engine.goal.max_evaluations, self.question.error(found.curve)
@@ -160,9 +152,6 @@ class AutomaticPaths(Estimator[TailState]):
         return even, None
 
     def _level(self, found: Findings) -> float:
-        question = self.question
-        return (
-            question.value(found.curve)
-            if isinstance(question, AtProbability)
-            else float(found.curve.level[-1])
-        )
+        if isinstance(self.question, AtProbability):
+            return self.question.value(found.curve)
+        return float(found.curve.level[-1])

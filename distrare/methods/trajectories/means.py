@@ -70,9 +70,8 @@ class PathMean(Averaging[PathMeanState]):
 
     def identity(self) -> dict[str, Any]:
         own = {"within": self.within} if self.within < math.inf else {}
-        return (
-            super().identity() | own | (self.settings._identity() if self.settings.rarity else {})
-        )
+        settings = self.settings._identity() if self.settings.rarity else {}
+        return super().identity() | own | settings
 
     def start(self) -> PathMeanState:
         return PathMeanState(Runner.of(self.process) if self.process else None)
@@ -87,7 +86,6 @@ class PathMean(Averaging[PathMeanState]):
                 state=own,
                 engine=_facing(state, engine).scope(3),
                 first=tuning.FIRST_POPULATIONS,
-                patience=tuning.POPULATION_PATIENCE,
                 cost=own.course.cost,
                 history=[],
                 runner=state.runner,
@@ -109,9 +107,8 @@ class PathMean(Averaging[PathMeanState]):
 
     def _climb(self, state: PathMeanState, runner: Runner, engine: Engine) -> Iterator[None]:
         pilot = Pilot(self.target, _ENDLESS, self.settings, False, runner, lenient=self.cheap)
-        steps = pilot.run(
-            state.pilot, engine.scope(1, goal=engine.goal.part(tuning.SIDE_SHARE)), []
-        )
+        stage = engine.scope(1, goal=engine.goal.part(tuning.SIDE_SHARE))
+        steps = pilot.run(state.pilot, stage, [])
         while not self._is_deep(state.pilot) and next(steps, False) is not False:
             yield
 
@@ -145,7 +142,7 @@ class PathMean(Averaging[PathMeanState]):
     def _plan(self, state: PathMeanState, runner: Runner, engine: Engine) -> None:
         """Run the pilot's paths to their end, and lay a course as far up as any share matters."""
         pilot, budget = state.pilot, engine.budget
-        ensemble = replace(pilot.ensemble or Ensemble.of(engine.rng().integers(2**63, size=1)))
+        ensemble = pilot.copied_ensemble(engine.rng())
         legs, sizes = pilot.course.legs[: ensemble.passed], pilot.course.sizes[: ensemble.passed]
         size = budget.allot(tuning.PILOT_PATHS, self.cheap, least=tuning.FEWEST_SCOUTS)
         last = Leg(math.inf, legs[-1].pace if legs else 1.0)

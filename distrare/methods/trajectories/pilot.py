@@ -79,6 +79,10 @@ class PilotState:
     def spreads(self) -> Floats:
         return variances(self.course.levels, self.records)
 
+    def copied_ensemble(self, rng: np.random.Generator) -> Ensemble:
+        """One that can advance without changing this state. The first is seeded by the stream."""
+        return replace(self.ensemble or Ensemble.of(rng.integers(2**63, size=1)))
+
 
 @dataclass(frozen=True)
 class Pilot:
@@ -96,7 +100,7 @@ class Pilot:
 
     def run(self, state: PilotState, engine: Engine, history: list[Row]) -> Iterator[None]:
         while not state.reached and (own := self._next(state, engine)):
-            ensemble = own.ensemble = replace(own.ensemble or _ensemble(engine, own.tries))
+            ensemble = own.ensemble = own.copied_ensemble(engine.rng(own.tries))
             step = self._scout if len(own.course.legs) == ensemble.passed else self._pass
             if not step(own, ensemble, engine.scope(own.tries)):
                 return
@@ -190,9 +194,8 @@ class Pilot:
         """Thresholds around a quantile, and the nearest one; None if it lies beyond the level."""
         size = len(scouts.draw.owner)
         share = -math.log(size) if level is None else peaks.at(level)[0]
-        thresholds = paired(
-            np.append(peaks.grid(share - _GRID_DEPTH), [level] * (level is not None))
-        )
+        grid = peaks.grid(share - _GRID_DEPTH)
+        thresholds = paired(grid if level is None else np.append(grid, level))
         if self.steady:
             leg = replace(scouts.draw.leg, thresholds=thresholds)
             scouts = self._run(state, leg, size, engine.scope(1))
@@ -234,29 +237,22 @@ class Pilot:
         state.records = [*state.records, Record.of(ran, terms)]
         if not kept or leg.thresholds is not None:
             return True
-        log_probability, skipped = (
-            ensemble.logs[0, -1],
-            before.log_weights[before.scores >= leg.level],
-        )
+        log_probability = ensemble.logs[0, -1]
+        skipped = before.log_weights[before.scores >= leg.level]
         share = math.exp(log_sum(skipped) - log_probability)
         few = effective(skipped) < tuning.FEW_SURVIVORS
         if share > tuning.SKIPPING and few and not self.lenient:
             self._blame_steps(state, leg.level)
             return True
         fraction = math.exp(min(log_probability - state.log_probability, 0.0))
-        variance = state.variance + tuning.RELATED_CLONES * (1 - fraction) / effective(
-            ensemble.log_weights
-        )
+        survivors = effective(ensemble.log_weights)
+        variance = state.variance + tuning.RELATED_CLONES * (1 - fraction) / survivors
         estimate = (float(log_probability), variance, tuning.FEWEST_POPULATIONS)
         stage = Stage(None, size, 1, 1, 0.0)
         state.levels = [*state.levels, Level(leg.level, stage, fraction, 0.0, *estimate)]
         if leg.level != self.question.ceiling:
             state.obstacle = receding(self.target, state.levels, self.question.ceiling)
         return True
-
-
-def _ensemble(engine: Engine, tries: int) -> Ensemble:
-    return Ensemble.of(engine.rng(tries).integers(2**63, size=1))
 
 
 def _ended(ran: Ran) -> Ran:

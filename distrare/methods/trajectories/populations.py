@@ -48,13 +48,8 @@ class Summary:
         logs[:, : known.shape[1]] = known
         if ensemble.tails is not None:
             logs[:, -len(course.thresholds) :] = ensemble.tails
-        return cls(
-            logs,
-            ensemble.times,
-            ensemble.lost,
-            ensemble.picks()[: tuning.TRACED_PATHS],
-            ensemble.earned,
-        )
+        picks = ensemble.picks()[: tuning.TRACED_PATHS]
+        return cls(logs, ensemble.times, ensemble.lost, picks, ensemble.earned)
 
 
 @dataclass
@@ -99,16 +94,16 @@ class Populations(Rounds):
         return float(max(self.tally.relative_variance[place], lengths))
 
     def add(self, summary: Summary, runner: Runner) -> None:
-        # A simulator's are added one by one, since its batches follow its speed.
-        parts = [summary.logs] if runner.cheap else summary.logs[:, None]
-        self.tally = sum(map(Tally.of, parts), self.tally)
+        def parts(rows: Floats) -> Floats:
+            """A simulator's are added one by one, since its batches follow its speed."""
+            return rows[None] if runner.cheap else rows[:, None]
+
+        self.tally = sum(map(Tally.of, parts(summary.logs)), self.tally)
         self.lost = np.logaddexp.reduce([self.lost, *summary.lost])
         self.picks = [*self.picks, *summary.picks][: tuning.TRACED_PATHS]
         if self.sums and summary.earned:
             rows = summary.earned.sums / self.unit
-            self.sums = sum(
-                map(self.sums.of_sums, [rows] if runner.cheap else rows[:, None]), self.sums
-            )
+            self.sums = sum(map(self.sums.of_sums, parts(rows)), self.sums)
         if self.timed:
             tails = summary.logs[:, -len(self.course.thresholds) :]
             shift = float(tails.max(initial=-1e300))
@@ -121,6 +116,7 @@ class Populations(Rounds):
 class Ensembles(TailSource[Populations]):
     runner: Runner
     paused: Callable[[], bool] = bool
+    patience: float = tuning.POPULATION_PATIENCE
 
     stage = "populations"
 

@@ -36,9 +36,8 @@ class Runner:
 
     @classmethod
     def of(cls, process: Process) -> "Runner":
-        return cls(
-            max(min(_SIDE_BY_SIDE, _NUMBERS // (process._first(1).size + process._width)), 8)
-        )
+        numbers = process._first(1).size + process._width
+        return cls(max(min(_SIDE_BY_SIDE, _NUMBERS // numbers), 8))
 
     @classmethod
     def inspected(cls, engine: Engine) -> "Runner":

@@ -90,7 +90,6 @@ class PathSplitting(Finder[PathState]):
             state=state.populations,
             engine=engine.scope(2, state.enlargements),
             first=int(np.clip(wanted, tuning.FEWEST_POPULATIONS, tuning.FIRST_POPULATIONS)),
-            patience=tuning.POPULATION_PATIENCE,
             cost=state.populations.course.cost,
             history=state.history,
             runner=state.runner,
@@ -132,9 +131,8 @@ class PathSplitting(Finder[PathState]):
         sizes = allotted(pilot.spreads, costs, pools, least)
         if self.process:  # wide draws show only the tails, and must not stand in for the rest
             sizes = np.maximum(sizes, np.minimum(_for_plain_passes(pilot), tuning.MOST_FOR_PLAIN))
-        rough = (
-            tuning.FEWEST_POPULATIONS * (engine.goal.rel_error or 0) ** 2 / tuning.RELATED_CLONES
-        )
+        error = engine.goal.rel_error or 0
+        rough = tuning.FEWEST_POPULATIONS * error**2 / tuning.RELATED_CLONES
         room = engine.budget.remaining / tuning.FIRST_POPULATIONS / max(sizes.sum(), 1)
         share = max(min(least / np.clip(rough, least, most / 3), room), least / most)
         if self.settings.population:
@@ -211,12 +209,8 @@ class PathSplitting(Finder[PathState]):
         return found
 
     def _doubts(self, state: PathState, curve: Curve) -> list[Diagnostic]:
-        pilot, own, first, place = (
-            state.pilot,
-            state.sample,
-            self._first(state.pilot),
-            self.question.place(curve),
-        )
+        pilot, own = state.pilot, state.sample
+        first, place = self._first(pilot), self.question.place(curve)
         found = uneven_paths(own.count, own.variance(place)) if own else []
         if not (process := self.process):
             return found
