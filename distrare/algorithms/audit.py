@@ -93,9 +93,8 @@ class Mistakes:
         return cls(int(times.sum()), int(times @ times), np.array(sums))
 
     def __add__(self, other: "Mistakes") -> "Mistakes":
-        return Mistakes(
-            self.count + other.count, self.repeats + other.repeats, self.sums + other.sums
-        )
+        count, repeats = self.count + other.count, self.repeats + other.repeats
+        return Mistakes(count, repeats, self.sums + other.sums)
 
     @property
     def calls(self) -> float:

@@ -24,8 +24,7 @@ def split(
     if outside.sum() < 2 * width + tuning.FEWEST_CALLS:
         return []
     gentle = Margin.fit(rows[outside], values[outside], width, ends, last[0] if last[1:] else None)
-    mean, deviation = gentle.process.predict(rows)
-    rise = values - gentle.warp.undone(mean + tuning.CLIFF_DEVIATIONS * deviation)
+    rise = values - gentle.bound(rows, tuning.CLIFF_DEVIATIONS)
     usual = float(np.median(level - values[outside]))
     misfit = np.std(gentle.process.left_out() - gentle.process.values)
     smooth = misfit < tuning.SMOOTH_BRANCH * gentle.process.values.std()

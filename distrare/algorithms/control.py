@@ -88,7 +88,7 @@ class Control:
 
     def _values(self, inputs: Inputs, z: Floats) -> Floats:
         rows = _rows(inputs, z)
-        values = np.column_stack([own.warp.undone(own.process.mean(rows)) for own in self.columns])
+        values = np.column_stack([column.mean(rows) for column in self.columns])
         return np.asarray(values.clip(*self.ends))
 
 

@@ -122,9 +122,8 @@ def optimum(program: Program, models: Models, at: Point, feasible: bool, box: Fl
         for axis in (axes * np.sqrt(np.maximum(sizes, 0.0))).T[sizes > 1e-8] * spreads:
             ends = []
             for swing in (tuning.SWING * axis, -tuning.SWING * axis):
-                other = replace(
-                    model, value=model.value + swing[0], gradient=model.gradient + swing[1:]
-                )
+                value, gradient = model.value + swing[0], model.gradient + swing[1:]
+                other = replace(model, value=value, gradient=gradient)
                 end = program.solve(quadratic(models | {name: other}), at, box)[0]
                 ends.append([program.outputs(end, quadratic(models)(end))[0], *program.vector(end)])
             squares = (np.diff(ends, axis=0)[0] / (2 * tuning.SWING)) ** 2

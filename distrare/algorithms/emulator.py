@@ -49,12 +49,10 @@ class Warp:
     def log_slope(self, values: Floats) -> float:
         """Summed over the values, so that likelihoods on different scales can be compared."""
         ratios = (values - self.level) / self.unit
-        bends = {
-            "plain": 1 + 0 * ratios,
-            "asinh": np.hypot(1, ratios),
-            "log": self._multiples(values),
-        }
-        return -float((np.log(abs(self.unit)) + np.log(bends[self.kind])).sum())
+        bends = np.hypot(1, ratios) if self.kind == "asinh" else 1 + 0 * ratios
+        if self.kind == "log":
+            bends = self._multiples(values)
+        return -float((np.log(abs(self.unit)) + np.log(bends)).sum())
 
     def _multiples(self, values: Any) -> Any:
         return np.maximum((values - (self.level - self.unit)) / self.unit, 1e-300)
@@ -96,6 +94,10 @@ class Margin:
     def mean(self, rows: Floats) -> Floats:
         return self.warp.undone(self.process.mean(rows))
 
+    def bound(self, rows: Floats, deviations: float) -> Floats:
+        mean, deviation = self.process.predict(rows)
+        return self.warp.undone(mean + deviations * deviation)
+
     def foreseen(self, rows: Floats) -> Floats:
         seen = zip(self.process.rows, self.process.left_out(), strict=True)
         left_out = {row.tobytes(): value for row, value in seen}
@@ -119,8 +121,7 @@ class Emulator:
         return self._combined([margin.mean(rows) for margin in self.margins])
 
     def bounds(self, rows: Floats, deviations: float) -> Floats:
-        found = [(m.warp, *m.process.predict(rows)) for m in self.margins]
-        return self._combined([warp.undone(mean + deviations * sd) for warp, mean, sd in found])
+        return self._combined([margin.bound(rows, deviations) for margin in self.margins])
 
     def foreseen(self, rows: Floats, level: float, usual: Floats) -> Floats:
         """Each row's height over the level had it not been called, where a `usual` row's is -1."""
@@ -169,8 +170,6 @@ def chosen(values: Floats, level: float, most: int) -> Integers:
     if count <= most:
         return np.arange(count)
     first, nearest = np.arange(most // 3), np.argsort(np.abs(values - level), kind="stable")
-    spread = np.linspace(count - 1, 0, most).astype(int)
-    order = np.concatenate(
-        [first, nearest[: most // 6], np.arange(count)[: -most // 4 : -1], spread]
-    )
+    latest, spread = np.arange(count)[: -most // 4 : -1], np.linspace(count - 1, 0, most)
+    order = np.concatenate([first, nearest[: most // 6], latest, spread.astype(int)])
     return np.sort(order[np.sort(np.unique(order, return_index=True)[1])][:most])

@@ -200,9 +200,8 @@ class GaussianProcess:
         gradient = -np.array([*2 * lengths, *trends, even, misfit - count - growing, growing]) / 2
         apart = logs[:width] - logs[:width].mean()
         gradient[:width] += apart
-        loss = (misfit + count * math.log(scale) + apart @ apart) / 2 + np.log(
-            factor.diagonal()
-        ).sum()
+        log_root = np.log(factor.diagonal()).sum()  # of the determinant
+        loss = (misfit + count * math.log(scale) + apart @ apart) / 2 + log_root
         return float(loss), gradient
 
 

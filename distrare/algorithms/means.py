@@ -87,9 +87,8 @@ def sized_points(draws: Draws) -> Points:
     z, logs, values = draws
     with np.errstate(all="ignore"):
         terms = logs[:, None] + np.log(np.abs(values))
-        shares = np.nan_to_num(
-            terms - special.logsumexp(terms, axis=0), nan=-np.inf, neginf=-np.inf
-        )
+        shares = terms - special.logsumexp(terms, axis=0)
+    shares = np.nan_to_num(shares, nan=-np.inf, neginf=-np.inf)
     return Points.independent(z, np.zeros(len(z)), shares.max(axis=1))
 
 

@@ -84,10 +84,9 @@ class Modes:
 
     def centres(self, dimension: int, with_modes: bool) -> Floats:
         """One that lies around the origin, as a sphere's does, explains nothing."""
-        rows = [*([] if self.known is None else self.known)]
-        centres = np.reshape(
-            rows + [mode.centre for mode in self.modes] * with_modes, (-1, dimension)
-        )
+        rows = [] if self.known is None else [*self.known]
+        rows += [mode.centre for mode in self.modes] * with_modes
+        centres = np.reshape(rows, (-1, dimension))
         return np.asarray(centres[np.linalg.norm(centres, axis=1) > 1])
 
     def corners(self, centres: Floats) -> tuple[tuple[int, Integers], ...]:
@@ -148,11 +147,8 @@ def clustered(
         return modes
     points = sum((mode.points for mode in modes), points)
     chains = points.z.reshape(-1, tuning.EXPLORING_STEPS, points.z.shape[1]).mean(axis=1)
-    labels = (
-        fit_mixture(thinned(points, tuning.CLUSTERED))
-        .nearest(chains)
-        .repeat(tuning.EXPLORING_STEPS)
-    )
+    mixture = fit_mixture(thinned(points, tuning.CLUSTERED))
+    labels = mixture.nearest(chains).repeat(tuning.EXPLORING_STEPS)
     found = _distinct([Mode.of(points[labels == k]) for k in np.unique(labels)])
     return [mode for mode in found if mode.bound > known + negligible]
 
@@ -161,12 +157,10 @@ def _distinct(clusters: list[Mode]) -> list[Mode]:
     """Related samples form clusters by chance, so join those in each other's half-spaces."""
     modes: list[Mode] = []
     for new in clusters:
-        centres, middles = np.reshape(
-            [[m.centre, m.middle] for m in modes], (-1, 2, len(new.centre))
-        ).swapaxes(0, 1)
-        gaps = np.maximum(
-            shortfalls(new.middle, centres), shortfalls(middles, new.centre[None])[:, 0]
-        )
+        centres = np.reshape([mode.centre for mode in modes], (-1, len(new.centre)))
+        middles = np.reshape([mode.middle for mode in modes], centres.shape)
+        theirs = shortfalls(middles, new.centre[None])[:, 0]
+        gaps = np.maximum(shortfalls(new.middle, centres), theirs)
         if gaps.min(initial=math.inf) > tuning.SAME_MODE:
             modes.append(new)
         else:
@@ -184,9 +178,8 @@ def representative(points: Points | None, log_probability: float, modes: list[Mo
     if points and not modes:
         return points
     parts = [*([points] if points else []), *(mode.points for mode in modes)]
-    logs = np.array(
-        [log_probability] * bool(points) + [mode.log_probability for mode in modes]
-    ).clip(min=-1e9)
+    logs = np.array([log_probability] * bool(points) + [mode.log_probability for mode in modes])
+    logs = logs.clip(min=-1e9)
     sizes = [len(part) for part in parts]
     weights = np.repeat(np.exp(logs - logs.max()) / sizes, sizes)
     count = room_for(tuning.EVENT_POINTS, parts[0].z.shape[1])

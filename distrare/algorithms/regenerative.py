@@ -52,9 +52,8 @@ class CycleSample:
         plain, times = process._plain(count, self.switch, seed, context), np.zeros((1, count))
         for paths in (self.paths, plain):
             before = self.switch.sign * paths.scores < self.switch.level
-            steps = _shares(paths, paths is plain) * np.where(before, paths.durations, 0).clip(
-                max=1e70
-            )
+            stays = np.where(before, paths.durations, 0).clip(max=1e70)
+            steps = _shares(paths, paths is plain) * stays
             times += np.add.reduceat(steps, paths.ends[:-1])[:count]
         return Terms(times, np.ones_like(times))
 
@@ -195,9 +194,8 @@ def passage(
     enough = min(size / 10, tuning.ELITE_CYCLES)
     top = peaks[-int(enough)]
     candidates = np.unique(peaks[(peaks > floor) & (peaks <= top) | (peaks == goal)])
-    places = np.linspace(len(candidates) - 1, 0, min(tuning.TRIED_LEVELS, len(candidates))).astype(
-        int
-    )
+    tried = min(tuning.TRIED_LEVELS, len(candidates))
+    places = np.linspace(len(candidates) - 1, 0, tried).astype(int)
     steps, lowest = len(scores) / size, float(scores.min())
     direct = process._is_solved_at_once
     if direct and goal < math.inf and (solved := process._solved_tilt(goal, sign)):

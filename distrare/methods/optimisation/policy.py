@@ -16,7 +16,8 @@ from distrare import tuning
 from distrare.algorithms.cross_entropy import elite_policy, smoothed
 from distrare.arrays import Floats, Integers
 from distrare.methods.optimisation.optimiser import Optimiser, Recorded
-from distrare.methods.protocol import Block, Engine, slices, spread
+from distrare.methods.optimisation.record import scores_at
+from distrare.methods.protocol import Engine, slices, spread
 from distrare.methods.settings import CrossEntropy
 from distrare.model.context import Context
 from distrare.model.search import Episodes
@@ -92,7 +93,7 @@ class PolicyOptimiser(Optimiser[PolicyState]):
 
     def _adopt(self, state: PolicyState, policy: Integers, count: int, engine: Engine) -> bool:
         """Score a policy and go on from it. Returns whether it is clearly the best so far."""
-        [score] = engine.map([Block((1,), partial(_score, policy))])
+        score = float(engine.one(partial(scores_at, policy, 1), 1)[0])
         improved = score > state.record.score + 1e-6 * abs(score)
         state.policy = policy
         state.record.offer(policy, score)
@@ -117,7 +118,3 @@ def _deviate(
 ) -> Floats:
     states, actions = np.divmod(np.array(part) // repeats, target.model.inputs.k)
     return _episodes(target, len(part), context).deviate(policy, states, actions, context.rng)
-
-
-def _score(policy: Integers, target: Target, context: Context) -> float:
-    return float(target.score(policy[None], context)[0])

@@ -118,10 +118,10 @@ def _measure(record: Record, x: Array, count: int, target: Target, engine: Engin
 
 
 def _repeated(points: Array, repeats: int, target: Target, engine: Engine, use: int) -> Floats:
-    size, tasks = target.model.block_size, (partial(_scores, point) for point in points)
+    size, tasks = target.model.block_size, (partial(scores_at, point) for point in points)
     blocks = chain(*(spread(task, repeats, size, use, repeats, i) for i, task in enumerate(tasks)))
     return np.concatenate([*engine.map(blocks)]).reshape(len(points), repeats)
 
 
-def _scores(point: Array, count: int, target: Target, context: Context) -> Floats:
+def scores_at(point: Array, count: int, target: Target, context: Context) -> Floats:
     return target.score(np.tile(point, (count, 1)), context)
