@@ -178,17 +178,11 @@ def hidden(x):
     return np.where((x[..., 1:5] > 1.6).all(axis=-1), 9.0, x[..., 0])
 
 
-# For each event: a model, a level, a budget and the code that every verb must give.
+# For each event: a model, a level, a budget, and the code that every verb gives; or else an error.
 FLAWED = {
     "out of reach": (lambda x: np.minimum(x[:, 0], 1), {}, 5, None, "flat-score"),
     "hardly explored": (hidden, {}, 5, 3000, "unexplored"),
-    "failing nearby": (
-        lambda x: np.where((x[:, 1] < -3.7) & (x[:, 2] < -3.7), np.nan, x[:, 0]),
-        {},
-        6,
-        200_000,
-        "failing-score",
-    ),
+    "failing nearby": (lambda x: np.where(x[:, 1] > 5.3, np.nan, x[:, 0]), {}, 6, 200_000, None),
     "failures that count": (
         lambda x: np.where(x[:, 1] > 3, np.nan, x[:, 0]),
         {"on_error": "event"},
@@ -207,16 +201,21 @@ def test_the_same_event_draws_the_same_warning(verb, event):
     def system(mean):
         return dr.Model([stats.norm(mean)] + [stats.norm()] * 5, score, **how)
 
-    options, measure = {"max_evaluations": budget, "rng": 0}, dr.Probability(system, above=above)
+    def call():
+        options = {"max_evaluations": budget, "rng": 0}
+        measure = dr.Probability(system, above=above)
+        if verb == "design":
+            limits = {"bounds": {"mean": (-0.1, 0.1)}, "limits": {"risk": (None, 0.1)}}
+            return dr.design(lambda mean: -mean, measures={"risk": measure}, **limits, **options)
+        if verb == "sensitivity":
+            return dr.sensitivity(measure, {"mean": 0}, **options)
+        return getattr(dr, verb)(system(0), above=above, **options)
+
     if verb == "expect" and how:
         with pytest.raises(dr.InputError, match="the mean has no value"):
-            dr.expect(system(0), above=above, **options)
-        return
-    if verb == "design":
-        limits = {"bounds": {"mean": (-0.1, 0.1)}, "limits": {"risk": (None, 0.1)}}
-        result = dr.design(lambda mean: -mean, measures={"risk": measure}, **limits, **options)
-    elif verb == "sensitivity":
-        result = dr.sensitivity(measure, {"mean": 0}, **options)
+            call()
+    elif code is None:
+        with pytest.raises(dr.ScoreError, match="gave NaN"):
+            call()
     else:
-        result = getattr(dr, verb)(system(0), above=above, **options)
-    assert code in codes_of(result)
+        assert code in codes_of(call())

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from distrare import tuning
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import doubts
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
@@ -84,8 +84,8 @@ class RareLosses:
             usual = log_sizes_of(state.known).max() if state.known else -math.inf
             large = [m for m in modes.modes if np.median(log_sizes_of(m.points)) > usual]
             slight = route.log_probability + math.log(engine.goal.wanted / 2)
-            rest = replace(modes, modes=large)
-            whole = rest.log_total(-math.inf) < slight and rest.is_thorough(self.target.cheap)
+            thorough = replace(modes, modes=[]).is_thorough(self.target.cheap)
+            whole = thorough and log_sum([mode.log_probability for mode in large]) < slight
             state.phase, state.known = "explained" if whole else "averaging", None
             yield
         if state.phase == "averaging":
@@ -102,7 +102,8 @@ class RareLosses:
         x = x[:: math.ceil(len(x) / engine.budget.allot(tuning.USUAL_VALUES, self.target.cheap))]
         parts = engine.map(slices(_excesses, x, self.target.batch, 1))
         z, sizes = map(np.concatenate, zip(*parts, strict=True))
-        if sizes.any() and len(sizes) * (sizes @ sizes) < tuning.GOOD_VARIANCE * sizes.sum() ** 2:
+        effective = sizes.sum() ** 2 / (sizes @ sizes or 1.0)
+        if effective > max((sizes > 0).sum() / tuning.GOOD_VARIANCE, tuning.FEW_SURVIVORS):
             rows, rng = systematic(sizes, len(sizes), engine.rng(0)), engine.rng(1)
             largest = math.log(max(sizes.max(), beyond))
             ceiling = max(state.mean.ceiling or 0.0, largest + tuning.HEADROOM)

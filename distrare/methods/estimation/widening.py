@@ -78,7 +78,7 @@ class Widening(Modes):
     def is_ample(self, cheap: bool) -> bool:
         """Whether a larger budget would add little."""
         followed = not self.waiting or self.followed >= tuning.WIDE_CHAINS.usual(cheap)
-        return followed and self.draws >= tuning.PROBES.usual(cheap)
+        return followed and self.draws >= tuning.PROBES.usual(cheap) and self.is_thorough(cheap)
 
     def is_thorough(self, cheap: bool) -> bool:
         """An event that has shown a second part may well have a third, and needs more."""
