@@ -117,6 +117,7 @@ SETTLED_WEIGHTS = (600, 80)  # effective draws and degrees of freedom at which i
 TRUSTED_WEIGHTS = (25, 5)  # below these they plainly do not
 OUTLIER = 150  # times the mean weight; the defensive parts of a mixture give about that
 UNSEEN_WEIGHT, UNSEEN_SHARE = 300, 0.02  # of small parts that a mixture of many leaves out
+MANY_INPUTS = 200  # a mixture's defensive parts then let weights reach thousands of times the mean
 OUTLIERS, OUTLIER_CHAINS = 6, 12  # draws to follow, and chains from each to place a centre
 MOST_PAUSES = 3  # to follow outliers; later ones seldom lead anywhere new
 EVENT_POINTS = 1500  # of a splitting run; more are related, and only slow the fit

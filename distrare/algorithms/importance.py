@@ -241,13 +241,17 @@ class Importance:
         """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low.
 
         An event with many parts has a tail of smaller ones that only a long sample meets, so its
-        error allows for one heavy draw that did not come.
+        error allows for one heavy draw that did not come. In many inputs the weights have such a
+        tail anyway, and a variance that rests on few of them is too low by up to a half.
         """
         phase = self.latest
         curve = Curve.of(self.thresholds, phase.tally)
         many = min(len(getattr(phase.proposal, "components", ())) / tuning.FEW_MODES, 1) ** 2
         unseen = many * min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
-        return replace(curve, relative_error=np.hypot(curve.relative_error, unseen))
+        wide = min(getattr(phase.proposal, "dimension", 0) / tuning.MANY_INPUTS, 1)
+        lacking = np.minimum(wide * tuning.SETTLED_WEIGHTS[1] / curve.degrees_of_freedom, 1)
+        error = np.hypot(curve.relative_error * np.hypot(1, lacking), unseen)
+        return replace(curve, relative_error=error)
 
     def reported(self, log_bound: float = -math.inf) -> Curve:
         """A few effective draws cannot measure their own error, or rule out what splitting allows.
