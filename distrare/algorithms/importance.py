@@ -20,6 +20,7 @@ from distrare.families.arrangements import WIDEST, fit_arrangements
 from distrare.families.checked import Checked
 from distrare.families.clusters import covering, fit_mixture
 from distrare.families.faults import fit_faults
+from distrare.families.mixture import Mixture
 from distrare.families.natural import Natural
 from distrare.families.points import Points
 from distrare.families.standard import Shifted, Transform
@@ -202,6 +203,26 @@ class Phase:
         log_mean = log_sum(self.checks) - math.log(len(self.checks))
         return max(math.expm1(min(log_mean - log_probability, 700)), 0.1)
 
+    @property
+    def unseen_error(self) -> Floats:
+        """An allowance for heavy draws that did not come, which leave a sample low and too even.
+
+        A mixture of many parts leaves out smaller ones. In many inputs its weights have a long tail
+        anyway, as do those of a poor proposal that has no defensive parts. The variance is then
+        taken to be up to twice what the sample shows.
+        """
+        tally, proposal = self.tally, self.proposal
+        if isinstance(proposal, Mixture):
+            wide = min(proposal.dimension / tuning.MANY_INPUTS, 1)
+            lacking = wide * tuning.SETTLED_WEIGHTS[1] / tally.degrees_of_freedom
+        else:
+            lacking = tally.relative_variance / tuning.UNSEEN_WEIGHT
+        many = min(len(getattr(proposal, "components", ())) / tuning.FEW_MODES, 1) ** 2
+        small_parts = many * min(tuning.UNSEEN_WEIGHT / tally.count, tuning.UNSEEN_SHARE)
+        return np.asarray(
+            np.hypot(np.minimum(lacking, 1) * np.nan_to_num(tally.relative_error), small_parts)
+        )
+
 
 @dataclass(frozen=True)
 class Validation:
@@ -238,20 +259,10 @@ class Importance:
         return (self.drawn or self.phases)[-1]
 
     def curve(self) -> Curve:
-        """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low.
-
-        An event with many parts has a tail of smaller ones that only a long sample meets, so its
-        error allows for one heavy draw that did not come. In many inputs the weights have such a
-        tail anyway, and a variance that rests on few of them is too low by up to a half.
-        """
+        """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low."""
         phase = self.latest
         curve = Curve.of(self.thresholds, phase.tally)
-        many = min(len(getattr(phase.proposal, "components", ())) / tuning.FEW_MODES, 1) ** 2
-        unseen = many * min(tuning.UNSEEN_WEIGHT / phase.tally.count, tuning.UNSEEN_SHARE)
-        wide = min(getattr(phase.proposal, "dimension", 0) / tuning.MANY_INPUTS, 1)
-        lacking = np.minimum(wide * tuning.SETTLED_WEIGHTS[1] / curve.degrees_of_freedom, 1)
-        error = np.hypot(curve.relative_error * np.hypot(1, lacking), unseen)
-        return replace(curve, relative_error=error)
+        return replace(curve, relative_error=np.hypot(curve.relative_error, phase.unseen_error))
 
     def reported(self, log_bound: float = -math.inf) -> Curve:
         """A few effective draws cannot measure their own error, or rule out what splitting allows.
