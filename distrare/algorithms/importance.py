@@ -212,16 +212,14 @@ class Phase:
         taken to be up to twice what the sample shows.
         """
         tally, proposal = self.tally, self.proposal
+        lacking, small_parts = tally.relative_variance / tuning.UNSEEN_WEIGHT, 0.0
         if isinstance(proposal, Mixture):
             wide = min(proposal.dimension / tuning.MANY_INPUTS, 1)
+            many = min(len(proposal.components) / tuning.FEW_MODES, 1) ** 2
             lacking = wide * tuning.SETTLED_WEIGHTS[1] / tally.degrees_of_freedom
-        else:
-            lacking = tally.relative_variance / tuning.UNSEEN_WEIGHT
-        many = min(len(getattr(proposal, "components", ())) / tuning.FEW_MODES, 1) ** 2
-        small_parts = many * min(tuning.UNSEEN_WEIGHT / tally.count, tuning.UNSEEN_SHARE)
-        return np.asarray(
-            np.hypot(np.minimum(lacking, 1) * np.nan_to_num(tally.relative_error), small_parts)
-        )
+            small_parts = many * min(tuning.UNSEEN_WEIGHT / tally.count, tuning.UNSEEN_SHARE)
+        long_tail = np.minimum(lacking, 1) * np.nan_to_num(tally.relative_error)
+        return np.asarray(np.hypot(long_tail, small_parts))
 
 
 @dataclass(frozen=True)

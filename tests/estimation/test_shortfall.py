@@ -16,6 +16,7 @@ from distrare.stats.tails import Curve
 WIDE = {"confidence": 0.9999}
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["auto", "splitting"])
 @pytest.mark.parametrize("name", [name for name in SHORTFALLS if "credit" not in name])
 def test_shortfalls_with_exact_answers(name, method):
