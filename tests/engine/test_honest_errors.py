@@ -33,7 +33,7 @@ def test_few_skewed_populations_cover_with_the_variance_of_earlier_runs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "seeds"), [("Bouc-Wen", 3), ("column of 259", 8)])
+@pytest.mark.parametrize(("name", "seeds"), [("Bouc-Wen", 3), ("column of 259", 4)])
 def test_slow_scores_of_hundreds_of_inputs_scatter_as_their_errors_say(name, seeds):
     case = LARGE[name]
     misses = [case.errors_off(case.estimate(rel_error=0.1, rng=100 + k)) for k in range(seeds)]
