@@ -26,6 +26,7 @@ from distrare.arrays import Floats
 from distrare.methods.budget import Budget, Goal
 from distrare.model.context import Context, Usage, Witness
 from distrare.results.base import Result
+from distrare.results.text import percent
 
 State = TypeVar("State")
 Key = tuple[int, ...]
@@ -61,6 +62,10 @@ class Progress:
     text: str
     fraction: float | None = None
     error: float | None = None
+
+    @classmethod
+    def at(cls, error: float, method: str, goal: Goal) -> "Progress":
+        return cls(f"{method}, error {percent(error)}", goal.share_done(error), error)
 
 
 class Runner(Protocol):

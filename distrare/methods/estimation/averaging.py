@@ -19,7 +19,6 @@ from distrare.methods.rounds import Source, Standing, Summing
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.mean import MeanResult
-from distrare.results.text import percent
 from distrare.stats.ratios import Ratios
 
 _HISTORY = pa.schema(
@@ -137,10 +136,7 @@ class Averaging(ABC, Generic[State]):
     def progress(self, state: State, goal: Goal) -> Progress:
         if not (sums := self.usable(state)):
             return Progress("finding where the mean comes from")
-        error = self.error(sums)
-        return Progress(
-            f"{self._name(state)}, error {percent(error)}", goal.share_done(error), error
-        )
+        return Progress.at(self.error(sums), self._name(state), goal)
 
     def result(self, state: State, goal: Goal, usage: Usage) -> MeanResult:
         sums, target = self.usable(state), self.target

@@ -186,10 +186,8 @@ class Chooser:
                 sampling = replace(sampling, sampler=replace(sampling.sampler, edges=False))
             informed = runs.hints or state.adaptive or state.attempts
             if runs.pilot.reached and not (informed or self.target.model.noisy):
-                runs.hints, state.adaptive = (
-                    search_for_modes(self.target, runs.pilot, engine.scope(9)),
-                    True,
-                )
+                runs.hints = search_for_modes(self.target, runs.pilot, engine.scope(9))
+                state.adaptive = True
                 yield
         state.adaptive, first = True, runs.pool().weights.sum()
         while True:

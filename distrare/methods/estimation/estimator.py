@@ -18,7 +18,7 @@ from distrare.methods.rounds import Functional, R, Source, Standing, sample
 from distrare.model.context import Usage
 from distrare.model.target import Target
 from distrare.results.base import Result
-from distrare.results.text import from_log, percent
+from distrare.results.text import from_log
 from distrare.stats.tails import Curve
 
 
@@ -87,10 +87,7 @@ class Estimator(ABC, Generic[State]):
     def progress(self, state: State, goal: Goal) -> Progress:
         found = self.findings(state)
         if found.reached:
-            error = self.question.error(found.curve)
-            return Progress(
-                f"{found.method}, error {percent(error)}", goal.share_done(error), error
-            )
+            return Progress.at(self.question.error(found.curve), found.method, goal)
         if not found.history:
             return Progress(found.method)
         row = found.history[-1]

@@ -105,10 +105,8 @@ class Mean(Averaging[MeanState]):
             z, size = runs.check(runs.pilot).z, runs.widening.log_total(runs.log_probability)
             x = target.inputs.from_normal(z[:: math.ceil(len(z) / count)])
             blocks = slices(means.typical, x, target.batch)
-        state.like, state.shift = (
-            Ratios.about(*np.zeros((2, len(state.names or "a")))),
-            size if size > -math.inf else 0.0,
-        )
+        state.like = Ratios.about(*np.zeros((2, len(state.names or "a"))))
+        state.shift = size if size > -math.inf else 0.0
         if count and (draws := means.joined(engine.map(blocks)))[1].max() > -math.inf:
             state.like = means.first_sums(draws)[1]
             state.usual = float(np.abs(draws[2][draws[1] == 0]).sum(axis=1).mean())

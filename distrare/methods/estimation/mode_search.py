@@ -26,10 +26,8 @@ def search_for_modes(target: Target, pilot: SplittingRun, engine: Engine) -> Poi
     parts = Modes(np.array([component.mean for component in fit_mixture(seen).components]))
     known = parts.centres(target.model.dimension, with_modes=False)
     event = Event(pilot.levels[-1].threshold, reach(size + math.log(tuning.NOTICEABLE)), known)
-    task, count = (
-        partial(widen, event, math.sqrt(-size)),
-        budget.allot(tuning.MODE_SEARCH, target.cheap),
-    )
+    task = partial(widen, event, math.sqrt(-size))
+    count = budget.allot(tuning.MODE_SEARCH, target.cheap)
     wide = engine.map(spread(task, count, target.batch, 0))
     z = np.vstack([known[:0], *(hits.z[hits.scores >= event.level] for hits in wide)])
     z = z[event.is_new(z)][: budget.allot(tuning.CORNERS, target.cheap, tuning.CORNER_COST)]

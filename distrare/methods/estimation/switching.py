@@ -87,7 +87,8 @@ class Switched(TailSource[TailState]):
     stage = "cycles"
 
     def draw(self, count: int, summing: Summing | None) -> Iterator[None]:
-        state, engine, task = self.state, self.engine, partial(_tails, self.switch)
+        state, engine, place = self.state, self.engine, self.question.place
+        task = partial(_tails, self.switch)
 
         def wants_paths() -> bool:
             return self.question.ceiling is not None and len(state.paths) < tuning.TRACED_PATHS / 2
@@ -96,18 +97,12 @@ class Switched(TailSource[TailState]):
         blocks = (Block((1, i), partial(task, wants_paths(), self.timed, n)) for i, n in sizes)
         before, end = engine.steps - state.steps, state.count + count
         for moments, lengths, waits, paths in engine.map(blocks):
-            state.moments, state.lengths = (
-                total([state.moments, moments]),
-                total([state.lengths, lengths]),
-            )
-            state.waits, state.paths = (
-                total([state.waits, waits]),
-                state.paths + paths * wants_paths(),
-            )
+            state.moments = total([state.moments, moments])
+            state.lengths = total([state.lengths, lengths])
+            state.waits = total([state.waits, waits])
+            state.paths = state.paths + paths * wants_paths()
             state.steps, state.blocks = engine.steps - before, state.blocks + 1
-            if state.count == end and uneven_cycles(
-                state.moments, self.question.place(self.curve())
-            ):
+            if state.count == end and uneven_cycles(state.moments, place(self.curve())):
                 state.last_uneven = state.count
             yield
 
@@ -198,9 +193,8 @@ class Switching(Finder[TailState]):
             grid = thinned(scores, tuning.THRESHOLDS)
             task = partial(_tails, self._switch(state, grid), False, False)
             blocks = spread(task, count, tilting.block_size, 2, state.surveys)
-            logs = (
-                total(each[0] for each in engine.map(blocks)).estimates(True)[0] - log_probability
-            )
+            moments = total(each[0] for each in engine.map(blocks))
+            logs = moments.estimates(True)[0] - log_probability
             state.surveys += 1
             if logs[-1] < -1 or tilting.stalled:
                 low = grid[logs > 1.5].max(initial=grid[0])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from distrare.algorithms.regenerative import Passage, passage
 from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.methods.estimation.questions import Row
-from distrare.methods.protocol import Block, Engine
+from distrare.methods.protocol import Engine
 from distrare.model.paths import MOST_STEPS
 
 _BLOCK_STEPS = 2**17
@@ -53,8 +54,7 @@ class Tilting(Multilevel):
             # A tilt may give the process an upward drift, so cycles need somewhere to stop.
             ceiling = 3 * self.level - 2 * self.lowest if self.level > self.lowest else math.inf
             task = partial(passage, size, tilt, self.level, min(goal, ceiling), goal)
-            found: list[Passage] = [*engine.map([Block((self.iterations,), task)])]
-            return found[0]
+            return cast(Passage, engine.one(task, self.iterations))
 
         target = goal if goal < math.inf else None
         for found, level in multilevel(self, draw, lambda s: s.level, lambda s, _: s.tilt, target):

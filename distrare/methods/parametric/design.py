@@ -180,10 +180,8 @@ class Design(Precision, ABC, Generic[Settings]):
         if finer:
             state.zoomed = state.zoomed | finer
             state.zooms = state.zooms | {name: state.zooms.get(name, 0) + 1 for name in finer}
-            state.radius, state.heading = (
-                np.maximum(state.radius, tuning.FIRST_RADIUS),
-                0 * state.heading,
-            )
+            state.radius = np.maximum(state.radius, tuning.FIRST_RADIUS)
+            state.heading = 0 * state.heading
             state.searching, state.drawing, state.sizes, state.epoch = True, False, {}, None
             self._scaled(state)._centre(state, at, {})
         return bool(finer)

@@ -308,10 +308,8 @@ class Learning:
                 found, proposal=proposal, family=state.family, validation=drawn.validation
             )
         elif state.chosen and runs.pilot.reached:
-            found, caveats = (
-                _populations(target, runs, engine),
-                automatic.findings(state).diagnostics,
-            )
+            found = _populations(target, runs, engine)
+            caveats = automatic.findings(state).diagnostics
         else:
             mixture, caveats = Mixtures(target.model.noisy).fit(runs.pool()).astride(), []
             found = replace(found, proposal=mixture, family="mixture", rough=True)

@@ -26,7 +26,6 @@ from distrare.methods.rounds import Source, Standing
 from distrare.model.context import Usage
 from distrare.model.systems import Measures
 from distrare.results.sensitivity import SensitivityResult
-from distrare.results.text import percent
 from distrare.stats.moments import Moments
 
 NAME = "the measure"
@@ -108,10 +107,7 @@ class Sensitivity:
         study = state.study
         if not (study.plan and study.count):
             return Progress("learning a reference")
-        error = study.expansion(self.problem).gradient_error
-        return Progress(
-            f"{study.plan.estimator}, error {percent(error)}", goal.share_done(error), error
-        )
+        return Progress.at(study.expansion(self.problem).gradient_error, study.plan.estimator, goal)
 
     def result(self, state: SensitivityState, goal: Goal, usage: Usage) -> SensitivityResult:
         study, at = state.study, self.problem.start

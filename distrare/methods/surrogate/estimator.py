@@ -72,10 +72,8 @@ class SurrogateEstimator(Estimator[SurrogateState]):
             )
             yield
         while budget.affords(1):
-            before, step = (
-                engine.evaluations,
-                self._learn if state.phase == "learning" else self._audit,
-            )
+            before = engine.evaluations
+            step = self._learn if state.phase == "learning" else self._audit
             if not (stage := step(state, state.training, engine)):
                 return
             if calls := engine.evaluations - before:
@@ -147,10 +145,8 @@ class SurrogateEstimator(Estimator[SurrogateState]):
         clean |= audit.baseline_error > 0.7 * audit.error  # no better fit would lower that
         room = 0 if clean else min(known.count, tuning.MOST_LEARNING - known.count)
         if unseen or (room > 0 and min(more, budget.remaining) > tuning.RELEARN * state.spent):
-            state.training, state.phase = (
-                learner.learn(known, [], BASE, engine.scope(1)),
-                "learning",
-            )
+            state.training = learner.learn(known, [], BASE, engine.scope(1))
+            state.phase = "learning"
             state.until = known.count + budget.portion(room, tuning.RELEARNING_SHARE)
             return "learning"
         # Such an audit looks cheaper than it is, until it meets the mistakes far from the edge.

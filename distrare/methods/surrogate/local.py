@@ -179,10 +179,8 @@ class Local:
         for i, shares in enumerate(strata.T):
             point = dict(at)
             for (name, ends), share in zip(self.ranges.items(), shares, strict=True):
-                low, high = (
-                    max(at[name] - tuning.CALL_REACH * reach[name], ends.low),
-                    min(at[name] + tuning.CALL_REACH * reach[name], ends.high),
-                )
+                low = max(at[name] - tuning.CALL_REACH * reach[name], ends.low)
+                high = min(at[name] + tuning.CALL_REACH * reach[name], ends.high)
                 point[name] = float(low + share * (high - low))
             offsets[i] = self.subject.offsets(point if self.exists(point) else at)
         return offsets
