@@ -168,6 +168,7 @@ NEAR_CEILING, MOST_RAISES = 0.01, 3  # of the samples; a mean that keeps that mu
 ENDLESS_FALL = 2.0  # in the logarithm, along a ray; a Pareto index of 1.01 falls by about that
 MEAN_SEARCH_SHARE, SEARCH_AGAIN = 0.6, 3  # of a budget; and times that, for which it goes on
 MEAN_TRIALS, MEAN_TRIAL = 2, Allowance(4000, 200, 1 / 6, True)  # they refit the proposal
+TAIL_LOSSES = Allowance(1000, 250, 1 / 8)  # of a quantile's samples; they show a jump in one of 100
 USUAL_VALUES = Allowance(250, 32, 1 / 8)  # samples from an event; they give a size to about 20%
 SETTLED_MEAN = (100, 30)  # effective draws, and degrees of freedom that a pole seldom reaches
 CANCELLED = (1 / 30, 1 / 3)  # of the mean size, for a cheap and a slow score; a mean of 0 must end

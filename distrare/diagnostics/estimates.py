@@ -173,9 +173,15 @@ def sampling_checks(state: Importance, target: Target) -> list[Diagnostic]:
     found, tally = unsound_weights(state, tuning.TRUSTED_WEIGHTS), state.phases[-1].tally
     if tally.count >= tuning.DRAW_PATIENCE * tuning.FIRST_DRAWS.usual(target.cheap):
         found = [each.beyond_help() for each in found]
-    if target.model.noisy and tally.relative_variance[0] > tuning.LUCKY_VARIANCE:
-        found.append(diagnostic("noisy-event"))
-    return found
+    return found + lucky_noise(state, target)
+
+
+def lucky_noise(state: Importance | None, target: Target) -> list[Diagnostic]:
+    """Whether the weights are so uneven that a score's own noise must make much of the event."""
+    if not (state and state.drawn and target.model.noisy):
+        return []
+    variance = state.latest.tally.relative_variance[0]
+    return [diagnostic("noisy-event")] * bool(variance > tuning.LUCKY_VARIANCE)
 
 
 def contradiction(

@@ -10,7 +10,7 @@ from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import pinned_normals
-from distrare.errors import ScoreError
+from distrare.errors import InputError, ScoreError
 from distrare.model.context import Context
 from distrare.model.function import Function
 from distrare.model.outputs import Limit
@@ -57,7 +57,12 @@ class Averaged(Target):
             x = self.inputs.pinned(1, np.random.default_rng(0))
             output = self.with_output.margins(x, context, strict=False)[:, -1]
             return np.concatenate([super().probe(context), output])
-        own = super().probe(context)
+        try:
+            own = super().probe(context)
+        except InputError:
+            if not (self.of and self.level is None):
+                raise
+            own = np.empty(0)  # this mean never uses the score, whatever that returns
         if not self.of:
             return own
         function = Function(self.of, self.model, context)

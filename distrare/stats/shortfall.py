@@ -46,6 +46,18 @@ class Shortfall:
         shapes, scales = _pareto(levels - self.quantile, logs[None], self._anchors)
         return float(self._finite(levels, logs[None], shapes, scales)[0])
 
+    def resolved_to(self, scale: float) -> float:
+        """The level up to which the curve's shape is known, where the usual excess is this large.
+
+        That is its last level, or the start of a wide piece over which it falls far more slowly
+        than usual. The way to a jump is such a piece.
+        """
+        levels, logs, *_ = self._rows()
+        own = np.append(True, ~is_paired(levels)) & (levels >= self.quantile)
+        levels, falls = levels[own], -np.diff(logs[own])
+        flat = np.diff(levels) > scale * np.maximum(2 * falls, 1)
+        return float(levels[np.append(flat, True).argmax()]) if len(levels) else self.quantile
+
     def interval(self, confidence: float) -> tuple[float, float]:
         """The upper end is infinite if the tail may have no mean, or was not seen at all."""
         levels, logs, errors, freedom = self._rows()

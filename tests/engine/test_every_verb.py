@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import distrare as dr
 from benchmarks.large import KNOCK_IN
@@ -73,6 +73,45 @@ def test_a_shortfall_finds_the_rare_losses_that_carry_it(chance):
     for seed in range(10):
         low, high = dr.quantile(model, 0.01, rng=seed).shortfall_interval(**WIDE)
         assert 0.6 * truth < low < truth < high < 1.4 * truth
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("budget", [None, 50_000])
+@pytest.mark.parametrize(("chance", "jump"), [(3e-4, 8), (1e-3, 10), (2e-3, 6), (5e-4, 1000)])
+def test_a_shortfall_does_not_trust_the_curve_across_a_jump(chance, jump, budget):
+    model = dr.Model([stats.bernoulli(chance), Z], lambda x: jump * x[:, 0] + x[:, 1])
+    shares, centres = np.array([1 - chance, chance]), np.array([0, jump])
+    level = optimize.brentq(lambda t: shares @ Z.sf(t - centres) - 0.01, 0, 5)
+    truth = shares @ (Z.pdf(level - centres) + centres * Z.sf(level - centres)) / 0.01
+    for seed in range(5):
+        result = dr.quantile(model, 0.01, max_evaluations=budget, rng=seed)
+        low, high = result.shortfall_interval(**WIDE)
+        assert low < truth < high
+        assert low < result.shortfall < high
+
+
+@pytest.mark.slow
+def test_a_gradient_turns_to_splitting_where_nothing_leads_to_its_mean():
+    def model(mean):
+        def pays(x):
+            return 3.0 * ((x[:, 0] > 1) & ((x[:, 1:] > 2.5).sum(axis=1) > 4))
+
+        return dr.Model([stats.norm(mean)] + [Z] * 39, pays)
+
+    result = dr.sensitivity(dr.Expectation(model), {"mean": 0}, rel_error=0.2, rng=0)
+    assert covers(result, 3 * Z.pdf(1) * stats.binom(39, Z.sf(2.5)).sf(4), "mean")
+
+
+def test_a_mean_by_splitting_answers_on_a_budget_that_serves_its_event():
+    asked = {"above": 3, "method": "splitting", "max_evaluations": 4000, "rng": 0}
+    result = dr.expect(dr.Model([Z] * 2, lambda x: x[:, 0]), **asked)
+    assert "uneven-populations" in codes_of(result)
+    assert covers(result, Z.pdf(3) / Z.sf(3))
+    assert result.error < 0.1 * result.value
+
+
+def test_a_function_of_the_inputs_needs_no_output_of_the_score():
+    assert covers(dr.expect(outputs(Log(), 0), of=lambda x: x[:, 0] ** 2, rng=0), 1)
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ def assert_optimum(result, name, best):
 @pytest.fixture
 def splitting(monkeypatch):
     def refuse(self, state, engine):
-        state.choice = "splitting"
+        state.phase = "splitting"
         yield
 
     monkeypatch.setattr(Chooser, "choose", refuse)

@@ -109,7 +109,7 @@ def test_every_estimator_of_a_mean_gives_its_gradient_and_hessian(method):
 )
 def test_splitting_gives_the_gradient_where_no_proposal_will_do(monkeypatch, measure, at, exact):
     def refuse(self, state, engine):
-        state.choice = "splitting"
+        state.phase = "splitting"
         yield
 
     monkeypatch.setattr(Chooser, "choose", refuse)

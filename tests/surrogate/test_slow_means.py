@@ -31,7 +31,7 @@ def total(x):
 def test_a_few_hundred_calls_give_a_mean(model, question, exact):
     result = dr.expect(model, **question, rng=0)
     assert (result.method, result.status, result.warnings) == ("surrogate", "converged", [])
-    assert result.evaluations == len(result.calls) < 700
+    assert result.evaluations == len(result.calls["score"].drop_null()) < 700
     exact = TAIL * np.array(exact) if "of" in question else exact
     assert np.all(np.abs(result.value - exact) < 3 * result.error)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from distrare import tuning
 from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
-from distrare.diagnostics.estimates import contradiction, failing_score
+from distrare.diagnostics.estimates import contradiction, failing_score, lucky_noise
 from distrare.methods.estimation.choice import AutoState, Chooser
 from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.questions import Findings
@@ -78,9 +78,9 @@ class Automatic(Finder[AutoState]):
             runs.may_hide and state.is_unchecked
         )
         unexplored = splitting.is_black_box and not thorough
-        return [diagnostic("unexplored")] * unexplored + failing_score(
-            self.target, runs.widening.failure, tail
-        )
+        failing = failing_score(self.target, runs.widening.failure, tail)
+        noise = lucky_noise(state.importance, self.target)
+        return [diagnostic("unexplored")] * unexplored + failing + noise
 
     def search_of(self, state: AutoState) -> SplittingState:
         return state.splitting

@@ -46,20 +46,21 @@ class AveragingState:
 
 @dataclass(frozen=True)
 class Average:
-    """The `Functional` of a mean. `trusted` says whether the source's own tallies can be."""
+    """The `Functional` of a mean. The source's own tallies are judged by their `soundness`."""
 
     method: "Averaging[Any]"
     state: AveragingState
     summing: Summing | None = None
-    trusted: Callable[[Any], bool] = bool
+    soundness: Callable[[Any], tuple[bool, bool]] | None = None
 
     def standing(self, source: Source[Any]) -> Standing:
         """Terms that have not settled by the source's patience may have no variance."""
         method, state, sums = self.method, self.state, self.method.usable(self.state)
         if state.endless:
             return Standing(0.0, final=bool(source.engine.goal.rel_error))
-        settled = bool(sums and not method._unsound(state, sums) and self.trusted(source))
-        return Standing(method.error(sums), settled, settled)
+        sound = bool(sums and not method._unsound(state, sums))
+        settled, trusted = self.soundness(source) if sound and self.soundness else (sound, sound)
+        return Standing(method.error(sums), settled, trusted)
 
     def record(self, source: Source[Any]) -> None:
         if sums := self.method.usable(self.state):
@@ -144,7 +145,7 @@ class Averaging(ABC, Generic[State]):
         value, error, freedom = (
             (sums.means, sums.errors, sums.degrees_of_freedom) if sums else [unknown] * 3
         )
-        error = np.where(state.endless or not sums, math.inf, error)
+        error = np.where(state.endless or not sums or sums.effective < 1.5, math.inf, error)
 
         def shaped(columns: Any) -> Any:
             return columns if state.names or len(columns) > 1 else float(columns[0])

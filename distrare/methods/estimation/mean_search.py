@@ -143,8 +143,7 @@ class MeanSearch:
         """Half for the inputs' own law within the event, and half for the sizes."""
         parts = [state.tried] if state.tried and state.tried.weights.any() else []
         if state.sizes.runs and state.sizes.found:
-            pool = state.sizes.pool()
-            parts.append(replace(pool, z=pool.z[:, :-1].copy(), scores=np.zeros(len(pool))))
+            parts.append(without_uniform(state.sizes.pool()))
         if sum(part.weights.sum() for part in parts) < tuning.USABLE_FIT:
             return plain
         return blended(covering(total(parts), edges=False), plain, 1 / 2)
@@ -152,3 +151,7 @@ class MeanSearch:
 
 def log_sizes_of(points: Points) -> Floats:
     return np.asarray(points.scores + special.log_ndtr(-points.z[:, -1]))
+
+
+def without_uniform(points: Points) -> Points:
+    return replace(points, z=points.z[:, :-1].copy(), scores=np.zeros(len(points)))

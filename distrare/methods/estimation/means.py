@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -156,7 +157,7 @@ class Mean(Averaging[MeanState]):
         assert state.like is not None
         whole, question = state.phase == "splitting" and self.level is None, AtLevel(0.0)
         summing = partial(means.summed, state.like, state.shift * (not whole), whole)
-        return Average(self, state, summing, lambda source: source.soundness(question)[1])
+        return Average(self, state, summing, methodcaller("soundness", question))
 
     def _found(self, state: MeanState) -> Findings:
         """Those of the latest source that has enough units. Their curve is of its own event."""
@@ -183,6 +184,9 @@ class Mean(Averaging[MeanState]):
     def _unsound(self, state: MeanState, sums: Ratios) -> list[Diagnostic]:
         found = self._found(state)
         if found.method in ("splitting", "holmes-diaconis-ross"):
+            few = [diagnostic("uneven-populations", size=sums.count, effective=sums.effective)]
+            if sums.count < tuning.FEWEST_POPULATIONS and not found.binomial:
+                return few
             return few_carriers(sums, 0, min(tuning.SETTLED_POPULATIONS, sums.count / 3))
         needed = tuning.FEWEST_OUTLIERS * self._unevenness(state) * (self.ways == ("event",))
         rare = [diagnostic("rare-jumps", size=sums.count)] * (sums.effective < needed)

@@ -2,8 +2,8 @@
 
     shortfall = q + E[max(score - q, 0)] / p
 
-That mean is searched for as any other is, but from the quantile's samples and with no pilot. It is
-estimated only if they miss some of it or are uneven. Otherwise the quantile's curve gives it.
+The second route looks for them, from the quantile's samples and with no pilot. That mean is
+estimated only if the quantile's curve does not resolve all of it. Otherwise the curve gives it.
 """
 
 import math
@@ -20,7 +20,12 @@ from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import doubts
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
-from distrare.methods.estimation.mean_search import MeanSearch, MeanState, log_sizes_of
+from distrare.methods.estimation.mean_search import (
+    MeanSearch,
+    MeanState,
+    log_sizes_of,
+    without_uniform,
+)
 from distrare.methods.estimation.means import Mean
 from distrare.methods.estimation.widening import Route
 from distrare.methods.protocol import Engine, slices
@@ -35,12 +40,17 @@ _LEAST_SEARCH = tuning.LEAST_ROUTE / tuning.WIDE_SHARE
 
 @dataclass
 class ShortfallState:
-    """The excess is over the `edge`. The quantile's samples stand for so much of its mean."""
+    """The excess is over the `edge`. The quantile's samples stand for so much of its mean.
+
+    Their excess is `covered` if the curve resolves nearly all of it. The search was `thorough`.
+    """
 
     phase: Literal["waiting", "searching", "averaging", "explained"] = "waiting"
     edge: float = 0.0
     known: Points | None = None
     log_known: float = -math.inf
+    covered: bool = False
+    thorough: bool = False
     mean: MeanState = field(default_factory=MeanState)
 
 
@@ -73,56 +83,70 @@ class RareLosses:
             yield
         view, mean = partial(_excess, state.edge), state.mean
         engine = engine.scope(view=view)
-        if state.phase == "searching":
+        if state.phase == "searching" and (known := state.known):
             ceiling, modes = mean.ceiling or 0.0, mean.sizes.widening
-            route = Route(
-                Sizes.of(view(self.target)), ceiling, state.log_known - ceiling, state.known
-            )
+            route = Route(Sizes.of(view(self.target)), ceiling, state.log_known - ceiling, known)
             if modes.until or not modes.rounds:
                 yield from route.run(modes, engine.scope(2, view=Sizes.of))
-            # A part with losses of the usual size is one that the quantile's own search looks for.
-            usual = log_sizes_of(state.known).max() if state.known else -math.inf
-            large = [m for m in modes.modes if np.median(log_sizes_of(m.points)) > usual]
-            slight = route.log_probability + math.log(engine.goal.wanted / 2)
-            thorough = replace(modes, modes=[]).is_thorough(self.target.cheap)
-            whole = thorough and log_sum([mode.log_probability for mode in large]) < slight
-            state.phase, state.known = "explained" if whole else "averaging", None
+            self._conclude(state, known, route.log_probability, engine.goal)
             yield
         if state.phase == "averaging":
             yield from Mean(view(self.target), None).run(mean, engine.scope(3))
+
+    def _conclude(self, state: ShortfallState, known: Points, size: float, goal: Goal) -> None:
+        """Leave the shortfall to the curve, or give both kinds of samples to a mean's proposal.
+
+        A part with losses of the usual size is one that the quantile's own search looks for. One
+        with larger ones counts by its bound, since a few draws may measure far too little of it.
+        """
+        mean, modes = state.mean, state.mean.sizes.widening
+        usual = log_sizes_of(known).max()
+        large = [mode.bound for mode in modes.modes if np.median(log_sizes_of(mode.points)) > usual]
+        state.thorough = replace(modes, modes=[]).is_thorough(self.target.cheap)
+        state.phase, state.known = "explained", None
+        if not state.covered or log_sum(large) > size + math.log(goal.wanted / 2):
+            mean.tried = without_uniform(modes.pooled(known, size))
+            state.phase, mean.phase, mean.searched = "averaging", "mixture", math.inf
 
     def _begun(self, quantile: QuantileResult, engine: Engine) -> ShortfallState:
         """With the quantile's samples as ones of the event that the search is for."""
         state = ShortfallState("averaging", self.target.sign * quantile.value)
         engine, x = engine.scope(view=partial(_excess, state.edge)), quantile._examples
         MeanSearch(_excess(state.edge, self.target)).survey(state.mean, engine.scope(0))
-        beyond = self.target.sign * quantile._tail_mean - state.edge
-        if x is None or not len(x) or state.mean.endless or not 0 < beyond < math.inf:
+        if x is None or not len(x) or state.mean.endless:
             return state
-        x = x[:: math.ceil(len(x) / engine.budget.allot(tuning.USUAL_VALUES, self.target.cheap))]
+        x = x[:: math.ceil(len(x) / engine.budget.allot(tuning.TAIL_LOSSES, self.target.cheap))]
         parts = engine.map(slices(_excesses, x, self.target.batch, 1))
         z, sizes = map(np.concatenate, zip(*parts, strict=True))
-        effective = sizes.sum() ** 2 / (sizes @ sizes or 1.0)
-        if effective > max((sizes > 0).sum() / tuning.GOOD_VARIANCE, tuning.FEW_SURVIVORS):
-            rows, rng = systematic(sizes, len(sizes), engine.rng(0)), engine.rng(1)
-            largest = math.log(max(sizes.max(), beyond))
-            ceiling = max(state.mean.ceiling or 0.0, largest + tuning.HEADROOM)
-            state.mean.ceiling, scores = ceiling, ceiling + rng.exponential(size=len(rows))
-            uniform = -special.ndtri_exp(np.minimum(np.log(sizes[rows]) - scores, -1e-9))
-            state.known = Points.related(np.column_stack([z[rows], uniform]), scores, rows)
-            state.phase, state.log_known = "searching", quantile._tail()[0] + math.log(beyond)
+        if np.count_nonzero(sizes) < tuning.FEW_SURVIVORS:
+            return state
+        rows, rng = systematic(sizes, tuning.USUAL_VALUES.cheap, engine.rng(0)), engine.rng(1)
+        ceiling = max(state.mean.ceiling or 0.0, math.log(sizes.max()) + tuning.HEADROOM)
+        state.mean.ceiling, scores = ceiling, ceiling + rng.exponential(size=len(rows))
+        uniform = -special.ndtri_exp(np.minimum(np.log(sizes[rows]) - scores, -1e-9))
+        state.known = Points.related(np.column_stack([z[rows], uniform]), scores, rows)
+        state.log_known = quantile._tail()[0] + math.log(sizes[sizes > 0].mean())
+        resolved = quantile._shortfall.resolved_to(np.median(sizes[sizes > 0]) / math.log(2))
+        beyond = np.maximum(state.edge + sizes - resolved, 0).sum()
+        state.phase, state.covered = (
+            "searching",
+            bool(beyond < sizes.sum() * engine.goal.wanted / 2),
+        )
         return state
 
     def amend(self, state: ShortfallState, result: QuantileResult, usage: Usage) -> QuantileResult:
-        mean, searched = Mean(_excess(state.edge, self.target), None), state.phase == "explained"
+        mean = Mean(_excess(state.edge, self.target), None)
         if state.phase != "averaging" or not (sums := mean.usable(state.mean)):
-            return replace(result, _searched=searched)
+            return replace(result, _searched=state.phase == "explained" and state.thorough)
         if not sums.sizes.all():  # the score goes no further
             return result
-        found, tail = mean._doubts(state.mean, Goal()), math.exp(result._tail()[0])
-        searched = not (doubts(found) or any(each.code == "unexplored" for each in found))
-        error = math.inf if state.mean.endless else sums.errors[0] / tail
-        own = state.edge + sums.means[0] / tail, error, sums.degrees_of_freedom[0]
+        thorough = state.thorough or MeanSearch(mean.target).is_thorough(state.mean)
+        searched, tail = (
+            thorough and not doubts(mean._doubts(state.mean, Goal())),
+            result._tail()[0],
+        )
+        error = math.inf if state.mean.endless else sums.errors[0] / math.exp(tail)
+        own = state.edge + sums.means[0] / math.exp(tail), error, sums.degrees_of_freedom[0]
         return replace(result, _searched=searched, _measured=[*map(float, own)])
 
 

@@ -340,10 +340,11 @@ class SplittingEstimator(Finder[SplittingState]):
         states, found.curve = state.best.states, state.curve(self.thresholds(state))
         if unmeasured := state.best.unmeasured:
             found.curve = found.curve.measured_up_to(len(pilot.levels) - unmeasured)
+        found.sums = populations.sums if populations else None
         if populations and populations.count >= tuning.FEWEST_POPULATIONS:
             found.diagnostics += populations.uneven
             if populations.died < populations.count:
-                found.curve, found.sums = populations.curve(), populations.sums
+                found.curve = populations.curve()
                 states = (
                     states if populations.reservoir.rows is None else populations.reservoir.rows
                 )
@@ -394,7 +395,9 @@ class SplittingEstimator(Finder[SplittingState]):
         schedule = Schedule.of(best.levels, self.thresholds(state), size, self.rarity)
         if isinstance(self.settings, HolmesDiaconisRoss):
             schedule = schedule.single_chains()
-        if not budget.affords(self._cost(schedule) * tuning.FEWEST_POPULATIONS):
+        # A functional with no other source gets a rough answer from as few as give an error.
+        fewest = 2 if self.must_draw and not self.spreads else tuning.FEWEST_POPULATIONS
+        if not budget.affords(self._cost(schedule) * fewest):
             return None
         freedom = min(best.levels[-1].degrees_of_freedom, tuning.FIRST_POPULATIONS)
         empty, expected = Tally.empty(len(schedule.thresholds)), state.cost / schedule.cost

@@ -172,9 +172,10 @@ class Learning:
         yield from splitting.learn(runs, engine)
         source, found = splitting.source(runs, engine), failed
         if source and isinstance(own := source.state, Replication):
-            found = _populations(target, runs, engine)
             if runs.spread or sizes:  # these have samples only from within the event
                 found = _scheduled(target, own.schedule, own.schedule.stages[-1].size)
+            else:
+                found = _populations(target, runs, engine)
             caveats = (*failed.caveats, *splitting.findings(runs).diagnostics)
             found = replace(found, caveats=caveats, height=failed.height, spread=bool(runs.spread))
         self._end(found, engine)
