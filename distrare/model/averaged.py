@@ -140,7 +140,9 @@ class Excess(Averaged):
         self, x: Array, wide: Array, context: Context, scores: Floats | None = None
     ) -> tuple[Floats, Floats]:
         excess = self.lenient_score(x, context) - self.edge
-        return np.zeros(len(x)), excess.clip(0, _LARGEST_EXCESS)[:, None]
+        return np.zeros(len(x)), np.where(excess == np.inf, _LARGEST_EXCESS, excess.clip(0))[
+            :, None
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)

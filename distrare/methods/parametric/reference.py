@@ -310,7 +310,10 @@ class Learning:
             )
         elif state.chosen and runs.pilot.reached:
             found = _populations(target, runs, engine)
-            caveats = automatic.findings(state).diagnostics
+            # These populations follow the score, so they miss what splitting on the spread finds.
+            caveats = automatic.findings(
+                replace(state, splitting=replace(runs, spread=None))
+            ).diagnostics
         else:
             mixture, caveats = Mixtures(target.model.noisy).fit(runs.pool()).astride(), []
             found = replace(found, proposal=mixture, family="mixture", rough=True)
