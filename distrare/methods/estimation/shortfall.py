@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from distrare import tuning
+from distrare.algorithms.modes import Mode
 from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import doubts
 from distrare.families.points import Points
@@ -85,7 +86,8 @@ class RareLosses:
         engine = engine.scope(view=view)
         if state.phase == "searching" and (known := state.known):
             ceiling, modes = mean.ceiling or 0.0, mean.sizes.widening
-            route = Route(Sizes.of(view(self.target)), ceiling, state.log_known - ceiling, known)
+            sizes, is_large = Sizes.of(view(self.target)), partial(_is_large, known)
+            route = Route(sizes, ceiling, state.log_known - ceiling, known, matters=is_large)
             if modes.until or not modes.rounds:
                 yield from route.run(modes, engine.scope(2, view=Sizes.of))
             self._conclude(state, known, route.log_probability, engine.goal)
@@ -96,12 +98,10 @@ class RareLosses:
     def _conclude(self, state: ShortfallState, known: Points, size: float, goal: Goal) -> None:
         """Leave the shortfall to the curve, or give both kinds of samples to a mean's proposal.
 
-        A part with losses of the usual size is one that the quantile's own search looks for. One
-        with larger ones counts by its bound, since a few draws may measure far too little of it.
+        A mode counts by its bound, since a few draws may measure far too little of it.
         """
         mean, modes = state.mean, state.mean.sizes.widening
-        usual = log_sizes_of(known).max()
-        large = [mode.bound for mode in modes.modes if np.median(log_sizes_of(mode.points)) > usual]
+        large = [mode.bound for mode in modes.modes if _is_large(known, mode)]
         state.thorough = replace(modes, modes=[]).is_thorough(self.target.cheap)
         state.phase, state.known = "explained", None
         if not state.covered or log_sum(large) > size + math.log(goal.wanted / 2):
@@ -148,6 +148,11 @@ class RareLosses:
         error = math.inf if state.mean.endless else sums.errors[0] / math.exp(tail)
         own = state.edge + sums.means[0] / math.exp(tail), error, sums.degrees_of_freedom[0]
         return replace(result, _searched=searched, _measured=[*map(float, own)])
+
+
+def _is_large(known: Points, mode: Mode) -> bool:
+    """A part with losses of the usual size is one that the quantile's own search looks for."""
+    return bool(np.median(log_sizes_of(mode.points)) > log_sizes_of(known).max())
 
 
 def _excess(edge: float, target: Target) -> Excess:

@@ -91,7 +91,8 @@ class Widening(Modes):
 class Route:
     """`log_probability` is that of the parts that splitting found, or -inf where it found none.
 
-    `points` are its samples of them, and `error` is that of the logarithm.
+    `points` are its samples of them, and `error` is that of the logarithm. Only a mode that
+    `matters` calls for a longer search.
     """
 
     target: Target
@@ -99,6 +100,7 @@ class Route:
     log_probability: float
     points: Points | None = None
     error: float = 0.0
+    matters: Callable[[Mode], bool] = bool
 
     @property
     def blind(self) -> bool:
@@ -129,7 +131,7 @@ class Route:
 
     def _hides_parts(self, state: Widening, engine: Engine) -> bool:
         """Whether there are a few modes, and one lies apart from all of splitting's samples."""
-        modes = state.modes
+        modes = [*filter(self.matters, state.modes)]
         if not (self.points and modes):
             return bool(modes)
         if self.target.model.dimension <= 2:  # a proposal's own wide draws find any part
@@ -208,7 +210,8 @@ class Route:
         most = tuning.WIDE_CHAINS.usual(cheap)
         wanted = min(max(3 * state.followed, most // 4), most - state.followed)
         count = engine.budget.affordable(wanted, tuning.CHAIN_COST, tuning.WIDE_CHAINS.share)
-        enough = state.followed >= tuning.THOROUGH[bool(state.modes)][1].usual(cheap)
+        has_modes = any(map(self.matters, state.modes))
+        enough = state.followed >= tuning.THOROUGH[has_modes][1].usual(cheap)
         if enough and count < min(state.followed / 2, len(waiting)):  # it would add little
             return False
         state.chains, state.waiting, state.steps = waiting[:count], waiting[count:], 0
