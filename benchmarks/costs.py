@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.quick import RELEASE, ROOT, Version, checked_out
+from benchmarks.quick import FIRST_RELEASE, ROOT, Version, checked_out
 
 PEAK_MEMORY = """
 import re, sys
@@ -24,9 +24,10 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     given = parser.parse_args()
     seeds = range(100, 100 + given.seeds)
-    print(f"| Problem | CPU s | At {RELEASE} | Microseconds an evaluation | At {RELEASE} ", end="")
+    beside = f"At {FIRST_RELEASE}"
+    print(f"| Problem | CPU s | {beside} | Microseconds an evaluation | {beside} ", end="")
     print("| Times cheaper | Worst miss, in errors |\n" + "|---" * 7 + "|")
-    with checked_out(RELEASE) as other, Version(ROOT.resolve()) as a, Version(other) as b:
+    with checked_out(FIRST_RELEASE) as other, Version(ROOT.resolve()) as a, Version(other) as b:
         for name in given.names or a.call("awkward_names").result():
             pairs = ([each.call("awkward", name, seed) for each in (a, b)] for seed in seeds)
             runs = np.array([[job.result() for job in pair] for pair in pairs])

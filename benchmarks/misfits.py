@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 
 from benchmarks.kept import kept
-from benchmarks.quick import RELEASE, ROOT, Version, checked_out
+from benchmarks.quick import FIRST_RELEASE, ROOT, Version, checked_out
 
 FEW, SETTLED = 4, 1 / 3
 
@@ -44,8 +44,8 @@ def main():
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--max-evaluations", type=int, nargs="+", default=[2000, 10_000])
     given = parser.parse_args()
-    print(f"| Problem | Calls | Seeds | Error | At {RELEASE} | Ratio |\n" + "|---" * 6 + "|")
-    with checked_out(RELEASE) as other, Version(ROOT.resolve()) as a, Version(other) as b:
+    print(f"| Problem | Calls | Seeds | Error | At {FIRST_RELEASE} | Ratio |\n" + "|---" * 6 + "|")
+    with checked_out(FIRST_RELEASE) as other, Version(ROOT.resolve()) as a, Version(other) as b:
         for budget in given.max_evaluations:
             for name in given.names or a.call("slow_names").result():
                 ours, theirs = compare([a, b], name, budget, range(100, 100 + given.seeds))

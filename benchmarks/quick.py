@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
-RELEASE = "c97693e"
+FIRST_RELEASE, RELEASE = "c47369d", "c97693e"
 COVERAGE = (0.93, 0.97)
 CHANCE = 0.005  # of failing a cost that has not changed
 CLOCK = 1.03  # the same work differs by about this much from one run to the next
