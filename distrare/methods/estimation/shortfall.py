@@ -128,10 +128,8 @@ class RareLosses:
         state.log_known = quantile._tail()[0] + math.log(sizes[sizes > 0].mean())
         resolved = quantile._shortfall.resolved_to(np.median(sizes[sizes > 0]) / math.log(2))
         beyond = np.maximum(state.edge + sizes - resolved, 0).sum()
-        state.phase, state.covered = (
-            "searching",
-            bool(beyond < sizes.sum() * engine.goal.wanted / 2),
-        )
+        state.covered = bool(beyond < sizes.sum() * engine.goal.wanted / 2)
+        state.phase = "searching"
         return state
 
     def amend(self, state: ShortfallState, result: QuantileResult, usage: Usage) -> QuantileResult:
