@@ -46,7 +46,7 @@ CLASSES = {
     "control-draw": "distrare.algorithms.control.Draw",
     "cross-entropy": "distrare.methods.estimation.cross_entropy.CrossEntropyState",
     "monte-carlo": "distrare.methods.estimation.monte_carlo.MonteCarloState",
-    "splitting": "distrare.methods.estimation.splitting.SplittingState",
+    "splitting": "distrare.methods.estimation.splitting_state.SplittingState",
     "ratios": "distrare.stats.ratios.Ratios",
     "arrangements": "distrare.families.arrangements.Arrangements",
     "earned": "distrare.model.rewards.Earned",

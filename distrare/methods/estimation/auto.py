@@ -9,7 +9,8 @@ from distrare.diagnostics.estimates import contradiction, failing_score, lucky_n
 from distrare.methods.estimation.choice import AutoState, Chooser
 from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.questions import Findings
-from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.fallback import may_give_way
 from distrare.methods.protocol import Engine
 

@@ -27,7 +27,8 @@ from distrare.families.natural import Natural
 from distrare.families.points import Points
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
 from distrare.methods.estimation.mode_search import search_for_modes
-from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.protocol import Engine
 from distrare.model.protocols import Family
 from distrare.model.target import Target

@@ -24,7 +24,8 @@ from distrare.families.points import Points
 from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
 from distrare.methods.estimation.questions import Findings, Row
-from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.held import Held
 from distrare.methods.protocol import Engine, spread
 from distrare.methods.settings import CrossEntropy

@@ -21,7 +21,8 @@ from distrare.families.points import Points
 from distrare.methods.estimation.averaging import AveragingState
 from distrare.methods.estimation.importance import SamplingState
 from distrare.methods.estimation.questions import AtLevel
-from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.protocol import Engine, spread
 from distrare.model.averaged import NOTHING, Averaged, Sizes
 from distrare.stats.ratios import Ratios

@@ -25,7 +25,8 @@ from distrare.methods.estimation.estimator import Finder
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
 from distrare.methods.estimation.mean_search import MeanSearch, MeanState, Way
 from distrare.methods.estimation.questions import AtLevel, Findings
-from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.fallback import may_give_way
 from distrare.methods.protocol import Block, Engine, slices, spread
 from distrare.methods.rounds import sample

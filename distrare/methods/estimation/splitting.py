@@ -15,19 +15,18 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.modes import Mode, representative
 from distrare.algorithms.splitting import Schedule, event_points
 from distrare.arrays import Floats, log_sum
 from distrare.diagnostics.codes import diagnostic
 from distrare.diagnostics.estimates import hidden_modes, poor_mixing
 from distrare.errors import InputError
-from distrare.families.points import Points
 from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.importance import SamplingState
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
 from distrare.methods.estimation.questions import AtLevel, Findings, Row
 from distrare.methods.estimation.replication import Replicated, Replication
 from distrare.methods.estimation.splitting_run import Driver, SplittingRun
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.estimation.widening import Route, Widening, negligible
 from distrare.methods.fallback import may_give_way
 from distrare.methods.protocol import Engine
@@ -37,98 +36,6 @@ from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 from distrare.stats.resampling import capacity
 from distrare.stats.tails import Curve, Tally
-
-
-@dataclass
-class SplittingState:
-    """The first of the `runs` is the pilot. With one level, `plain` sampling is all there is.
-
-    `spread` is the state of splitting on the inputs' spread, once that has taken over.
-    """
-
-    runs: list[SplittingRun] = field(default_factory=list)
-    restarts: int = 0
-    spent_budget: int | None = None  # the budget whose remainder has gone to a last run
-    widening: Widening = field(default_factory=Widening)
-    hints: Points | None = None  # samples from the event that an audit or wide draws have found
-    populations: Replication | None = None
-    plain: MonteCarloState | None = None
-    spread: "SplittingState | None" = None
-    history: list[Row] = field(default_factory=list)
-
-    @property
-    def pilot(self) -> SplittingRun:
-        return self.runs[0]
-
-    @property
-    def best(self) -> SplittingRun:
-        """The largest of the runs that arrived."""
-        return max((run for run in self.runs if run.reached), key=lambda run: run.cost)
-
-    @property
-    def cost(self) -> float:
-        """The squared relative error of a run, times its evaluations."""
-        return self.best.variance * self.best.cost
-
-    @property
-    def even_size(self) -> float:
-        """The population whose relative variance is a half."""
-        return 2 * self.cost / self.best.unit_cost
-
-    @property
-    def is_rare(self) -> bool:
-        levels = self.pilot.levels
-        return not self.pilot.reached or len(levels) > 1 or levels[0].fraction <= tuning.COMMON
-
-    @property
-    def may_hide(self) -> bool:
-        """Whether the pilot's plain draws are too few to meet every part that matters."""
-        return not self.pilot.reached or self.pilot.log_probability <= math.log(tuning.COMMON)
-
-    @property
-    def found(self) -> bool:
-        """Whether either route has samples from the event."""
-        return self.pilot.reached or bool(self.widening.modes)
-
-    @property
-    def log_probability(self) -> float:
-        return float(self.curve().log_probability[-1]) if self.pilot.reached else -math.inf
-
-    @property
-    def serves(self) -> bool:
-        """Whether the score's levels reach the event, and miss no more than chance would."""
-        if not self.pilot.reached:
-            return False
-        bar = self.log_probability + math.log(tuning.NOTICEABLE)
-        return all(mode.log_sure < bar for mode in self.missed(self.best))
-
-    def is_thorough(self, cheap: bool) -> bool:
-        return not self.may_hide or self.widening.is_thorough(cheap)
-
-    def missed(self, run: SplittingRun) -> list[Mode]:
-        modes = self.widening
-        return modes.missed(run.states, self.log_probability) if run.reached else modes.modes
-
-    def pool(self) -> Points:
-        """Both routes' samples, to fit a proposal to."""
-        points = event_points(self.pilot) if self.pilot.reached else None
-        pool = self.widening.pooled(points, self.pilot.log_probability)
-        return (pool + self.hints if self.hints else pool).lightened()
-
-    def check(self, run: SplittingRun) -> Points:
-        """A run's samples, with those of the modes that it misses, to check a proposal at."""
-        points = event_points(run) if run.reached else None
-        return representative(points, self.log_probability, self.missed(run))
-
-    def curve(self, thresholds: Floats | None = None) -> Curve:
-        runs = [run for run in self.runs if run.reached]
-        return Curve.pooled([run.curve(thresholds) for run in runs], [run.cost for run in runs])
-
-    def add_run(self, cost: float) -> None:
-        """Start another run on the pilot's levels that takes about `cost` evaluations."""
-        size = int(min(cost / self.pilot.unit_cost, tuning.MOST_POPULATION))
-        if size >= tuning.LEAST_POPULATION and self.runs[-1].reached:
-            self.runs.append(SplittingRun(size, [level.threshold for level in self.pilot.levels]))
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ from distrare.methods.estimation.mean_search import MeanSearch, MeanState
 from distrare.methods.estimation.means import Mean
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.replication import Replication
-from distrare.methods.estimation.splitting import SplittingEstimator, SplittingState
+from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.estimation.tilting import Tilting
 from distrare.methods.protocol import Engine, spread
 from distrare.methods.trajectories.means import PathMean, PathMeanState
