@@ -61,9 +61,7 @@ LEVEL_WINDOW = 12  # levels, over which a gain is more than noise
 WIDE_SHARE, BLIND_SHARE = 0.15, 0.6  # of a budget; the larger where splitting has found nothing
 LEAST_ROUTE = 450  # evaluations; with fewer, no hit could be followed
 SINGLE_FAULT_SHARE = 1 / 4  # of a budget too small for it, to bisect each input that fails alone
-MODE_SEARCH = Allowance(
-    80, 80, 1 / 12
-)  # wide draws in its place; a pair of faults is hit by one in 25
+MODE_SEARCH = Allowance(80, 80, 1 / 12)  # wide draws in its place; one in 25 hits a pair of faults
 CORNERS, CORNER_COST = Allowance(3, 3, 1 / 6), 50  # hits to trace, and evaluations for each
 FAINT_CORNER = 3.0  # in the logarithm; a corner that is further below the known parts adds little
 AS_DEEP = 0.95  # of a single fault's depth, which bisection overstates a little

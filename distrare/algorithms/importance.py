@@ -203,8 +203,7 @@ class Phase:
         log_mean = log_sum(self.checks) - math.log(len(self.checks))
         return max(math.expm1(min(log_mean - log_probability, 700)), 0.1)
 
-    @property
-    def unseen_error(self) -> Floats:
+    def unseen_error(self, curve: Curve) -> Floats:
         """An allowance for heavy draws that did not come, which leave a sample low and too even.
 
         A mixture of many parts leaves out smaller ones. In many inputs its weights have a long tail
@@ -212,13 +211,14 @@ class Phase:
         taken to be up to twice what the sample shows.
         """
         tally, proposal = self.tally, self.proposal
-        lacking, small_parts = tally.relative_variance / tuning.UNSEEN_WEIGHT, 0.0
         if isinstance(proposal, Mixture):
             wide = min(proposal.dimension / tuning.MANY_INPUTS, 1)
             many = min(len(proposal.components) / tuning.FEW_MODES, 1) ** 2
-            lacking = wide * tuning.SETTLED_WEIGHTS[1] / tally.degrees_of_freedom
+            lacking = wide * tuning.SETTLED_WEIGHTS[1] / curve.degrees_of_freedom
             small_parts = many * min(tuning.UNSEEN_WEIGHT / tally.count, tuning.UNSEEN_SHARE)
-        long_tail = np.minimum(lacking, 1) * np.nan_to_num(tally.relative_error)
+        else:
+            lacking, small_parts = tally.relative_variance / tuning.UNSEEN_WEIGHT, 0.0
+        long_tail = np.minimum(lacking, 1) * np.nan_to_num(curve.relative_error)
         return np.asarray(np.hypot(long_tail, small_parts))
 
 
@@ -260,7 +260,8 @@ class Importance:
         """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low."""
         phase = self.latest
         curve = Curve.of(self.thresholds, phase.tally)
-        return replace(curve, relative_error=np.hypot(curve.relative_error, phase.unseen_error))
+        error = np.hypot(curve.relative_error, phase.unseen_error(curve))
+        return replace(curve, relative_error=error)
 
     def reported(self, log_bound: float = -math.inf) -> Curve:
         """A few effective draws cannot measure their own error, or rule out what splitting allows.

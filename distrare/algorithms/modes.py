@@ -4,12 +4,13 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.widening import shortfalls, thinned
-from distrare.arrays import Array, Floats, Integers, log_sum
+from distrare.arrays import Array, Floats, Integers, log_sum, total
 from distrare.families.clusters import fit_mixture
 from distrare.families.component import Component, fit_component
 from distrare.families.mixture import Mixture
@@ -65,9 +66,9 @@ class Mode:
         )
 
     def measured(self, log_terms: Floats) -> "Mode":
-        total = log_sum(log_terms)
-        error = math.sqrt(np.exp(2 * (log_terms - total)).sum()) if len(log_terms) else 1.0
-        return replace(self, log_probability=total, error=error)
+        size = log_sum(log_terms)
+        error = math.sqrt(np.exp(2 * (log_terms - size)).sum()) if len(log_terms) else 1.0
+        return replace(self, log_probability=size, error=error)
 
 
 @dataclass
@@ -107,15 +108,15 @@ class Modes:
     def pooled(self, points: Points | None, log_probability: float) -> Points:
         """Splitting's samples and the route's, in which every mode weighs enough to be heard."""
         parts, worth = ([points], points.weights.sum()) if points else ([], tuning.AMPLE_FIT * 5)
-        total = log_probability if points else log_sum([mode.log_weight for mode in self.modes])
-        shares = [math.exp(min(mode.log_weight - total, 0.0)) for mode in self.modes]
+        size = log_probability if points else log_sum([mode.log_weight for mode in self.modes])
+        shares = [math.exp(min(mode.log_weight - size, 0.0)) for mode in self.modes]
         least = tuning.LEAST_SAY / max(len(self.modes) / 8, 1)
         owns = [mode.points for mode in self.modes]
         for own, share in zip([*owns, self.near], [*shares, tuning.NEAR_SAY], strict=True):
             if own := own and own[:: math.ceil(len(own) / tuning.EVENT_POINTS)]:
                 weight = max(share, least) * worth / own.weights.sum()
                 parts.append(replace(own, weights=own.weights * weight))
-        return sum(parts[1:], parts[0])
+        return cast(Points, total(parts))
 
     def keep(self, modes: list[Mode], connected: Array) -> None:
         """Those that are `connected` count as more of what splitting has found."""
@@ -183,5 +184,5 @@ def representative(points: Points | None, log_probability: float, modes: list[Mo
     sizes = [len(part) for part in parts]
     weights = np.repeat(np.exp(logs - logs.max()) / sizes, sizes)
     count = room_for(tuning.EVENT_POINTS, parts[0].z.shape[1])
-    chosen = sum(parts[1:], parts[0])[systematic(weights, count, np.random.default_rng(0))]
+    chosen = total(parts)[systematic(weights, count, np.random.default_rng(0))]
     return Points.related(chosen.z, chosen.scores, chosen.group)

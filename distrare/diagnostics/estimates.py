@@ -149,10 +149,8 @@ def smaller_than_part(
 
 def unsound_weights(state: Importance, least: tuple[float, float]) -> list[Diagnostic]:
     """`least` has the fewest effective draws and degrees of freedom that will do."""
-    size, (log_probability, error, freedom) = (
-        state.phases[-1].tally.count,
-        state.curve().rows[0, 1:],
-    )
+    size = state.phases[-1].tally.count
+    log_probability, error, freedom = state.curve().rows[0, 1:]
     if state.effective < least[0]:
         return [diagnostic("degenerate-weights", size=size, effective=state.effective)]
     heavy = [diagnostic("heavy-tailed-weights")] if freedom < least[1] else []

@@ -162,9 +162,8 @@ class Target:
 
         The first value is 1, whose integral is the event's probability.
         """
-        return self.mixed_score(x, wide, context) if scores is None else scores, np.ones(
-            (len(x), 1)
-        )
+        scores = self.mixed_score(x, wide, context) if scores is None else scores
+        return scores, np.ones((len(x), 1))
 
     def witness(self, x: Array, scores: Floats) -> Witness | None:
         """The row with the highest score, if scoring it again should give the same."""

@@ -17,7 +17,7 @@ from distrare import tuning
 from distrare.algorithms import widening
 from distrare.algorithms.modes import Mode, Modes, clustered, proposal_for
 from distrare.algorithms.widening import Chains, Event
-from distrare.arrays import Array, Floats, log_sum
+from distrare.arrays import Array, Floats, log_sum, total
 from distrare.families.clusters import fit_mixture
 from distrare.families.faults import Faults, fit_faults
 from distrare.families.mixture import Mixture
@@ -164,7 +164,7 @@ class Route:
     def _explore(self, state: Widening, chains: Chains, engine: Engine) -> tuple[Points, Floats]:
         blocks = self._blocks(partial(widening.explore, self._event(state)), chains, 3)
         samples, held = zip(*engine.map(blocks), strict=True)
-        return sum(samples[1:], samples[0]), np.concatenate(held)
+        return total(samples), np.concatenate(held)
 
     def _connected(self, state: Widening, modes: list[Mode], engine: Engine) -> Array:
         """Which modes lie on the same curved edge as splitting's parts."""
@@ -267,9 +267,9 @@ class Route:
         owners = np.where(short.min(axis=1) < tuning.NEW_MODE, short.argmin(axis=1), -1)
         logs = mixture.log_ratio(hits.z) - math.log(count)
         modes = [mode.measured(logs[owners == k]) for k, mode in enumerate(modes)]
-        total = log_sum([self.log_probability, *(mode.log_probability for mode in modes)])
-        least = total + state.negligible
-        most = total + 1 if total > -math.inf else 0.0  # a loose bound must not drown the others
+        size = log_sum([self.log_probability, *(mode.log_probability for mode in modes)])
+        least = size + state.negligible
+        most = size + 1 if size > -math.inf else 0.0  # a loose bound must not drown the others
         modes = [replace(mode, bound=min(mode.bound, most)) for mode in modes]
         modes = [mode for mode in modes if mode.log_weight > least]
         sizes = np.array([mode.log_sure for mode in modes])
