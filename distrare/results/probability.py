@@ -26,7 +26,7 @@ class ProbabilityResult(Result):
     ----------
     log_probability : float
         The natural logarithm of the estimate. NaN where the level was not reached, or the error is
-        over 200%.
+        over 500%.
     relative_error : float
         One standard error over the estimate.
     samples : ndarray, shape (n, d)
