@@ -89,8 +89,6 @@ SAME_MODE = 0.6  # deviations; cut sets that differ in one fault of five are fur
 REINFORCED, REINFORCEMENTS = Allowance(8, 2, 1 / 3), 8  # modes, and chains to place each by
 CROSSINGS = 5  # points between a mode and a known part, which vote on whether there is a gap
 CLUSTERED = 3  # samples of a chain; more say much the same, and one cannot make a cluster
-SCATTERED = 30  # chains' worth of samples, for parts that matter only together
-STRAY_SWEEPS = 2  # an event with still more parts is beyond a mixture
 COMPLETE = 0.5  # of the probability; trials find the rest, and below it the pilot goes on
 NEGLIGIBLE_MODE = 1 / 300  # of the probability; far within any error that is asked for
 MODE_DRAWS = Allowance(4000, 300)  # they measure a few modes to 10% each
@@ -102,6 +100,27 @@ LEAST_SAY = 0.03  # of the weight in a fit; a mixture gives a lighter mode no co
 SCARCE = 10  # times too few samples in a mode, which chance does not explain
 HASTY = 1 / 8  # of a budget for a pilot's retry, before the second route is tried
 WARY = 1 / 4  # the same once that has found modes, since sampling them needs the rest
+
+# Splitting on the inputs' own levels, and systems of parts
+RUNG = Allowance(1024, 32, 1 / 40)  # draws at each ever wider start; a few meet a common event
+START_SHARE, START_HITS = (
+    0.05,
+    3,
+)  # in the event is wide enough; wider draws only cost more, or break
+COOLED_PILOT = Allowance(1000, 100, 1 / 160, True)  # samples a level; each takes several moves
+COOLED_GROWTH = 0.5  # of the populations so far, in a round; their variance is too rough to plan by
+LEAST_COOLING = Allowance(200_000, 20_000)  # of a budget; with less, a check would take most of it
+LIKELY_FAULT = 0.25  # a chance; where most are higher, fewer faults may be as rare as more
+REPAIRED = Allowance(128, 16, 1 / 8)  # states that are repaired to cut sets, in a round
+LONGEST_REPAIR = 400  # evaluations; enough for a cut set of fifty faults
+MOST_REPAIRS = 12  # rounds; a system with more cut sets than those find is one for splitting
+NEGLIGIBLE_PART = 1 / 4  # of the error; a round that adds less has run dry
+TOLERATED_REST = 2 / 3  # of the error; a smaller rest is allowed for, and not sampled
+FOUND_SHARE = (
+    0.3  # of the rest; it is checked again if new cut sets, or the tolerated, hold so much
+)
+KNOWN_SHARE = 0.05  # of a population's cost; the known cut sets then add little variance
+DEFENSIVE_TIMES, DEFENSIVE_SHARE = (0.25, 0.5, 0.75, 1.0), 0.1  # they bound a proposal's weights
 
 # Failed calls
 FAILING_SHARE = 0.15  # of a budget is held back for them, and returned if none has failed

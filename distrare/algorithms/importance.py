@@ -19,6 +19,7 @@ from distrare.errors import InputError, ScoreError
 from distrare.families.arrangements import WIDEST, fit_arrangements
 from distrare.families.checked import Checked
 from distrare.families.clusters import covering, fit_mixture
+from distrare.families.cut_sets import CutSetMixture
 from distrare.families.faults import fit_faults
 from distrare.families.mixture import Mixture
 from distrare.families.natural import Natural
@@ -133,6 +134,22 @@ class IndependentFaults(Sampler):
 
 
 @dataclass(frozen=True)
+class CutSetDraws(Sampler):
+    """A `CutSetMixture`, whose points are rows of bits."""
+
+    standard = False
+
+    def fit(self, points: Points) -> Any:
+        raise NotImplementedError("It is built from cut sets, which samples alone do not show.")
+
+    def is_remote(self, proposal: Any, points: Array) -> Array:
+        return np.asarray(proposal.is_remote(points))
+
+    def inputs(self, points: Array, target: Target) -> Array:
+        return target.parts.inputs(points)
+
+
+@dataclass(frozen=True)
 class Tilts(Sampler):
     """Members of an exponential family, given by the means of its statistics."""
 
@@ -207,28 +224,34 @@ class Phase:
         """An allowance for heavy draws that did not come, which leave a sample low and too even.
 
         A mixture of many parts leaves out smaller ones. In many inputs its weights have a long tail
-        anyway, as do those of a poor proposal that has no defensive parts. The variance is then
-        taken to be up to twice what the sample shows.
+        anyway, and the variance is taken to be up to twice what the sample shows. What a mixture
+        of cut sets leaves out has been measured.
         """
         tally, proposal = self.tally, self.proposal
-        if isinstance(proposal, Mixture):
-            wide = min(proposal.dimension / tuning.MANY_INPUTS, 1)
-            many = min(len(proposal.components) / tuning.FEW_MODES, 1) ** 2
-            lacking = wide * tuning.SETTLED_WEIGHTS[1] / curve.degrees_of_freedom
-            small_parts = many * min(tuning.UNSEEN_WEIGHT / tally.count, tuning.UNSEEN_SHARE)
-        else:
-            lacking, small_parts = tally.relative_variance / tuning.UNSEEN_WEIGHT, 0.0
+        if isinstance(proposal, CutSetMixture) and tally.log_mean[0] > -math.inf:
+            unseen = Validation(self.checks, 0.0, 0.0).unseen(tally.log_mean[0], tally.count)
+            return np.array([-math.log1p(-min(unseen, 1 - 1 / len(self.checks)))])
+        if not isinstance(proposal, Mixture):
+            return np.zeros(len(curve.level))
+        wide = min(proposal.dimension / tuning.MANY_INPUTS, 1)
+        many = min(len(proposal.components) / tuning.FEW_MODES, 1) ** 2
+        lacking = wide * tuning.SETTLED_WEIGHTS[1] / curve.degrees_of_freedom
+        small_parts = many * min(tuning.UNSEEN_WEIGHT / tally.count, tuning.UNSEEN_SHARE)
         long_tail = np.minimum(lacking, 1) * np.nan_to_num(curve.relative_error)
         return np.asarray(np.hypot(long_tail, small_parts))
 
 
 @dataclass(frozen=True)
 class Validation:
-    """A proposal's log-ratios at samples from the event, and splitting's `rough` estimate of it."""
+    """A proposal's log-ratios at samples from the event, and splitting's `rough` estimate of it.
+
+    What its draws do not touch may be `allowed` for in their error.
+    """
 
     checks: Floats
     rough: float
     error: float
+    allowed: bool = False
 
     def unseen(self, log_probability: float, draws: float) -> float:
         """The share of the event that this many draws would hardly ever touch."""
@@ -250,7 +273,10 @@ class Importance:
 
     @property
     def validation(self) -> Validation:
-        return Validation(self.phases[-1].checks, self.rough, self.error)
+        last = self.phases[-1]
+        return Validation(
+            last.checks, self.rough, self.error, isinstance(last.proposal, CutSetMixture)
+        )
 
     @property
     def latest(self) -> Phase:
@@ -260,8 +286,14 @@ class Importance:
         """From the latest draws alone. Earlier ones shaped the proposal, and would bias it low."""
         phase = self.latest
         curve = Curve.of(self.thresholds, phase.tally)
-        error = np.hypot(curve.relative_error, phase.unseen_error(curve))
-        return replace(curve, relative_error=error)
+        error, freedom = (
+            np.hypot(curve.relative_error, phase.unseen_error(curve)),
+            curve.degrees_of_freedom,
+        )
+        if isinstance(phase.proposal, CutSetMixture) and 0 < curve.relative_error[0] < math.inf:
+            # Its allowance was measured apart, so a few heavy draws do not make that uncertain.
+            freedom = freedom * (error / curve.relative_error) ** 4
+        return replace(curve, relative_error=error, degrees_of_freedom=freedom)
 
     def reported(self, log_bound: float = -math.inf) -> Curve:
         """A few effective draws cannot measure their own error, or rule out what splitting allows.

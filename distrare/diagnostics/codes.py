@@ -157,6 +157,8 @@ _CAUTIONS = {
     "narrow-choice": "A step toward the event is so rare that it was seen only at an end of an "
     "input's range. One that takes a narrow band within a uniform input would be missed. Give "
     "each rare step an input of its own, such as a Bernoulli or an exponential.",
+    "no-faults": "The system failed in every sample, and fails with no fault at all. Check the "
+    "score and the level.",
     "nothing-random": "No input is random, so the answer is certain. An array is taken as so many "
     "constants: for observations to draw from, wrap it in dr.Empirical.",
     "noisy-event": "The score's own noise seems to play a large part in the event. That tends to "

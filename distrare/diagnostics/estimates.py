@@ -161,7 +161,8 @@ def invalidated(
     validation: Validation, size: int, log_probability: float, error: float
 ) -> list[Diagnostic]:
     """Whether so many draws, with this estimate, have missed what splitting met."""
-    if (unseen := validation.unseen(log_probability, size)) > error / 2:
+    unseen = validation.unseen(log_probability, size)
+    if unseen > (tuning.ROUGH_ERROR if validation.allowed else error) / 2:
         return [diagnostic("uncovered-part", share=percent(unseen))]
     low = validation.rough - log_probability > 5 * math.hypot(validation.error, error) + 0.1
     return [diagnostic("below-splitting")] * bool(low)

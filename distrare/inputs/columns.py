@@ -18,8 +18,9 @@ from distrare.inputs.dependence import Coupling, coupling
 from distrare.inputs.joint import JointLaw, joint_law
 from distrare.inputs.kde import KernelDensity
 from distrare.inputs.laws import Law, Marginal, is_family, marginals_of
+from distrare.inputs.parts import Parts
 from distrare.inputs.spaces import MAX_DIMENSION, Box, FiniteSpace, Space
-from distrare.inputs.tables import affine, selected, table_of
+from distrare.inputs.tables import affine, bernoulli_steps, selected, stepped, table_of
 
 _FURTHEST = 36  # deviations
 
@@ -103,12 +104,20 @@ class Inputs:
         """Whether an input's law may depend on any other."""
         return bool(self.coupling) or any(isinstance(j.source, Conditional) for j in self.joints)
 
+    @functools.cached_property
+    def parts(self) -> Parts:
+        """Where inputs depend on each other, all of them come from their normals."""
+        marginals = [None] * self.dimension if self.coupled else self.marginals
+        return Parts.of(marginals, np.int64 if self.integer else np.float64)
+
     @property
     def is_constant(self) -> bool:
         return all(marginal and not marginal.law for marginal in self.marginals)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent rows of inputs."""
+        if len(parts := self.parts) and not len(parts.others):
+            return parts.inputs(parts.draw(count, rng))
         if self.integer:  # bulk draws would save little, so a seed keeps its search of a space
             return self.pinned(count, rng)
         if self._exponential:  # the commonest lifetimes need no detour through a normal
@@ -270,9 +279,16 @@ class Inputs:
     @functools.cached_property
     def _fillers(self) -> list[Callable[[Floats, Floats], None]]:
         fillers: list[Callable[[Floats, Floats], None]] = []
+        coins = []
         for law, (columns, loc, scale) in self.by_law().items():
+            if law and law.name == "bernoulli":
+                coins.append((columns, loc, np.full(len(loc), law.shapes[0])))
+                continue
             fill = _affine if law is None or law.name == "norm" else table_of(law).fill
             fillers.append(partial(fill, columns=columns, loc=loc, scale=scale))
+        if coins:
+            columns, loc, chances = map(np.concatenate, zip(*coins, strict=True))
+            fillers.append(partial(stepped, columns, loc, bernoulli_steps(chances)))
         return fillers
 
 

@@ -173,6 +173,20 @@ class DiscreteTable:
         return self.median + sign * far
 
 
+def bernoulli_steps(chances: Floats | float) -> Floats:
+    """The normals beyond which Bernoulli inputs are 1, with no table for each of their laws."""
+    return np.asarray(-special.ndtri(chances))
+
+
+@kernel
+def stepped(columns: Integers, loc: Floats, steps: Floats, z: Floats, x: Floats) -> None:
+    """Set ``x[:, columns]`` to `loc`, and to 1 more beyond the `steps`."""
+    for i in range(len(x)):
+        for k in range(len(columns)):
+            j = np.uint64(columns[k])
+            x[i, j] = loc[k] + (z[i, j] > steps[k])
+
+
 @functools.lru_cache(maxsize=256)
 def table_of(law: Law) -> ContinuousTable | DiscreteTable:
     """The table of a law, shared by every model in this process."""

@@ -1,21 +1,24 @@
 """What `expect` averages, and the event whose samples show where its mean comes from."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from scipy import special
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import pinned_normals
 from distrare.errors import InputError, ScoreError
+from distrare.inputs.parts import Parts
 from distrare.model.context import Context
 from distrare.model.function import Function
+from distrare.model.model import Model
 from distrare.model.outputs import Limit
 from distrare.model.scoring import shown
-from distrare.model.spread import one_more_normal
 from distrare.model.target import PROBE_CALLS, Target
 
 _WIDE_PROBES = (4, 64)  # for a slow score and a cheap one
@@ -181,7 +184,13 @@ class Sizes(Target):
 
     @classmethod
     def of(cls, averaged: Averaged, least: float = 0.0, height: float = 0.0) -> "Sizes":
-        return cls(one_more_normal(averaged.model), averaged=averaged, least=least, height=height)
+        own = averaged.model
+        model = _normals(own.dimension + 1, own.vectorized, own.block_size, own.noisy)
+        return cls(model, averaged=averaged, least=least, height=height)
+
+    @property
+    def parts(self) -> Parts:
+        return self.averaged.parts.with_normal()
 
     def margins(self, x: Array, context: Context, strict: bool) -> Floats:
         """The search goes far beyond where a mean lies, so no failure here ends a run."""
@@ -202,6 +211,13 @@ class Sizes(Target):
         if level is not None:  # outside the event, its own score shows the way
             margins = np.where(scores < level, NOTHING - 1 - np.arcsinh(level - scores), margins)
         return margins, logs, values
+
+
+@functools.lru_cache(maxsize=8)
+def _normals(dimension: int, vectorized: bool, block_size: int, noisy: bool) -> Model:
+    """Standard normals in the place of a model's inputs, for a target that scores them itself."""
+    inputs = [scipy.stats.norm()] * dimension
+    return Model(inputs, dict, vectorized=vectorized, block_size=block_size, noisy=noisy)
 
 
 def log_sizes(values: Floats, least: float = 0.0) -> Floats:

@@ -10,6 +10,7 @@ from distrare.arrays import Array, Floats
 from distrare.compiled import pinned_normals
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
+from distrare.inputs.parts import Parts
 from distrare.model.calls import Labels
 from distrare.model.context import Context, Usage, Witness
 from distrare.model.model import Model
@@ -47,6 +48,10 @@ class Target:
     @property
     def inputs(self) -> Inputs:
         return self.model._inputs
+
+    @property
+    def parts(self) -> Parts:
+        return self.inputs.parts
 
     @property
     def sign(self) -> float:

@@ -44,6 +44,9 @@ class ProbabilityResult(Result):
     importance : pyarrow.Table or None
         Each ``input`` and its ``share`` in causing the event. They add up to 1, and are FORM's
         squared direction cosines for a linear margin.
+    cut_sets : pyarrow.Table or None
+        Where every input has two values, the minimal sets of faults that the run met, the likeliest
+        first: their ``inputs``, and the ``probability`` that all of those have their rarer value.
     parts : pyarrow.Table or None
         For an event of named outputs: each ``output``, and the ``probability`` that it passes its
         own limit, with the ``relative_error``.
@@ -65,6 +68,7 @@ class ProbabilityResult(Result):
     tail: str
     design_point: Array | None = None
     importance: pa.Table | None = None
+    cut_sets: pa.Table | None = None
     parts: pa.Table | None = None
     paths: pa.Table | None = None
     mean_time: float | None = None
@@ -132,6 +136,7 @@ class ProbabilityResult(Result):
             ("reliability index", f"{self.reliability_index:.3f}"),
             *self._mean_time(),
             *self._causes(),
+            *self._cut_sets(),
             *self._parts(),
         ]
 
@@ -161,6 +166,16 @@ class ProbabilityResult(Result):
             ("importance", ", ".join(importance + more)),
         ]
 
+    def _cut_sets(self) -> list[tuple[str, str]]:
+        if self.cut_sets is None:
+            return []
+        lines = [
+            ("cut set", f"{' and '.join(row['inputs'])}: {row['probability']:.3g}")
+            for row in self.cut_sets.slice(0, _SHOWN).to_pylist()
+        ]
+        more = len(self.cut_sets) - _SHOWN
+        return lines + [("cut set", f"and {more:,} more")] * (more > 0)
+
     def _parts(self) -> list[tuple[str, str]]:
         rows = self.parts.to_pylist() if self.parts is not None and len(self.parts) > 1 else []
         return [
@@ -182,6 +197,6 @@ class ProbabilityResult(Result):
         more = {name: getattr(self, name) for name in ("reliability_index", "design_point")}
         if self.mean_time is not None:
             more |= {"mean_time": self.mean_time, "mean_time_interval": self.mean_time_interval()}
-        for name in ("importance", "parts"):
+        for name in ("importance", "cut_sets", "parts"):
             more[name] = None if (table := getattr(self, name)) is None else table.to_pylist()
         return {name: getattr(self, name) for name in names} | intervals | super()._json() | more

@@ -30,7 +30,9 @@ details { overflow-x: auto; margin-top: 2rem } details td { white-space: nowrap 
 
 def page(result: Result, title: str) -> str:
     """The answer, the warnings, the picture, and what is needed to repeat the run."""
-    answer = [(label, text) for label, text in result._lines() if label != "warning"]
+    answer = [
+        (label, text) for label, text in result._lines() if label not in ("warning", "cut set")
+    ]
     warnings = "".join(f'<p class="warning">{_text(warning)}</p>' for warning in result.warnings)
     repeat = [("rng", result.entropy), *result.settings.items()]
     how = "Call the verb on the same model with these settings."
@@ -51,6 +53,7 @@ def page(result: Result, title: str) -> str:
 <h2>Picture</h2>
 {_picture(result)}
 {_inputs(result)}
+{_cut_sets(result)}
 {_failures(result)}
 <h2>To repeat the run</h2>
 <p>{how}</p>
@@ -96,6 +99,15 @@ def _inputs(result: Result) -> str:
         return ""
     table = table.append_column("design point", [point]).sort_by([("share", "descending")])
     return f"<h2>Inputs, by importance</h2>{_table(table.slice(0, _ROWS))}"
+
+
+def _cut_sets(result: Result) -> str:
+    if not (table := getattr(result, "cut_sets", None)):
+        return ""
+    shown = table.slice(0, _ROWS)
+    sets = [" and ".join(inputs) for inputs in shown["inputs"].to_pylist()]
+    heading = f"<h2>Cut sets: the likeliest {len(shown)} of {len(table):,} that were met</h2>"
+    return heading + _table(shown.set_column(0, "inputs", [sets]))
 
 
 def _failures(result: Result) -> str:

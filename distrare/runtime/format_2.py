@@ -94,6 +94,7 @@ _RECORDS: dict[str, Callable[[Fields], Any]] = {
     "witness": changed("witness", _witness),
     "plan": changed("plan", least=None),
     "mixture": changed("mixture", wary=None),
+    "widening": changed("widening", sweeps=None, arrived=None),
     "failing": _gone,
     "auto": changed("auto", _auto, failing=None),
     "cross-entropy": changed("cross-entropy", failing=None),

@@ -145,6 +145,12 @@ class Curve:
         reach = error**2 / 2 + critical(confidence, self.degrees_of_freedom) * error
         return np.asarray(self.log_probability + reach)
 
+    def from_plateau(self, plateau: tuple[float, float] | None) -> "Curve":
+        """With a level just below this curve, and its tail. The jump has this curve's error."""
+        if plateau is None:
+            return self
+        return Curve.from_rows([[*plateau, *self.rows[0, 2:]], *self.rows])
+
     def after(self, earlier: "Curve") -> "Curve":
         """This curve, continued downward by a rougher one where the two agree in order."""
         lower = earlier.level < self.level[0]

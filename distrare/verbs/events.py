@@ -11,6 +11,7 @@ from distrare.errors import InputError
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.cross_entropy import CrossEntropyEstimator
+from distrare.methods.estimation.cut_sets import SampledCutSets
 from distrare.methods.estimation.estimator import Finder
 from distrare.methods.estimation.failed_calls import Failing
 from distrare.methods.estimation.monte_carlo import MonteCarlo
@@ -18,6 +19,7 @@ from distrare.methods.estimation.outputs import Part, scaled
 from distrare.methods.estimation.questions import Question
 from distrare.methods.estimation.shortfall import RareLosses
 from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.systems import with_systems
 from distrare.methods.protocol import Method
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting, Surrogate
 from distrare.methods.sides import Side, with_sides
@@ -71,12 +73,16 @@ def finder_for(target: Target, question: Question, method: Choice, **how: bool) 
         if isinstance(method, Splitting | CrossEntropy) and getattr(method, name, None):
             raise InputError(f"The setting {name} is for optimisers; leave it out of an estimate.")
     if isinstance(method, Splitting | HolmesDiaconisRoss):
-        return SplittingEstimator(target, question, method, **how)
+        finder: Finder[Any] = SplittingEstimator(target, question, method, **how)
+        return (
+            with_systems(finder) if isinstance(method, Splitting) and not method.levels else finder
+        )
     if isinstance(method, CrossEntropy):
         return CrossEntropyEstimator(target, question, method, **how)
     settings = [Splitting, CrossEntropy, HolmesDiaconisRoss, Surrogate]
     name = "surrogate" if isinstance(method, Surrogate) else method
-    return named(name, _FINDERS, settings)(target, question, **how)
+    finder = named(name, _FINDERS, settings)(target, question, **how)
+    return with_systems(finder) if name in ("auto", "splitting") else finder
 
 
 def tail_method(
@@ -103,4 +109,6 @@ def _with_sides(
         sides += [Part(target, plain, k) for k in range(count)]
     if question.ceiling is None:
         sides.append(RareLosses(target))
+    else:
+        sides += SampledCutSets.of(target)
     return with_sides(plain(target), sides)

@@ -130,7 +130,7 @@ def _sampling(method: Choice, averaged: Averaged) -> Mean:
     ):
         raise InputError("Those settings are for finding an event. Give above or below.")
     finder = finder_for(averaged, AtLevel(averaged.floor), method, must_draw=True)
-    ways = _WAYS.get(type(finder), Mean.ways)
+    ways = _WAYS.get(type(getattr(finder, "otherwise", finder)), Mean.ways)
     if averaged.model.noisy:  # a population's survivors cannot be scored again
         again = averaged.output or averaged.level is None
         if again and isinstance(finder, SplittingEstimator):

@@ -218,7 +218,7 @@ def interrupted(inputs, score, after, **call):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_trials_that_use_up_the_room_do_not_divert_a_resumed_run(tmp_path):
-    parts = [stats.bernoulli(1e-3)] * 8, lambda x: 1.0 * (x.sum(axis=1) >= 3)
+    parts = [stats.norm()] * 8, lambda x: 1.0 * ((x > 3.09).sum(axis=1) >= 3)
     call = {"above": 1, "max_evaluations": 26_000, "rng": 1}
     whole = dr.estimate(dr.Model(*parts), **call)
     trials = [row["evaluations"] for row in whole.history.to_pylist() if row["stage"] == "trial"]

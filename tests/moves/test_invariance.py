@@ -6,8 +6,8 @@ from scipy import stats
 
 import distrare as dr
 from benchmarks.reference import grid_score, total
-from distrare.model.spread import Spread
 from distrare.model.target import Target
+from distrare.model.tempered import Cooling, Start, Tempered
 from distrare.moves import walker_for
 from tests.helpers import assert_near, context
 
@@ -41,17 +41,40 @@ def test_a_move_keeps_the_conditional_law(name, above):
     assert stats.ks_2samp(moved, exact, method="asymp").pvalue.min() > 1e-4 / moved.shape[1]
 
 
-def test_the_move_on_the_spread_keeps_the_conditional_law():
-    target, work = Spread.of(6.0, Target(MODELS["black box"]())), context()
-    walker = walker_for(target)
-    states, scores = walker.draw(100_000, work)
-    states, scores = states[scores >= -0.5], scores[scores >= -0.5]
-    exact, states, scores = states[::2], states[1::2].copy(), scores[1::2].copy()
+THREE_VALUES = stats.rv_discrete(values=([0, 1, 5], [0.9, 0.09, 0.01]))
+COOLED = {
+    "normals": (lambda: MODELS["black box"](), 6.0),
+    "faults": (lambda: dr.Model(stats.bernoulli([0.01, 0.03, 0.1, 0.4, 0.9] * 14), total), 21.0),
+    "parity": (lambda: dr.Model(stats.bernoulli([0.01, 0.05] * 4), lambda x: total(x) % 2), 1.0),
+    "both": (lambda: dr.Model([stats.bernoulli(0.01), THREE_VALUES, stats.norm()], total), 2.5),
+}
+
+
+@pytest.mark.parametrize("name", COOLED)
+def test_the_moves_on_the_inputs_levels_keep_the_conditional_law(name):
+    make, level = COOLED[name]
+    inner, work = Target(make()), context()
+    cooling = Cooling(inner.parts, level, Start(0.5, 0.15, 2.0))
+    walker = walker_for(Tempered.of(cooling, inner))
+    states, times = walker.draw(100_000, work)
+    states, times = states[times >= 0.3], times[times >= 0.3]
+
+    def described(states, times):
+        x = cooling.inputs(states, inner, times)
+        return np.column_stack([x, total(x), times])
+
+    exact, states, times = (
+        described(states[::2], times[::2]),
+        states[1::2].copy(),
+        times[1::2].copy(),
+    )
     before = states.copy()
     for _ in range(30):
-        walker.step(states, scores, -0.5, 0.6, work)
-    assert ((states != before).mean(axis=0) > 0.9).all()
-    assert stats.ks_2samp(states, exact, method="asymp").pvalue.min() > 1e-4 / 4
+        walker.step(states, times, 0.3, 1.0, work)
+    moved = described(states, times)
+    assert (states != before).any(axis=1).mean() > 0.1
+    assert cooling.scores(states) == pytest.approx(inner.score(moved[:, :-2], work))
+    assert stats.ks_2samp(moved, exact, method="asymp").pvalue.min() > 1e-4 / moved.shape[1]
 
 
 def test_the_compiled_grid_has_the_grids_score():

@@ -20,9 +20,7 @@ class Automatic(Finder[AutoState]):
 
     @property
     def splitting(self) -> SplittingEstimator:
-        return SplittingEstimator(
-            self.target, self.question, spreads=True, must_draw=self.must_draw
-        )
+        return SplittingEstimator(self.target, self.question, wary=True, must_draw=self.must_draw)
 
     @property
     def chooser(self) -> Chooser:
@@ -37,6 +35,11 @@ class Automatic(Finder[AutoState]):
             yield from splitting.pilot(runs, engine.scope(0), hasty=splitting.is_black_box)
             if splitting.is_black_box and runs.found and runs.is_rare:
                 yield from self.chooser.reconsider(state, engine)
+            if not state.chosen and self.needs_check(runs, engine):
+                state.reopen()
+                state.fitted = 1
+                yield from splitting.cool(runs, engine.scope(0))
+                continue
             yield from self.chooser.choose(state, engine)
             room = engine.budget.remaining
             if not (state.phase == "sampling" and state.cramped and state.has_outgrown(room)):
@@ -75,7 +78,8 @@ class Automatic(Finder[AutoState]):
 
     def caveats(self, state: AutoState, tail: tuple[float, float]) -> list[Diagnostic]:
         runs, splitting = state.splitting, self.splitting
-        thorough = runs.is_thorough(self.target.cheap) and not (
+        measured = runs.cooling and runs.pilot.reached
+        thorough = (measured or runs.is_thorough(self.target.cheap)) and not (
             runs.may_hide and state.is_unchecked
         )
         unexplored = splitting.is_black_box and not thorough
@@ -88,9 +92,9 @@ class Automatic(Finder[AutoState]):
 
     def findings(self, state: AutoState) -> Findings:
         runs, found = state.splitting, self.splitting.findings(state.splitting)
-        # Until splitting on the spread has arrived, the estimate that it replaces is the best.
-        spreading = runs.spread and not (runs.spread.runs and runs.spread.pilot.reached)
-        if state.phase == "sampling" or (state.chosen and (spreading or not found.reached)):
+        # Until splitting on the inputs' levels has arrived, the estimate that it replaces is best.
+        cooling = runs.tempering and not runs.tempering.ended
+        if state.phase == "sampling" or (state.chosen and (cooling or not found.reached)):
             found = self.chooser.sampling().complete(found, state.importance)
         if found.reached:
             size = self.question.aim(float(found.curve.log_probability[-1]))
@@ -104,12 +108,20 @@ class Automatic(Finder[AutoState]):
         found.details["reason"] = state.reason
         return found
 
+    def needs_check(self, runs: SplittingState, engine: Engine) -> bool:
+        """Whether only the second route has found the event, or nothing has.
+
+        That looks for parts and does not measure what it has missed, as the inputs' own levels do.
+        """
+        ample = engine.budget.affords(tuning.LEAST_COOLING.usual(self.target.cheap))
+        return ample and not runs.pilot.reached and self.splitting.can_cool(runs)
+
     def _is_wary(self, state: AutoState) -> bool:
         standard = self.chooser.sampling(state.family).sampler.standard
         return standard and state.pauses < tuning.MOST_PAUSES
 
     def _can_split(self, state: AutoState) -> bool:
-        return state.splitting.serves or self.splitting.can_spread(state.splitting)
+        return state.splitting.serves or self.splitting.can_cool(state.splitting)
 
     def _failed(self, state: AutoState) -> bool:
         found = self.findings(state)

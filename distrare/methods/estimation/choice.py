@@ -129,6 +129,8 @@ class Chooser:
             return
         elif not runs.is_rare:
             state.phase, state.reason = "splitting", "the event is not rare"
+        elif runs.cooling and (self.splitting.has_many_parts or self.splitting.question.ceiling is None):
+            state.phase, state.reason = "splitting", "the score is flat"
         while not state.chosen:
             if runs.pilot.reached:
                 if len(runs.runs) == state.fitted:
@@ -186,7 +188,7 @@ class Chooser:
             if isinstance(sampling.sampler, Mixtures):
                 sampling = replace(sampling, sampler=replace(sampling.sampler, edges=False))
             informed = runs.hints or state.adaptive or state.attempts
-            if runs.pilot.reached and not (informed or self.target.model.noisy):
+            if runs.pilot.reached and not (informed or runs.cooling or self.target.model.noisy):
                 runs.hints = search_for_modes(self.target, runs.pilot, engine.scope(9))
                 state.adaptive = True
                 yield

@@ -71,7 +71,7 @@ class CrossEntropyEstimator(Finder[CrossEntropyState]):
 
     @property
     def splitting(self) -> SplittingEstimator:
-        return SplittingEstimator(_black_box(self.target), self.question)
+        return SplittingEstimator(_black_box(self.target), self.question, cools=False)
 
     @property
     def sampling(self) -> ImportanceSampler:

@@ -92,7 +92,8 @@ class Estimator(ABC, Generic[State]):
             return Progress(found.method)
         row = found.history[-1]
         tail = from_log(row.log_probability, 2)
-        return Progress(f"{row.stage}, level {self.target.sign * row.level:.4g} at {tail}")
+        level = "" if math.isnan(row.level) else f" level {self.target.sign * row.level:.4g}"
+        return Progress(f"{row.stage},{level} at {tail}")
 
     def result(self, state: State, goal: Goal, usage: Usage) -> Result:
         return self.question.result(self.target, self.findings(state), goal, usage)

@@ -152,7 +152,7 @@ class Mean(Averaging[MeanState]):
         settings = own.settings if isinstance(own, SplittingEstimator) else Splitting()
         settings = replace(settings, levels=None)
         sizes, question = view(self.target), AtLevel(height)
-        return SplittingEstimator(sizes, question, settings, spreads=True, must_draw=True), view
+        return SplittingEstimator(sizes, question, settings, wary=True, must_draw=True), view
 
     def _average(self, state: MeanState) -> Average:
         assert state.like is not None

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -65,6 +66,7 @@ class Findings:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     fields: dict[str, Any] = field(default_factory=dict)  # of a probability, that only paths have
+    causes: Callable[[Array], dict[str, Any]] | None = None  # a system's, from its samples
     sums: Any = None  # a functional's own, of the units that the curve is of
 
 
@@ -197,7 +199,7 @@ class AtLevel(Question):
         return ProbabilityResult(
             log_probability=float(np.minimum(log_probability, 0.0)),
             samples=samples,
-            **_causes(target, samples),
+            **(found.causes(samples) if found.causes else _causes(target, samples)),
             parts=part_row(target.limits[0], log_probability, error) if alone else None,
             _limits=limits_shown(target, self.level),
             _every=target.every,

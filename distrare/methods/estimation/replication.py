@@ -6,7 +6,7 @@ level a round, with its chains spread over many blocks.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -58,6 +58,11 @@ class Replication(Rounds):
         return self.tally.count
 
     @property
+    def levels(self) -> Floats:
+        """Those of the tally."""
+        return self.schedule.thresholds
+
+    @property
     def last(self) -> int:
         return len(self.schedule.stages) - 1
 
@@ -70,11 +75,15 @@ class Replication(Rounds):
 
         Their variance is therefore at least its mean with that of the earlier, independent runs.
         """
-        curve, own = Curve.of(self.schedule.thresholds, self.tally), self.tally.relative_variance
+        curve, own = Curve.of(self.levels, self.tally), self.tally.relative_variance
         variance, freedom = self.expected
         share = freedom / (freedom + max(self.count, 1))
-        ratio = 1 + share * max(variance / own[self.last] - 1, 0) if own[self.last] else 1
-        return replace(curve, relative_error=curve.relative_error * math.sqrt(ratio))
+        more = share * max(variance - own[self.last], 0)
+        if not own[self.last]:
+            return replace(curve, relative_error=np.sqrt((own + more) / self.count))
+        return replace(
+            curve, relative_error=curve.relative_error * math.sqrt(1 + more / own[self.last])
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,9 +101,14 @@ class Replicated(TailSource[Replication]):
                 state.batch = state.batch or Replicates.on(schedule, min(count, width))
                 yield from self._spread(state.batch, summing, self.engine.scope(state.blocks))
             return
-        width = min(max(min(_SIDE_BY_SIDE, model.block_size) // chains, 1), _WIDEST_BATCH)
-        task = partial(_batches, schedule, summing, width)
-        sizes = lengthening(count, width, state.blocks, self.target.cheap)
+        yield from self._in_blocks(partial(_batches, schedule, summing), count)
+
+    def _in_blocks(self, task: Callable[..., Summary], count: int) -> Iterator[None]:
+        """Whole replicates, by ``task(width, count, order, target, context)``."""
+        chains = max(stage.chains for stage in self.state.schedule.stages)
+        width = min(_SIDE_BY_SIDE, self.target.model.block_size) // chains
+        task = partial(task, width := min(max(width, 1), _WIDEST_BATCH))
+        sizes = lengthening(count, width, self.state.blocks, self.target.cheap)
         for summary in self.engine.map(Block((i,), partial(task, size, i)) for i, size in sizes):
             self._add(*summary)
             yield
@@ -168,5 +182,9 @@ def _batches(
         survivors = Draws.of(batch.states, batch.scores)
         values = [_measured(survivors, target, context)] if summing and len(survivors) else None
         parts.append(_summary(batch, schedule, summing, values, order, context.rng))
+    return merged(parts, order, context)
+
+
+def merged(parts: list[Summary], order: int, context: Context) -> Summary:
     tallies, died, offers, sums = zip(*parts, strict=True)
     return total(tallies), sum(died), Offer.merged([*offers], order, context.rng), total(sums)

@@ -3,11 +3,11 @@
 A pilot finds the levels and tunes the move. Independent populations then run on those levels:
 each is unbiased, so their spread gives an honest error. A budget too small for that goes to one
 more run, and the error comes from the samples' genealogy. Where the score does not lead to the
-event, the levels can be those of the inputs' spread instead.
+event, the levels can be those of the inputs' own law instead.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,23 +15,27 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.splitting import Schedule, event_points
+from distrare.algorithms.cooling import known_draws
+from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats, log_sum
 from distrare.diagnostics.codes import diagnostic
 from distrare.diagnostics.estimates import hidden_modes, poor_mixing
 from distrare.errors import InputError
+from distrare.methods.estimation.cooled_populations import CooledPopulations, CooledReplication
 from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.importance import SamplingState
 from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
-from distrare.methods.estimation.questions import AtLevel, Findings, Row
+from distrare.methods.estimation.questions import AtLevel, Findings
 from distrare.methods.estimation.replication import Replicated, Replication
 from distrare.methods.estimation.splitting_run import Driver, SplittingRun
-from distrare.methods.estimation.splitting_state import SplittingState
+from distrare.methods.estimation.splitting_state import SplittingState, Tempering
+from distrare.methods.estimation.start_search import StartSearch
 from distrare.methods.estimation.widening import Route, Widening, negligible
 from distrare.methods.fallback import may_give_way
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
-from distrare.model.spread import Spread
+from distrare.model.target import Target
+from distrare.model.tempered import Cooling, Tempered
 from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 from distrare.stats.resampling import capacity
@@ -40,10 +44,14 @@ from distrare.stats.tails import Curve, Tally
 
 @dataclass(frozen=True)
 class SplittingEstimator(Finder[SplittingState]):
-    """It turns to the inputs' spread only if it `spreads`."""
+    """Where the score is flat, it turns to the inputs' own levels if it `cools`.
+
+    If it is `wary`, it takes the second route first, and also turns where that shows a missed part.
+    """
 
     settings: Splitting | HolmesDiaconisRoss = field(default_factory=Splitting)
-    spreads: bool = False
+    cools: bool = True
+    wary: bool = False
 
     def __post_init__(self) -> None:
         self._given_levels()
@@ -59,18 +67,20 @@ class SplittingEstimator(Finder[SplittingState]):
     def is_black_box(self) -> bool:
         return type(walker_for(self.target)) is CrankNicolson
 
+    @property
+    def has_many_parts(self) -> bool:
+        return len(self.target.parts) > tuning.MANY_INPUTS
+
     def start(self) -> SplittingState:
         return SplittingState()
 
     def learn(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        yield from self.pilot(state, engine, hasty=self.spreads)
-        if not (state.spread or state.serves) and self.can_spread(state) and may_give_way(engine):
-            state.spread = SplittingState()
-        if state.spread:
-            yield from self._wider.learn(state.spread, self._widened(engine))
-        elif not state.pilot.reached:
+        yield from self.pilot(state, engine, hasty=self.wary)
+        if self.wary and not state.serves and self.can_cool(state) and may_give_way(engine):
+            yield from self.cool(state, engine)
+        if not state.pilot.reached:
             return
-        elif len(state.pilot.levels) == 1 and self.question.ceiling is not None:
+        if len(state.pilot.levels) == 1 and self.question.ceiling is not None and not state.cooling:
             state.plain = state.plain or MonteCarloState()
         elif state.populations is None:
             yield from self.finish_run(state, engine)
@@ -83,18 +93,24 @@ class SplittingEstimator(Finder[SplittingState]):
                 yield from self.finish_run(state, engine)
 
     def source(self, state: SplittingState, engine: Engine) -> TailSource[Any] | None:
-        if state.spread:
-            return self._wider.source(state.spread, self._widened(engine))
         if state.plain:
             return MonteCarlo(self.target, self.question).source(state.plain, engine.scope(3))
         if not state.populations:
             return None
-        return Replicated(
+        kind: Callable[..., Replicated] = Replicated
+        if state.cooling and state.tempering:
+            kind = partial(
+                CooledPopulations,
+                cooling=state.cooling,
+                plateau=state.tempering.plateau,
+                growth=tuning.COOLED_GROWTH,
+            )
+        return kind(
             state=state.populations,
             engine=engine.scope(2),
             first=tuning.FIRST_POPULATIONS,
             patience=tuning.POPULATION_PATIENCE,
-            cost=self._cost(state.populations.schedule),
+            cost=self._cost(state, state.populations.schedule),
             history=state.history,
             target=self.target,
         )
@@ -102,32 +118,61 @@ class SplittingEstimator(Finder[SplittingState]):
     def search_of(self, state: SplittingState) -> SplittingState:
         return state
 
-    def can_spread(self, state: SplittingState) -> bool:
-        """A noisy score cannot be scored again, and a quantile has no one event to widen."""
-        plain = self.is_black_box and not self.target.model.noisy
-        return self.spreads and plain and state.found and self.question.ceiling is not None
+    def can_cool(self, state: SplittingState) -> bool:
+        """Once, for levels that are not given. A quantile needs a plateau to go on from."""
+        free = self.settings.levels is None and isinstance(self.settings, Splitting)
+        stuck = state.pilot.obstacle and state.pilot.obstacle.code == "flat-score"
+        aimed = self.question.ceiling is not None or (stuck and math.isfinite(state.pilot.plateau))
+        return bool(self.cools and free and aimed and self.is_black_box and not state.tempering)
 
-    @property
-    def _wider(self) -> "SplittingEstimator":
-        target = Spread.of(self.question.ceiling or 0.0, self.target)
-        question, settings = AtLevel(Spread.level), replace(self.settings, levels=None)
-        return replace(self, target=target, question=question, settings=settings, spreads=False)
+    def cool(self, state: SplittingState, engine: Engine) -> Iterator[None]:
+        """Find a start, and run a pilot from it. If that fails, the score's runs come back."""
+        if not state.tempering:
+            plateau = state.pilot.plateau, state.pilot.log_probability
+            state.tempering = self._tempering(plateau, None)
+        while not (own := state.tempering).ended:
+            scope = engine.scope(7, own.raised)
+            yield from own.search.run(self.target, scope.scope(0))
+            if not own.search.is_done:
+                return
+            if own.search.hits and not own.cooling:
+                least, cheap = tuning.LEAST_POPULATION, self.target.cheap
+                size = engine.budget.allot(tuning.COOLED_PILOT, cheap, least=least)
+                own.cooling, own.own, state.runs = (
+                    own.search.found,
+                    state.runs,
+                    [SplittingRun(size)],
+                )
+            if own.cooling:
+                yield from self._advance(state, state.pilot, scope.scope(1), "pilot")
+                if not (state.pilot.reached or state.pilot.obstacle):
+                    return
+            self._conclude(state, own)
+            yield
 
-    def _widened(self, engine: Engine) -> Engine:
-        return engine.scope(7, view=partial(Spread.of, self.question.ceiling or 0.0))
+    def _tempering(self, plateau: tuple[float, float], earlier: Tempering | None) -> Tempering:
+        wanted = self.question.ceiling
+        level = math.nextafter(plateau[0], math.inf) if wanted is None else wanted
+        search = StartSearch.of(
+            Cooling(self.target.parts, level), earlier.search if earlier else None
+        )
+        raised = earlier.raised + 1 if earlier else 0
+        return Tempering(search, plateau=plateau if wanted is None else None, raised=raised)
 
-    def _narrowed(self, found: Findings, earlier: list[Row]) -> Findings:
-        """Findings on the spread, in terms of the event itself."""
-        level, (_, size, *error) = self.question.ceiling or 0.0, found.curve.rows[-1]
-        found.curve = Curve.from_rows([level, size - Spread.log_share, *error])
-        found.history = earlier + [
-            replace(row, stage=f"{row.stage}, on the spread", level=math.nan)
-            for row in found.history
-        ]
-        if found.samples is not None:
-            found.samples = self.target.inputs.from_normal(found.samples[:, :-1])
-        found.binomial = None
-        return found
+    def _conclude(self, state: SplittingState, own: Tempering) -> None:
+        """A quantile that is too far out for the pilot's samples needs another, from higher up."""
+        own.ended = True
+        if not own.cooling:
+            return
+        if state.pilot.reached:
+            run, least = state.seen(state.pilot), tuning.RARITY**2
+            share = self.question.last_share(run.log_probability, run.variance)
+            if self.question.ceiling is not None or share >= least:
+                return
+            top = float(np.quantile(run.scores, 1 - least, method="lower"))
+            tail = run.log_probability + math.log(np.mean(run.scores >= top))
+            state.tempering = self._tempering((top, tail), own)
+        own.cooling, state.runs = None, own.own
 
     def pilot(self, state: SplittingState, engine: Engine, hasty: bool = False) -> Iterator[None]:
         """Find the levels, and take the second route. A `hasty` pilot need only find the event."""
@@ -137,15 +182,28 @@ class SplittingEstimator(Finder[SplittingState]):
             usual = engine.budget.allot(tuning.PILOT, self.target.cheap, least=least)
             state.runs = [SplittingRun(self.settings.population or usual, self._given_levels())]
         while True:
+            if state.tempering:
+                yield from self.cool(state, engine)
+                if state.cooling or not state.tempering.ended:
+                    break
             pilot, scope = state.pilot, engine.scope(0, state.restarts)
-            # The second route may get past a plateau far sooner than more retries would.
+            # The second route, or the inputs' own levels, may get past a plateau far sooner than
+            # more retries would. The route draws a normal for every part.
             second = hasty and wanted is not None and self.is_black_box
-            if second:
+            direct = not hasty or self.has_many_parts
+            if second or (wanted is not None and self.can_cool(state)):
                 yield from self._advance(state, pilot, scope, "pilot", tuning.HASTY)
+                if direct and pilot.is_flat and self.can_cool(state):
+                    yield from self.cool(state, engine)
+                    continue
+            if second:
                 yield from self.widen(state, engine)
             if not (second and state.widening.is_complete):
                 patience = tuning.WARY if second and state.widening.modes else 1.0
                 yield from self._advance(state, pilot, scope, "pilot", patience)
+            if wanted is None and self.can_cool(state):
+                yield from self.cool(state, engine)
+                continue
             # A quantile's last level is only as good as the pilot's estimate.
             growth = math.ceil(pilot.variance / tuning.FINE_PILOT)
             rough = wanted is None and pilot.reached and pilot.variance > tuning.ROUGH_PILOT
@@ -159,6 +217,12 @@ class SplittingEstimator(Finder[SplittingState]):
     def widen(self, state: SplittingState, engine: Engine) -> Iterator[None]:
         """Take the second route; and again for a finer error, or if a budget has grown."""
         pilot, found, level = state.pilot, state.widening, self.level(state)
+        # After the inputs' own levels it is taken only if it has not been, and for few parts. A
+        # system, which never ran on the score's levels, has its cut sets in its place.
+        if state.cooling and state.tempering and not found.until:
+            needless = found.draws or self.has_many_parts or not state.tempering.own
+            if needless or not pilot.reached:
+                return
         stopped = pilot.obstacle or pilot.retries
         wanted = state.may_hide if pilot.reached else stopped and level is not None
         arrived = pilot.reached and found.known is None
@@ -166,18 +230,21 @@ class SplittingEstimator(Finder[SplittingState]):
         due = arrived or finer or engine.budget.remaining > found.again
         roomy = engine.budget.affords(tuning.LEAST_ROUTE, tuning.WIDE_SHARE) or not pilot.reached
         if level is not None and wanted and self.is_black_box and (found.until or (due and roomy)):
-            aim = self.question.aim(pilot.log_probability) if pilot.reached else -math.inf
-            seen = (event_points(pilot), math.sqrt(pilot.variance)) if pilot.reached else ()
+            aim = (
+                self.question.aim(state.seen(pilot).log_probability) if pilot.reached else -math.inf
+            )
+            seen = (state.points(pilot), math.sqrt(pilot.variance)) if pilot.reached else ()
             route = Route(self.target, level, aim, *seen)
             yield from route.run(found, engine.scope(6))
 
     def level(self, state: SplittingState) -> float | None:
         """The last level, if the question or the pilot has said which it is."""
-        return state.pilot.floor if state.pilot.reached else self.question.ceiling
+        return state.seen(state.pilot).floor if state.pilot.reached else self.question.ceiling
 
     def finish_run(self, state: SplittingState, engine: Engine) -> Iterator[None]:
         """Take the latest run to its end."""
-        return self._advance(state, state.runs[-1], engine.scope(1, len(state.runs)), "climb")
+        scope = engine.scope(8 if state.cooling else 1, len(state.runs))
+        return self._advance(state, state.runs[-1], scope, "climb")
 
     def validation_cost(self, state: SplittingState, engine: Engine) -> float:
         """Evaluations for a run that finds any mode that matters, as far as is affordable."""
@@ -216,15 +283,15 @@ class SplittingEstimator(Finder[SplittingState]):
         assert level is not None
         mixed = state.widening.modes and self.question.ceiling is None
         return self.question.thresholds(
-            level, (state.check(state.pilot) if mixed else state.pilot).scores
+            level, (state.check(state.pilot) if mixed else state.seen(state.pilot)).scores
         )
 
     def findings(self, state: SplittingState) -> Findings:
         found = Findings("splitting", state.history)
         if not state.runs:
             return found
-        if state.spread and (wide := self._wider.findings(state.spread)).reached:
-            return self._narrowed(wide, state.history)
+        if (own := state.tempering) and own.cooling and not state.pilot.reached:
+            return self.findings(replace(state, runs=own.own, tempering=None))
         pilot, populations = state.pilot, state.populations
         if not pilot.reached:
             found.curve, found.obstacle = pilot.curve(), pilot.obstacle
@@ -241,12 +308,16 @@ class SplittingEstimator(Finder[SplittingState]):
             plain = MonteCarlo(self.target, self.question).findings(state.plain)
             plain.method, plain.history = found.method, state.history + plain.history
             return plain
-        found.reached, found.diagnostics = True, poor_mixing(self.target, pilot.levels)
+        cooling, found.reached = state.cooling, True
+        found.diagnostics = poor_mixing(self.target, pilot.levels) if not cooling else []
         if populations and isinstance(self.settings, HolmesDiaconisRoss):
             found.method = "holmes-diaconis-ross"
         states, found.curve = state.best.states, state.curve(self.thresholds(state))
         if unmeasured := state.best.unmeasured:
-            found.curve = found.curve.measured_up_to(len(pilot.levels) - unmeasured)
+            levels = state.best.curve() if cooling else found.curve
+            levels = levels.measured_up_to(len(pilot.levels) - unmeasured)
+            errors = np.fmax(found.curve.relative_error, levels.relative_error[-1])
+            found.curve = replace(found.curve, relative_error=errors) if cooling else levels
         found.sums = populations.sums if populations else None
         if populations and populations.count >= tuning.FEWEST_POPULATIONS:
             found.diagnostics += populations.uneven
@@ -255,14 +326,17 @@ class SplittingEstimator(Finder[SplittingState]):
                 states = (
                     states if populations.reservoir.rows is None else populations.reservoir.rows
                 )
-        total = found.curve.at(pilot.levels[-1].threshold)[0]
+        total = found.curve.at(state.seen(pilot).levels[-1].threshold)[0]
+        if own and cooling:
+            found.curve = found.curve.from_plateau(own.plateau)
         if state.widening.modes:
             error = np.clip(self.question.error(found.curve), 0.01, 1)
             tolerated = self.question.aim(total) + math.log(2 * error)
-            missed = state.widening.missed(states, total)
+            z = cooling.normals(states, rng=np.random.default_rng(0)) if cooling else states
+            missed = state.widening.missed(z, total)
             found.diagnostics += hidden_modes(missed, tolerated, self.target.inputs)
-        stride = math.ceil(len(states) / capacity(states.shape[1]))
-        found.samples = walker_for(self.target).inputs(states[::stride])
+        stride = math.ceil(len(states) / capacity(self.target.model.dimension))
+        found.samples = walker_for(self._climbed(state)).inputs(states[::stride])
         return found
 
     def _advance(
@@ -273,9 +347,15 @@ class SplittingEstimator(Finder[SplittingState]):
         name: str,
         patience: float = 1.0,
     ) -> Iterator[None]:
-        moves = self.settings.moves or walker_for(self.target).moves
-        driver = Driver(run, self.target, self.question, self.rarity, moves, engine, patience)
+        target, question = self._climbed(state), self.question
+        if state.cooling:
+            question, engine = AtLevel(1.0), engine.scope(view=partial(Tempered.of, state.cooling))
+        moves = self.settings.moves or walker_for(target).moves
+        driver = Driver(run, target, question, self.rarity, moves, engine, patience)
         return driver.run(state.history, name)
+
+    def _climbed(self, state: SplittingState) -> Target:
+        return Tempered.of(state.cooling, self.target) if state.cooling else self.target
 
     def _given_levels(self) -> list[float] | None:
         wanted, sign = self.question.ceiling, self.target.sign
@@ -299,17 +379,24 @@ class SplittingEstimator(Finder[SplittingState]):
         share = 1 / tuning.FIRST_POPULATIONS
         least = tuning.LEAST_POPULATION if self.must_draw else max(even, 200)
         size = self.settings.population or budget.affordable(ample, best.unit_cost, share, least)
-        schedule = Schedule.of(best.levels, self.thresholds(state), size, self.rarity)
+        thresholds = self.thresholds(state)
+        schedule = Schedule.of(
+            best.levels, thresholds[: 0 if state.cooling else None], size, self.rarity
+        )
         if isinstance(self.settings, HolmesDiaconisRoss):
             schedule = schedule.single_chains()
         # A functional with no other source gets a rough answer from as few as give an error.
-        fewest = 2 if self.must_draw and not self.spreads else tuning.FEWEST_POPULATIONS
-        if not budget.affords(self._cost(schedule) * fewest):
+        fewest = 2 if self.must_draw and not self.wary else tuning.FEWEST_POPULATIONS
+        if not budget.affords(self._cost(state, schedule) * fewest):
             return None
         freedom = min(best.levels[-1].degrees_of_freedom, tuning.FIRST_POPULATIONS)
         empty, expected = Tally.empty(len(schedule.thresholds)), state.cost / schedule.cost
+        if state.cooling and state.tempering:
+            empty, prior = Tally.empty(len(thresholds)), (expected * state.tempering.rest, freedom)
+            return CooledReplication(schedule, empty, expected=prior, thresholds=thresholds)
         return Replication(schedule, empty, expected=(expected, freedom))
 
-    def _cost(self, schedule: Schedule) -> int:
+    def _cost(self, state: SplittingState, schedule: Schedule) -> int:
         """Another functional may have to score the last survivors again."""
-        return schedule.cost + self.must_draw * schedule.stages[-1].size
+        known = known_draws(schedule, state.cooling) if state.cooling else 0
+        return schedule.cost + known + self.must_draw * (schedule.stages[-1].size + known)

@@ -19,6 +19,7 @@ from distrare.methods.estimation.questions import Question, Row
 from distrare.methods.held import Held
 from distrare.methods.protocol import Block, Engine, Key
 from distrare.model.target import Target
+from distrare.model.tempered import Tempered
 from distrare.moves import walker_for
 from distrare.stats.quantiles import Top
 
@@ -38,6 +39,14 @@ class SplittingRun(Lineage):
     cost: int = 0
     reached: bool = False
     obstacle: Diagnostic | None = None
+    plateau: float = math.nan  # the score at the rank that the latest try would have taken
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it has stopped at a level that too few samples passed."""
+        return not self.reached and (
+            self.obstacle.code == "flat-score" if self.obstacle else self.retries > 0
+        )
 
     @property
     def unit_cost(self) -> float:
@@ -100,6 +109,9 @@ class Driver(Splitter[SplittingRun]):
                     run.obstacle = receding(self.target, run.levels, self.question.ceiling)
                 estimate = (level.threshold, level.log_probability, math.sqrt(level.variance))
                 spent = self.engine.evaluations
+                if isinstance(self.target, Tempered):  # its levels are no scores
+                    name = name.partition(",")[0] + ", on the inputs' levels"
+                    estimate = (math.nan, *estimate[1:])
                 history.append(Row(name, spent, stage.size, *estimate, level.fraction, acceptance))
             elif self._may_retry(stage):
                 run.retries += 1
@@ -117,6 +129,8 @@ class Driver(Splitter[SplittingRun]):
             # Thin the population where the levels still to come would outlast the budget.
             cost = self.question.levels_left(run.levels, self.rarity) * (1 - self.rarity)
             size = budget.affordable(size, cost * self.moves, least=max(size / 3, least))
+        if isinstance(self.target, Tempered) and not run.passed:
+            size *= self.moves  # few of these draws are early enough to hit, and each is one call
         stage = Stage.of(size, len(run.scores), run.floor, self.moves, run.step)
         many = run.retries > 2 and self.patience == tuning.HASTY
         costly = self.patience < 1 and not budget.affords(stage.cost, self.patience)
@@ -145,6 +159,7 @@ class Driver(Splitter[SplittingRun]):
             return run.given[run.passed]
         usual, at_last = self._wanted(stage)
         top = chains.top(rank := math.ceil(max(usual, at_last)))
+        run.plateau = float(top.scores[-1])
         # After retries the level may be a plateau, which holds the quantile if many should pass.
         near = at_last >= (min(usual, tuning.PLATEAU_WITNESSES) if run.retries else usual)
         level, self.last = self.question.next_level(top, rank, stage.size, at_last, near)

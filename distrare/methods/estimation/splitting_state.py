@@ -1,7 +1,10 @@
 """What splitting and the second route have found so far, which every finder builds on."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.modes import Mode, representative
@@ -12,15 +15,35 @@ from distrare.methods.estimation.monte_carlo import MonteCarloState
 from distrare.methods.estimation.questions import Row
 from distrare.methods.estimation.replication import Replication
 from distrare.methods.estimation.splitting_run import SplittingRun
+from distrare.methods.estimation.start_search import StartSearch
 from distrare.methods.estimation.widening import Widening
+from distrare.model.tempered import LOG_REST, Cooling
 from distrare.stats.tails import Curve
+
+
+@dataclass
+class Tempering:
+    """Once the `search` has found a start, the runs are on its `cooling`, and the `own` are aside.
+
+    For a quantile, the event is a score above a `plateau`, which is given with its tail. That has
+    been `raised` so many times. The share `rest` of the event holds no known cut set.
+    """
+
+    search: StartSearch
+    cooling: Cooling | None = None
+    own: list[SplittingRun] = field(default_factory=list)
+    plateau: tuple[float, float] | None = None
+    raised: int = 0
+    rest: float = 1.0
+    ended: bool = False
 
 
 @dataclass
 class SplittingState:
     """The first of the `runs` is the pilot. With one level, `plain` sampling is all there is.
 
-    `spread` is the state of splitting on the inputs' spread, once that has taken over.
+    `tempering` is there once the inputs' own levels have been tried, and `system` is the state of the
+    finder that goes first for a system of parts.
     """
 
     runs: list[SplittingRun] = field(default_factory=list)
@@ -30,12 +53,18 @@ class SplittingState:
     hints: Points | None = None  # samples from the event that an audit or wide draws have found
     populations: Replication | None = None
     plain: MonteCarloState | None = None
-    spread: "SplittingState | None" = None
+    tempering: Tempering | None = None
+    system: Any = None
     history: list[Row] = field(default_factory=list)
 
     @property
     def pilot(self) -> SplittingRun:
         return self.runs[0]
+
+    @property
+    def cooling(self) -> Cooling | None:
+        """The levels that the runs are on, unless they are the score's."""
+        return self.tempering.cooling if self.tempering else None
 
     @property
     def best(self) -> SplittingRun:
@@ -84,21 +113,42 @@ class SplittingState:
 
     def missed(self, run: SplittingRun) -> list[Mode]:
         modes = self.widening
-        return modes.missed(run.states, self.log_probability) if run.reached else modes.modes
+        if not (run.reached and modes.modes):
+            return modes.modes
+        return modes.missed(
+            self.points(run).z if self.cooling else run.states, self.log_probability
+        )
+
+    def seen(self, run: SplittingRun) -> SplittingRun:
+        """A run that has arrived, with its last level and its scores in the score's own terms."""
+        if not (cooling := self.cooling):
+            return run
+        size, scores = run.log_probabilities - LOG_REST, cooling.scores(run.states)
+        last = replace(run.levels[-1], threshold=cooling.level, log_probability=float(size[0]))
+        return replace(run, levels=[last], log_probabilities=size, scores=scores)
+
+    def points(self, run: SplittingRun) -> Points:
+        """Some of its survivors, as standard normals."""
+        points = event_points(self.seen(run))
+        if not self.cooling:
+            return points
+        return replace(points, z=self.cooling.normals(points.z, rng=np.random.default_rng(0)))
 
     def pool(self) -> Points:
         """Both routes' samples, to fit a proposal to."""
-        points = event_points(self.pilot) if self.pilot.reached else None
-        pool = self.widening.pooled(points, self.pilot.log_probability)
+        points = self.points(self.pilot) if self.pilot.reached else None
+        pool = self.widening.pooled(
+            points, (self.seen(self.pilot) if points else self.pilot).log_probability
+        )
         return (pool + self.hints if self.hints else pool).lightened()
 
     def check(self, run: SplittingRun) -> Points:
         """A run's samples, with those of the modes that it misses, to check a proposal at."""
-        points = event_points(run) if run.reached else None
+        points = self.points(run) if run.reached else None
         return representative(points, self.log_probability, self.missed(run))
 
     def curve(self, thresholds: Floats | None = None) -> Curve:
-        runs = [run for run in self.runs if run.reached]
+        runs = [self.seen(run) for run in self.runs if run.reached]
         return Curve.pooled([run.curve(thresholds) for run in runs], [run.cost for run in runs])
 
     def add_run(self, cost: float) -> None:

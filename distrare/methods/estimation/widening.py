@@ -19,14 +19,12 @@ from distrare.algorithms.modes import Mode, Modes, clustered, proposal_for
 from distrare.algorithms.widening import Chains, Event
 from distrare.arrays import Array, Floats, log_sum, total
 from distrare.families.clusters import fit_mixture
-from distrare.families.faults import Faults, fit_faults
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Block, Engine, slices, spread
 from distrare.model.context import Context
 from distrare.model.target import Target
-from distrare.stats.resampling import systematic
 
 
 @dataclass
@@ -35,7 +33,7 @@ class Widening(Modes):
 
     The route is under way while it has an evaluation to stop at, `until`, and is taken again if
     more than `again` is left of a budget. `waiting` hits follow the batch of `chains`, which has
-    had so many `steps`. `sweeps` of stray draws have been followed. `rounds` numbers the streams.
+    had so many `steps`. `rounds` numbers the streams.
     """
 
     until: float | None = None
@@ -50,17 +48,15 @@ class Widening(Modes):
     chains: Chains | None = None
     followed: int = 0
     steps: int = 0
-    sweeps: int = 0
     extended: bool = False  # with a further share, since there are modes
     unmeasured: bool = False
-    arrived: Floats | None = None  # where the chains ended
     failure: Floats | None = None  # the likeliest point at which the score is known to fail
     versions: int = 0  # of the modes, so that a method can tell that they have changed
 
     def set_out(self, share: float, engine: Engine) -> None:
         self.until = engine.evaluations + engine.budget.portion(math.inf, share)
         self.again = 2 * engine.budget.remaining
-        self.draws = self.followed = self.sweeps = 0
+        self.draws = self.followed = 0
         self.unmeasured = bool(self.modes)
 
     def follow(self, z: Floats, scores: Floats, engine: Engine) -> None:
@@ -233,8 +229,6 @@ class Route:
         kept = new[new.width < 1][: engine.budget.affordable(len(new), exploring)]
         if kept:
             points, held = self._explore(state, kept, engine)
-            ends = points.z[tuning.EXPLORING_STEPS - 1 :: tuning.EXPLORING_STEPS]
-            state.arrived = ends if state.arrived is None else np.vstack([state.arrived, ends])
             modes = clustered(state.modes, points, held, self.log_probability, state.negligible)
             state.modes, state.unmeasured = modes, state.unmeasured or modes is not state.modes
         state.chains, state.followed = None, state.followed - (len(new) - len(kept))
@@ -254,11 +248,11 @@ class Route:
             modes[k] = Mode.of(modes[k].points + points[rows])
         return modes
 
-    def _measure(self, state: Widening, engine: Engine) -> Chains | None:
-        """Estimate the probability of each mode, and return the draws that belong to none."""
+    def _measure(self, state: Widening, engine: Engine) -> None:
+        """Estimate the probability of each mode, and of the draws that belong to none."""
         count = engine.budget.allot(tuning.MODE_DRAWS, self.target.cheap)
         if not (count and state.modes and state.unmeasured):
-            return None
+            return
         modes = self._reinforced(state, engine)
         event, mixture = self._event(state, with_modes=False), proposal_for(modes)
         blocks = spread(partial(_new_hits, mixture, event), count, self.target.batch)
@@ -275,40 +269,11 @@ class Route:
         sizes = np.array([mode.log_sure for mode in modes])
         small = sizes < self.log_probability + math.log(tuning.LEAST_SAY)
         state.keep(modes, small & self._connected(state, modes, engine.scope(1)))
-        state.stray, strays = log_sum(logs[owners < 0]), (owners < 0) & (logs > least)
-        return hits[strays][np.argsort(-logs[strays], kind="stable")]
-
-    def _scattered(self, state: Widening, engine: Engine) -> list[Mode]:
-        """One mode for the many parts that are each negligible, if together they are not."""
-        event, count = self._event(state), engine.budget.allot(tuning.MODE_DRAWS, self.target.cheap)
-        z = np.empty(0) if state.arrived is None else state.arrived[event.is_new(state.arrived)]
-        if len(z) < tuning.FEW_MODES or not count:
-            return []
-        faults = fit_faults(Points(z, np.zeros(len(z)), np.ones(len(z)), np.arange(len(z))), False)
-        hits = Chains.joined(
-            [*engine.map(spread(partial(_new_hits, faults, event), count, self.target.batch))]
-        )
-        logs = faults.log_ratio(hits.z) - math.log(count)
-        if log_sum(logs) <= state.log_total(self.log_probability) + state.negligible:
-            return []
-        rows = systematic(
-            np.exp(logs - logs.max()), tuning.SCATTERED * tuning.EXPLORING_STEPS, engine.rng()
-        )
-        mode = Mode.of(Points.related(hits.z[rows], hits.scores[rows], rows)).measured(logs)
-        return [replace(mode, bound=mode.log_probability)]
+        state.stray = log_sum(logs[owners < 0])
 
     def _conclude(self, state: Widening, engine: Engine) -> None:
-        """Or follow the strays first, where no splitting run will: they are parts nearby."""
-        own = replace(state)  # the state changes only once the last block is in
-        self._end(own, self._measure(own, engine), engine)
-        vars(state).update(vars(own))
-
-    def _end(self, state: Widening, strays: Chains | None, engine: Engine) -> None:
-        if strays and self.blind and not state.waiting and state.sweeps < tuning.STRAY_SWEEPS:
-            state.sweeps, state.waiting = state.sweeps + 1, strays
-            return
-        if scattered := self._scattered(state, engine.scope(2)):
-            state.modes, state.unmeasured = state.modes + scattered, True
+        self._measure(own := replace(state), engine)
+        vars(state).update(vars(own))  # the state changes only once the last block is in
         left = len(state.waiting or ())
         state.lost = min(state.lost + left / max(left + state.followed, 1), 1.0)
         whole = state.is_ample(self.target.cheap)
@@ -330,8 +295,6 @@ def _evenly(points: Points, count: int) -> Array:
     return np.linspace(0, len(points) - 1, count).astype(int)
 
 
-def _new_hits(
-    mixture: Mixture | Faults, event: Event, n: int, target: Target, context: Context
-) -> Chains:
+def _new_hits(mixture: Mixture, event: Event, n: int, target: Target, context: Context) -> Chains:
     hits = widening.hits(event, mixture.sample(n, context.rng), np.zeros(n), target, context)
     return hits[event.is_new(hits.z) & ~np.isnan(hits.scores)]

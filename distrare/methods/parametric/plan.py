@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
+from distrare.algorithms.cooling import populations
 from distrare.algorithms.gradients import estimators
 from distrare.algorithms.gradients.estimators import Rows
 from distrare.algorithms.gradients.rare_outcomes import RareOutcome, forced, occurred, possible
@@ -26,6 +27,7 @@ from distrare.model.paths import Switch
 from distrare.model.process import Cycles, Process
 from distrare.model.systems import Measures
 from distrare.model.target import Target
+from distrare.model.tempered import Tempered
 from distrare.stats.moments import Moments, Terms
 
 _LARGEST_LOG = 200.0  # far outside any trust region, and short of overflow in a square
@@ -118,7 +120,7 @@ class Work:
         view, witness = self.problem.view(self.plan.name, self.plan.at), None
         if sample.cycles:
             witness = view.process._witness(sample.cycles.paths, view.sign)
-        elif sample.rows and not self.plan.reference.spread:
+        elif sample.rows:
             sign = -1 if self.plan.reference.complement else 1
             witness = view.witness(sample.rows.x, sign * sample.rows.scores)
         self.context.usage.see(witness and replace(witness, at=self.plan.at), self.plan.name)
@@ -148,16 +150,24 @@ class Work:
 
     def _population(self, schedule: Schedule, view: Target) -> Rows:
         """The states of a last stage, with weights. On the score's own levels, every one counts."""
-        level, context = self.level(self.plan.at), self.context
-        if (climbed := self.plan.reference.climbed(view, level)) is view:
-            schedule = replace(schedule, thresholds=np.append(schedule.thresholds[:-1], -np.inf))
-        population = replicate(schedule, 1, climbed, context)
-        z, scores = population.states[population.order], population.scores[population.order]
-        logs = population.finish(schedule)
+        reference, context = self.plan.reference, self.context
+        climbed, cooling = reference.climbed(view), reference.cooling
+        if cooling:  # the system may have moved since the schedule was found
+            level = self.level(self.plan.at) if climbed is view else cooling.level
+            cooling = replace(cooling, parts=climbed.parts, level=level)
+            found = populations(schedule, 1, Tempered.of(cooling, climbed), context)
+            z, scores = cooling.normals(found.states, rng=context.rng), cooling.scores(found.states)
+            logs = found.log_weights
+        else:
+            if climbed is view:
+                last = np.append(schedule.thresholds[:-1], -np.inf)
+                schedule = replace(schedule, thresholds=last)
+            population = replicate(schedule, 1, climbed, context)
+            z, scores = population.states[population.order], population.scores[population.order]
+            logs = population.finish(schedule)
         if climbed is not view and len(z):
             values = climbed.measured(z, np.zeros(len(z), bool), context)[1]
-            scores = values[:, 1] / values[:, 0] if values.shape[1] > 1 else np.full(len(z), level)
-            logs = logs + np.log(values[:, 0])
+            scores, logs = values[:, 1] / values[:, 0], logs + np.log(values[:, 0])
         z = np.ascontiguousarray(z[:, : view.model.dimension])
         return Rows(z, view.inputs.from_normal(z), scores, logs)
 

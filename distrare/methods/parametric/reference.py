@@ -12,11 +12,13 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms import means
+from distrare.algorithms.cooling import known_draws
 from distrare.algorithms.importance import Mixtures, Validation
 from distrare.algorithms.regenerative import CycleSample
 from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Floats, Point, total
 from distrare.diagnostics.codes import Diagnostic, diagnostic
+from distrare.families.cut_sets import InNormals
 from distrare.families.mixture import Mixture
 from distrare.methods.estimation.auto import Automatic
 from distrare.methods.estimation.choice import AutoState
@@ -26,6 +28,8 @@ from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.replication import Replication
 from distrare.methods.estimation.splitting import SplittingEstimator
 from distrare.methods.estimation.splitting_state import SplittingState
+from distrare.methods.estimation.system_state import SystemState
+from distrare.methods.estimation.systems import Systems, with_systems
 from distrare.methods.estimation.tilting import Tilting
 from distrare.methods.protocol import Engine, spread
 from distrare.methods.trajectories.means import PathMean, PathMeanState
@@ -35,10 +39,10 @@ from distrare.model.context import Context
 from distrare.model.paths import Overlong, Switch
 from distrare.model.process import Cycles, Process
 from distrare.model.rewards import Reward
-from distrare.model.spread import Spread
 from distrare.model.stepping import Steps
 from distrare.model.systems import Measures
 from distrare.model.target import Target, of_paths
+from distrare.model.tempered import Cooling
 from distrare.stats.moments import Moments
 from distrare.stats.ratios import Ratios
 
@@ -55,8 +59,9 @@ class Reference:
 
     The `caveats` are those of its search, which left so much `room` in the budget. A proposal's
     draws must bear out its `validation`. A mean's tilt ends at `summit`, and is for the `rare`
-    share of it. A mean's splitting climbs its sizes to a `height`. Splitting is on the `spread` of
-    the inputs where the score does not lead the way.
+    share of it. A mean's splitting climbs its sizes to a `height`. Splitting is on a `cooling` where
+    the score does not lead the way. Its samples are all in the event, so they serve `instead` of a
+    proposal only where they need not be scored again.
     """
 
     block_size: int = 1
@@ -77,7 +82,8 @@ class Reference:
     room: float = math.inf
     validation: Validation | None = None
     height: float | None = None
-    spread: bool = False
+    cooling: Cooling | None = None
+    instead: "Reference | None" = None
 
     @property
     def nominal(self) -> bool:
@@ -95,11 +101,9 @@ class Reference:
         usual = tuning.ENOUGH_UNITS.usual(not self.slow)
         return tuning.FEWEST_POPULATIONS if self.schedule else usual
 
-    def climbed(self, target: Target, level: float) -> Target:
-        """The target whose levels the schedule has."""
-        if self.height is not None:
-            target, level = _sizes(self.height, target), self.height
-        return Spread.of(level, target) if self.spread else target
+    def climbed(self, target: Target) -> Target:
+        """The target whose event the schedule ends in."""
+        return target if self.height is None else _sizes(self.height, target)
 
 
 @dataclass(frozen=True)
@@ -169,16 +173,16 @@ class Learning:
         if failed.height is not None:
             view, level = partial(_sizes, failed.height), failed.height
             target, engine = view(target), engine.scope(view=view)
-        splitting = SplittingEstimator(target, AtLevel(level), spreads=True, must_draw=True)
+        splitting = SplittingEstimator(target, AtLevel(level), wary=True, must_draw=True)
         yield from splitting.learn(runs, engine)
         source, found = splitting.source(runs, engine), failed
         if source and isinstance(own := source.state, Replication):
-            if runs.spread or sizes:  # these have samples only from within the event
-                found = _scheduled(target, own.schedule, own.schedule.stages[-1].size)
+            if runs.cooling or sizes:
+                found = _within(target, own.schedule, runs.cooling)
             else:
                 found = _populations(target, runs, engine)
             caveats = (*failed.caveats, *splitting.findings(runs).diagnostics)
-            found = replace(found, caveats=caveats, height=failed.height, spread=bool(runs.spread))
+            found = replace(found, caveats=caveats, height=failed.height)
         self._end(found, engine)
 
     def _end(self, found: Reference | None, engine: Engine) -> None:
@@ -290,7 +294,18 @@ class Learning:
         """The source that `estimate` would draw from, with its caveats."""
         automatic, state = Automatic(target, AtLevel(level), must_draw=True), self.auto
         runs, found = state.splitting, _nominal(target)
+        if isinstance(systems := with_systems(automatic), Systems) and not runs.runs:
+            runs.system = runs.system or SystemState()
+            yield from systems.learn_system(runs.system, engine)
+            if runs.system.phase == "sampling" and runs.system.is_whole and runs.system.known:
+                runs.system.phase = "splitting"  # a gradient's error allows for nothing unseen
+                yield from systems.learn_system(runs.system, engine)
+            if runs.system.phase != "unsuited":
+                self._of_system(systems, runs.system, engine, interest)
+                return
         yield from automatic.splitting.pilot(runs, engine.scope(0), hasty=True)
+        if automatic.needs_check(runs, engine):
+            yield from automatic.splitting.cool(runs, engine.scope(0))
         size = runs.widening.log_total(runs.log_probability)
         if not runs.found:
             if runs.pilot.obstacle:
@@ -309,16 +324,40 @@ class Learning:
             found = replace(
                 found, proposal=proposal, family=state.family, validation=drawn.validation
             )
-        elif state.chosen and runs.pilot.reached:
+        elif state.chosen and runs.pilot.reached and not runs.cooling:
             found = _populations(target, runs, engine)
-            # These populations follow the score, so they miss what splitting on the spread finds.
-            caveats = automatic.findings(
-                replace(state, splitting=replace(runs, spread=None))
-            ).diagnostics
+            caveats = automatic.findings(state).diagnostics
+        elif state.chosen and runs.pilot.reached:
+            mixture = Mixtures(target.model.noisy).fit(runs.pool())
+            checks = mixture.log_ratio(runs.check(runs.best).z)
+            validation = Validation(checks, *runs.curve().rows[-1, 1:3])
+            instead = _instead(target, runs)
+            found = replace(
+                found,
+                proposal=mixture.astride(),
+                family="mixture",
+                validation=validation,
+                instead=instead,
+            )
         else:
             mixture, caveats = Mixtures(target.model.noisy).fit(runs.pool()).astride(), []
             found = replace(found, proposal=mixture, family="mixture", rough=True)
         self._end(replace(found, caveats=(*caveats,)), engine)
+
+    def _of_system(
+        self, systems: Systems, state: SystemState, engine: Engine, interest: Interest
+    ) -> None:
+        target, found = systems.target, _nominal(systems.target)
+        if state.phase == "plain":
+            self._end(
+                None if interest.near_one and state.common > tuning.NEARLY_SURE else found, engine
+            )
+        elif drawn := state.importance:
+            caveats = systems.caveats(self.auto, (drawn.rough, engine.goal.wanted))
+            proposal, instead = InNormals(drawn.phases[-1].proposal), _instead(target, state.runs)
+            validation = replace(drawn.validation, allowed=False)
+            found = replace(found, proposal=proposal, family="mixture", validation=validation)
+            self._end(replace(found, caveats=(*caveats,), instead=instead), engine)
 
 
 def _tilted_mean(
@@ -376,6 +415,17 @@ def _populations(target: Target, state: SplittingState, engine: Engine) -> Refer
     size = engine.budget.affordable(ample, best.unit_cost, stage.share, least=200)
     schedule = Schedule.of(best.levels[: floors + 1], np.empty(0), size, tuning.RARITY)
     return _scheduled(target, schedule, schedule.stages[-1].size * target.model.noisy)
+
+
+def _instead(target: Target, runs: SplittingState) -> Reference | None:
+    return _within(target, runs.populations.schedule, runs.cooling) if runs.populations else None
+
+
+def _within(target: Target, schedule: Schedule, cooling: Cooling | None) -> Reference:
+    """Populations that have samples only from within the event."""
+    known = known_draws(schedule, cooling) if cooling else 0
+    found = _scheduled(target, schedule, schedule.stages[-1].size + 2 * known)
+    return replace(found, cooling=cooling)
 
 
 def _scheduled(target: Target, schedule: Schedule, rescored: int) -> Reference:

@@ -103,6 +103,10 @@ class Study(Evidence, Rounds):
                 return
             request = replace(request, ranges=self.ranges)
             plan = engine.one(partial(complete, plan, request, rows, budget.remaining), 1)
+        if reference.instead and not plan.rescoring:
+            kept = {name: getattr(reference, name) for name in ("complement", "caveats", "room")}
+            self.learning.reference = replace(reference.instead, **kept)
+            plan = replace(plan, reference=self.reference)
         self.plan = plan
         yield
 
@@ -155,8 +159,8 @@ class Study(Evidence, Rounds):
         scope = engine.scope(view=methodcaller("view", *where))
         yield from second.split(self.reference, problem.view(*where), problem.level(*where), scope)
         found, plan = second.reference, self.plan
-        inside = found.spread or found.height is not None
-        if found.schedule and not (inside and (plan.rescoring or plan.outcomes)):
+        inside = found.cooling or found.height is not None
+        if found.schedule and not (inside and plan.rescoring):
             self.learning, self.plan = second, replace(plan, reference=found) if inside else None
             vars(self).update(vars(Sums()), planned=0, kept=self.kept and [], key=(*self.key, 5))
         yield

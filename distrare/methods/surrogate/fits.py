@@ -223,7 +223,7 @@ class Fitter:
             Model([NORMAL] * dimension, lambda z: upper_confidence_bound(fit.emulator, rows(z)))
         )
         settings = Splitting(population=tuning.FIT_POPULATION)
-        splitting = SplittingEstimator(target, self.question, settings)
+        splitting = SplittingEstimator(target, self.question, settings, cools=False)
         state, engine = splitting.start(), nested(target, context, Goal(None, tuning.FIT_EFFORT))
         if self.question.ceiling is not None:  # every real hit may mark a part
             z = data.rows[data.scores >= fit.level][: tuning.KEPT_CALLS, :dimension]

@@ -257,7 +257,7 @@ def _controlled(
     kept = usable(averaged.inputs.from_normal(z), values)
     fit = Control.fit(z[kept], values[kept], event, averaged.inputs)
     stand_in = fit.stand_in(averaged)
-    finder = SplittingEstimator(stand_in, AtLevel(stand_in.floor), must_draw=True)
+    finder = SplittingEstimator(stand_in, AtLevel(stand_in.floor), cools=False, must_draw=True)
     state = (mean := Mean(stand_in, stand_in.level, finder, ("mixture",))).start()
     deque(mean.learn(state, nested(stand_in, context, Goal(None, 2 * tuning.FIT_EFFORT))), 0)
     if not state.proposal or state.endless:
