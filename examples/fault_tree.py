@@ -1,8 +1,5 @@
 """A fault tree: how likely is a cooling system to be lost on demand, and through which faults?"""
 
-from collections import Counter
-
-import numpy as np
 from scipy import stats
 
 import distrare as dr
@@ -32,8 +29,6 @@ model = dr.Model({name: stats.bernoulli(p) for name, p in CHANCES.items()}, cool
 if __name__ == "__main__":
     result = dr.estimate(model, above=True, rel_error=0.01, rng=1)
     print(result)
-    print("\nThe faults that are present when it is lost:")
-    names = np.array(result.names)
-    cut_sets = Counter(", ".join(names[row > 0]) for row in result.samples)
-    for faults, count in cut_sets.most_common(3):
-        print(f"  {count / len(result.samples):4.0%}  {faults}")
+    print("\nEach part's share of the risk:")
+    for row in result.importance.sort_by([("share", "descending")]).to_pylist():
+        print(f"  {row['share']:4.0%}  {row['input']}")

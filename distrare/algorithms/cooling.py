@@ -28,8 +28,8 @@ _SUREST = 16.0  # odds, at which a system that needs nearly all its faults fails
 def ladders(parts: Parts) -> list[list[Start]]:
     """Ever wider starts, of up to three kinds. Each kind finds parts that the others hide.
 
-    A power keeps the order of the cut sets. Equal odds find a few very rare faults among many likely
-    ones, and the spread alone finds what needs no fault.
+    A power keeps the order of the cut sets. Equal odds find a few very rare faults among many
+    likely ones, and the spread alone finds what needs no fault.
     """
     spreads = [2 ** (i / 2) for i in range(1, 2 * int(math.log2(tuning.WIDEST)) + 1)]
     found = [[Start(spread=spread) for spread in spreads]] * bool(len(parts.others))

@@ -50,7 +50,7 @@ def _guessed_tails(inputs: Inputs, x: Array, log_least: float, share: float) -> 
     """Whether over this share of the samples lie where an input's density has given out."""
     depth = -float(special.ndtri_exp(log_least))
     for law, columns, loc, scale in _laws(inputs, x) if depth > _TRUSTED else ():
-        if not law or law.name == "norm":
+        if not law or law.name in ("norm", "bernoulli"):
             continue
         for side in (-1, 1):
             own = side * (x[:, columns] - loc) / scale

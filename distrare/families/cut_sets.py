@@ -63,7 +63,7 @@ class InNormals:
 
 
 def fitted_hazards(points: Points, parts: Parts) -> Floats:
-    """All odds times one factor, and then each as it was seen, as far as that is more than noise."""
+    """All odds times one factor; and then each as it was seen, where that is more than noise."""
     worth, logs = float(points.weights.sum()), special.logit(parts.chances)
     seen = np.minimum(points.weights @ parts.unpacked(points.z) / worth, _SUREST)
 

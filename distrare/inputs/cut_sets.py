@@ -57,7 +57,7 @@ class CutSets:
         return bits
 
     def avoid(self, bits: Array, parts: Parts, rng: np.random.Generator) -> None:
-        """Repair a fault of each set that a state holds, after giving every other state most of one."""
+        """Give half of the states most of a set. Then repair a fault of each set that is held."""
         if len(self):
             chosen = np.where(rng.random(len(bits)) < 0.5, self._chosen(len(bits), parts, rng), -1)
             _avoid(seed_from(rng), bits, chosen, self.starts, self.faults)

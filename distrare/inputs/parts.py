@@ -27,7 +27,7 @@ ONE = np.uint64(1)
 
 @dataclass(frozen=True)
 class Parts:
-    """Fault `k` has the chance ``chances[k]``, and gives input ``columns[k]`` the value `values[k]`.
+    """Fault `k` has the chance `chances[k]`, and gives input `columns[k]` the value `values[k]`.
 
     `usual` has each input's value without a fault. The `others` are random inputs that are no
     parts. `spans` has the range of normals behind each usual value, and then behind each fault.

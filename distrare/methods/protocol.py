@@ -72,7 +72,9 @@ class Runner(Protocol):
     """The coordinator's side of an engine."""
 
     entropy: int
-    usage: Usage
+
+    @property
+    def usage(self) -> Usage: ...
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]: ...
 

@@ -92,6 +92,7 @@ class Model:
         self.on_error = on_error
         self.retries = whole_number("retries", retries, 0, _MOST_RETRIES)
         self._outputs: list[str] = []  # the keys that a score with several has returned
+        self._host: Callable[..., Any] | None = None  # it makes the calls of a copy elsewhere
         self.move = move
         self.family = family
         if block_size is None:

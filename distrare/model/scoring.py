@@ -36,6 +36,8 @@ class Caller:
 
     def __call__(self, x: Array) -> Floats:
         """A column for each output, from the rows of `x`, which is left untouched."""
+        if self.model._host:
+            return np.asarray(self.model._host(self, x))
         values = np.empty((len(x), len(self.wanted) or 1))
         (self._in_blocks if self.model.vectorized else self._one_by_one)(x, values)
         if (missing := np.isnan(values)).any():

@@ -32,7 +32,7 @@ LOG_REST = math.log(REST / (1 + REST))
 TIMES = 16  # at which the rates are tabled
 _KNOTS = 6  # for each unit that a log odds falls; their curve is then right to about 1e-7
 _FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
-_NUMBERS = 2**22  # of inputs at a time
+_NUMBERS = 2**21  # of inputs at a time; the system clears larger arrays anew for every call
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,9 @@ class Rates(NamedTuple):
 class Cooling:
     """The way from a start to the inputs' own law, for the event that the score reaches `level`.
 
-    The states that hold a `known` cut set are sampled apart, and it `excludes` them from the start or
-    only at its end. A state is a row of words: the
-    faults' bits, the normals of the other inputs before they are spread, and the score.
+    The states that hold a `known` cut set are sampled apart. It `excludes` them from the start, or
+    else only at its end. A state is a row of words: the faults' bits, the normals of the other
+    inputs before they are spread, and the score.
     """
 
     parts: Parts
@@ -156,12 +156,13 @@ class Cooling:
         One that is excluded gets -inf, with no call. A call may fail before the time 1,
         where the law is wider than the inputs' own, and then gives NaN.
         """
-        scores, size = self.scores(states), target.model.block_size
+        scores = self.scores(states)
         due = np.arange(len(states))
         if self.excludes:
             due = due[self.known.held(states, self.parts) == 0]
         scores[:] = -np.inf
-        stride = size if target.cheap else max(_NUMBERS // target.model.dimension, 1)
+        stride = max(_NUMBERS // target.model.dimension, 1)
+        stride = min(stride, target.model.block_size) if target.cheap else stride
         for first in range(0, len(due), stride):
             rows = due[first : first + stride]
             x = self.inputs(states.take(rows, axis=0), target, times[rows])

@@ -71,19 +71,20 @@ def _add(
     """
     logs, slopes, paces, totals, _, slowest = rates
     place, own, reach = 0.0, totals[int(time * TIMES)], min(later - time + redrawn, 1 / slowest)
+    last, hazard = -1, 0.0
     while len(own) and reach > 0:
         state, gap = exponential(state)
         place += gap / reach
         if place >= own[-1]:
             break
         k = located(own, place)
-        if not has(row, k):
-            state, u = uniform(state)
+        if last < 0 or logs[k] != logs[last] or slopes[k] != slopes[last]:  # parts are often alike
             odds = math.exp(logs[k] - time * slopes[k])
             less = odds * math.exp(-slopes[k] * (later - time) - paces[k] * redrawn)
-            tabled = own[k] - (own[k - 1] if k else 0.0)
-            if u * reach * tabled < math.log1p((odds - less) / (1 + less)):
-                flip(row, k)
+            last, hazard = k, math.log1p((odds - less) / (1 + less))
+        state, u = uniform(state)
+        if u * reach * (own[k] - (own[k - 1] if k else 0.0)) < hazard and not has(row, k):
+            flip(row, k)
     return state
 
 
@@ -98,12 +99,15 @@ def _repair(
     rates: Rates,
 ) -> np.uint64:
     """The way back: repair faults so that the law is the later one's, less the redrawn share."""
+    logs, slopes, paces, last, kept = rates.logs, rates.slopes, rates.paces, -1, 1.0
     for k in faults:
         state, u = uniform(state)
-        fall = rates.slopes[k] * (later - time) + rates.paces[k] * redrawn  # of the log odds
+        fall = slopes[k] * (later - time) + paces[k] * redrawn  # of the log odds
         if u < fall:  # or it stays in any case
-            odds = math.exp(rates.logs[k] - time * rates.slopes[k])
-            if 1 - u > (1 + odds) / (math.exp(fall) + odds):
+            if last < 0 or logs[k] != logs[last] or slopes[k] != slopes[last]:
+                odds = math.exp(logs[k] - time * slopes[k])
+                last, kept = k, (1 + odds) / (math.exp(fall) + odds)
+            if 1 - u > kept:
                 flip(row, k)
     return state
 
@@ -126,7 +130,7 @@ def _propose(
     spread: float,
     rates: Rates,
 ) -> tuple[Array, Array]:
-    """Change the states and times in place. Returns which were shifted, and whose inputs changed."""
+    """Change the states and times in place. Returns which shifted, and whose inputs changed."""
     words, span = (len(rates.logs) + 63) >> 6, 1 + REST - level
     shifted, changed = np.empty(len(states), np.bool_), np.full(len(states), z.shape[1] > 0)
     faults, before = np.empty(len(rates.logs), np.int64), np.empty(words, np.uint64)

@@ -129,7 +129,9 @@ class Chooser:
             return
         elif not runs.is_rare:
             state.phase, state.reason = "splitting", "the event is not rare"
-        elif runs.cooling and (self.splitting.has_many_parts or self.splitting.question.ceiling is None):
+        elif runs.cooling and (
+            self.splitting.has_many_parts or self.splitting.question.ceiling is None
+        ):
             state.phase, state.reason = "splitting", "the score is flat"
         while not state.chosen:
             if runs.pilot.reached:

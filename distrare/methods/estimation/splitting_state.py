@@ -42,7 +42,7 @@ class Tempering:
 class SplittingState:
     """The first of the `runs` is the pilot. With one level, `plain` sampling is all there is.
 
-    `tempering` is there once the inputs' own levels have been tried, and `system` is the state of the
+    `tempering` is there once the inputs' own levels have been tried. `system` is the state of the
     finder that goes first for a system of parts.
     """
 

@@ -21,7 +21,7 @@ Learning = Literal["surveying", "repairing", "checking", "measuring", "choosing"
 
 @dataclass
 class SystemState:
-    """The `known` cut sets are from so many `rounds`, which began at the start that a `search` found.
+    """The `known` cut sets are from so many `rounds`, at the starts that a `search` found.
 
     The last round added the share `gain` to their probability. The event with one of them has the
     probability ``exp(log_known)``. Splitting's `runs` are on the rest alone while it is `checking`

@@ -28,7 +28,9 @@ from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.estimation.system_state import SystemState
 from distrare.methods.estimation.system_study import SystemStudy, expected_error
 from distrare.methods.fallback import may_give_way
+from distrare.methods.hosting import Host
 from distrare.methods.protocol import Engine
+from distrare.methods.rounds import Functional
 
 _REASONS = {
     "sampling": "a proposal covers the event",
@@ -85,6 +87,18 @@ class Systems(Finder[Any]):
         """A run that an earlier release began has none, and goes on as it began."""
         system: SystemState | None = self.otherwise.search_of(state).system
         return system if system and system.phase != "unsuited" else None
+
+    def run(
+        self, state: Any, engine: Engine, functional: Functional | None = None
+    ) -> Iterator[None]:
+        """Another functional makes calls of its own, which must not be made on the coordinator."""
+        if self.target.cheap or functional or not self.otherwise.search_of(state).system:
+            return super().run(state, engine, functional)
+        host = Host(self.target, engine)
+        otherwise = replace(self.otherwise, target=host.target)
+        return Finder.run(
+            replace(self, target=host.target, otherwise=otherwise), state, host.engine
+        )
 
     def learn(self, state: Any, engine: Engine) -> Iterator[None]:
         if own := self.own(state):
@@ -185,7 +199,7 @@ class Systems(Finder[Any]):
         state.phase, state.reason = choice, _REASONS[choice]
 
     def _planned(self, state: SamplingState, engine: Engine) -> tuple[float, float]:
-        """The draws that a proposal needs, and the share of the event that they would hardly touch."""
+        """The draws that a proposal needs, and the share of the event that they would miss."""
         draws = least = float(engine.budget.usual(tuning.FIRST_DRAWS, self.target.cheap))
         checks, wanted = state.phases[-1].checks, expected_error(engine.goal)
         for _ in range(2):
@@ -195,7 +209,7 @@ class Systems(Finder[Any]):
         return draws, Validation(checks, 0.0, 0.0).unseen(state.rough, draws)
 
     def _is_outgrown(self, state: SystemState, engine: Engine) -> bool:
-        """Whether a larger budget can search in full, or a finer goal needs more than a proposal."""
+        """Whether a larger budget can search in full, or a finer goal needs a finer measure."""
         grown = state.room * tuning.OUTGROWN < engine.budget.remaining
         if state.phase != "sampling" or not state.importance:
             return state.phase == "splitting" and grown and not state.is_thorough

@@ -59,9 +59,9 @@ class Reference:
 
     The `caveats` are those of its search, which left so much `room` in the budget. A proposal's
     draws must bear out its `validation`. A mean's tilt ends at `summit`, and is for the `rare`
-    share of it. A mean's splitting climbs its sizes to a `height`. Splitting is on a `cooling` where
-    the score does not lead the way. Its samples are all in the event, so they serve `instead` of a
-    proposal only where they need not be scored again.
+    share of it. A mean's splitting climbs its sizes to a `height`. Splitting is on a `cooling`
+    where the score does not lead the way. Its samples are all in the event, so they serve
+    `instead` of a proposal only where they need not be scored again.
     """
 
     block_size: int = 1

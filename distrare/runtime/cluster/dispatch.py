@@ -256,7 +256,7 @@ class _Round:
         trusted = member.node and not member.node.cause
         if trusted and slot.outcome is None and len(good) > len(slot.good):
             fresh, slot.good = good[len(slot.good) :], good
-            self.dispatcher.remember([call for call in fresh if call.seconds > _WORTH_SENDING])
+            self.dispatcher.remember([*filter(_may_recur, fresh)])
             if not slot.block.repeat:
                 self.dispatcher.under_way[slot.block.key] = good
 
@@ -376,3 +376,8 @@ class _Round:
         for slot in slots:
             if slot.outcome is None:
                 heapq.heappush(self.waiting, slot)
+
+
+def _may_recur(call: Call) -> bool:
+    """Whether to tell the workers of it. States of whole numbers come up again and again."""
+    return call.seconds > _WORTH_SENDING or call.x.dtype.kind == "i"
