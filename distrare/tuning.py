@@ -119,6 +119,7 @@ TOLERATED_REST = 2 / 3  # of the error; a smaller rest is allowed for, and not s
 FOUND_SHARE = (
     0.3  # of the rest; it is checked again if new cut sets, or the tolerated, hold so much
 )
+SPARSE_DRAWS = Allowance(500_000, 1000, 1 / 4)  # for small cut sets; about a splitting run's half
 KNOWN_SHARE = 0.05  # of a population's cost; the known cut sets then add little variance
 DEFENSIVE_TIMES, DEFENSIVE_SHARE = (0.25, 0.5, 0.75, 1.0), 0.1  # they bound a proposal's weights
 

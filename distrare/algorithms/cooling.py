@@ -1,7 +1,6 @@
 """Splitting on the inputs' own levels: where it can start, and what its populations estimate.
 
-The idea is that of Bravyi and Vargo (2013), who lower a code's fault rate in steps. The states
-with a known cut set are left out of its estimate and sampled directly, so that
+The states with a known cut set are left out of its estimate and sampled directly, so that
 
     P(event) = P(event, with a known cut set) + P(event, with none).
 """

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from distrare.arrays import Array, Floats, quiet_log
+from distrare.inputs.cut_sets import CutSets
 from distrare.inputs.parts import Parts
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -40,6 +41,21 @@ def scores_of(parts: Parts, sets: list[list[int]], target: Target, context: Cont
         x = parts.inputs(parts.of_sets(sets[first : first + size]))
         scores[first : first + size] = target.lenient_score(x, context)
     return scores
+
+
+def with_few_faults(
+    known: CutSets, faults: int, level: float, count: int, target: Target, context: Context
+) -> Array:
+    """The hits among states of at most so many faults, all equally likely, and no known cut set."""
+    parts, hits = target.parts, []
+    for first in range(0, count, target.batch):
+        size = min(target.batch, count - first)
+        bits = parts.of_sets(
+            context.rng.choice(np.flatnonzero(parts.chances), (size, faults)).tolist()
+        )
+        bits = bits[known.held(bits, parts) == 0]
+        hits.append(bits[target.lenient_score(parts.inputs(bits), context) >= level])
+    return np.concatenate(hits)
 
 
 def _repairing(faults: list[int]) -> Repairing:

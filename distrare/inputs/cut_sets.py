@@ -1,7 +1,7 @@
 """Sets of faults that are known to fail a system, and draws from the states that hold one.
 
 Choose a set by its probability, give it its faults, and draw the other parts as usual. A state that
-holds n of the sets then has the weight (Karp and Luby's estimator):
+holds n of the sets then has the weight:
 
     W = the sum of the sets' probabilities / n
 """

@@ -7,8 +7,8 @@ in the event. So
 
     P(event) = P(score >= 1) / P(t >= 1).
 
-The levels are nested by construction. This needs only "in the event or not", and it does not matter
-whether one more fault can mend a system.
+The levels are nested by construction. This needs only "in the event or not", and holds even where
+one more fault can mend a system.
 """
 
 import functools

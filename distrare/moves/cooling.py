@@ -188,7 +188,7 @@ def _retime(
     spread: float,
     rates: Rates,
 ) -> None:
-    """Draw each time given the inputs, which takes no call, by slice sampling (Neal 2003)."""
+    """Draw each time given the inputs, which takes no call, by slice sampling."""
     slopes, knots = rates.slopes, rates.knots
     faults, inputs = np.empty(len(slopes), np.int64), z.shape[1]
     for i in range(len(states)):

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import distrare as dr
 from benchmarks import paths, systems
@@ -37,6 +38,35 @@ def test_the_same_bits_on_any_number_of_actors(workers, tmp_path):
     result = dr.estimate(gated, **call, workers=workers)
     assert len(os.listdir(tmp_path)) == workers + 1  # the caller scores a probe
     assert_same(result, here(dr.estimate, model(block_size=16), **call))
+
+
+def test_a_systems_populations_give_the_same_bits_when_a_worker_is_killed(tmp_path):
+    def system(hook):
+        return dr.Model(stats.bernoulli([1e-3] * 40), lambda x: (hook(), x.sum(axis=1) >= 4)[1])
+
+    def die():
+        if first_to(tmp_path / "died"):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    call = {"above": 1, "method": "splitting", "rel_error": 0.1, "rng": 7}
+    result = dr.estimate(system(on_call(700, die)), **call, workers=2)
+    assert (tmp_path / "died").exists()
+    assert_same(result, here(dr.estimate, system(lambda: None), **call))
+
+
+def test_no_two_workers_call_a_slow_system_on_one_state(tmp_path):
+    def system(log):
+        def score(x):
+            with log.open("a") as file:
+                file.write(f"{x}\n" * int(x.sum() > 1))  # every worker scores the probe
+            return x[:2].all() | x[2:5].all()
+
+        return dr.Model(stats.bernoulli([1e-4] * 10), score, vectorized=False)
+
+    result = dr.estimate(system(tmp_path / "states"), above=1, rng=7, workers=2)
+    states = (tmp_path / "states").read_text().splitlines()
+    assert len(states) == len(set(states)) > 20
+    assert_same(result, here(dr.estimate, system(tmp_path / "here"), above=1, rng=7))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from distrare import tuning
 from distrare.algorithms.splitting import event_points
 from distrare.arrays import Floats, quiet_log
 from distrare.families.points import Points
@@ -43,6 +44,7 @@ class SystemState:
     room: float = math.inf
     attempts: int = 0
     tried_singles: bool = False
+    unmeasured: bool = False  # too few draws of the known sets were in the event
     common: float = 0.0
     always: bool = False
     failure: Floats | None = None
@@ -58,11 +60,19 @@ class SystemState:
         return bool(self.runs.cooling and self.has_arrived and not self.runs.cooling.excludes)
 
     @property
-    def is_thorough(self) -> bool:
-        """Whether the singles were tried, and the rest was measured or could not be met."""
+    def has_rest(self) -> bool:
+        """Whether the rest was measured, or could not be met."""
         own = self.runs.tempering
-        empty = own and own.search.is_done and not own.search.hits
-        return self.tried_singles and bool(self.has_arrived or empty)
+        return self.has_arrived or bool(own and own.search.is_done and not own.search.hits)
+
+    @property
+    def is_thorough(self) -> bool:
+        return self.tried_singles and self.has_rest and not self.unmeasured
+
+    def is_outgrown(self, remaining: float) -> bool:
+        """Whether a budget cut the study short, and far more is left of it now."""
+        chosen = self.phase in ("choosing", "sampling", "splitting")
+        return chosen and self.room * tuning.OUTGROWN < remaining and not self.is_thorough
 
     @property
     def latest(self) -> SplittingRun:

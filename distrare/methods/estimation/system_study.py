@@ -11,9 +11,9 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.cooling import Members, with_known, without_known
 from distrare.algorithms.importance import Phase
-from distrare.algorithms.repair import scores_of
+from distrare.algorithms.repair import scores_of, with_few_faults
 from distrare.algorithms.splitting import event_points
-from distrare.arrays import Array, Floats, log_sum
+from distrare.arrays import Array, Floats, log_sum, quiet_log
 from distrare.families.cut_sets import CutSetMixture, fitted_hazards
 from distrare.inputs.cut_sets import CutSets
 from distrare.methods.budget import Goal
@@ -63,7 +63,7 @@ class SystemStudy:
         assert own is not None
         yield from own.search.run(self.target, engine.scope(4))
         if state.phase == "checking" and self.target.cheap and own.search.hits:
-            self._split(state, search, whole=True)
+            self.split(state, search, whole=True)
         else:
             yield from self.splitting.cool(state.runs, engine)
             self._review(state, search, engine)
@@ -121,7 +121,7 @@ class SystemStudy:
         if dry or endless or state.rounds >= tuning.MOST_REPAIRS:
             # A pilot on the whole event is the surer measure, and the dearer one.
             thrifty = not (target.cheap and any(map(len, hits)))
-            self._split(state, search, whole=not (dry and state.known and thrifty))
+            self.split(state, search, whole=not (dry and state.known and thrifty))
 
     def _review(self, state: SystemState, search: StartSearch, engine: Engine) -> None:
         """After a pilot. One on the rest alone serves only to show that this is negligible.
@@ -132,21 +132,45 @@ class SystemStudy:
         known = state.known.log_total(self.target.parts)
         negligible = known + math.log(expected_error(engine.goal) * tuning.TOLERATED_REST)
         rest = state.log_rest
+        small = self._small_sets(state, engine.scope(5)) if state.is_whole else CutSets()
         if rest > negligible:
             self._extend(state, [state.rest(state.runs.pilot)[0].z], engine.scope(3))
+        state.known = CutSets.of([*state.known.sets, *small.sets], self.target.parts)
         own = state.runs.tempering
         assert own is not None
         failed = own.ended and bool(own.search.hits) and not state.has_arrived
         if state.phase == "measuring" or not (rest > negligible or failed):
             state.phase = "choosing"
         elif failed or state.rounds >= tuning.MOST_REPAIRS:
-            self._split(state, search, whole=True)
+            self.split(state, search, whole=True)
         elif max(math.log(state.gain + 1e-300) + known, negligible) > rest + math.log(
             tuning.FOUND_SHARE
         ):
             state.phase, state.runs = "repairing", SplittingState(history=state.runs.history)
         else:
-            self._split(state, search, whole=True)
+            self.split(state, search, whole=True)
+
+    def _small_sets(self, state: SystemState, engine: Engine) -> CutSets:
+        """Pairs and triples that hide among very many larger sets, which fill any wide draw.
+
+        States with too few faults for those show them, if the budget covers the ones that matter.
+        """
+        parts, target, orders = self.target.parts, self.target, np.diff(state.known.starts)
+        faults = int(np.quantile(orders, 0.1)) - 1 if len(orders) else 0
+        least = state.runs.log_probability + math.log(expected_error(engine.goal))
+        likeliest = np.cumsum(np.sort(quiet_log(parts.chances))[::-1])
+        most, possible = (
+            engine.budget.allot(tuning.SPARSE_DRAWS, target.cheap),
+            np.count_nonzero(parts.chances),
+        )
+        for order in range(min(faults, 3), 1, -1):
+            # A set of this order is then in three of the states on average.
+            count = 3 * math.comb(possible, order) // math.comb(faults, order)
+            if count <= most and likeliest[order - 1] > least:
+                task = partial(with_few_faults, state.known, faults, self.level)
+                hits = np.concatenate([*engine.map(spread(task, count, 16 * target.batch))])
+                return repaired(CutSets(), hits, self.level, target, engine.scope(0))
+        return CutSets()
 
     def _extend(self, state: SystemState, hits: list[Array], engine: Engine) -> None:
         parts, known = self.target.parts, state.known
@@ -156,7 +180,7 @@ class SystemStudy:
         state.gain = math.expm1(min(after - before, 100)) if known else 0.0
         state.known, state.rounds = known, state.rounds + 1
 
-    def _split(self, state: SystemState, search: StartSearch, whole: bool) -> None:
+    def split(self, state: SystemState, search: StartSearch, whole: bool) -> None:
         cooling = replace(search.found, known=state.known, excludes=not whole)
         own = replace(search, cooling=cooling) if whole else StartSearch.of(cooling, search)
         state.phase, state.rounds = "measuring" if whole else "checking", state.rounds + 1
@@ -167,6 +191,17 @@ class SystemStudy:
         if failing and state.failure is None:
             [state.failure] = self.target.parts.edges(failing.sets[:1])
 
+    def validate(self, state: SystemState, engine: Engine) -> Iterator[None]:
+        """A second run on the whole event, since the pilot has added to the known sets."""
+        runs = state.runs
+        if not (state.is_whole and runs.tempering and runs.cooling):
+            return
+        runs.tempering.cooling = replace(runs.cooling, known=state.known)
+        if len(runs.runs) == 1:
+            times = np.clip(runs.pilot.variance / tuning.FINE_PILOT, 1, tuning.ADVANTAGE)
+            runs.add_run(engine.budget.portion(times * runs.pilot.cost, tuning.VALIDATION.share))
+        yield from self.splitting.finish_run(runs, engine)
+
     def proposal(self, state: SystemState, engine: Engine) -> SamplingState | None:
         """With its ratios at samples from the whole event that it was not fitted to."""
         assert state.search is not None
@@ -176,6 +211,12 @@ class SystemStudy:
         blocks = spread(partial(_with_known, cooling, count), count, target.batch)
         samples = [*engine.map(blocks)]
         state.log_known = log_sum([log_sum(each.log_weights) for each in samples])
+        # Where other faults mend the known sets, these draws can hardly ever be in the event.
+        few = sum(map(len, samples)) < min(tuning.ENOUGH_HITS, count / 10)
+        unseen = state.known.log_total(target.parts) - math.log(count or 1)
+        state.unmeasured = few and unseen > state.log_probability + math.log(
+            expected_error(engine.goal)
+        )
         if (size := state.log_probability) == -math.inf:
             return None
         share, error = math.exp(state.log_rest - size), 1 / math.sqrt(count or math.inf)

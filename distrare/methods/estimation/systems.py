@@ -17,7 +17,7 @@ from distrare import tuning
 from distrare.algorithms.importance import CutSetDraws, Validation
 from distrare.algorithms.splitting import event_points
 from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
-from distrare.diagnostics.estimates import failing_score
+from distrare.diagnostics.estimates import contradiction, failing_score
 from distrare.methods.estimation.cut_sets import causes
 from distrare.methods.estimation.estimator import Finder, TailSource
 from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
@@ -31,12 +31,12 @@ from distrare.methods.fallback import may_give_way
 from distrare.methods.hosting import Host
 from distrare.methods.protocol import Engine
 from distrare.methods.rounds import Functional
+from distrare.results.base import Status
 
 _REASONS = {
     "sampling": "a proposal covers the event",
     "splitting": "no proposal covers the event as cheaply as splitting",
     "plain": "plain draws are the cheapest",
-    "unsuited": "",
 }
 
 
@@ -133,6 +133,8 @@ class Systems(Finder[Any]):
         if not (own := self.own(state)):
             return self.otherwise.caveats(state, tail)
         found = [diagnostic("unexplored")] * (own.phase != "plain" and not own.is_thorough)
+        if own.unmeasured or (not own.has_rest and own.gain > tuning.NOTICEABLE):
+            found = [each.giving(Status.UNRELIABLE) for each in found]
         found += [diagnostic("no-faults")] * bool(own.always)
         return found + failing_score(self.target, own.failure, tail)
 
@@ -151,6 +153,13 @@ class Systems(Finder[Any]):
             found = self.splitting.findings(own.runs)
         if own.phase == "sampling":
             found = self.sampling.complete(found, own.importance)
+            if found.reached and not own.has_rest:  # further rounds might have added as much again
+                errors = np.fmax(found.curve.relative_error, min(2 * own.gain, 2.0))
+                found.curve = replace(found.curve, relative_error=errors)
+        elif found.reached and own.phase != "plain" and not own.runs.populations:
+            found.diagnostics += contradiction(
+                found.curve.at(self.level), (own.log_known, 0.1), True
+            )
         if found.reached:
             found.diagnostics += self.caveats(state, found.curve.at(self.level))
             found.causes = partial(causes, self.target, own.known)
@@ -158,24 +167,26 @@ class Systems(Finder[Any]):
         return found
 
     def learn_system(self, state: SystemState, engine: Engine) -> Iterator[None]:
-        if self._is_outgrown(state, engine):
+        if state.is_outgrown(engine.budget.remaining):
             runs, attempts = SplittingState(history=state.runs.history), state.attempts + 1
             vars(state).update(vars(SystemState(known=state.known, runs=runs, attempts=attempts)))
         study = SystemStudy(self.target, self.level, self.splitting, self.is_forced)
-        yield from study.run(state, engine := engine.scope(11, state.attempts))
-        if state.phase == "choosing":
-            runs, scope = state.runs, engine.scope(3)
-            if state.is_whole and runs.tempering and runs.cooling:
-                runs.tempering.cooling = replace(runs.cooling, known=state.known)
-                if len(runs.runs) == 1:
-                    times = np.clip(runs.pilot.variance / tuning.FINE_PILOT, 1, tuning.ADVANTAGE)
-                    runs.add_run(
-                        scope.budget.portion(times * runs.pilot.cost, tuning.VALIDATION.share)
-                    )
-                yield from self.splitting.finish_run(runs, scope)
-            state.importance = study.proposal(state, scope.scope(0))
-            self._choose(state, scope)
-            yield
+        engine = engine.scope(11, state.attempts)
+        while True:
+            yield from study.run(state, engine)
+            if state.phase == "choosing" and state.room == math.inf:
+                scope = engine.scope(3, state.rounds)
+                yield from study.validate(state, scope)
+                state.importance = study.proposal(state, scope.scope(0))
+                self._choose(state, scope)
+                yield
+            if not (state.search and self._is_coarse(state, engine)):
+                break
+            if state.is_whole:
+                state.phase, state.reason = "splitting", _REASONS["splitting"]
+            else:
+                state.importance, state.room = None, math.inf
+                study.split(state, state.search, whole=True)
         if state.phase == "splitting":
             yield from self.splitting.learn(state.runs, engine.scope(4))
 
@@ -195,8 +206,11 @@ class Systems(Finder[Any]):
             own.rest = max(state.rest(state.latest)[1], float(least))
             times = max(own.rest / wanted**2, 2 * tuning.FIRST_POPULATIONS)
             costs = {"splitting": state.runs.cost * times} | ({} if self.is_forced else costs)
-        choice: Any = min(costs, key=costs.__getitem__, default="unsuited")
-        state.phase, state.reason = choice, _REASONS[choice]
+        if costs:
+            choice: Any = min(costs, key=costs.__getitem__)
+            state.phase, state.reason = choice, _REASONS[choice]
+        elif engine.budget.affords(tuning.LEAST_COOLING.slow):
+            state.phase = "unsuited"
 
     def _planned(self, state: SamplingState, engine: Engine) -> tuple[float, float]:
         """The draws that a proposal needs, and the share of the event that they would miss."""
@@ -208,10 +222,10 @@ class Systems(Finder[Any]):
         draws = min(draws, engine.budget.remaining + state.count)
         return draws, Validation(checks, 0.0, 0.0).unseen(state.rough, draws)
 
-    def _is_outgrown(self, state: SystemState, engine: Engine) -> bool:
-        """Whether a larger budget can search in full, or a finer goal needs a finer measure."""
-        grown = state.room * tuning.OUTGROWN < engine.budget.remaining
-        if state.phase != "sampling" or not state.importance:
-            return state.phase == "splitting" and grown and not state.is_thorough
-        coarse = self._planned(state.importance, engine)[1] > expected_error(engine.goal)
-        return (grown and not state.is_thorough) or (coarse and (grown or state.room == math.inf))
+    def _is_coarse(self, state: SystemState, engine: Engine) -> bool:
+        """Whether a proposal leaves out too much for the goal, and splitting is affordable."""
+        if not (state.phase == "sampling" and state.importance and state.has_arrived):
+            return False
+        unseen = self._planned(state.importance, engine)[1]
+        ample = engine.budget.affords(max(engine.evaluations, tuning.LEAST_COOLING.cheap))
+        return ample and unseen >= -math.expm1(-expected_error(engine.goal))
