@@ -52,6 +52,7 @@ SECOND_PILOT_SHARE = 1 / 4  # the estimate itself needs the rest
 FIRST_CHAIN, LONGEST_CHAIN = 5, 20  # states; longer chains leave too few to fill the workers
 POPULATION = Allowance(1000, 250)  # so that the call of a score is long beside its overhead
 FIRST_POPULATIONS, FEWEST_POPULATIONS = 32, 12  # for a Student interval that covers
+POPULATION_GROWTH = 0.5  # of those so far, in a cheap round; one outlier would plan far too many
 POPULATION_PATIENCE = 256  # populations that are still uneven after so many stay so
 GENEALOGY_LAG = 8  # levels; further back, all survivors share one ancestor
 STUCK_SHARE = 0.9  # of the chains may end where they began, as on a small finite set
@@ -102,13 +103,12 @@ HASTY = 1 / 8  # of a budget for a pilot's retry, before the second route is tri
 WARY = 1 / 4  # the same once that has found modes, since sampling them needs the rest
 
 # Splitting on the inputs' own levels, and systems of parts
-RUNG = Allowance(1024, 32, 1 / 40)  # draws at each ever wider start; a few meet a common event
+RUNG = Allowance(512, 32, 1 / 40)  # draws at each ever wider start; a few meet a common event
 START_SHARE, START_HITS = (
     0.05,
     3,
 )  # in the event is wide enough; wider draws only cost more, or break
 COOLED_PILOT = Allowance(1000, 100, 1 / 160, True)  # samples a level; each takes several moves
-COOLED_GROWTH = 0.5  # of the populations so far, in a round; their variance is too rough to plan by
 LEAST_COOLING = Allowance(200_000, 20_000)  # of a budget; with less, a check would take most of it
 LIKELY_FAULT = 0.25  # a chance; where most are higher, fewer faults may be as rare as more
 REPAIRED = Allowance(128, 16, 1 / 8)  # states that are repaired to cut sets, in a round

@@ -47,10 +47,10 @@ def memory(distance, rate, noise=CIRCUIT_NOISE):
     decoder = pymatching.Matching.from_check_matrix(
         detectors, weights=np.log((1 - chances) / chances), faults_matrix=flips[None]
     )
-    effects = sparse.vstack([detectors, sparse.csr_array(flips[None])]).T.tocsr()
+    effects = sparse.vstack([detectors, sparse.csr_array(flips[None])], "csr")
 
     def is_wrong(faults):
-        parities = (faults.astype(np.uint8) @ effects) & 1
+        parities = (effects @ faults.astype(np.uint8).T).T & 1
         guesses = decoder.decode_batch(np.ascontiguousarray(parities[:, :-1]))
         return guesses[:, 0] != parities[:, -1]
 

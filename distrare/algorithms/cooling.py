@@ -30,17 +30,19 @@ def ladders(parts: Parts) -> list[list[Start]]:
     A power keeps the order of the cut sets. Equal odds find a few very rare faults among many
     likely ones, and the spread alone finds what needs no fault.
     """
-    spreads = [2 ** (i / 2) for i in range(1, 2 * int(math.log2(tuning.WIDEST)) + 1)]
-    found = [[Start(spread=spread) for spread in spreads]] * bool(len(parts.others))
+    spreads = [
+        Start(spread=2 ** (i / 4)) for i in range(1, round(4 * math.log2(tuning.WIDEST)) + 1)
+    ]
+    found = [spreads] * bool(len(parts.others))
     if not len(chances := parts.chances[parts.chances > 0]):
         return found
     least, powers = float((chances / (1 - chances)).min()), []
     for i in itertools.count(1):
-        spread = min(2 ** (i / 2), tuning.WIDEST) if len(parts.others) else 1.0
-        powers.append(Start(power := 2 ** (-i / 2), 0.0, spread))
+        spread = min(2 ** (i / 4), tuning.WIDEST) if len(parts.others) else 1.0
+        powers.append(Start(power := 2 ** (-i / 4), 0.0, spread))
         if least**power >= _EVEN and spread in (1, tuning.WIDEST):
             break
-    odds = _SUREST / 2.0 ** np.arange(math.log2(4 * _SUREST * len(chances)))[::-1]
+    odds = _SUREST / 2 ** np.arange(0, math.log2(4 * _SUREST * len(chances)), 0.5)[::-1]
     return [powers, [Start(odds=float(each)) for each in odds if each > least], *found]
 
 

@@ -103,13 +103,13 @@ class SplittingEstimator(Finder[SplittingState]):
                 CooledPopulations,
                 cooling=state.cooling,
                 plateau=state.tempering.plateau,
-                growth=tuning.COOLED_GROWTH,
             )
         return kind(
             state=state.populations,
             engine=engine.scope(2),
             first=tuning.FIRST_POPULATIONS,
             patience=tuning.POPULATION_PATIENCE,
+            growth=tuning.POPULATION_GROWTH if self.target.cheap else math.inf,
             cost=self._cost(state, state.populations.schedule),
             history=state.history,
             target=self.target,

@@ -55,7 +55,7 @@ class StartSearch:
         rungs = ladders(self.cooling.parts)
         while not self.is_done:
             ladder, rung = self.ladder, self.rungs[self.ladder]
-            if rung == len(rungs[ladder]):
+            if rung >= len(rungs[ladder]):
                 self.ladder += 1
                 continue
             count = engine.budget.allot(tuning.RUNG, target.cheap, least=tuning.FEW_SURVIVORS)
@@ -69,6 +69,6 @@ class StartSearch:
                 self.failed = states[failed]
             if len(hits) > len(self.hits.get(ladder, ())):
                 self.best[ladder], self.hits[ladder] = rung, hits
-            self.rungs[ladder] += 1
+            self.rungs[ladder] += 1 if target.cheap else 2  # too wide a start costs only time
             self.ladder += len(hits) >= max(tuning.START_SHARE * count, tuning.START_HITS)
             yield
