@@ -102,24 +102,22 @@ SCARCE = 10  # times too few samples in a mode, which chance does not explain
 HASTY = 1 / 8  # of a budget for a pilot's retry, before the second route is tried
 WARY = 1 / 4  # the same once that has found modes, since sampling them needs the rest
 
-# Splitting on the inputs' own levels, and systems of parts
+# Splitting on the inputs' own levels
 RUNG = Allowance(512, 32, 1 / 40)  # draws at each ever wider start; a few meet a common event
-START_SHARE, START_HITS = (
-    0.05,
-    3,
-)  # in the event is wide enough; wider draws only cost more, or break
+START_SHARE = 0.05  # of them in the event is wide enough; wider draws only cost more, or break
+START_HITS = 10  # at the least; with fewer, a small pilot's first level is often tried again
 COOLED_PILOT = Allowance(1000, 100, 1 / 160, True)  # samples a level; each takes several moves
 LEAST_COOLING = Allowance(200_000, 20_000)  # of a budget; with less, a check would take most of it
+
+# Systems of parts
 LIKELY_FAULT = 0.25  # a chance; where most are higher, fewer faults may be as rare as more
 REPAIRED = Allowance(128, 16, 1 / 8)  # states that are repaired to cut sets, in a round
 LONGEST_REPAIR = 400  # evaluations; enough for a cut set of fifty faults
 MOST_REPAIRS = 12  # rounds; a system with more cut sets than those find is one for splitting
 NEGLIGIBLE_PART = 1 / 4  # of the error; a round that adds less has run dry
 TOLERATED_REST = 2 / 3  # of the error; a smaller rest is allowed for, and not sampled
-FOUND_SHARE = (
-    0.3  # of the rest; it is checked again if new cut sets, or the tolerated, hold so much
-)
-SPARSE_DRAWS = Allowance(500_000, 1000, 1 / 4)  # for small cut sets; about a splitting run's half
+FOUND_SHARE = 0.3  # of a larger rest; if so much is found or tolerated, it is checked again
+SPARSE_DRAWS = Allowance(500_000, 1000, 1 / 4)  # for small cut sets; less than splitting takes
 KNOWN_SHARE = 0.05  # of a population's cost; the known cut sets then add little variance
 DEFENSIVE_TIMES, DEFENSIVE_SHARE = (0.25, 0.5, 0.75, 1.0), 0.1  # they bound a proposal's weights
 

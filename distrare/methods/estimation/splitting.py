@@ -28,14 +28,14 @@ from distrare.methods.estimation.monte_carlo import MonteCarlo, MonteCarloState
 from distrare.methods.estimation.questions import AtLevel, Findings
 from distrare.methods.estimation.replication import Replicated, Replication
 from distrare.methods.estimation.splitting_run import Driver, SplittingRun
-from distrare.methods.estimation.splitting_state import SplittingState, Tempering
-from distrare.methods.estimation.start_search import StartSearch
+from distrare.methods.estimation.splitting_state import SplittingState
+from distrare.methods.estimation.tempering import CooledPilot
 from distrare.methods.estimation.widening import Route, Widening, negligible
 from distrare.methods.fallback import may_give_way
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import HolmesDiaconisRoss, Splitting
 from distrare.model.target import Target
-from distrare.model.tempered import Cooling, Tempered
+from distrare.model.tempered import Tempered
 from distrare.moves import walker_for
 from distrare.moves.crank_nicolson import CrankNicolson
 from distrare.stats.resampling import capacity
@@ -99,11 +99,8 @@ class SplittingEstimator(Finder[SplittingState]):
             return None
         kind: Callable[..., Replicated] = Replicated
         if state.cooling and state.tempering:
-            kind = partial(
-                CooledPopulations,
-                cooling=state.cooling,
-                plateau=state.tempering.plateau,
-            )
+            plateau = state.tempering.plateau
+            kind = partial(CooledPopulations, cooling=state.cooling, plateau=plateau)
         return kind(
             state=state.populations,
             engine=engine.scope(2),
@@ -126,53 +123,8 @@ class SplittingEstimator(Finder[SplittingState]):
         return bool(self.cools and free and aimed and self.is_black_box and not state.tempering)
 
     def cool(self, state: SplittingState, engine: Engine) -> Iterator[None]:
-        """Find a start, and run a pilot from it. If that fails, the score's runs come back."""
-        if not state.tempering:
-            plateau = state.pilot.plateau, state.pilot.log_probability
-            state.tempering = self._tempering(plateau, None)
-        while not (own := state.tempering).ended:
-            scope = engine.scope(7, own.raised)
-            yield from own.search.run(self.target, scope.scope(0))
-            if not own.search.is_done:
-                return
-            if own.search.hits and not own.cooling:
-                least, cheap = tuning.LEAST_POPULATION, self.target.cheap
-                size = engine.budget.allot(tuning.COOLED_PILOT, cheap, least=least)
-                own.cooling, own.own, state.runs = (
-                    own.search.found,
-                    state.runs,
-                    [SplittingRun(size)],
-                )
-            if own.cooling:
-                yield from self._advance(state, state.pilot, scope.scope(1), "pilot")
-                if not (state.pilot.reached or state.pilot.obstacle):
-                    return
-            self._conclude(state, own)
-            yield
-
-    def _tempering(self, plateau: tuple[float, float], earlier: Tempering | None) -> Tempering:
-        wanted = self.question.ceiling
-        level = math.nextafter(plateau[0], math.inf) if wanted is None else wanted
-        search = StartSearch.of(
-            Cooling(self.target.parts, level), earlier.search if earlier else None
-        )
-        raised = earlier.raised + 1 if earlier else 0
-        return Tempering(search, plateau=plateau if wanted is None else None, raised=raised)
-
-    def _conclude(self, state: SplittingState, own: Tempering) -> None:
-        """A quantile that is too far out for the pilot's samples needs another, from higher up."""
-        own.ended = True
-        if not own.cooling:
-            return
-        if state.pilot.reached:
-            run, least = state.seen(state.pilot), tuning.RARITY**2
-            share = self.question.last_share(run.log_probability, run.variance)
-            if self.question.ceiling is not None or share >= least:
-                return
-            top = float(np.quantile(run.scores, 1 - least, method="lower"))
-            tail = run.log_probability + math.log(np.mean(run.scores >= top))
-            state.tempering = self._tempering((top, tail), own)
-        own.cooling, state.runs = None, own.own
+        pilot = CooledPilot(self.target, self.question, partial(self._advance, name="pilot"))
+        return pilot.run(state, engine)
 
     def pilot(self, state: SplittingState, engine: Engine, hasty: bool = False) -> Iterator[None]:
         """Find the levels, and take the second route. A `hasty` pilot need only find the event."""
@@ -230,9 +182,8 @@ class SplittingEstimator(Finder[SplittingState]):
         due = arrived or finer or engine.budget.remaining > found.again
         roomy = engine.budget.affords(tuning.LEAST_ROUTE, tuning.WIDE_SHARE) or not pilot.reached
         if level is not None and wanted and self.is_black_box and (found.until or (due and roomy)):
-            aim = (
-                self.question.aim(state.seen(pilot).log_probability) if pilot.reached else -math.inf
-            )
+            size = state.seen(pilot).log_probability if pilot.reached else None
+            aim = -math.inf if size is None else self.question.aim(size)
             seen = (state.points(pilot), math.sqrt(pilot.variance)) if pilot.reached else ()
             route = Route(self.target, level, aim, *seen)
             yield from route.run(found, engine.scope(6))

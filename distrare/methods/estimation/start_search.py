@@ -70,5 +70,7 @@ class StartSearch:
             if len(hits) > len(self.hits.get(ladder, ())):
                 self.best[ladder], self.hits[ladder] = rung, hits
             self.rungs[ladder] += 1 if target.cheap else 2  # too wide a start costs only time
-            self.ladder += len(hits) >= max(tuning.START_SHARE * count, tuning.START_HITS)
+            self.ladder += len(hits) >= max(
+                tuning.START_SHARE * count, min(tuning.START_HITS, count / 3)
+            )
             yield
