@@ -242,7 +242,7 @@ class SplittingEstimator(Finder[SplittingState]):
         if not state.runs:
             return found
         if (own := state.tempering) and own.cooling and not state.pilot.reached:
-            return self.findings(replace(state, runs=own.own, tempering=None))
+            return self.findings(state.on_the_score)
         pilot, populations = state.pilot, state.populations
         if not pilot.reached:
             found.curve, found.obstacle = pilot.curve(), pilot.obstacle

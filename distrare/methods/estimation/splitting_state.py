@@ -67,6 +67,13 @@ class SplittingState:
         return self.tempering.cooling if self.tempering else None
 
     @property
+    def on_the_score(self) -> "SplittingState":
+        """As it was before it turned to the inputs' own levels, if it has."""
+        if not (self.tempering and self.cooling):
+            return self
+        return replace(self, runs=self.tempering.own, tempering=None, populations=None)
+
+    @property
     def best(self) -> SplittingRun:
         """The largest of the runs that arrived."""
         return max((run for run in self.runs if run.reached), key=lambda run: run.cost)

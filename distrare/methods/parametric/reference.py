@@ -324,9 +324,10 @@ class Learning:
             found = replace(
                 found, proposal=proposal, family=state.family, validation=drawn.validation
             )
-        elif state.chosen and runs.pilot.reached and not runs.cooling:
-            found = _populations(target, runs, engine)
-            caveats = automatic.findings(state).diagnostics
+        elif state.chosen and (own := runs.on_the_score).pilot.reached:
+            # These populations follow the score, so they miss what the inputs' own levels find.
+            found = _populations(target, own, engine)
+            caveats = automatic.findings(replace(state, splitting=own)).diagnostics
         elif state.chosen and runs.pilot.reached:
             mixture = Mixtures(target.model.noisy).fit(runs.pool())
             checks = mixture.log_ratio(runs.check(runs.best).z)
