@@ -11,6 +11,8 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Point: TypeAlias = dict[str, float]  # parameters, or measures, by name
 
+FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
+
 
 class Rows:
     """A base for a dataclass whose fields are all arrays, with a row for each item."""

@@ -60,14 +60,10 @@ class Weighted:
 
 
 @dataclass(frozen=True)
-class Sampler(ABC):
+class Sampler:
     """A kind of proposal. Its points are standard normals if `standard`, or else the inputs."""
 
     standard = True
-
-    @abstractmethod
-    def fit(self, points: Points) -> Any:
-        """The proposal of most likelihood."""
 
     def sample(self, proposal: Any, count: int, rng: np.random.Generator) -> Any:
         return proposal.sample(count, rng)
@@ -110,7 +106,16 @@ class Sampler(ABC):
 
 
 @dataclass(frozen=True)
-class Mixtures(Sampler):
+class FittedSampler(Sampler, ABC):
+    """One whose proposals are fitted to samples from the event."""
+
+    @abstractmethod
+    def fit(self, points: Points) -> Any:
+        """The proposal of most likelihood."""
+
+
+@dataclass(frozen=True)
+class Mixtures(FittedSampler):
     """Of normals, whose components may have sharp `edges`, and stop short if the score is noisy."""
 
     noisy: bool = False
@@ -124,7 +129,7 @@ class Mixtures(Sampler):
 
 
 @dataclass(frozen=True)
-class IndependentFaults(Sampler):
+class IndependentFaults(FittedSampler):
     """Each input passes an edge with a chance of its own, or with one for all that are `alike`."""
 
     alike: bool
@@ -139,9 +144,6 @@ class CutSetDraws(Sampler):
 
     standard = False
 
-    def fit(self, points: Points) -> Any:
-        raise NotImplementedError("It is built from cut sets, which samples alone do not show.")
-
     def is_remote(self, proposal: Any, points: Array) -> Array:
         return np.asarray(proposal.is_remote(points))
 
@@ -150,7 +152,7 @@ class CutSetDraws(Sampler):
 
 
 @dataclass(frozen=True)
-class Tilts(Sampler):
+class Tilts(FittedSampler):
     """Members of an exponential family, given by the means of its statistics."""
 
     family: Checked
@@ -167,7 +169,7 @@ class Tilts(Sampler):
 
 
 @dataclass(frozen=True)
-class Arranging(Sampler):
+class Arranging(FittedSampler):
     """Arrangements of a finite space, whose own points splitting's states already are."""
 
     space: FiniteSpace
@@ -191,7 +193,7 @@ class Arranging(Sampler):
         return points
 
 
-def sampler_for(target: Target, family: str | Family | None = None) -> Sampler:
+def sampler_for(target: Target, family: str | Family | None = None) -> FittedSampler:
     """For a family or its name; by default, for the model's own or else for mixtures."""
     dimension = target.model.dimension
     family = (target.model.family or "mixture") if family is None else family

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from distrare import tuning
-from distrare.arrays import Array, Floats, Integers, Rows
+from distrare.arrays import FURTHEST, Array, Floats, Integers, Rows
 from distrare.compiled import kernel, normal, normals, seed_from, uniform
 from distrare.families.points import Points
 from distrare.model.context import Context
@@ -24,7 +24,6 @@ from distrare.model.target import Target
 from distrare.moves.walker import accept
 
 FAILURE_COST = 100
-_FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
 _STILL_WIDE = 0.05  # deviations
 _LONGEST_STEPS = np.array([1.2, 0.5])  # an angle, and a share of the inputs
 
@@ -73,7 +72,7 @@ class Chains(Rows):
 
 def reach(log_probability: float) -> float:
     """The deviations beyond which one input has this probability."""
-    return min(-float(special.ndtri_exp(log_probability)), _FURTHEST)
+    return min(-float(special.ndtri_exp(log_probability)), FURTHEST)
 
 
 def shortfalls(z: Floats, centres: Floats) -> Floats:

@@ -15,13 +15,12 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from scipy import special
 
-from distrare.arrays import Array, Floats, Integers
+from distrare.arrays import FURTHEST, Array, Floats, Integers
 from distrare.compiled import exponential, inline, kernel, seed_from
 from distrare.inputs.laws import Law
 from distrare.inputs.tables import DiscreteTable, bernoulli_steps
 
 _MOST_VALUES = 64
-_FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
 ONE = np.uint64(1)
 
 
@@ -147,7 +146,7 @@ class Parts:
         signs = np.where(self.spans[:, 0] > -self.spans[:, 1], -1.0, 1.0)
         low, high = special.ndtr(signs[:, None] * self.spans).T
         z = special.ndtri(low[spans] + shares * (high - low)[spans])
-        return np.asarray(signs[spans] * z.clip(-_FURTHEST, _FURTHEST))
+        return np.asarray(signs[spans] * z.clip(-FURTHEST, FURTHEST))
 
 
 @functools.lru_cache(maxsize=256)

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from distrare.arrays import Array, Floats, quiet_log
+from distrare.arrays import FURTHEST, Array, Floats, quiet_log
 from distrare.compiled import normals
 from distrare.inputs.cut_sets import CutSets
 from distrare.inputs.parts import Parts
@@ -31,7 +31,6 @@ REST = 0.1  # about a level's length; a longer rest is entered too seldom, and a
 LOG_REST = math.log(REST / (1 + REST))
 TIMES = 16  # at which the rates are tabled
 _KNOTS = 6  # for each unit that a log odds falls; their curve is then right to about 1e-7
-_FURTHEST = 38.0  # deviations; a tail probability underflows beyond it
 _NUMBERS = 2**21  # of inputs at a time; the system clears larger arrays anew for every call
 
 
@@ -138,7 +137,7 @@ class Cooling:
     ) -> Floats:
         """A normal for every input. Without `rng`, those of the parts are not random."""
         spreads = self.start.spread ** (1 - np.minimum(times, 1.0))
-        own = (np.reshape(spreads, (-1, 1)) * self.draws(states)).clip(-_FURTHEST, _FURTHEST)
+        own = (np.reshape(spreads, (-1, 1)) * self.draws(states)).clip(-FURTHEST, FURTHEST)
         if own.shape[1] == len(self.parts.usual):
             return own
         z = self.parts.normals(states, rng)

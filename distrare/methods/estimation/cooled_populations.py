@@ -10,8 +10,7 @@ from distrare.algorithms.cooling import populations
 from distrare.algorithms.importance import Weighted
 from distrare.algorithms.splitting import Schedule
 from distrare.arrays import Array, Floats
-from distrare.methods.estimation.replication import Replicated, Replication, Summary, merged
-from distrare.methods.protocol import pieces
+from distrare.methods.estimation.replication import Replicated, Replication, Summary
 from distrare.methods.rounds import Summing
 from distrare.model.context import Context
 from distrare.model.target import Target
@@ -45,35 +44,30 @@ class CooledPopulations(Replicated):
 
     def draw(self, count: int, summing: Summing | None) -> Iterator[None]:
         state = self.state
-        task = partial(_batches, self.cooling, state.schedule, state.levels, summing)
+        task = partial(_batch, self.cooling, state.schedule, state.levels, summing)
         return self._in_blocks(task, count)
 
     def curve(self) -> Curve:
         return self.state.curve().from_plateau(self.plateau)
 
 
-def _batches(
+def _batch(
     cooling: Cooling,
     schedule: Schedule,
     thresholds: Floats,
     summing: Summing | None,
-    width: int,
-    count: int,
+    size: int,
     order: int,
     target: Target,
     context: Context,
 ) -> Summary:
-    parts = []
-    for size in pieces(count, width):
-        found, sums = populations(schedule, size, Tempered.of(cooling, target), context), None
-        scores = cooling.scores(found.states)
-        if summing:
-            values = _measured(cooling, found.states, target, context)
-            sums = summing(Weighted(size, found.unit, found.log_weights, values))
-        offer = Offer.of(found.states, found.log_weights, order, context.rng)
-        died = size - len(np.unique(found.unit))
-        parts.append((found.tally(scores, thresholds, size), died, offer, sums))
-    return merged(parts, order, context)
+    found, sums = populations(schedule, size, Tempered.of(cooling, target), context), None
+    if summing:
+        values = _measured(cooling, found.states, target, context)
+        sums = summing(Weighted(size, found.unit, found.log_weights, values))
+    offer = Offer.of(found.states, found.log_weights, order, context.rng)
+    tally = found.tally(cooling.scores(found.states), thresholds, size)
+    return tally, size - len(np.unique(found.unit)), offer, sums
 
 
 def _measured(cooling: Cooling, states: Array, target: Target, context: Context) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms import cross_entropy as ce
-from distrare.algorithms.importance import Draws, Sampler, Tilts, sampler_for
+from distrare.algorithms.importance import Draws, FittedSampler, Sampler, Tilts, sampler_for
 from distrare.arrays import Array, Floats, log_sum
 from distrare.diagnostics.codes import diagnostic
 from distrare.errors import InputError
@@ -61,7 +61,7 @@ class CrossEntropyState(ce.Multilevel):
 @dataclass(frozen=True)
 class CrossEntropyEstimator(Finder[CrossEntropyState]):
     settings: CrossEntropy = field(default_factory=CrossEntropy)
-    sampler: Sampler = field(init=False)
+    sampler: FittedSampler = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sampler", _sampler(self.target, self.settings))
@@ -264,7 +264,7 @@ def _sums(
     return ce.Sums.of(sampler.family.statistics(hits.points), log_weights)
 
 
-def _sampler(target: Target, settings: CrossEntropy) -> Sampler:
+def _sampler(target: Target, settings: CrossEntropy) -> FittedSampler:
     needs_means = settings.screening or settings.smoothing or settings.objective == "variance"
     if settings.single_level and (settings.smoothing or settings.objective == "variance"):
         raise InputError("single_level fits once by cross-entropy; leave smoothing and objective.")

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from distrare import tuning
-from distrare.algorithms.importance import Arranging, Draws, Importance, Phase, Sampler, Weighted
+from distrare.algorithms.importance import (
+    Arranging,
+    Draws,
+    FittedSampler,
+    Importance,
+    Phase,
+    Sampler,
+    Weighted,
+)
 from distrare.arrays import Array, Floats, total
 from distrare.diagnostics.estimates import sampling_checks, unsound_weights
 from distrare.families.points import Points
@@ -44,36 +52,11 @@ class SamplingState(Importance, Rounds):
 
 
 @dataclass(frozen=True)
-class ImportanceSampler:
-    """Every proposal for an estimate or a gradient is fitted, tried and used through this."""
+class Drawing:
+    """The draws from a proposal that is ready, and what they find."""
 
     target: Target
     sampler: Sampler
-
-    def own(self, points: Points) -> Points:
-        return self.sampler.own(points, self.target)
-
-    def fitted(self, state: Importance, pool: Points, check: Points) -> Phase:
-        """A proposal that is fitted to the `pool`, and checked at other samples from the event."""
-        return self.phase(state, self.sampler.fit(pool), check.z)
-
-    def phase(self, state: Importance, proposal: Any, z: Array) -> Phase:
-        ratios = self.sampler.log_ratio(proposal, z)
-        return Phase(proposal, ratios, Tally.empty(len(state.thresholds)))
-
-    def trial(
-        self, state: Importance, phase: Phase, count: int, engine: Engine, history: list[Row]
-    ) -> Points:
-        """Add a phase of `count` draws, and return them for the next fit."""
-        blocks = spread(partial(self.sampler.draw, phase.proposal), count, self.target.batch)
-        draws = Draws.joined([*engine.scope(len(state.phases)).map(blocks)])
-        level, log_weights = state.thresholds[0], np.full(count, -np.inf)
-        log_weights[draws.scores >= level] = self.sampler.weighed(phase.proposal, draws, level)[1]
-        phase.tally = Tally.of_tails(draws.scores, log_weights, state.thresholds, count)
-        state.phases.append(phase)
-        history.append(Row("trial", engine.evaluations, count, *state.curve().rows[0, :3]))
-        points = Points.independent(draws.points, draws.scores, log_weights)
-        return points if isinstance(self.sampler, Arranging) else points.lightened()
 
     def source(
         self, state: SamplingState, engine: Engine, history: list[Row], **options: bool
@@ -101,6 +84,38 @@ class ImportanceSampler:
             found.method, found.samples = "cross-entropy", state.reservoir.rows
             found.reached, found.obstacle, found.binomial, found.sums = True, None, None, state.sums
         return found
+
+
+@dataclass(frozen=True)
+class ImportanceSampler(Drawing):
+    """Every proposal for an estimate or a gradient is fitted, tried and used through this."""
+
+    sampler: FittedSampler
+
+    def own(self, points: Points) -> Points:
+        return self.sampler.own(points, self.target)
+
+    def fitted(self, state: Importance, pool: Points, check: Points) -> Phase:
+        """A proposal that is fitted to the `pool`, and checked at other samples from the event."""
+        return self.phase(state, self.sampler.fit(pool), check.z)
+
+    def phase(self, state: Importance, proposal: Any, z: Array) -> Phase:
+        ratios = self.sampler.log_ratio(proposal, z)
+        return Phase(proposal, ratios, Tally.empty(len(state.thresholds)))
+
+    def trial(
+        self, state: Importance, phase: Phase, count: int, engine: Engine, history: list[Row]
+    ) -> Points:
+        """Add a phase of `count` draws, and return them for the next fit."""
+        blocks = spread(partial(self.sampler.draw, phase.proposal), count, self.target.batch)
+        draws = Draws.joined([*engine.scope(len(state.phases)).map(blocks)])
+        level, log_weights = state.thresholds[0], np.full(count, -np.inf)
+        log_weights[draws.scores >= level] = self.sampler.weighed(phase.proposal, draws, level)[1]
+        phase.tally = Tally.of_tails(draws.scores, log_weights, state.thresholds, count)
+        state.phases.append(phase)
+        history.append(Row("trial", engine.evaluations, count, *state.curve().rows[0, :3]))
+        points = Points.independent(draws.points, draws.scores, log_weights)
+        return points if isinstance(self.sampler, Arranging) else points.lightened()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -101,13 +101,13 @@ class Replicated(TailSource[Replication]):
                 state.batch = state.batch or Replicates.on(schedule, min(count, width))
                 yield from self._spread(state.batch, summing, self.engine.scope(state.blocks))
             return
-        yield from self._in_blocks(partial(_batches, schedule, summing), count)
+        yield from self._in_blocks(partial(_batch, schedule, summing), count)
 
-    def _in_blocks(self, task: Callable[..., Summary], count: int) -> Iterator[None]:
-        """Whole replicates, by ``task(width, count, order, target, context)``."""
+    def _in_blocks(self, batch: Callable[..., Summary], count: int) -> Iterator[None]:
+        """Whole replicates, by ``batch(size, order, target, context)``."""
         chains = max(stage.chains for stage in self.state.schedule.stages)
         width = min(_SIDE_BY_SIDE, self.target.model.block_size) // chains
-        task = partial(task, width := min(max(width, 1), _WIDEST_BATCH))
+        task = partial(_batches, batch, width := min(max(width, 1), _WIDEST_BATCH))
         sizes = lengthening(count, width, self.state.blocks, self.target.cheap)
         for summary in self.engine.map(Block((i,), partial(task, size, i)) for i, size in sizes):
             self._add(*summary)
@@ -167,24 +167,28 @@ def _summary(
     return Tally.of(batch.logs), count - len(batch.alive), offer, sums
 
 
-def _batches(
+def _batch(
     schedule: Schedule,
     summing: Summing | None,
+    size: int,
+    order: int,
+    target: Target,
+    context: Context,
+) -> Summary:
+    batch = replicate(schedule, size, target, context)
+    survivors = Draws.of(batch.states, batch.scores)
+    values = [_measured(survivors, target, context)] if summing and len(survivors) else None
+    return _summary(batch, schedule, summing, values, order, context.rng)
+
+
+def _batches(
+    batch: Callable[..., Summary],
     width: int,
     count: int,
     order: int,
     target: Target,
     context: Context,
 ) -> Summary:
-    parts = []
-    for size in pieces(count, width):
-        batch = replicate(schedule, size, target, context)
-        survivors = Draws.of(batch.states, batch.scores)
-        values = [_measured(survivors, target, context)] if summing and len(survivors) else None
-        parts.append(_summary(batch, schedule, summing, values, order, context.rng))
-    return merged(parts, order, context)
-
-
-def merged(parts: list[Summary], order: int, context: Context) -> Summary:
+    parts = [batch(size, order, target, context) for size in pieces(count, width)]
     tallies, died, offers, sums = zip(*parts, strict=True)
     return total(tallies), sum(died), Offer.merged([*offers], order, context.rng), total(sums)

@@ -300,6 +300,7 @@ class SplittingEstimator(Finder[SplittingState]):
     ) -> Iterator[None]:
         target, question = self._climbed(state), self.question
         if state.cooling:
+            name += ", on the inputs' levels"
             question, engine = AtLevel(1.0), engine.scope(view=partial(Tempered.of, state.cooling))
         moves = self.settings.moves or walker_for(target).moves
         driver = Driver(run, target, question, self.rarity, moves, engine, patience)

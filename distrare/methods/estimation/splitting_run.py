@@ -110,7 +110,6 @@ class Driver(Splitter[SplittingRun]):
                 estimate = (level.threshold, level.log_probability, math.sqrt(level.variance))
                 spent = self.engine.evaluations
                 if isinstance(self.target, Tempered):  # its levels are no scores
-                    name = name.partition(",")[0] + ", on the inputs' levels"
                     estimate = (math.nan, *estimate[1:])
                 history.append(Row(name, spent, stage.size, *estimate, level.fraction, acceptance))
             elif self._may_retry(stage):

@@ -20,7 +20,7 @@ from distrare.diagnostics.codes import Diagnostic, diagnostic, doubts
 from distrare.diagnostics.estimates import contradiction, failing_score
 from distrare.methods.estimation.cut_sets import causes
 from distrare.methods.estimation.estimator import Finder, TailSource
-from distrare.methods.estimation.importance import ImportanceSampler, SamplingState
+from distrare.methods.estimation.importance import Drawing, SamplingState
 from distrare.methods.estimation.monte_carlo import MonteCarlo
 from distrare.methods.estimation.questions import Findings
 from distrare.methods.estimation.splitting import SplittingEstimator
@@ -75,8 +75,8 @@ class Systems(Finder[Any]):
         return own or SplittingEstimator(self.target, self.question, must_draw=self.must_draw)
 
     @property
-    def sampling(self) -> ImportanceSampler:
-        return ImportanceSampler(self.target, CutSetDraws())
+    def sampling(self) -> Drawing:
+        return Drawing(self.target, CutSetDraws())
 
     def start(self) -> Any:
         state = self.otherwise.start()
