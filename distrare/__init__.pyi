@@ -7,6 +7,7 @@ from .formats import read as read
 from .inputs.dependence import GaussianCopula as GaussianCopula
 from .inputs.dependence import StudentCopula as StudentCopula
 from .inputs.empirical import Empirical as Empirical
+from .inputs.fields import RandomField as RandomField
 from .inputs.moments import from_moments as from_moments
 from .inputs.spaces import Bits as Bits
 from .inputs.spaces import Box as Box

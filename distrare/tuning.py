@@ -234,6 +234,7 @@ CLEAR_BRANCHES = 0.01  # and one that a single process does not reach across a k
 FAIR_PROCESS = 0.03  # its misfit; one that has lost a mode has twice that or more
 BOUNDING_DEVIATIONS, MOST_BOUNDS = 3, 80  # a bound further off says nothing; each sweep is a cube
 UPPER_BOUND = 1.5  # deviations; the event that is explored then holds most of the doubt
+OUTSTANDING = 8
 # Surrogates: learning
 ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far
 REPEATED_CALLS = 2  # of those that are reused, to see that they are the same model's

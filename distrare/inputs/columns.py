@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import exponentials, normals, pinned_exponentials, pinned_normals
@@ -15,6 +16,7 @@ from distrare.errors import InputError
 from distrare.inputs import correlation
 from distrare.inputs.conditional import USUAL_ROWS, Conditional
 from distrare.inputs.dependence import Coupling, coupling
+from distrare.inputs.expanded import Expanded
 from distrare.inputs.joint import JointLaw, joint_law
 from distrare.inputs.kde import KernelDensity
 from distrare.inputs.laws import Law, Marginal, is_family, marginals_of
@@ -27,10 +29,11 @@ _FURTHEST = 36  # deviations
 
 @dataclass(frozen=True)
 class Argument:
-    """The columns that a score takes under one keyword."""
+    """The columns that a score takes under one keyword, and where they stand among the values."""
 
     name: str
     columns: slice
+    values: slice
     shape: tuple[int, ...]
     integer: bool
 
@@ -47,12 +50,13 @@ class Inputs:
     """Flattens what the user gave into `dimension` columns.
 
     `marginals` has an entry for each column, None where the column belongs to one of the `joints`.
-    `arguments` is empty unless the inputs have names.
+    `arguments` is empty unless the inputs have names. The columns of the `fields` hold their terms.
     """
 
     def __init__(self, given: Any, copula: Any = None) -> None:
         self.marginals: list[Marginal | None] = []
         self.joints: list[Joint] = []
+        self.fields: list[Joint] = []
         self.arguments: list[Argument] = []
         self._whole: list[bool] = []
         if isinstance(given, Mapping):
@@ -65,7 +69,8 @@ class Inputs:
                 else:
                     shape = self._add(source, f"Input {name!r}")
                 columns = slice(start, self.dimension)
-                self.arguments.append(Argument(name, columns, shape, all(self._whole[columns])))
+                values, whole = slice(self.place(start), self.width), all(self._whole[columns])
+                self.arguments.append(Argument(name, columns, values, shape, whole))
         else:
             self._add(given, "Input" if _is_sequence(given) else "The input")
         if not self.dimension:
@@ -78,11 +83,32 @@ class Inputs:
     def dimension(self) -> int:
         return len(self.marginals)
 
+    @property
+    def width(self) -> int:
+        """The number of values that the score gets."""
+        return self.place(self.dimension)
+
+    def place(self, column: int) -> int:
+        """Where a column's value, or the first of its field's, stands among the values."""
+        before = (each.source for each in self.fields if each.columns.stop <= column)
+        return column + int(sum(len(field._points) - field._terms for field in before))
+
     @functools.cached_property
     def names(self) -> list[str]:
         """A name for each column."""
+        names = self.value_names
+        for field in self.fields:
+            start, source = field.columns.start, field.source
+            stem = names[start].removesuffix("[0]")
+            terms = [f"{stem}.term[{k}]" for k in range(source._terms)]
+            names = [*names[:start], *terms, *names[start + len(source._points) :]]
+        return names
+
+    @functools.cached_property
+    def value_names(self) -> list[str]:
+        """A name for each value."""
         if not self.arguments:
-            return [f"x{j}" for j in range(self.dimension)]
+            return [f"x{j}" for j in range(self.width)]
         return [
             f"{argument.name}{list(index) if index else ''}"
             for argument in self.arguments
@@ -143,7 +169,7 @@ class Inputs:
         if any(isinstance(joint.source, FiniteSpace) for joint in self.joints):
             return None
         origin = self._filled(np.zeros((1, self.dimension)), whole=False)
-        side = np.where(self._is_marginal, np.sign(x - origin), 0.0)
+        side = np.where(self.is_marginal, np.sign(x - origin), 0.0)
         low, high = np.zeros(x.shape), 3 * side
 
         def short(z: Floats) -> Array:
@@ -181,12 +207,29 @@ class Inputs:
 
     def by_name(self, x: Array) -> dict[str, Array]:
         """Copy rows of inputs into one array for each name."""
+        values = self.values(x) if self.fields and self.arguments else x
         return {
-            argument.name: x[:, argument.columns]
+            argument.name: values[:, argument.values]
             .astype(np.int64 if argument.integer else np.float64)
             .reshape(len(x), *argument.shape)
             for argument in self.arguments
         }
+
+    def values(self, x: Array) -> Array:
+        """A copy of rows of inputs, with each field's values in place of its terms."""
+        parts, start = [], 0
+        for field in self.fields:
+            parts += [x[:, start : field.columns.start], field.source._values(x[:, field.columns])]
+            start = field.columns.stop
+        return np.hstack([*parts, x[:, start:]]) if parts else x.copy()
+
+    def pulled_back(self, x: Array, slopes: Floats) -> Floats:
+        """From rows of derivatives by the values, those by the columns."""
+        for field in self.fields:
+            start, source = field.columns.start, field.source
+            before, own, after = np.hsplit(slopes, [start, start + len(source._points)])
+            slopes = np.hstack([before, source._pulled_back(x[:, field.columns], own), after])
+        return slopes
 
     def by_law(self) -> dict[Law | None, tuple[Integers, Floats, Floats]]:
         """The columns, locations and scales that have each law; None has the constants."""
@@ -206,14 +249,19 @@ class Inputs:
         if _is_sequence(source):
             seen: dict[int, slice] = {}  # ``[dist] * 1000`` is common, and parsing is slow
             for i, item in enumerate(source):
-                first = self.dimension
+                first, fields = self.dimension, len(self.fields)
                 known = seen.get(id(item))
                 if known and None not in self.marginals[known]:
                     self._extend(self.marginals[known], self._whole[known])
                 else:
                     self._add(item, f"{label} {i}" if label == "Input" else f"{label}[{i}]")
-                    seen[id(item)] = slice(first, self.dimension)
-            return (self.dimension - start,)
+                    if len(self.fields) == fields:
+                        seen[id(item)] = slice(first, self.dimension)
+            return (self.width - self.place(start),)
+        if isinstance(source, Expanded):
+            self._add([stats.norm()] * source._terms, label)
+            self.fields.append(Joint(source, slice(start, self.dimension)))
+            return (len(source._points),)
         if type(source).__name__ == "gaussian_kde":
             source = KernelDensity(source, label)
         if isinstance(source, Space):
@@ -244,7 +292,7 @@ class Inputs:
         self._whole += whole
 
     @property
-    def _is_marginal(self) -> Array:
+    def is_marginal(self) -> Array:
         """Which columns rise with their own normal, and follow no other."""
         marks = np.ones(self.dimension, bool)
         for joint in self.joints:
@@ -253,7 +301,7 @@ class Inputs:
 
     def _checked_coupling(self, copula: Any) -> Coupling:
         def check(dependent: Array) -> None:
-            if (own := dependent & ~self._is_marginal).any():
+            if (own := dependent & ~self.is_marginal).any():
                 raise InputError(
                     f"The copula correlates the input {self.names[own.argmax()]}, which has a "
                     "joint law of its own. Give those inputs as separate distributions."

@@ -19,6 +19,7 @@ from distrare.arrays import Array, Floats
 from distrare.methods.protocol import Block, Engine, Key, slices
 from distrare.methods.worker import Worker
 from distrare.model.context import Context, Usage
+from distrare.model.outputs import Limit
 from distrare.model.scoring import Caller
 from distrare.model.target import Target
 
@@ -56,15 +57,15 @@ class Host:
 
     def _called(self, caller: Caller, x: Array) -> Floats:
         distinct, places = np.unique(x, axis=0, return_inverse=True)
-        task = partial(_outputs, caller.strict, caller.wanted)
+        task = partial(_outputs, caller.strict, caller.limits)
         blocks = slices(task, distinct, self._size, *self._key, next(self._rounds))
-        outputs = [np.empty((0, len(caller.wanted) or 1)), *self._outer.map(blocks)]
+        outputs = [np.empty((0, len(caller.limits) or 1)), *self._outer.map(blocks)]
         return np.asarray(np.concatenate(outputs)[places.ravel()])
 
 
 def _outputs(
-    strict: bool, wanted: tuple[str, ...], x: Array, target: Target, context: Context
+    strict: bool, limits: tuple[Limit, ...], x: Array, target: Target, context: Context
 ) -> Floats:
     context.usage.evaluations += len(x)
     with np.errstate(all=None if strict else "ignore"):
-        return Caller(target.model, context, strict, wanted, target.labels)(x)
+        return Caller(target.model, context, strict, limits, target.labels)(x)

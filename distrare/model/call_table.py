@@ -3,13 +3,16 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distrare.model.calls import OF, Call, Key, key_of
+from distrare.arrays import Floats
+from distrare.model.calls import OF, Call, Key, Recorded, key_of
 
 _OWN = ("error", "seconds")
+_ARRAY = pa.large_list(pa.float64())
 
 
 def output_column(name: str) -> str:
@@ -35,6 +38,8 @@ def table_of(calls: Sequence[Call]) -> pa.Table:
 
 
 def joined(tables: Sequence[pa.Table]) -> pa.Table:
+    arrays = {own.name for table in tables for own in table.schema if own.type == _ARRAY}
+    tables = [_with_arrays(table, arrays) for table in tables] if arrays else tables
     table = pa.concat_tables(tables, promote_options="permissive")
     return table.select([*(name for name in table.column_names if name not in _OWN), *_OWN])
 
@@ -56,16 +61,40 @@ def calls_of(table: pa.Table, inputs: Mapping[str, list[str]], with_of: bool) ->
         if set(own) <= set(table.column_names)
     }
     renamed, found = {output_column(name): name for name in _OWN}, []
-    for i, row in enumerate(table.select([*labels.values(), *outputs, *_OWN]).to_pylist()):
+    arrays = {name: arrays_in(table[name]) for name in outputs if table[name].type == _ARRAY}
+    plain = [name for name in [*labels.values(), *outputs, *_OWN] if name not in arrays]
+    for i, row in enumerate(table.select(plain).to_pylist()):
+        row |= {name: own[i] for name, own in arrays.items()}
         at = tuple((label, row[name]) for label, name in labels.items())
         measure = row["measure"] if "" in labels else next(iter(inputs))
-        parts: dict[bool, dict[str, float]] = {}
+        parts: dict[bool, Recorded] = {}
         for name in (name for name in outputs if row[name] is not None):
             of = with_of and name.partition(".")[0] == OF
             parts.setdefault(of, {})[renamed.get(name, name)] = row[name]
         point, spent = (inputs[measure], at, points[measure][i]), (row["error"], row["seconds"])
         found.append([Call(*point, own, *spent, of) for of, own in parts.items()])
     return found
+
+
+def arrays_in(column: pa.ChunkedArray) -> list[Floats | None]:
+    """Those of an output; None where a call has none, or it is a number."""
+    if column.type != _ARRAY:
+        return [None] * len(column)
+    return [own.values.to_numpy() if own.is_valid else None for own in column]
+
+
+def _column(values: list[Any]) -> pa.Array:
+    """Among arrays, a number is the NaN of a failed call."""
+    if not any(isinstance(value, np.ndarray) for value in values):
+        return pa.array(values, pa.float64())
+    return pa.array([own if isinstance(own, np.ndarray) else None for own in values], _ARRAY)
+
+
+def _with_arrays(table: pa.Table, names: set[str]) -> pa.Table:
+    """Calls that all failed do not show that an output is an array."""
+    return table.drop_columns(
+        [own.name for own in table.schema if own.name in names and own.type != _ARRAY]
+    )
 
 
 def _merged(calls: Sequence[Call]) -> list[Call]:
@@ -88,8 +117,7 @@ def _merged(calls: Sequence[Call]) -> list[Call]:
 def _table(calls: list[Call]) -> pa.Table:
     outputs = dict.fromkeys(name for call in calls for name in call.outputs)
     own = {
-        output_column(name): pa.array([call.outputs.get(name) for call in calls], pa.float64())
-        for name in outputs
+        output_column(name): _column([call.outputs.get(name) for call in calls]) for name in outputs
     }
     labels = {
         f"at.{name}" if name else "measure": [call.labels[k][1] for call in calls]

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from distrare.arrays import Array
 SCORE = "score"  # the output of a score that gives one number
 OF = "of"  # the column of a mean's function, and the prefix of its columns if it has several
 _GENERATION = 2**18  # calls; the store holds the latest so many, and as many before them
+_ENTRIES = 64  # of an array, which count as one more call
 _LONGEST_KEY = 64  # bytes; a longer point is known by its digest
 
+Recorded = dict[str, Any]  # a number or a flat array, by name
 Labels = tuple[tuple[str, float | str], ...]
 Noise = tuple[int, ...]  # where a generator stands
 Key = tuple[Labels, bytes, bool, Noise | None]
@@ -22,7 +24,7 @@ Key = tuple[Labels, bytes, bool, Noise | None]
 class Answer(NamedTuple):
     """What a call gave. A noisy one left its generator at `noise`."""
 
-    outputs: dict[str, float]
+    outputs: Recorded
     seconds: float
     noise: Noise | None
 
@@ -37,7 +39,7 @@ class Call:
     names: list[str]
     labels: Labels
     x: Array
-    outputs: dict[str, float]
+    outputs: Recorded
     error: str | None
     seconds: float
     of: bool = False
@@ -58,14 +60,21 @@ class Calls:
     def __init__(self) -> None:
         self._latest: dict[Key, Answer] = {}
         self._earlier: dict[Key, Answer] = {}
+        self._size = 0
 
     def get(self, key: Key) -> Answer | None:
         return self._latest.get(key) or self._earlier.get(key)
 
     def put(self, key: Key, answer: Answer) -> None:
-        if len(self._latest) >= _GENERATION:
-            self._latest, self._earlier = {}, self._latest
+        if self._size >= _GENERATION:
+            self._latest, self._earlier, self._size = {}, self._latest, 0
         self._latest[key] = answer
+        self._size += bulk(answer.outputs)
+
+
+def bulk(outputs: Recorded) -> int:
+    """How many plain calls take as much memory."""
+    return 1 + sum(len(own) for own in outputs.values() if type(own) is np.ndarray) // _ENTRIES
 
 
 def answers(calls: Iterable[Call]) -> list[tuple[Key, Answer]]:

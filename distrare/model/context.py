@@ -1,7 +1,8 @@
 """What one block of work draws from and accounts to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,8 @@ class Usage:
 
     Where there are several measures, each has a witness under its name. `calls` are those of one
     block of a slow score, and `add` leaves them out. `steps` are those of paths. `faults` counts
-    every call that failed, also the wide ones that are no `failures`.
+    every call that failed, also the wide ones that are no `failures`. `approximations` are the
+    evaluations of a coarse model.
     """
 
     evaluations: int = 0
@@ -38,12 +40,14 @@ class Usage:
     calls: list[Call] = field(default_factory=list)
     steps: int = 0
     faults: int = 0
+    approximations: int = 0
 
     def add(self, other: "Usage") -> None:
         self.evaluations += other.evaluations
         self.failures += other.failures
         self.steps += other.steps
         self.faults += other.faults
+        self.approximations += other.approximations
         for name, witness in other.witnesses.items():
             self.see(witness, name)
 
@@ -56,13 +60,15 @@ class Usage:
 class Context:
     """A block's random stream and its usage. `poll` raises when the run should stop.
 
-    `paid` has the answers to a slow score's earlier calls.
+    `paid` has the answers to a slow score's earlier calls. A block that runs on the coordinator can
+    `delegate` tasks to the workers.
     """
 
     rng: np.random.Generator
     usage: Usage = field(default_factory=Usage)
     poll: Callable[[], None] = lambda: None
     paid: Calls = field(default_factory=Calls)
+    delegate: Callable[[Iterable[Any]], Iterator[Any]] | None = None
 
     def seed(self) -> int:
         """For draws that must be repeated, as common random numbers are."""

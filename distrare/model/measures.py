@@ -1,11 +1,10 @@
 """Measures: functions of a system's parameters that only simulation can evaluate."""
 
 import inspect
-import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal
 
-from distrare.checks import between, number
+from distrare.checks import number
 from distrare.errors import InputError
 from distrare.model.model import Model
 from distrare.model.outputs import Limit, every_one, named_levels, one_output
@@ -143,28 +142,37 @@ class Probability(Measure):
             raise InputError(f"Give exactly one of above and below, not {above!r} and {below!r}.")
         self._every = every_one(when) and len(named) > 1
         self._sign, level = (1.0, above) if below is None else (-1.0, below)
-        if len(named) == 1:  # one output keeps its own units
-            [(output, self._sign, level)] = named
-            named = [(output, 1.0, 0.0)]
-        elif named:
-            self._sign, level = 1.0, 0.0
-        self._named = [(name, sign, self._checked(own, name)) for name, sign, own in named]
-        self._own = self._checked(level)
-        self._fixed = None if callable(self._own) else self._own
+        if named:  # one output keeps its own units
+            self._sign, level = named[0][1] if len(named) == 1 else 1.0, 0.0
+        self._named = [(name, sign, self._checked(own, sign, name)) for name, sign, own in named]
+        self._own = self._checked(level, self._sign)
+        own = self._named[0][2] if len(named) == 1 else self._own
+        self._fixed = own.level if isinstance(own, Limit) else None
 
-    def _checked(self, level: Any, output: str | None = None) -> float | ByName:
+    def _checked(self, level: Any, sign: float, output: str | None = None) -> Limit | ByName:
         label = f"The level of {output!r}" if output else "The level"
         if not callable(level):
-            return between(label, level, -math.inf, math.inf) if output else number(label, level)
+            return (
+                Limit.of(output, sign, level) if output else Limit("", sign, number(label, level))
+            )
         self._functions.append(function := ByName(label, level))
         return function
 
+    def _given(self, parameters: Mapping[str, float]) -> tuple[Limit, ...]:
+        return tuple(
+            own if isinstance(own, Limit) else Limit.of(name, sign, own(parameters))
+            for name, sign, own in self._named
+        )
+
     def _limits(self, parameters: Mapping[str, float]) -> tuple[Limit, ...]:
-        return tuple(Limit(name, sign, _at(own, parameters)) for name, sign, own in self._named)
+        limits = self._given(parameters)
+        return (limits[0].plain,) if len(limits) == 1 else limits
 
     def _level(self, parameters: Mapping[str, float]) -> float:
         """The level that the oriented score must reach."""
-        return self._sign * _at(self._own, parameters)
+        own = self._given(parameters)[0] if len(self._named) == 1 else self._own
+        level = own.level if isinstance(own, Limit) else number(own.label, own(parameters))
+        return self._sign * level
 
     def _model(self, parameters: Mapping[str, float]) -> Model | Process:
         model = super()._model(parameters)
@@ -174,7 +182,9 @@ class Probability(Measure):
 
     def _identity(self) -> dict[str, Any]:
         own = {"sign": self._sign, "level": self._fixed, "kind": self._kind}
-        levels = [[name, sign, None if callable(to) else to] for name, sign, to in self._named]
+        levels = [
+            [name, sign, None if callable(to) else to.level] for name, sign, to in self._named
+        ]
         several = {"limits": levels, "every": self._every} if len(levels) > 1 else {}
         return super()._identity() | own | several
 
@@ -183,7 +193,3 @@ class Probability(Measure):
             return f"<Probability of an event in {', '.join(name for name, _, _ in self._named)}>"
         level = "its level" if self._fixed is None else f"{self._fixed:g}"
         return f"<Probability of a score {'>=' if self._sign > 0 else '<='} {level}>"
-
-
-def _at(level: float | ByName, parameters: Mapping[str, float]) -> float:
-    return number(level.label, level(parameters)) if callable(level) else level

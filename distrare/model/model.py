@@ -1,12 +1,16 @@
 """Random inputs and a score."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
+import numpy as np
+
 from distrare.checks import between, whole_number
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
+from distrare.model.outputs import Shape
 from distrare.model.protocols import Family, Move
 
 _CACHE_NUMBERS = 2**16
@@ -21,11 +25,12 @@ class Model:
     ----------
     inputs
         A SciPy distribution (array parameters give a vector), `Empirical` data, a space such as
-        `Bits`, or a constant; a list of those; or a dict of them by name. In a dict, a function
-        of earlier inputs that returns a distribution is a conditional input.
+        `Bits`, a `RandomField`, or a constant; a list of those; or a dict of them by name. In a
+        dict, a function of earlier inputs that returns a distribution is a conditional input.
     score : callable
         Maps an ``(n, d)`` array to `n` numbers. With dict inputs it takes one keyword array for
-        each name. For `estimate` it may return a dict of outputs, each in its own units.
+        each name. For `estimate` it may return a dict of outputs, each in its own units. Such an
+        output may be an array for each sample, which passes its level if any entry does.
     vectorized : bool
         If false, `score` takes one sample and returns one number.
     copula : GaussianCopula, StudentCopula or an object with ``inverse_rosenblatt``, optional
@@ -37,6 +42,13 @@ class Model:
         a sample outside it.
     retries : int
         Further tries of a call that raises, overruns or gives NaN, before `on_error` applies.
+    approximate : callable or Model, optional
+        A cheaper model of the same outputs, for a slow score: a function that is called as `score`
+        is, or a model of the same inputs. It only steers, so a wrong one biases nothing.
+    gradient : callable or True, optional
+        A function that is called as `score` is, or True if that returns ``(value, gradient)``. The
+        gradient is in the inputs' own units and shaped as they are, and for several outputs it is
+        a dict of those. It only steers.
     move : Move, optional
         A Markov move for splitting, in place of the black-box one.
     family : Family, optional
@@ -68,6 +80,8 @@ class Model:
         noisy: bool = False,
         on_error: Literal["raise", "event", "safe"] = "raise",
         retries: int = 0,
+        approximate: "Callable[..., Any] | Model | None" = None,
+        gradient: Callable[..., Any] | bool | None = None,
         move: Move | None = None,
         family: Family | None = None,
         block_size: int | None = None,
@@ -80,7 +94,11 @@ class Model:
             raise InputError(f"on_error must be 'raise', 'event' or 'safe', not {on_error!r}.")
         if move is not None and not callable(move):
             raise InputError(f"move must be a function of (x, bound, rng), not {move!r:.80}.")
+        if not (gradient is None or callable(gradient) or isinstance(gradient, bool)):
+            raise InputError(f"gradient must be a function or True, not {gradient!r:.80}.")
         self._inputs = Inputs(inputs, copula)
+        if self._inputs.fields and (move or family):
+            raise InputError("A model with a RandomField takes no move or family of its own.")
         if noisy and any(argument.name == "rng" for argument in self._inputs.arguments):
             raise InputError("A noisy score takes the keyword 'rng', so no input may be named so.")
         self._given = inputs
@@ -91,12 +109,15 @@ class Model:
         self.noisy = bool(noisy)
         self.on_error = on_error
         self.retries = whole_number("retries", retries, 0, _MOST_RETRIES)
-        self._outputs: list[str] = []  # the keys that a score with several has returned
+        self._gradient = gradient or None
+        self._outputs: dict[str, Shape | None] = {}  # those that a score with several has returned
         self._host: Callable[..., Any] | None = None  # it makes the calls of a copy elsewhere
         self.move = move
         self.family = family
         if block_size is None:
-            block_size = min(max(_CACHE_NUMBERS // self.dimension, 256), 8192) if vectorized else 1
+            block_size = (
+                min(max(_CACHE_NUMBERS // self._inputs.width, 256), 8192) if vectorized else 1
+            )
         self.block_size = whole_number("block_size", block_size)
         if time_limit is not None:
             time_limit = between("time_limit", time_limit, 0, _LONGEST_LIMIT)
@@ -104,6 +125,8 @@ class Model:
                 raise InputError("time_limit is for one evaluation, so it needs vectorized=False.")
         self.time_limit = time_limit
         self.resources = checked_resources({} if resources is None else resources)
+        self._coarse: Model | None = None
+        self._coarse = None if approximate is None else self._checked_coarse(approximate)
 
     @property
     def inputs(self) -> Any:
@@ -117,7 +140,7 @@ class Model:
 
     @property
     def dimension(self) -> int:
-        """The number of scalar inputs."""
+        """The number of scalar inputs. A field counts by its terms."""
         return self._inputs.dimension
 
     @property
@@ -125,8 +148,32 @@ class Model:
         """Whether evaluations are plentiful. A small block size says that they are not."""
         return self.vectorized and self.block_size >= 64
 
+    def _checked_coarse(self, approximate: object) -> "Model":
+        if isinstance(approximate, Model):
+            if cause := _difference(self._inputs, approximate._inputs):
+                raise InputError(f"approximate must be a model of the same inputs, but {cause}.")
+            return approximate
+        if not callable(approximate):
+            raise InputError(f"approximate must be a function or a Model, not {approximate!r:.80}.")
+        coarse = copy.copy(self)
+        coarse.score, coarse._gradient, coarse._outputs = approximate, None, {}
+        coarse.retries, coarse.time_limit = 0, None
+        return coarse
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.dimension} input{'s' * (self.dimension > 1)}>"
+
+
+def _difference(own: Inputs, other: Inputs) -> str | None:
+    if own.width != other.width or own.dimension != other.dimension:
+        return f"it has {other.dimension:,} and the model has {own.dimension:,}"
+    for ours, theirs in zip(own.value_names, other.value_names, strict=True):
+        if ours != theirs:
+            return f"it has {theirs} in the place of {ours}"
+    z = 2 * np.random.default_rng(0).standard_normal((4, own.dimension))
+    x, y = (inputs.values(inputs.from_normal(z)) for inputs in (own, other))
+    differ = np.flatnonzero(~np.isclose(x, y, rtol=1e-6, atol=0).all(axis=0))
+    return f"{own.value_names[differ[0]]} has another law there" if len(differ) else None
 
 
 def checked_resources(resources: Mapping[str, float]) -> dict[str, float]:

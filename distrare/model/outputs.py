@@ -1,17 +1,43 @@
 """What a score returns: one number for each sample, or a dict of such outputs."""
 
+import hashlib
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from distrare.arrays import Floats
-from distrare.checks import by_name
+from distrare.checks import between, by_name
 from distrare.errors import InputError
 from distrare.model.calls import SCORE
 
 ONE_AT_A_TIME = "If it is written for one sample at a time, pass vectorized=False to Model."
+MOST_ENTRIES = 100_000
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A level for each entry of an output, or for each along its last axes."""
+
+    values: Floats = field(compare=False)
+    digest: str
+
+    @classmethod
+    def of(cls, output: str, given: Any) -> "Levels":
+        try:
+            values = np.array(given, float)
+        except (TypeError, ValueError):
+            values = np.array(math.nan)
+        if np.isnan(values).any() or not 0 < values.size <= MOST_ENTRIES:
+            raise InputError(
+                f"The level of {output!r} must be a number, or an array of up to "
+                f"{MOST_ENTRIES:,} numbers, not {given!r:.80}."
+            )
+        return cls(values, hashlib.sha256(values.tobytes()).hexdigest()[:16])
 
 
 @dataclass(frozen=True)
@@ -19,25 +45,74 @@ class Limit:
     """An output is at least the `level` if `sign` is 1, and at most that if it is -1.
 
     Its margin is measured in units of `scale`, so that those of several outputs can be compared.
+    An array counts by its largest entry if `side` is 1, and by its least if it is -1, after any
+    `levels` have been taken from it.
     """
 
     output: str
     sign: float
     level: float
     scale: float = 1.0
+    side: float = field(default=0.0, compare=False)
+    levels: Levels | None = None
+
+    @classmethod
+    def of(cls, output: str, sign: float, level: Any) -> "Limit":
+        if isinstance(level, list | tuple) or np.ndim(level):
+            return cls(output, sign, 0.0, side=sign, levels=Levels.of(output, level))
+        level = between(f"The level of {output!r}", level, -math.inf, math.inf)
+        return cls(output, sign, level, side=sign)
+
+    @property
+    def plain(self) -> "Limit":
+        """The same, with the output itself as its margin."""
+        return Limit(self.output, 1.0, 0.0, side=self.side, levels=self.levels)
+
+    @property
+    def key(self) -> str:
+        """Under which a call records the entry that counts."""
+        words = ("excess", "margin") if self.levels else ("largest", "least")
+        return f"{self.output}.{words[self.side < 0]}"
+
+    def entries(self, values: Floats) -> Floats:
+        """From rows of an array output, what is compared with the `level`."""
+        if self.levels:
+            own = self.levels.values.ravel()
+            values = values.reshape(len(values), -1, len(own)) - own
+        return values.reshape(len(values), -1)
+
+    def counted(self, values: Floats) -> Floats:
+        """For each sample, the output or the entry that counts."""
+        if values.ndim == 1:
+            return values
+        entries = self.entries(values)
+        return np.asarray(entries.max(axis=1) if self.side > 0 else entries.min(axis=1))
 
     def margin(self, values: Floats) -> Floats:
         return self.sign * (values - self.level) / self.scale
 
+    def check(self, shape: Shape) -> None:
+        if shape and not self.side:
+            raise InputError(
+                f"The output {self.output!r} is an array of shape {shape}, and has no one mean. "
+                "Average a number, or give its entries as the columns of `of`."
+            )
+        if self.levels and (own := self.levels.values.shape) != shape[-len(own) :]:
+            raise InputError(
+                f"The level of {self.output!r} has the shape {own}, but that output has {shape} "
+                "for each sample."
+            )
+
     def __str__(self) -> str:
-        return f"{self.output} {'>=' if self.sign > 0 else '<='} {self.level:.10g}"
+        level = "its levels" if self.levels else f"{self.level:.10g}"
+        return f"{self.output} {'>=' if self.sign > 0 else '<='} {level}"
 
 
-def one_output(output: object) -> tuple[Limit, ...]:
+def one_output(output: object, side: float = 0.0) -> tuple[Limit, ...]:
     """The limits under which the score is just this output, if one is named."""
     if not isinstance(output, str | None):
         raise InputError(f"output must be the name of one output, not {output!r:.80}.")
-    return () if output is None else (Limit(output, 1.0, 0.0),)
+    return () if output is None else (Limit(output, 1.0, 0.0, side=side),)
 
 
 def named_levels(above: Any, below: Any) -> list[tuple[str, float, Any]]:
@@ -70,7 +145,7 @@ def checked(
                 f"The call names the outputs {_listed(wanted)}, but the score returned "
                 f"{returned!r:.80}. Return a dict with those keys, or name no output."
             )
-        return {SCORE: _numbers(returned, "The score", count, vectorized)}
+        return {SCORE: _one_each(_numbers(returned, "The score"), count, vectorized)}
     if not wanted:
         raise InputError(
             f"The score returned the outputs {_listed([*returned])}. Give an event a level for "
@@ -80,46 +155,78 @@ def checked(
     for name in (name for name in wanted if name not in returned):
         raise InputError(f"The score has no output {name!r}; it returned {_listed([*returned])}.")
     return {
-        str(name): _numbers(value, f"The output {name!r}", count, vectorized)
+        str(name): _rows(_numbers(value, f"The output {name!r}"), name, count, vectorized)
         for name, value in returned.items()
     }
 
 
-def check_keys(now: Sequence[str], before: Sequence[str]) -> None:
-    if set(now) != set(before):
+def check_shapes(
+    found: Mapping[str, Floats], known: dict[str, Shape | None], limits: Sequence[Limit]
+) -> None:
+    """Against those of earlier calls, to which they are added. NaN may stand for any array."""
+    if known and found.keys() != known.keys():
         raise InputError(
-            f"The score returned the outputs {_listed(now)}, and earlier {_listed(before)}. Return "
-            "the same keys from every call, with NaN for what could not be computed."
+            f"The score returned the outputs {_listed([*found])}, and earlier "
+            f"{_listed([*known])}. Return the same keys from every call, with NaN for what could "
+            "not be computed."
         )
+    for name, values in found.items():
+        shape, before = values.shape[1:], known.setdefault(name, None)
+        if shape != before and (shape or not np.isnan(values).all()):
+            if before is not None:
+                raise InputError(
+                    f"The output {name!r} has the shape {shape} for a sample, and earlier had "
+                    f"{before}. An array must keep its length: pad it with its last value."
+                )
+            known[name] = shape
+    for limit in limits:
+        if (own := known[limit.output]) is not None:
+            limit.check(own)
 
 
 def _listed(names: Sequence[str]) -> str:
     return f"{', '.join(map(repr, names)) or 'none':.300}"
 
 
-def _numbers(returned: Any, what: str, count: int, vectorized: bool) -> Floats:
+def _numbers(returned: Any, what: str) -> Floats:
     try:
         if returned is None or isinstance(returned, str) or np.iscomplexobj(returned):
             raise TypeError
         if np.ma.isMaskedArray(returned):
             returned = np.ma.filled(returned.astype(float), np.nan)
-        scores = np.asarray(returned, dtype=float)
+        return np.asarray(returned, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"{what} must {_verb(what)} real numbers, not {returned!r:.80}.") from None
+        verb = "return" if what == "The score" else "be"
+        raise InputError(f"{what} must {verb} real numbers, not {returned!r:.80}.") from None
+
+
+def _one_each(scores: Floats, count: int, vectorized: bool) -> Floats:
     if scores.shape in ((count,), (count, 1)) or count == scores.size == 1:
         return scores.reshape(count)
     if not vectorized:
         raise InputError(
-            f"With vectorized=False t{what[1:]} must {_verb(what)} one number, not shape "
-            f"{scores.shape}."
+            f"With vectorized=False the score must return one number, not shape {scores.shape}. "
+            "An array goes in a dict of outputs."
         )
     raise InputError(
-        f"{what} {'returned' if what == 'The score' else 'has'} shape {scores.shape} for {count} "
-        f"samples; it must {_verb(what)} one "
-        f"number for each, shape ({count},). Samples are rows, so reduce with axis=1. "
-        + ONE_AT_A_TIME
+        f"The score returned shape {scores.shape} for {count} samples; it must return one number "
+        f"for each, shape ({count},). Samples are rows, so reduce with axis=1. " + ONE_AT_A_TIME
     )
 
 
-def _verb(what: str) -> str:
-    return "return" if what == "The score" else "be"
+def _rows(values: Floats, name: str, count: int, vectorized: bool) -> Floats:
+    """A number or an array for each sample."""
+    rows = values if vectorized and (values.ndim or count > 1) else values[None]
+    if rows.shape[:1] != (count,) or not rows.size:
+        raise InputError(
+            f"The output {name!r} has shape {values.shape} for {count} sample{'s' * (count > 1)}; "
+            "it must be a number or an array for each. "
+            + f"Samples are rows. {ONE_AT_A_TIME}"
+            * vectorized
+        )
+    if rows.size > count * MOST_ENTRIES:
+        raise InputError(
+            f"The output {name!r} has {rows.size // count:,} entries, and may have at most "
+            f"{MOST_ENTRIES:,}. Return those that could pass their level."
+        )
+    return rows.reshape(count) if rows.size == count else rows

@@ -84,6 +84,8 @@ class Process:
         if self._start.size != 1 and score is None:
             raise InputError(f"A state of shape {self._start.shape} needs a score function.")
         self._inputs = Inputs(inputs)
+        if self._inputs.fields:
+            raise InputError("A RandomField is an input of a Model, not of a process's step.")
         whole_number("The number of inputs of a step", self._inputs.dimension, 1, _MOST_INPUTS)
         self._max_steps = whole_number("max_steps", max_steps, 1, MOST_STEPS)
 

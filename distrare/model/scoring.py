@@ -1,24 +1,37 @@
 """Calling the user's score: its tries, its failures, and what to say about them."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, ScoreError
-from distrare.model import outputs
+from distrare.model import gradients, outputs
 from distrare.model.calling import Failed, call
-from distrare.model.calls import SCORE, Answer, Call, Labels, advance, answers, key_of, position
+from distrare.model.calls import (
+    SCORE,
+    Answer,
+    Call,
+    Labels,
+    Recorded,
+    advance,
+    answers,
+    key_of,
+    position,
+)
 from distrare.model.context import Context
 from distrare.model.model import Model
-from distrare.model.outputs import ONE_AT_A_TIME
+from distrare.model.outputs import ONE_AT_A_TIME, Limit
 from distrare.model.time_limit import limited_call
 
 _ON_ERROR = "Fix the score, or say what such samples count as with on_error='event' or 'safe'."
 _LONGEST_ERROR = 1000  # characters
+_MOST_RETURNED = 2**23  # numbers from one call, where the outputs are arrays
+_LONGEST_RECORD = 2048  # entries; sampling makes too many calls to keep a longer array
 
 Arguments = tuple[list[Any], dict[str, Any]]
 Outputs = dict[str, Floats]
@@ -26,29 +39,41 @@ Outputs = dict[str, Floats]
 
 @dataclass
 class Caller:
-    """Gives the `wanted` outputs, or else the one score. Unless `strict`, a failure gives NaN."""
+    """Gives what the `limits` count, or else the one score. Unless `strict`, a failure gives NaN.
+
+    It records the calls of a slow score. With `record`, it records all of any call, or nothing.
+    """
 
     model: Model
     context: Context
     strict: bool
-    wanted: tuple[str, ...] = ()
+    limits: tuple[Limit, ...] = ()
     labels: Labels = ()
+    record: bool | None = None
 
     def __call__(self, x: Array) -> Floats:
         """A column for each output, from the rows of `x`, which is left untouched."""
         if self.model._host:
             return np.asarray(self.model._host(self, x))
-        values = np.empty((len(x), len(self.wanted) or 1))
+        values = np.empty((len(x), len(self.limits) or 1))
         (self._in_blocks if self.model.vectorized else self._one_by_one)(x, values)
         if (missing := np.isnan(values)).any():
             self.context.usage.faults += int(missing.any(axis=1).sum())
         return values
 
+    @property
+    def _records(self) -> bool:
+        return not self.model._cheap if self.record is None else self.record
+
     def _in_blocks(self, x: Array, values: Floats) -> None:
         model, start = self.model, 0
+        if self.limits and not model._outputs and len(x) * outputs.MOST_ENTRIES > _MOST_RETURNED:
+            # Every worker must cut a block alike, so it first needs the outputs' sizes.
+            replace(self, context=Context(np.random.default_rng(0)), strict=False)(x[:1])
+        entries = sum(math.prod(shape or ()) for shape in model._outputs.values())
         while start < len(x):
             self.context.poll()
-            count = min(model.block_size, len(x) - start)
+            count = min(model.block_size, len(x) - start, _MOST_RETURNED // (entries or 1) or 1)
             # With as many rows as columns, a score written for one sample has the right shape.
             while count > 1 and _is_a_width(model, count):
                 count -= 1
@@ -58,7 +83,8 @@ class Caller:
     def _one_by_one(self, x: Array, values: Floats) -> None:
         """A call that simply gives a float skips the checks that other results need."""
         model, context, labels, clock = self.model, self.context, self.labels, time.perf_counter
-        if self.wanted or model.noisy or model.time_limit is not None:
+        plain = not (self.limits or model.noisy or model._gradient is True)
+        if not (plain and self._records and model.time_limit is None):
             for i in range(len(x)):
                 context.poll()
                 values[i] = self._recalled(x[i : i + 1])
@@ -87,10 +113,18 @@ class Caller:
                 paid.put(key, Answer(made.outputs, made.seconds, None))
 
     def _recalled(self, x: Array) -> Floats:
-        if self.model._cheap:
+        if not self._records:
             return self._guarded(x)
-        calls = recalled(x, self._guarded, self.model, self.labels, self.context)
-        return np.array([[call.outputs[name] for name in self.wanted or [SCORE]] for call in calls])
+        calls = recalled(x, self._guarded, self.model, self.labels, self.context, self._serves)
+        return np.array([self._read(call.outputs) for call in calls])
+
+    def _read(self, recorded: Recorded) -> list[Any]:
+        own = [recorded.get(limit.key, recorded.get(limit.output)) for limit in self.limits]
+        return own or [recorded[SCORE]]
+
+    def _serves(self, recorded: Recorded) -> bool:
+        """A call that was made for another limit on an array has another entry."""
+        return all(isinstance(value, float) for value in self._read(recorded))
 
     def _guarded(self, x: Array, made: tuple[float, Any] | None = None) -> Floats:
         """`made` has the start of a first try that was made already, and what came of it."""
@@ -115,7 +149,7 @@ class Caller:
             )
         if self.strict:
             raise _failure(failed, f"for the sample {shown(model, x[0])}")
-        found = {name: np.full(1, np.nan) for name in self.wanted or [SCORE]}
+        found = {name: np.full(1, np.nan) for name in self._wanted or [SCORE]}
         self._record(x, found, failed.error or failed.what, began)
         return self._columns(found)
 
@@ -140,7 +174,7 @@ class Caller:
         retries = self.model.retries if retries is None else retries
         try:
             found = (
-                self._checked(made[1], 1, False) if made else self._call(x, self.model.vectorized)
+                self._checked(made[1], x, False) if made else self._call(x, self.model.vectorized)
             )
         except Failed:
             if len(x) > 1 or not retries:
@@ -149,9 +183,12 @@ class Caller:
             return self._tried(x, retries - 1)
         if retries and (again := np.isnan(self._columns(found)).any(axis=1)).any():
             self.context.poll()
+            if again.all():
+                return self._tried(x, retries - 1)
             found = {name: values.copy() for name, values in found.items()}
             for name, values in self._tried(x[again], retries - 1).items():
-                found[name][again] = values
+                if name in found:
+                    found[name][again] = np.nan if np.isnan(values).all() else values
         return found
 
     def _call(self, x: Array, vectorized: bool) -> Outputs:
@@ -161,16 +198,37 @@ class Caller:
             returned = call(model.score, positional, keywords)
         else:
             returned = limited_call(model.score, positional, keywords, model.time_limit)
-        return self._checked(returned, len(x), vectorized)
+        return self._checked(returned, x, vectorized)
 
-    def _checked(self, returned: Any, count: int, vectorized: bool) -> Outputs:
+    @property
+    def _wanted(self) -> list[str]:
+        return [limit.output for limit in self.limits]
+
+    def _checked(self, returned: Any, x: Array, vectorized: bool) -> Outputs:
         if isinstance(returned, Failed):
             raise returned
-        model, found = self.model, outputs.checked(returned, self.wanted, count, vectorized)
-        if self.wanted:
-            model._outputs = model._outputs or [*found]
-            outputs.check_keys([*found], model._outputs)
+        model, wanted = self.model, self._wanted
+        returned, slopes = (
+            gradients.parted(returned) if model._gradient is True else (returned, None)
+        )
+        found = outputs.checked(returned, wanted, len(x), vectorized)
+        if wanted:
+            outputs.check_shapes(found, model._outputs, self.limits)
+        if self._records:
+            found |= gradients.by_columns(slopes, wanted, model._inputs, x, vectorized)
         return found
+
+    def gradients(self, x: Array) -> Outputs:
+        """From the model's function for them. It only steers, so a failure gives none."""
+        model = self.model
+        assert callable(model._gradient)
+        own = model._gradient, *arguments(model, x, model.vectorized, self.context)
+        try:
+            limit = model.time_limit
+            given = call(*own, "gradient") if limit is None else limited_call(*own, limit)
+        except Failed:
+            return {}
+        return gradients.by_columns(given, self._wanted, model._inputs, x, model.vectorized)
 
     def _takes_one_sample(self, x: Array) -> bool:
         try:
@@ -179,17 +237,23 @@ class Caller:
             return False
 
     def _columns(self, found: Outputs) -> Floats:
-        if not self.wanted:
+        if not self.limits:
             return found[SCORE][:, None]
-        return np.column_stack([found[name] for name in self.wanted])
+        return np.column_stack([limit.counted(found[limit.output]) for limit in self.limits])
 
     def _record(self, x: Array, found: Outputs, cause: str, began: float) -> None:
-        if self.model._cheap:
+        if not self._records:
             return
         seconds, names = (time.perf_counter() - began) / len(x), self.model._inputs.names
+        arrays = (limit for limit in self.limits if found[limit.output].ndim > 1)
+        found = found | {limit.key: limit.counted(found[limit.output]) for limit in arrays}
         for i, row in enumerate(x):
-            own = {name: float(values[i]) for name, values in found.items()}
-            failed = any(own[name] != own[name] for name in self.wanted or own)
+            own: Recorded = {
+                name: float(values[i]) if values.ndim == 1 else values[i].flatten()
+                for name, values in found.items()
+                if self.record or values[i].size <= _LONGEST_RECORD
+            }
+            failed = any(value != value for value in self._read(own))
             error = as_recorded(cause) if failed else None
             self.context.usage.calls.append(
                 Call(names, self.labels, row.copy(), own, error, seconds)
@@ -202,6 +266,7 @@ def recalled(
     model: Model,
     labels: Labels,
     context: Context,
+    serves: Callable[[Recorded], bool] = bool,
     of: bool = False,
 ) -> list[Call]:
     """A call for each row, of which `make` records only those that have not been paid for."""
@@ -210,7 +275,7 @@ def recalled(
     # The rows of a noisy call draw on one generator in turn, so each is known by its place too.
     noises = [before and (*before, len(x), i) for i in range(len(x))]
     keys = [key_of(labels, row, of, noise) for row, noise in zip(x, noises, strict=True)]
-    known = {key: answer for key in keys if (answer := paid.get(key))}
+    known = {key: answer for key in keys if (answer := paid.get(key)) and serves(answer.outputs)}
     if before and len(known) < len(keys):
         known = {}
     due = {key: i for i, key in enumerate(keys) if key not in known}
@@ -239,21 +304,23 @@ def arguments(model: Model, x: Array, vectorized: bool, context: Context) -> Arg
     if not vectorized:
         return next(each_arguments(model, x[:1], context))
     named = model._inputs.by_name(x)
-    return [] if named else [x.copy()], named | ({"rng": context.rng} if model.noisy else {})
+    return [] if named else [model._inputs.values(x)], named | (
+        {"rng": context.rng} if model.noisy else {}
+    )
 
 
 def each_arguments(model: Model, x: Array, context: Context) -> Iterator[Arguments]:
     """What the score takes for one row after another."""
     named, noise = model._inputs.by_name(x), {"rng": context.rng} if model.noisy else {}
     if not named:
-        return (([row], noise) for row in x.copy())
+        return (([row], noise) for row in model._inputs.values(x))
     return (([], dict(zip(named, row), **noise)) for row in zip(*named.values()))  # noqa: B905
 
 
 def _is_a_width(model: Model, count: int) -> bool:
     if named := model._inputs.arguments:
         return any(count in argument.shape for argument in named)
-    return count == model.dimension
+    return count == model._inputs.width
 
 
 def _failure(failed: Failed, where: str) -> ScoreError:
@@ -269,4 +336,6 @@ def shown(model: Model, row: Array) -> str:
         return np.array2string(values, separator=", ", threshold=50, floatmode="unique")
 
     named = model._inputs.by_name(row[None])
-    return ", ".join(f"{name}={spelled(value[0])}" for name, value in named.items()) or spelled(row)
+    return ", ".join(f"{name}={spelled(value[0])}" for name, value in named.items()) or spelled(
+        model._inputs.values(row[None])[0]
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.compiled import pinned_normals
-from distrare.errors import InputError
+from distrare.errors import InputError, ScoreError
 from distrare.inputs.columns import Inputs
 from distrare.inputs.parts import Parts
 from distrare.model.calls import Labels
@@ -105,9 +105,20 @@ class Target:
 
     def margins(self, x: Array, context: Context, strict: bool) -> Floats:
         """The parts of the score, counted. Unless `strict`, a failed call gives NaN."""
-        wanted = tuple(limit.output for limit in self.limits)
-        outputs = Caller(self.model, context, strict, wanted, self.labels)(x)
+        outputs = Caller(self.model, context, strict, self.limits, self.labels)(x)
         context.usage.evaluations += len(x)
+        return self.oriented(outputs)
+
+    def approximations(self, x: Array, context: Context, strict: bool = False) -> Floats:
+        """The same by the coarse model, which are counted apart."""
+        assert self.model._coarse is not None
+        own = replace(context, usage=Usage())
+        try:
+            with np.errstate(all="ignore"):
+                outputs = Caller(self.model._coarse, own, strict, self.limits, record=False)(x)
+        except (InputError, ScoreError) as error:
+            raise InputError(f"approximate does not work as the score does. {error}") from None
+        context.usage.approximations += len(x)
         return self.oriented(outputs)
 
     def combined(self, margins: Floats) -> Floats:
@@ -179,7 +190,7 @@ class Target:
 
     def identity(self) -> dict[str, Any]:
         """What must not change between a run and its continuation."""
-        model = self.model
+        model, levels = self.model, [each.levels and each.levels.digest for each in self.limits]
         return (
             {
                 "inputs": model.dimension,
@@ -193,6 +204,8 @@ class Target:
             }
             | model._stamp
             | ({"outputs": [limit.output for limit in self.limits]} if self.limits else {})
+            | ({"levels": levels} if any(levels) else {})
+            | ({"approximate": True} if model._coarse else {})
         )
 
     def probe(self, context: Context) -> Floats:
@@ -202,6 +215,11 @@ class Target:
         wide = self.inputs.from_normal(2 * pinned_normals(context.rng, 8, self.model.dimension))
         margins = self.margins(x, context, self.model.on_error == "raise")
         others = margins[:, 1:].flatten()
+        if self.model._coarse:  # an audit that went on with another one would be biased
+            rough = self.approximations(x, context)
+            if np.isnan(rough).all() and not np.isnan(margins).all():
+                self.approximations(x, context, strict=True)
+            others = np.append(others, rough)
         return np.concatenate(
             [self.settled(x, margins, context), others, x.mean(axis=0), wide.mean(axis=0)]
         )

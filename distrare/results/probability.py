@@ -76,6 +76,7 @@ class ProbabilityResult(Result):
     _within: float | None = None
     _limits: list[str] | None = None  # of named outputs, in words
     _every: bool = False
+    _fields: dict[str, dict[str, Any]] | None = None  # each one's first column, points and mean
     _degrees_of_freedom: float = math.inf
     _binomial: list[int] | None = None  # hits and trials, where the samples were independent
 
@@ -156,15 +157,22 @@ class ProbabilityResult(Result):
         if self.design_point is None or self.importance is None:
             return []
         shown, shares = self._leading(_SHOWN), self.importance["share"].to_numpy()
-        more = [f"and {len(shares) - _SHOWN:,} more"] * (len(shares) > _SHOWN)
         point = [f"{self.names[j]}={self.design_point[j]:.4g}" for j in shown]
-        importance = [
-            f"{self.names[j]} {shares[j]:.{0 if shares[j] > 0.02 else 1}%}" for j in shown
-        ]
+        ranked = self._ranked()
+        importance = [f"{name} {share:.{0 if share > 0.02 else 1}%}" for name, share in ranked]
         return [
-            ("design point", ", ".join(point + more)),
-            ("importance", ", ".join(importance + more)),
+            ("design point", _some(point, len(shares))),
+            ("importance", _some(importance, len(ranked))),
         ]
+
+    def _ranked(self) -> list[tuple[str, float]]:
+        """The inputs by their importance. A field is one of them."""
+        shares = [] if self.importance is None else self.importance["share"].to_pylist()
+        pairs = [*zip(self.names, shares, strict=False)]
+        for name, own in reversed((self._fields or {}).items()):
+            points = slice(own["start"], own["start"] + len(own["mean"]))
+            pairs[points] = [(name, sum(shares[points]))] * bool(pairs)
+        return sorted(pairs, key=lambda pair: -pair[1])
 
     def _cut_sets(self) -> list[tuple[str, str]]:
         if self.cut_sets is None:
@@ -200,3 +208,7 @@ class ProbabilityResult(Result):
         for name in ("importance", "cut_sets", "parts"):
             more[name] = None if (table := getattr(self, name)) is None else table.to_pylist()
         return {name: getattr(self, name) for name in names} | intervals | super()._json() | more
+
+
+def _some(texts: list[str], count: int) -> str:
+    return ", ".join(texts[:_SHOWN] + [f"and {count - _SHOWN:,} more"] * (count > _SHOWN))

@@ -16,7 +16,9 @@ from distrare.diagnostics.codes import Ending, applicable
 from distrare.diagnostics.verdict import codes_of, warned
 from distrare.methods.protocol import Block, Engine, Key, Progress
 from distrare.model.context import Usage
+from distrare.model.systems import models_of
 from distrare.results.base import Result
+from distrare.results.fields import in_values
 from distrare.runtime.executor import Executor, one_blas_thread
 from distrare.runtime.folder import TakenOver
 from distrare.runtime.journal import Checkpoint, Journal, Run, rules
@@ -113,6 +115,8 @@ class Coordinator:
             checkpoint = self.checkpoint
             spent = checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
+            if model := models_of(self.problem).get(""):
+                result = in_values(result, model._inputs)
         earlier = [rules(goal) for goal in checkpoint.earlier]
         reading = getattr(getattr(self.problem, "model", None), "_reading", None)
         asked = self.settings["question"]
@@ -120,6 +124,7 @@ class Coordinator:
         cut_short = self._timed_out or 2 * spent.evaluations > (
             self.goal.max_evaluations or math.inf
         )
+        more = {"read": reading, "approximate evaluations": spent.approximations}
         ending = Ending(self.goal.limited, cut_short, forced)
         result = dataclasses.replace(
             result,
@@ -128,7 +133,7 @@ class Coordinator:
             failed_evaluations=spent.failures,
             calls=self.ledger.table(counted=True),
             entropy=self.entropy,
-            details=result.details | ({"read": reading} if reading else {}),
+            details=result.details | {name: own for name, own in more.items() if own},
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
         result = functools.reduce(warned, notes, result)

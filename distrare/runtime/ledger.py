@@ -9,7 +9,7 @@ import pyarrow as pa
 from distrare.arrays import Array
 from distrare.methods.protocol import Key
 from distrare.model.call_table import calls_of, joined, table_of
-from distrare.model.calls import Call
+from distrare.model.calls import Call, bulk
 from distrare.model.systems import models_of
 
 _PACKED = 1024  # calls; so many go into one table
@@ -32,6 +32,7 @@ class Ledger:
         self._tables, self._earlier = _opened(held), _opened(earlier)
         self._bytes = sum(table.nbytes for table in self._tables)
         self._held: list[Call] = []
+        self._bulk = 0
         self._counted: list[tuple[Key, list[Call]]] = []
         self.spare = {call.key: call for call in spare}
 
@@ -55,11 +56,12 @@ class Ledger:
         """The state now holds the calls that were counted."""
         for key, calls in self._counted:
             self._held += calls
+            self._bulk += sum(bulk(call.outputs) for call in calls)
             under_way.pop(key, None)
             for call in calls if self.spare else ():
                 self.spare.pop(call.key, None)
         self._counted = []
-        if len(self._held) >= _PACKED:
+        if self._bulk >= _PACKED:
             self._pack()
 
     def note(self, under_way: UnderWay) -> bool:
@@ -100,7 +102,7 @@ class Ledger:
         if self._held and self._bytes < _MOST_BYTES:
             self._tables.append(table_of(self._held))
             self._bytes += self._tables[-1].nbytes
-        self._held = []
+        self._held, self._bulk = [], 0
 
 
 def _opened(stream: Array | None) -> list[pa.Table]:

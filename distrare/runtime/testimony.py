@@ -157,9 +157,9 @@ def _scores(part: Any, k: int) -> tuple[Floats, str | None]:
 
 
 def _outputs(target: Target, context: Context) -> tuple[Floats, str | None]:
-    scales, wanted = _SCALES[: None if target.cheap else 1], (each.output for each in target.limits)
+    scales = _SCALES[: None if target.cheap else 1]
     z = scales[:, None] * context.rng.standard_normal((len(scales), target.model.dimension))
-    caller, x = Caller(target.model, context, False, (*wanted,)), target.inputs.from_normal(z)
+    caller, x = Caller(target.model, context, False, target.limits), target.inputs.from_normal(z)
     values = caller(x)
     if not len(failed := x[np.isnan(values).any(axis=1)]):
         return values, None

@@ -45,6 +45,7 @@ def estimate(
     above, below : float or dict
         The event is ``score >= above`` or ``score <= below``. Give one of them. For a score that
         returns a dict, give either or both as a dict with a level for each output that matters.
+        That of an array may be an array too.
     when : {"any", "all"}
         Whether the event is that any of those outputs passes its level, or that all of them do.
     kind : {"steady-state", "overflow"}, optional
@@ -124,7 +125,8 @@ def quantile(
     tail : {"upper", "lower"}
         Whether the score is above or below the level with that probability.
     output : str, optional
-        For a score that returns a dict: the output whose quantile this is.
+        For a score that returns a dict: the output whose quantile this is. An array counts by its
+        entry that is furthest in the tail.
     kind, within, method, reuse, **keywords
         As for `estimate`. `rel_error` is that of the tail probability at the quantile.
 
@@ -155,7 +157,10 @@ def quantile(
     options = checked("quantile", keywords)
     call = _Call(question, kind, within, method, reuse, options.goal)
     run = call.run(
-        model, (tail == "upper") != common, reversed_event=common, limits=one_output(output)
+        model,
+        (tail == "upper") != common,
+        reversed_event=common,
+        limits=one_output(output, 1.0 if tail == "upper" else -1.0),
     )
     return cast(QuantileResult, solve(*run, options))
 

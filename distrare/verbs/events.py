@@ -1,12 +1,12 @@
 """From a verb's levels and method to a target, and to the method that finds its event."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias, cast
 
-from distrare.checks import between
+from numpy.typing import ArrayLike
+
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.auto import Automatic
@@ -24,14 +24,14 @@ from distrare.methods.protocol import Method
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting, Surrogate
 from distrare.methods.sides import Side, with_sides
 from distrare.methods.surrogate.estimator import SurrogateEstimator
-from distrare.model.outputs import Limit, every_one, named_levels, one_output
+from distrare.model.outputs import Limit, every_one, named_levels
 from distrare.model.target import Target
 from distrare.verbs.options import named, side
 from distrare.verbs.reuse import Earlier
 from distrare.verbs.surrogate import Emulation
 
 Choice: TypeAlias = str | Splitting | CrossEntropy | HolmesDiaconisRoss | Surrogate
-Levels: TypeAlias = float | Mapping[str, float]
+Levels: TypeAlias = float | Mapping[str, ArrayLike]
 
 _FINDERS: dict[str, Callable[..., Finder[Any]]] = {
     "auto": Automatic,
@@ -54,15 +54,12 @@ class Event:
 
     @classmethod
     def of(cls, above: Levels | None, below: Levels | None, when: object = "any") -> "Event":
-        limits = tuple(
-            Limit(name, sign, between(f"The level of {name!r}", level, -math.inf, math.inf))
-            for name, sign, level in named_levels(above, below)
-        )
+        limits = tuple(Limit.of(*named) for named in named_levels(above, below))
         every = every_one(when)
         if len(limits) > 1:
             return cls(True, 0.0, limits, every)
         for limit in limits:  # one output needs no common scale
-            return cls(limit.sign > 0, limit.sign * limit.level, one_output(limit.output))
+            return cls(limit.sign > 0, limit.sign * limit.level, (limit.plain,))
         upper, level = side(cast(Any, above), cast(Any, below))
         return cls(upper, level if upper else -level)
 

@@ -42,16 +42,16 @@ def reused(reuse: Earlier, problem: Target | Measures) -> pa.Table:
 
 
 def _check(result: Result | None, calls: pa.Table, target: Target) -> None:
-    if result and not result._parameters and result.names != target.inputs.names:
+    if result and not result._parameters and result.names != target.inputs.value_names:
         raise Foreign.since(f"its inputs are {', '.join(result.names):.200}")
     Paid.of(calls.slice(0, 1), Subject(), target)
     if (usual := getattr(result, "usual_samples", None)) is not None:
         # The same seed gave those, unless another release drew them.
-        own = target.inputs.pinned(len(usual), np.random.default_rng(0))
+        own = target.inputs.values(target.inputs.pinned(len(usual), np.random.default_rng(0)))
         spread = 0.3 * np.subtract(*np.quantile(own, [0.75, 0.25], axis=0)) + 1e-9 * abs(own[0])
         quartiles = [np.quantile(each, [0.25, 0.5, 0.75], axis=0) for each in (own, usual)]
         if len(moved := np.flatnonzero((np.abs(np.subtract(*quartiles)) > spread).any(axis=0))):
-            raise Foreign.since(f"the input {target.inputs.names[moved[0]]} had another law")
+            raise Foreign.since(f"the input {target.inputs.value_names[moved[0]]} had another law")
 
 
 def _opened(reuse: Any) -> tuple[Result | None, pa.Table | None]:

@@ -136,8 +136,9 @@ class Optimiser(ABC, Generic[State]):
     def _shown(self, x: Array | None) -> Array | dict[str, Any]:
         inputs = self.target.inputs
         if x is None:
-            x = np.full(inputs.dimension, np.nan)
+            x = np.full(inputs.width, np.nan)
             named = {each.name: np.full(each.shape, np.nan) for each in inputs.arguments}
         else:
             named = {name: rows[0] for name, rows in inputs.by_name(x[None]).items()}
-        return {name: v if v.ndim else v.item() for name, v in named.items()} or x.copy()
+            x = inputs.values(x[None])[0]
+        return {name: v if v.ndim else v.item() for name, v in named.items()} or x

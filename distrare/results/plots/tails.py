@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from distrare.arrays import Array
+from distrare.results.plots.fields import draw_fields, field_panels
 from distrare.results.plots.style import (
     ANSWER,
     FAINT,
@@ -26,15 +27,17 @@ _DECADE = math.log(10)
 
 
 def draw_probability(result: Any, figure: Figure, log_size: float = 0.0) -> None:
-    shown = _most_changed(result.samples, result.usual_samples)
-    ranked = result._leading(_INPUTS_RANKED) if len(result.names) > 1 else []
-    shown = shown[: _INPUTS_SHOWN - bool(ranked)]
-    first, *others = panels(figure, 1 + bool(ranked) + len(shown) + _path_panels(result))
+    ranked, maps = result._ranked()[:_INPUTS_RANKED], field_panels(result)
+    ranked = ranked if len(ranked) > 1 else []
+    shown = _most_changed(result)[: _INPUTS_SHOWN - bool(ranked) - maps]
+    first, *others = panels(figure, 1 + bool(ranked) + maps + len(shown) + _path_panels(result))
     if result.paths is not None:
         _paths(others, result)
         others = []
     if ranked:
         _importance(others.pop(0), result, ranked)
+    draw_fields(others[:maps], result)
+    others = others[maps:]
     _curve(first, result, log_size)
     if math.isfinite(result.level):
         first.axvline(result.level, color=ANSWER, linestyle=":")
@@ -85,10 +88,10 @@ def _curve(panel: Axes, result: Any, log_size: float) -> None:
     powers_of_ten(panel.yaxis)
 
 
-def _importance(panel: Axes, result: Any, ranked: list[int]) -> None:
+def _importance(panel: Axes, result: Any, ranked: list[tuple[str, float]]) -> None:
     places = np.arange(len(ranked))[::-1]
-    panel.barh(places, 100 * column(result.importance, "share")[ranked], color=MAIN)
-    panel.set_yticks(places, [label(result.names[j]) for j in ranked])
+    panel.barh(places, [100 * share for _, share in ranked], color=MAIN)
+    panel.set_yticks(places, [label(name) for name, _ in ranked])
     panel.set(xlabel="importance, %", title=f"Reliability index {result.reliability_index:.2f}")
 
 
@@ -109,10 +112,15 @@ def _paths(axes: list[Axes], result: Any) -> None:
         axes[0].axhline(result.level, color=ANSWER, linestyle=":")
 
 
-def _most_changed(samples: Array, usual: Array | None) -> list[int]:
-    if not len(samples) or usual is None:
+def _most_changed(result: Any) -> list[int]:
+    """Among the inputs that are no field's."""
+    samples, usual, plain = result.samples, result.usual_samples, np.ones(len(result.names), bool)
+    for own in (result._fields or {}).values():
+        plain[own["start"] :][: len(own["mean"])] = False
+    if not (len(samples) and plain.any()) or usual is None:
         return []
-    change = stats.ks_2samp(samples, usual, method="asymp").statistic
+    change = np.zeros(len(plain))
+    change[plain] = stats.ks_2samp(samples[:, plain], usual[:, plain], method="asymp").statistic
     return [j for j in np.argsort(-change, kind="stable")[:_INPUTS_SHOWN].tolist() if change[j] > 0]
 
 
