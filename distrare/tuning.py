@@ -214,7 +214,6 @@ PARTS_SHARE = 0.3  # of a budget is held back for them
 PART_EFFORT, PART_ERROR = Allowance(400_000, 200), 0.1  # evaluations, and a slow score's error
 
 # Surrogates: the fit
-WIDEST_SURROGATE = 120  # inputs; beyond it a trend alone takes as many calls as sampling does
 FEWEST_CALLS = 8  # that gave numbers; fewer fit nothing
 FITTED_CALLS, KEPT_CALLS = 250, 600  # for the hyperparameters and the process; both cost a cube
 FITTING_STEPS = (20, 5)  # for the likeliest warp and for the others; each fit goes on from the last
@@ -234,11 +233,33 @@ CLEAR_BRANCHES = 0.01  # and one that a single process does not reach across a k
 FAIR_PROCESS = 0.03  # its misfit; one that has lost a mode has twice that or more
 BOUNDING_DEVIATIONS, MOST_BOUNDS = 3, 80  # a bound further off says nothing; each sweep is a cube
 UPPER_BOUND = 1.5  # deviations; the event that is explored then holds most of the doubt
-OUTSTANDING = 8
+DISTINCT = 0.9  # of the misses' values; a score that is rounded repeats more of them
+REGION_CALLS = 300  # for its classifier, whose sweeps each cost a cube
+# Surrogates: many inputs, and what steers
+FULLY_SEEN = 24  # inputs; a process needs about twenty calls for each that matters
+MOST_DIRECTIONS, MOST_RANKED = 10, 6  # and discrete inputs, that a process sees among many
+FAINT_DIRECTION = 0.03  # of the leading one; it moves the edge by less than the noise does
+SLOPE_STEP = 0.1  # deviations; curvature then adds about 1%, and a solver's rounding little more
+SLOPE_CALLS, FEWEST_STEPS = 48, 4  # to begin a slope with; and to check a gradient
+SLOPE_ERRORS = (0.15, 0.3)  # for the first slope, and for later ones, whose errors average out
+SLOPE_GROWTH, NEW_SLOPES = (2, 8), 4  # of an unfinished slope's calls; and slopes, in a round
+SLOPES_PRICE = 800  # calls; a coarse model whose audit needs fewer is not worth improving on
+NOVEL, IDLE_SLOPES = 0.5, 3  # a slope's share outside the earlier ones; wide hits that bring none
+FURTHER = 0.3  # deviations beyond a half-space that matters, for the calls that look for one
+USUAL_WIDTH = 1.7  # times the inputs' deviations; an event that is a sphere lies within it
+PRIOR_TAILS = 3  # degrees of freedom; with fewer, left-out rows flatter a regression
+PRIOR_UPDATES, PRIOR_EFFORT = (3, 24), 2e10  # and multiplications, which take about a second
+ADDITIVE_CALLS = 400  # beyond one for each input
+MOST_ENTRIES = 1024  # of an array, that are fitted
+GUIDE_DEPTH = 4.0  # deviations that the usual margin of a rough stand-in counts for
+USEFUL_COARSE = 0.7  # rank correlation; below it, a coarse model leaves most of the variance
+WRONG_GRADIENT = 0.5  # of the steps' rises, which it fails to foresee
+COARSE_BLOCK = 32  # evaluations of a coarse model that takes one sample at a time
+ROUGH_FLOOR, MOST_FLOOR = 0.2, 0.7  # misclassified by noise: to steer an audit, and to be excused
+MOSTLY_NOISE = 0.85  # of a process's deviation; further calls can then hardly lower it
 # Surrogates: learning
 ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far
 REPEATED_CALLS = 2  # of those that are reused, to see that they are the same model's
-BENDS = 24  # a first design has two calls for each of so many inputs, and one for the others
 LONGEST_STEP_OF_CALLS = 512  # so that a run that is cut short has used most of its calls
 FIRST_WIDTH = 3.0  # deviations; a trend carries on from there, and few simulators break
 WIDE_DEPTH = 1.1  # a half-space's depth over the wide calls' scale; one in seven then hits it
@@ -255,11 +276,12 @@ MISPREDICTED = (
     0.08  # of the usual margin; a third of a deviation, which is threefold in probability
 )
 ROUGH_FIT = 0.05  # the same, over all wide calls; a smooth score stays well below it
-AROUND_SHRINK, WIDEST_AROUND = 0.8, 40  # toward the usual inputs; and inputs, as each takes a call
+AROUND_SHRINK = 0.8  # toward the usual inputs
 NEARBY = 0.5  # in a system's offsets; hits at other parameters need no part here
 FIRST_LEARNING, MOST_LEARNING = 150, 1200  # calls, beyond three first designs and in all
 LEARNING_SHARE, RELEARNING_SHARE = 1 / 2, 1 / 3  # of a budget, before a first and a later audit
 TRACING_SHARE = 1 / 4  # for calls between failed ones and the usual inputs
+WHOLE_SLOPES = 2  # that take a call for each input, beyond those
 RELEARN = 0.8  # times the calls so far; an audit that needs more is worth a better surrogate
 # Surrogates: the audit
 LEAST_BAND, SHELLS = 0.03, 4  # of the probability, around the edge and outside it
@@ -272,7 +294,11 @@ MISCLASSIFIED_COST = (
     30  # calls times squared error, over squared doubt, which is often half the truth
 )
 BASELINE_DRAWS, BASELINE_SHARE = 8192, 0.15  # a block on the emulator; its share of the variance
-BASELINE_ERROR = 0.03  # to which a poor proposal gets more draws than are spare
+BASELINE_ERROR, POOR_DRAWS = (
+    0.6,
+    10,
+)  # of the error wanted, to which a poor proposal gets so many more
+BASELINE_NUMBERS = 2**23  # normals in such a block
 DRAWS_FOR_A_CALL, SPARE_DRAWS = 40, 200_000  # at most, so that time grows no faster than the calls
 WORSE_AUDIT = 10  # times the cost of the one before, which then goes on; chance seldom gives that
 UNSOUND_AUDIT = 0.2  # a relative error; beyond it the intervals cover too seldom

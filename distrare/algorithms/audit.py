@@ -4,7 +4,7 @@
 
 The first term costs no calls. The second is estimated from calls at draws whose chance falls with
 the probability that lies between them and the surrogate's edge. That is unbiased whatever the
-surrogate, and takes from it only an order of the draws, never how sure it is of them.
+surrogate, and at least half of the draws take from it only their order, not how sure it is.
 """
 
 import math
@@ -23,7 +23,8 @@ from distrare.stats.tails import Curve, Tally
 class Draws:
     """The surrogate's `scores` at draws `z`, and how `sure` it is that they are in the event.
 
-    Their weights add up to probabilities in units of ``exp(shift)``.
+    Their weights add up to probabilities in units of ``exp(shift)``. Its noise alone misclassifies
+    the share `floor` of the event.
     """
 
     z: Floats
@@ -32,6 +33,7 @@ class Draws:
     scores: Floats
     sure: Floats
     deciding: Integers
+    floor: float = 0.0
 
     @property
     def mass(self) -> float:
@@ -55,9 +57,24 @@ class Draws:
         return np.asarray(np.abs(between / max(self.mass, 1e-100) - 1))
 
     def attention(self, band: float) -> Floats:
-        """Even within a `band` of the edge, and then alike for each doubling of the distance."""
+        """Even within a `band` of the edge, and then alike for each doubling of the distance.
+
+        Noise makes mistakes further out than that allows for. So it gets up to as much again, by
+        the root of a mistake's chance, which gives the least variance.
+        """
         distances = self.distances()
-        return np.asarray(1 / (distances + band) / (1 + distances * (self.sure < 0)))
+        own = 1 / (distances + band) / (1 + distances * (self.sure < 0))
+        if self.floor:
+            roots = np.sqrt(special.ndtr(-np.abs(self.sure)))
+            scale = (self.weights @ own) / max(self.weights @ roots, 1e-300)
+            own += min(self.floor / tuning.ROUGH_FLOOR, 1) * scale * roots
+        return np.asarray(own)
+
+    def cost(self, band: float) -> float:
+        """The calls of an audit times its squared error, if the surrogate knows its doubt."""
+        attention, wrong = self.attention(band), self.misclassified
+        real = self.mass + float(wrong @ np.where(self.sure < 0, 1, -1))
+        return float((self.weights @ attention) * (wrong / attention).sum() / real**2)
 
     def audited(self, count: int, band: float, rng: np.random.Generator) -> tuple[Integers, Floats]:
         """Rows to call, and the probability that each stands for, times their `count`."""

@@ -47,7 +47,7 @@ class Branches:
     def emulator(self, last: Emulator | None) -> Emulator:
         """The best of the last one's branches, one process, and branches from linear facets."""
         margins, tries = last.margins if last else [], []
-        if last and margins[1:] and not last.has_cliff:
+        if last and margins[1:]:
             labels = self._gaps([m.mean(self.rows) for m in margins], last.every).argmin(axis=0)
             tries.append(self._improved(self._fitted(labels, last.every, margins)))
             margins = []
@@ -107,9 +107,8 @@ class Branches:
         if not len(near := others[order[room[order] < tuning.BOUNDING_DEVIATIONS]]):
             return margin
         used = np.concatenate([np.flatnonzero(own), near])
-        values = sign * margin.warp(self.values[used])
-        process = margin.process.censored(self.rows[used], values, own[used])
-        return replace(margin, process=replace(process, values=sign * process.values))
+        values, sides = margin.warp(self.values[used]), np.where(own[used], 0.0, sign)
+        return replace(margin, process=margin.process.censored(self.rows[used], values, sides))
 
     def _cautious(self, sorting: Sorting) -> Emulator:
         """A fit to very few calls is sure of itself by chance, so no call would put it right."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.gaussian_process import GaussianProcess
-from distrare.arrays import Floats, Integers
+from distrare.algorithms.reduction import Reduction
+from distrare.arrays import Array, Floats, Integers
 
 _LARGEST = 1e100
 _EXPONENT = 200.0
@@ -107,58 +108,78 @@ class Margin:
 
 @dataclass(frozen=True)
 class Emulator:
-    """The score is the largest of its `margins`, or the least if `every` one counts."""
+    """The score is the largest of its `margins`, or the least if `every` one counts.
+
+    A `region` is in the event whatever they say. With a `reduction`, each sees its output's view.
+    """
 
     margins: list[Margin]
     every: bool
-
-    @property
-    def has_cliff(self) -> bool:
-        """Only a cliff's margin tries no warps."""
-        return not self.margins[-1].logs
+    region: Margin | None = None
+    reduction: Reduction | None = None
 
     def scores(self, rows: Floats) -> Floats:
-        return self._combined([margin.mean(rows) for margin in self.margins])
+        return self._combined([margin.mean(own) for margin, own in self._seen(rows)])
 
     def bounds(self, rows: Floats, deviations: float) -> Floats:
-        return self._combined([margin.bound(rows, deviations) for margin in self.margins])
+        return self._combined([margin.bound(own, deviations) for margin, own in self._seen(rows)])
 
     def foreseen(self, rows: Floats, level: float, usual: Floats) -> Floats:
         """Each row's height over the level had it not been called, where a `usual` row's is -1."""
-        units = [abs(level - m.mean(usual)[0]) for m in self.margins]
-        pairs = zip(self.margins, np.maximum(units, 1e-100), strict=True)
-        return self._combined([(margin.foreseen(rows) - level) / unit for margin, unit in pairs])
+        units = [max(abs(level - m.mean(own)[0]), 1e-100) for m, own in self._seen(usual)]
+        pairs = zip(self._seen(rows, called=True), units, strict=True)
+        return self._combined([(m.foreseen(own) - level) / unit for (m, own), unit in pairs])
 
     def surprises(self, rows: Floats, scores: Floats, level: float, usual: Floats) -> Floats:
-        """How far off each call of one output would have been. Far from the level that is less."""
+        """How far off each call would have been. Far from the level that is less."""
         unit = max(abs(level - self.scores(usual)[0]), 1e-100)
-        foreseen = self._combined([margin.foreseen(rows) for margin in self.margins])
+        foreseen = self._combined([m.foreseen(own) for m, own in self._seen(rows, called=True)])
         own, real = (np.arcsinh((values - level) / unit) for values in (foreseen, scores))
         return np.asarray(np.abs(own - real))
 
     def judged(self, rows: Floats, level: float) -> tuple[Floats, Floats, Integers]:
         """The scores, their deviations above a level, and which margin decides each."""
-        found = [(m.warp, *m.process.predict(rows)) for m in self.margins]
-        sure = np.array([(mean - warp(level)) / np.maximum(sd, 1e-300) for warp, mean, sd in found])
-        deciding = sure.argmin(axis=0) if self.every else sure.argmax(axis=0)
-        scores = self._combined([warp.undone(mean) for warp, mean, _ in found])
-        return scores, self._combined([*sure]), deciding
+        found = [(m.warp, *m.process.predict(own)) for m, own in self._seen(rows)]
+        each = [(mean - warp(level)) / np.maximum(sd, 1e-300) for warp, mean, sd in found]
+        scores, sure = (
+            self._combined([warp.undone(mean) for warp, mean, _ in found]),
+            self._combined(each),
+        )
+        return scores, sure, (np.array(each) == sure).argmax(axis=0)
 
     def covariance(self, rows: Floats, deciding: Integers) -> Floats:
         """Of the errors, in the margin that decides each row."""
         covariance = np.zeros((len(rows), len(rows)))
-        for k, margin in enumerate(self.margins):
+        for k, (margin, seen) in enumerate(self._seen(rows)):
             own = np.flatnonzero(deciding == k)
-            covariance[np.ix_(own, own)] = margin.process.covariance(rows[own])
+            covariance[np.ix_(own, own)] = margin.process.covariance(seen[own])
         return covariance
 
+    def noise(self, rows: Floats, deciding: Integers) -> float:
+        """The share of its deviation at these rows that is noise."""
+        shares = np.zeros(len(rows))
+        for k, (margin, seen) in enumerate(self._seen(rows)):
+            own = deciding == k
+            shares[own] = margin.process.noise / margin.process.predict(seen[own])[1]
+        return float(shares.mean())
+
+    def _seen(self, rows: Floats, called: bool = False) -> list[tuple[Margin, Floats]]:
+        """The branches of one output share its view, and the region has the first."""
+        views = [rows]
+        if self.reduction:
+            views = self.reduction.of_calls(rows) if called else self.reduction(rows)
+        pairs = [(margin, views[k % len(views)]) for k, margin in enumerate(self.margins)]
+        return [*pairs, (self.region, views[0])] if self.region else pairs
+
     def _combined(self, columns: list[Floats]) -> Floats:
-        return np.asarray(np.min(columns, axis=0) if self.every else np.max(columns, axis=0))
+        own, count = np.array(columns), len(self.margins)
+        scores = own[:count].min(axis=0) if self.every else own[:count].max(axis=0)
+        return np.asarray(np.maximum(scores, own[-1]) if self.region else scores)
 
 
-def usable(rows: Floats, margins: Floats) -> Integers:
-    """The calls that a process can be fitted to."""
-    return np.flatnonzero((np.abs(np.hstack([rows, margins])) < _LARGEST).all(axis=1))
+def usable(values: Floats) -> Array:
+    """The rows that a process can be fitted to."""
+    return np.asarray((np.abs(values) < _LARGEST).all(axis=1))
 
 
 def chosen(values: Floats, level: float, most: int) -> Integers:

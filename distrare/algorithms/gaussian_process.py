@@ -14,7 +14,7 @@ from scipy import linalg, optimize, special
 from scipy.linalg import lapack
 
 from distrare.algorithms.matern import matern, with_slope
-from distrare.arrays import Array, Floats
+from distrare.arrays import Floats
 from distrare.compiled import kernel
 
 Seen = tuple[Floats, Floats]  # rows as the kernel sees them, and as the trend does
@@ -65,6 +65,11 @@ class GaussianProcess:
         """Whether it takes a noticeable part of the values for noise."""
         return bool(self.logs[-3] + self.logs[-2] > math.log(_ROUGH))
 
+    @property
+    def noise(self) -> float:
+        """The standard deviation that no further call would lower."""
+        return math.sqrt(self._size * math.exp(self.logs[-2] + self.logs[-3]))
+
     def sharpened(self) -> "GaussianProcess":
         """With little noise, and a short length in the input that has the shortest."""
         logs = self.logs.copy()
@@ -82,13 +87,13 @@ class GaussianProcess:
         )  # fmt: skip
         return GaussianProcess(self.rows, self.values, found.x), -float(found.fun)
 
-    def censored(self, rows: Floats, values: Floats, exact: Array) -> "GaussianProcess":
-        """With this prior, through the `exact` values and below the others.
+    def censored(self, rows: Floats, values: Floats, sides: Floats) -> "GaussianProcess":
+        """With this prior: below a value whose side is 1, above it for -1, and through it for 0.
 
         By expectation propagation (Minka 2001): each bound becomes a noisy value, its site, that
         gives the posterior there the mean and variance that the bound would.
         """
-        scale = self._size * math.exp(self.logs[-2])
+        scale, exact = self._size * math.exp(self.logs[-2]), sides == 0
         pulls, precisions = np.zeros(len(rows)), np.full(len(rows), _FAINT)
         for sweep in range(_SWEEPS + 1):
             sites = np.where(exact, values, pulls / precisions * math.sqrt(scale))
@@ -98,11 +103,13 @@ class GaussianProcess:
             if sweep < _SWEEPS:
                 apart = 1 / (process._solved[0] ** 2).sum(axis=0) - process.slack
                 middle, spread = process.left_out() / math.sqrt(scale), np.maximum(apart, 1e-9)
-                room = np.clip((values / math.sqrt(scale) - middle) / np.sqrt(spread), -30, 30)
+                room = np.clip(
+                    sides * (values / math.sqrt(scale) - middle) / np.sqrt(spread), -30, 30
+                )
                 hazard = np.exp(-(room**2) / 2 - special.log_ndtr(room)) / math.sqrt(2 * math.pi)
                 lost = np.clip(hazard * (room + hazard), 1e-30, 1 - 1e-6)
                 precision = lost / (1 - lost) / spread
-                pull = precision * (middle - np.sqrt(spread) * hazard / lost)
+                pull = precision * (middle - sides * np.sqrt(spread) * hazard / lost)
                 pulls += _DAMPING * (np.where(exact, 0, pull) - pulls)
                 precisions += _DAMPING * (precision + _FAINT - precisions)
         return process

@@ -147,6 +147,10 @@ _CAUTIONS = {
     "rough-error": "A relative error of {error} makes the interval rough. " + _MORE,
     "unexplored": "Too few evaluations went into exploring the event to rule out a separate part "
     "of it, which would make the estimate too low. If it may have several, allow more.",
+    "useless-approximation": "The model given as approximate hardly follows the score, so it was "
+    "not used. That biases nothing. Check that it takes the same inputs, or leave it out.",
+    "wrong-gradient": "The gradient does not match the score's own small steps, so it was not "
+    "used. That biases nothing. Check its sign and units, or leave it out.",
     "too-few-calls": "A surrogate could give an estimate from {least:,} calls. Set max_evaluations "
     "to that, or better to three times as many.",
     "unchecked-tilt": "Splitting did not reach the level, so nothing has checked the change of "

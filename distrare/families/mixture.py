@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import decay, dot, kernel, normals, seed_from
@@ -30,12 +31,16 @@ _RUN = 64  # points
 
 @dataclass(frozen=True)
 class Mixture:
-    """`broad` is the share of each component's draws that its twin makes."""
+    """`broad` is the share of each component's draws that its twin makes.
+
+    One that was fitted in a subspace of some `rank` is the standard normal across that.
+    """
 
     components: list[Component]
     shares: Floats
     radius: float
     broad: float = 0.4
+    rank: int | None = None
 
     @classmethod
     def nominal(cls, dimension: int) -> "Mixture":
@@ -45,6 +50,21 @@ class Mixture:
     @property
     def dimension(self) -> int:
         return len(self.components[0].mean)
+
+    def lifted(self, basis: Floats) -> "Mixture":
+        """The same in a larger space, of which the rows of `basis` are its axes."""
+
+        def placed(own: Component) -> Component:
+            axes, spreads = own.axes, own.spreads
+            if own.edges is None:
+                across = linalg.null_space(axes).T if len(axes) else np.eye(len(basis))
+                axes, spreads = (
+                    np.vstack([axes, across]),
+                    np.append(spreads, [own.bulk] * len(across)),
+                )
+            return Component(own.mean @ basis, axes @ basis, spreads, 1.0, own.edges)
+
+        return replace(self, components=[*map(placed, self.components)], rank=len(basis))
 
     def nearest(self, z: Floats) -> Integers:
         """The component whose mean is nearest to each point."""
@@ -127,7 +147,7 @@ class Mixture:
     @functools.cached_property
     def _parts(self) -> list[tuple[float, Component]]:
         # A fit is often too narrow. This widening raises the variance alike in any dimension.
-        wider = 1 + _WIDER / math.sqrt(self.dimension)
+        wider = 1 + _WIDER / math.sqrt(self.rank or self.dimension)
         parts = []
         for share, fitted in zip(
             self.shares * (1 - _WIDE - _AXES - _MIRRORS), self.components, strict=True
@@ -136,7 +156,8 @@ class Mixture:
                 twin = _softened(fitted, 2, _SOFTER)
             else:
                 spreads = np.maximum(wider * fitted.spreads, 1.0)
-                twin = Component(fitted.mean, fitted.axes, spreads, max(wider * fitted.bulk, 1.0))
+                bulk = 1.0 if self.rank else max(wider * fitted.bulk, 1.0)
+                twin = Component(fitted.mean, fitted.axes, spreads, bulk)
             parts += [(share * (1 - self.broad), fitted), (share * self.broad, twin)]
         return parts
 

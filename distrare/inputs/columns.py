@@ -125,6 +125,11 @@ class Inputs:
             )
         return marks
 
+    @functools.cached_property
+    def continuous(self) -> Array:
+        """Which columns are neither discrete nor constant."""
+        return np.asarray(~self.discrete & [not own or bool(own.law) for own in self.marginals])
+
     @property
     def coupled(self) -> bool:
         """Whether an input's law may depend on any other."""

@@ -1,4 +1,4 @@
-"""Running a method's blocks on the coordinator, so that a slow score never meets a state twice.
+"""Running a method's blocks on the coordinator, so that only their calls go to the workers.
 
 Chains on discrete inputs often propose the same state, and workers that run them side by side would
 each pay for it. Here all chains take a step together, and only the distinct states go out, as a
@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from distrare.arrays import Array, Floats
-from distrare.methods.protocol import Block, Engine, Key, slices
+from distrare.methods.protocol import Block, Engine, Key, Task, slices
 from distrare.methods.worker import Worker
 from distrare.model.context import Context, Usage
 from distrare.model.outputs import Limit
@@ -69,3 +69,14 @@ def _outputs(
     context.usage.evaluations += len(x)
     with np.errstate(all=None if strict else "ignore"):
         return Caller(target.model, context, strict, limits, target.labels)(x)
+
+
+def hosted(engine: Engine, problem: Any, task: Task, *key: int) -> Any:
+    """Run one block here, with a context that can delegate its calls to the workers."""
+    rounds = itertools.count()
+
+    def delegate(tasks: Iterable[Task]) -> Iterator[Any]:
+        number = next(rounds)
+        return engine.map(Block((*key, number, i), own) for i, own in enumerate(tasks))
+
+    return task(problem, Context(engine.rng(*key), delegate=delegate))

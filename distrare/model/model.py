@@ -1,11 +1,13 @@
 """Random inputs and a score."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
+from scipy import stats
 
 from distrare.checks import between, whole_number
 from distrare.errors import InputError
@@ -188,3 +190,15 @@ def checked_resources(resources: Mapping[str, float]) -> dict[str, float]:
         if name != "memory" and amount > 1 and amount % 1:
             raise InputError(f"resources[{name!r}] must be whole if above 1, not {amount!r}.")
     return checked
+
+
+def normals_model(dimension: int, score: Callable[..., Any]) -> Model:
+    """A cheap score of standard normals."""
+    model = copy.copy(_normals(dimension))
+    model.score = score
+    return model
+
+
+@functools.lru_cache(maxsize=8)
+def _normals(dimension: int) -> Model:
+    return Model([stats.norm()] * dimension, dict)

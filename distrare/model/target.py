@@ -11,7 +11,7 @@ from distrare.compiled import pinned_normals
 from distrare.errors import InputError, ScoreError
 from distrare.inputs.columns import Inputs
 from distrare.inputs.parts import Parts
-from distrare.model.calls import Labels
+from distrare.model.calls import SCORE, Labels, Recorded
 from distrare.model.context import Context, Usage, Witness
 from distrare.model.model import Model
 from distrare.model.outputs import Limit
@@ -108,6 +108,23 @@ class Target:
         outputs = Caller(self.model, context, strict, self.limits, self.labels)(x)
         context.usage.evaluations += len(x)
         return self.oriented(outputs)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The one that each margin is of."""
+        return [limit.output for limit in self.limits] or [SCORE]
+
+    def in_detail(self, x: Array, context: Context, strict: bool) -> tuple[Floats, Recorded]:
+        """The margins of one sample, and all that the score returned for it."""
+        outputs = Caller(self.model, context, strict, self.limits, self.labels, record=True)(x)
+        context.usage.evaluations += 1
+        calls = context.usage.calls
+        return self.oriented(outputs), (calls.pop() if self.cheap else calls[-1]).outputs
+
+    def gradients(self, x: Array, context: Context) -> Recorded:
+        """For one sample, if the model has a function for them."""
+        caller = Caller(self.model, context, False, self.limits)
+        return caller.gradients(x) if callable(self.model._gradient) else {}
 
     def approximations(self, x: Array, context: Context, strict: bool = False) -> Floats:
         """The same by the coarse model, which are counted apart."""

@@ -35,7 +35,7 @@ def in_values(result: Result, inputs: Inputs) -> Result:
 
 
 def _thinned(samples: Floats, most: int) -> Floats:
-    return samples[np.linspace(0, len(samples) - 1, min(most, len(samples))).astype(int)]
+    return samples.take(np.linspace(0, len(samples) - 1, min(most, len(samples))).astype(int), 0)
 
 
 def _shares(shares: Floats, samples: Floats, inputs: Inputs) -> Floats:

@@ -21,14 +21,16 @@ from distrare.algorithms.program import Program
 from distrare.arrays import Point
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.methods.budget import Goal
+from distrare.methods.hosting import hosted
 from distrare.methods.parametric.outcome import Outcome, design_result, history_row
 from distrare.methods.parametric.precision import tolerance
 from distrare.methods.parametric.sample_path import SamplePathDesign
 from distrare.methods.parametric.study import Study
 from distrare.methods.protocol import Engine
 from distrare.methods.settings import SamplePath
-from distrare.methods.surrogate.fits import NORMAL
-from distrare.methods.surrogate.learner import Stop, audit_size, tolerated_misclassification
+from distrare.methods.surrogate.audits import audit_size, tolerated_misclassification
+from distrare.methods.surrogate.fit import StandIn
+from distrare.methods.surrogate.learner import Stop
 from distrare.methods.surrogate.local import Local, LocalAttempt, LocalsState, LocalState
 from distrare.methods.surrogate.reuse import Foreign
 from distrare.methods.surrogate.subject import Subject
@@ -110,7 +112,7 @@ class SurrogateDesign(LocalAttempt):
         measures, wanted = state.measures, engine.goal.wanted
         points = sum(2 + 2 * len(local.ranges) for local in self.locals.values())
         room = (engine.budget.remaining - tuning.ROUND * points) / len(measures)
-        stop = Stop(-math.inf, math.inf, room, math.inf)  # each new centre needs its round
+        stop = Stop(-math.inf, math.inf, room, wanted, math.inf)  # each new centre needs its round
         for name, local, scope in self._each(engine):
             reach = measures[name].steps or dict.fromkeys(local.ranges, math.inf)
             measures[name] = local.learn(measures[name], reach, stop, scope) or measures[name]
@@ -124,13 +126,18 @@ class SurrogateDesign(LocalAttempt):
             state.misfit = "too few calls gave a score"
             return True
         task = partial(_optimum, emulators, self.program, state.centre)
-        to = self.sampling._inset(engine.one(task, len(measures), state.moves))
+        coarse = any(local.learner.target.model._coarse for local in self.locals.values())
+        work = partial(hosted, engine, self.sampling.problem) if coarse else engine.one
+        to = self.sampling._inset(work(task, len(measures), state.moves))
         for name, local, scope in self._each(engine):
             measures[name] = local.study(measures[name], to, scope)
         tolerated = tolerated_misclassification(wanted, audit_size(wanted))
         ready = all(
             self._is_idle(name, own)
-            or (own.training.is_ready(tolerated) and _within(own, state.centre))
+            or (
+                self.locals[name].learner.is_ready(own.training, tolerated, wanted)
+                and _within(own, state.centre)
+            )
             for name, own in measures.items()
         )
         state.centre, state.moves, state.answer, state.checks = to, state.moves + 1, None, {}
@@ -335,9 +342,7 @@ def _optimum(
 
     def measure(name: str, subject: Subject, emulator: Emulator) -> Measure:
         def system(**at: float) -> Model:
-            t = subject.offsets(at)
-            normals = [NORMAL] * subject.target(problem, t).model.dimension
-            return Model(normals, lambda z: emulator.scores(subject.rows(problem, t, z)))
+            return StandIn(subject, emulator, subject.offsets(at), problem, context).model()
 
         return Probability(system, above=problem.level(name, subject.base))
 

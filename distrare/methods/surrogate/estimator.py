@@ -16,16 +16,9 @@ from distrare.methods.estimation.choice import AutoState
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.questions import Findings, Row
 from distrare.methods.protocol import Engine
+from distrare.methods.surrogate.audits import Audit, audit_size, tolerated_misclassification
 from distrare.methods.surrogate.fits import Fitter
-from distrare.methods.surrogate.learner import (
-    BASE,
-    Audit,
-    Learner,
-    Stop,
-    Training,
-    audit_size,
-    tolerated_misclassification,
-)
+from distrare.methods.surrogate.learner import BASE, Learner, Stop, Training
 from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject
 from distrare.model.target import PROBE_CALLS
@@ -110,7 +103,7 @@ class SurrogateEstimator(Estimator[SurrogateState]):
         learner, budget, wanted = self.learner, engine.budget, self._wanted(engine)
         calls = min(max(audit_size(wanted), state.spent / 2), budget.remaining)
         spare = budget.remaining - tuning.ROUND  # the audit needs a round
-        stop = Stop(tolerated_misclassification(wanted, calls), state.until, spare)
+        stop = Stop(tolerated_misclassification(wanted, calls), state.until, spare, wanted)
         if more := learner.step(known, stop, engine):
             state.training = more
             return "learning"
@@ -122,6 +115,9 @@ class SurrogateEstimator(Estimator[SurrogateState]):
         # A first audit stays small, since it may show that more learning pays.
         needed = tuning.MISCLASSIFIED_COST / 3 * (known.fit.misclassified / wanted) ** 2
         most = max(state.spent / 2, audit_size(max(wanted, tuning.MEASURE_ERROR)))
+        if known.fit.cost < tuning.POOR_AUDIT:  # unless it knows its own noise
+            needed = known.fit.cost / wanted**2
+            most = max(most, needed * known.fit.is_saturated)
         count = learner.rounded(min(max(audit_size(wanted), needed), most), budget.remaining)
         audit = learner.freeze(known.fit, engine.scope(4, known.steps))
         state.training, audit = learner.audit(known, audit, count, engine.scope(5))
@@ -143,14 +139,15 @@ class SurrogateEstimator(Estimator[SurrogateState]):
             more = audit.count * (error / wanted - 1) * tuning.OVERSHOOT
         more = max(more, 1) if goal.rel_error else min(budget.remaining, 3 * state.spent)
         clean |= audit.baseline_error > 0.7 * audit.error  # no better fit would lower that
-        room = 0 if clean else min(known.count, tuning.MOST_LEARNING - known.count)
+        clean |= not learner.can_improve(known, more)
+        room = 0 if clean else min(known.count, learner.most - known.count)
         if unseen or (room > 0 and min(more, budget.remaining) > tuning.RELEARN * state.spent):
             state.training = learner.learn(known, [], BASE, engine.scope(1))
             state.phase = "learning"
             state.until = known.count + budget.portion(room, tuning.RELEARNING_SHARE)
             return "learning"
         # Such an audit looks cheaper than it is, until it meets the mistakes far from the edge.
-        outdone = audit.mistaken > tuning.MOST_MISTAKEN and budget.affords(tuning.LEAST_TRIALS)
+        outdone = audit.mistaken > audit.allowed and budget.affords(tuning.LEAST_TRIALS)
         if (outdone or self._cost(audit) > tuning.POOR_AUDIT) and more > audit.count:
             if not state.misfit:
                 state.misfit = "the audit found that the surrogate does not fit"

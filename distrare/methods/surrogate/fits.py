@@ -1,72 +1,36 @@
-"""The work on a surrogate between two rounds of calls. Each function is one block."""
+"""The work on a fitted emulator between two rounds of calls. Each method is one block."""
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special
 
 from distrare import tuning
-from distrare.algorithms.acquisition import upper_confidence_bound, variance_reduction
+from distrare.algorithms.acquisition import variance_reduction
 from distrare.algorithms.audit import Draws, unvisited
-from distrare.algorithms.branches import Branches
-from distrare.algorithms.cliffs import split
-from distrare.algorithms.emulator import Emulator, Margin, chosen, usable
+from distrare.algorithms.strata import stratified
 from distrare.algorithms.widening import Chains
-from distrare.arrays import Floats
+from distrare.arrays import Floats, quiet_log
 from distrare.families.clusters import blended, covering, fit_mixture
 from distrare.families.mixture import Mixture
 from distrare.families.points import Points
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.questions import Question
 from distrare.methods.estimation.splitting import SplittingEstimator
+from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.settings import Splitting
-from distrare.methods.surrogate.subject import Data, Subject
+from distrare.methods.surrogate.fit import Fit, StandIn
+from distrare.methods.surrogate.subject import Data, Subject, is_large
 from distrare.methods.surrogate.unexplained import FailurePoints, around
 from distrare.methods.worker import nested
 from distrare.model.context import Context
-from distrare.model.model import Model
 from distrare.model.target import Target
 from distrare.stats.resampling import Offer, systematic
 from distrare.stats.tails import Tally
-
-NORMAL = stats.norm()
-
-
-@dataclass(frozen=True)
-class Fit:
-    """What an emulator says at the offsets `t`. With no `proposal`, it has no event there.
-
-    It expects a share of the probability to be `misclassified`. `unvisited` is the share of the
-    half-spaces as likely as the event which hold no call. `batch` has the points to call next, and
-    `unexplained` the calls in the event that it neither foresaw nor has a part for. `log_lacking`
-    is then the most probability that the event may have outside its parts.
-    `mispredicted` counts the other hits that it has no part for, and foresaw only roughly.
-    """
-
-    emulator: Emulator
-    t: Floats
-    level: float
-    proposal: Mixture | None = None
-    log_probability: float = -math.inf
-    misclassified: float = math.inf
-    unvisited: float = 1.0
-    batch: Floats | None = None
-    unexplained: Data | None = None
-    log_lacking: float = -math.inf
-    mispredicted: int = 0
-
-    @property
-    def depth(self) -> float:
-        """That of a half-space with a tenth of the probability."""
-        return -float(special.ndtri_exp(min(self.log_probability, 0) + math.log(tuning.NOTICEABLE)))
-
-    @property
-    def band(self) -> float:
-        return min(max(2 * self.misclassified, tuning.LEAST_BAND), 1.0)
 
 
 @dataclass(frozen=True)
@@ -74,50 +38,17 @@ class Fitter:
     subject: Subject
     question: Question
 
-    def fit(self, data: Data, last: Fit | None, problem: Any, _: Context) -> Fit | None:
-        """An emulator, with nothing yet said of its event. None if too few calls gave numbers."""
-        target = self.subject.target(problem, self.subject.origin)
-        data = data[usable(data.rows, data.margins)]
-        if len(data) < tuning.FEWEST_CALLS:
-            return None
-        level = self.question.ceiling
-        if level is None:
-            level = last.level if last else float(np.quantile(data.scores, 0.9))
-        data = data[chosen(data.scores, level, tuning.KEPT_CALLS)]
-        width = target.model.dimension + len(self.subject.units)
-        zeros = target.oriented(np.zeros((1, data.margins.shape[1])))[0]
-        before = last.emulator.margins if last else []
-        if len(zeros) == 1:
-            emulator = _of_one_output(data, width, (level, zeros[0]), last)
-        else:
-            margins = [
-                Margin.fit(data.rows, own, width, (level, zero), before[k] if last else None)
-                for k, (own, zero) in enumerate(zip(data.margins.T, zeros, strict=True))
-            ]
-            emulator = Emulator(margins, target.every)
-        unexplained = last.unexplained if last else None
-        return Fit(emulator, self.subject.origin, level, unexplained=unexplained)
-
     def study(
         self, data: Data, fit: Fit, t: Floats, count: int, problem: Any, context: Context
     ) -> Fit:
         """Find the emulator's event by both routes, and the calls that would teach it most."""
-        earlier, mature = fit.unexplained, len(data) > tuning.MATURE_CALLS
-        fit = Fit(fit.emulator, t, fit.level, unexplained=earlier if mature else None)
-        rng = context.rng
-        points, common = self._explore(data, fit, problem, context)
-        if not points:
+        earlier, target, rng = fit.unexplained, self.subject.target(problem, t), context.rng
+        mature = len(data) > tuning.MATURE_CALLS and not is_large(target)
+        fit = replace(fit.afresh(t), unexplained=earlier if mature else None)
+        stand_in = self._stand_in(fit, problem, context)
+        if not (found := self._explore(data, fit, stand_in)).found:
             return fit
-        proposal = Mixture.nominal(points.z.shape[1]) if common else covering(points)
-        fit = replace(fit, proposal=proposal.astride())
-        if self.question.ceiling is None:
-            fit = replace(fit, level=self._quantile(fit, problem, context))
-        draws = self.draws(fit, tuning.FIT_DRAWS, problem, context)
-        if len(proposal.components) > 1 and 0 < draws.effective < tuning.AMPLE_FIT:
-            # In many inputs, the families of splitting's samples may have passed for parts.
-            whole = blended(proposal, fit_mixture(points, most=1), 1 / 2)
-            fit = replace(fit, proposal=whole.astride())
-            draws = self.draws(fit, tuning.FIT_DRAWS, problem, context)
+        fit, draws = self._covered(fit, found, stand_in)
         wrong, dimension = draws.misclassified, draws.z.shape[1]
         mass = draws.mass or float(wrong.sum())
         if not mass:
@@ -129,11 +60,15 @@ class Fitter:
         near = draws.weights * draws.attention(fit.band) if draws.mass else wrong
         chances = near / near.sum() + tuning.CURIOSITY * wrong / max(wrong.sum(), 1e-300)
         some = np.unique(systematic(chances, max(tuning.CANDIDATE_CALLS, 3 * count), rng))
-        rows = self.subject.rows(problem, t, draws.z[some])
-        batch = draws.z[some[variance_reduction(fit.emulator, rows, draws.deciding[some], count)]]
-        usual = self.subject.rows(problem, t, np.zeros((1, dimension)))
-        failures = FailurePoints(data, fit.emulator, fit.level, usual, dimension)
-        unexplained, mispredicted = failures.of(proposal, fit.unexplained)
+        rows, deciding = stand_in.rows(draws.z[some]), draws.deciding[some]
+        batch = draws.z[some[variance_reduction(fit.emulator, rows, deciding, count)]]
+        # Elsewhere, what a process takes for noise may be ripples that more calls would resolve.
+        if draws.mass and (target.model.noisy or is_large(target)):
+            fit = replace(fit, floor=share * fit.emulator.noise(rows, deciding))
+            fit = replace(fit, cost=replace(draws, floor=fit.floor).cost(fit.band))
+        usual = stand_in.rows(np.zeros((1, dimension)))
+        failures = FailurePoints(data, fit, usual, dimension, len(t), is_large(target))
+        unexplained, mispredicted = failures.found()
         return replace(
             fit,
             batch=np.vstack([*(around(z, rng) for z in mispredicted[:1]), batch]),
@@ -141,27 +76,23 @@ class Fitter:
             unexplained=unexplained,
             log_lacking=failures.log_lacking(unexplained),
             mispredicted=len(mispredicted),
+            sites=failures.sites(),
         )
-
-    def draws(self, fit: Fit, count: int, problem: Any, context: Context) -> Draws:
-        assert fit.proposal is not None
-        z = fit.proposal.sample(count, context.rng)
-        rows = self.subject.rows(problem, fit.t, z)
-        scores, sure, deciding = fit.emulator.judged(rows, fit.level)
-        logs = fit.proposal.log_ratio(z) - math.log(count)
-        shift = float(logs[sure >= min(np.quantile(sure, 0.99), 0)].max())
-        return Draws(z, np.exp(np.minimum(logs - shift, 200)), shift, scores, sure, deciding)
 
     def freeze(self, fit: Fit, problem: Any, context: Context) -> tuple[Fit, Floats]:
         """With a proposal for the event and the shells around it; and the levels to measure at."""
-        draws = self.draws(fit, tuning.FIT_DRAWS, problem, context)
-        if draws.mass and fit.log_probability < math.log(tuning.COMMON):
-            shares = draws.weights / (1 + (draws.sure < 0) * draws.distances()) ** 2
-            logs = np.log(np.where(draws.distances() < tuning.SHELLS, shares, 0) + 1e-300)
+        stand_in = self._stand_in(fit, problem, context)
+        draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
+        if draws.mass and fit.log_probability < math.log(tuning.COMMON) and not fit.strata:
+            distances = draws.distances()
+            shares = draws.weights / (1 + (draws.sure < 0) * distances) ** 2
+            shares *= distances < tuning.SHELLS
+            if fit.floor:
+                shares = draws.weights * draws.attention(1.0)
+            logs = np.log(shares + 1e-300)
             points = Points.independent(draws.z, draws.scores, np.where(logs > -690, logs, -np.inf))
             if points.weights.sum() > tuning.AMPLE_FIT:
-                fit = replace(fit, proposal=covering(points))
-                draws = self.draws(fit, tuning.FIT_DRAWS, problem, context)
+                fit, draws = _best(fit, [*_mixtures(points, fit, stand_in)], stand_in)
         order = np.argsort(-draws.scores, kind="stable")
         scores, tail = draws.scores[order], np.cumsum(draws.weights[order])
         mass = draws.mass or float(tail[0])
@@ -177,7 +108,8 @@ class Fitter:
         self, fit: Fit, count: int, problem: Any, context: Context
     ) -> tuple[Floats, Floats, Floats]:
         """Points to call, the emulator's scores there, and their weights over its probability."""
-        draws = self.draws(fit, max(tuning.FIT_DRAWS, 10 * count), problem, context)
+        stand_in = self._stand_in(fit, problem, context)
+        draws = _draws(fit, max(tuning.FIT_DRAWS, 10 * count), stand_in)
         rows, weights = draws.audited(count, fit.band, context.rng)
         unit = math.exp(min(draws.shift - fit.log_probability, 200))
         return draws.z[rows], draws.scores[rows], np.minimum(weights * unit, 1e60)
@@ -191,64 +123,120 @@ class Fitter:
         problem: Any,
         context: Context,
     ) -> tuple[Tally, Offer]:
-        """The emulator's own tail, and samples from its event."""
+        """The emulator's own tail from about so many evaluations, and samples from its event."""
         assert fit.proposal is not None
-        z = fit.proposal.sample(count, context.rng)
-        rows = self.subject.rows(problem, fit.t, z)
-        scores = fit.emulator.scores(rows)
-        logs = np.where(scores >= thresholds[0], fit.proposal.log_ratio(z), -np.inf)
+        stand_in, inputs = (
+            self._stand_in(fit, problem, context),
+            self.subject.target(problem, fit.t).inputs,
+        )
+        if fit.strata:
+            size = max(count // (2 * len(fit.strata)), tuning.FIT_POPULATION)
+            z, scores, logs = stratified(fit.strata, size, Target(stand_in.model()), _own(context))
+            top = logs.max()  # the whole population is one unit
+            tails = np.exp(logs - top) @ (scores[:, None] >= thresholds)
+            tally = Tally.of(top + quiet_log(tails[None]))
+        else:
+            scores = stand_in.scores(z := fit.proposal.sample(count, context.rng))
+            logs = np.where(scores >= thresholds[0], fit.proposal.log_ratio(z), -np.inf)
+            tally = Tally.of_tails(scores, logs, thresholds, count)
         inside = scores >= fit.level
-        offer = Offer.of(rows[inside, -z.shape[1] :], logs[inside], order, context.rng)
-        return Tally.of_tails(scores, logs, thresholds, count), offer
+        offer = Offer.of(z[inside], logs[inside], order, context.rng)
+        return tally, offer.mapped(lambda z: inputs.from_normal(z).astype(float))
 
     def log_tails(self, fit: Fit, offsets: Floats, problem: Any, context: Context) -> Floats:
         """The emulator's log-probability at other offsets, on common draws."""
-        assert fit.proposal is not None
-        z = fit.proposal.sample(2 * tuning.FIT_DRAWS, context.rng)
-        logs = fit.proposal.log_ratio(z) - math.log(len(z))
-        rows = (self.subject.rows(problem, t, z) for t in [fit.t, *offsets])
-        own, *others = (fit.emulator.scores(each) - fit.level for each in rows)
+        stand_in = self._stand_in(fit, problem, context)
+        z, logs = _weighted(fit, 2 * tuning.FIT_DRAWS, stand_in)
+        own, *others = (replace(stand_in, t=t).scores(z) - fit.level for t in [fit.t, *offsets])
         # A soft edge takes most of the noise out of a difference between nearby offsets.
         soft = max(float(np.quantile(np.abs(own), 0.15)), 1e-100)
         edges = (special.log_ndtr(np.clip(gaps / soft, -100, 100)) for gaps in others)
         return np.array([special.logsumexp(logs + edge) for edge in edges])
 
-    def _explore(
-        self, data: Data, fit: Fit, problem: Any, context: Context
-    ) -> tuple[Points | None, bool]:
-        """Samples from the event of the emulator's upper bound, and whether it is common."""
-        dimension = self.subject.target(problem, fit.t).model.dimension
-        rows = partial(self.subject.rows, problem, fit.t)
-        target = Target(
-            Model([NORMAL] * dimension, lambda z: upper_confidence_bound(fit.emulator, rows(z)))
-        )
+    def _stand_in(self, fit: Fit, problem: Any, context: Context) -> StandIn:
+        return StandIn(self.subject, fit.emulator, fit.t, problem, context)
+
+    def _explore(self, data: Data, fit: Fit, stand_in: StandIn) -> SplittingState:
+        """Both routes to the event of the emulator's upper bound."""
+        target, dimension = Target(stand_in.model(optimistic=True)), stand_in.dimension
         settings = Splitting(population=tuning.FIT_POPULATION)
         splitting = SplittingEstimator(target, self.question, settings, cools=False)
-        state, engine = splitting.start(), nested(target, context, Goal(None, tuning.FIT_EFFORT))
+        state = splitting.start()
+        engine = nested(target, stand_in.context, Goal(None, tuning.FIT_EFFORT))
         if self.question.ceiling is not None:  # every real hit may mark a part
             z = data.rows[data.scores >= fit.level][: tuning.KEPT_CALLS, :dimension]
             hits = Chains.at(z, target.model.score(z), np.sqrt((z**2).mean(axis=1)))
             state.widening.waiting = hits[hits.scores >= fit.level]
         deque(splitting.pilot(state, engine, hasty=True), maxlen=0)
-        if not state.found:
-            return None, False
-        size = state.widening.log_total(state.log_probability)
-        return state.pool(), size > math.log(tuning.COMMON_EVENT)
+        return state
 
-    def _quantile(self, fit: Fit, problem: Any, context: Context) -> float:
-        assert fit.proposal is not None
-        z = fit.proposal.sample(2 * tuning.FIT_DRAWS, context.rng)
-        scores = fit.emulator.scores(self.subject.rows(problem, fit.t, z))
-        order = np.argsort(-scores, kind="stable")
-        tail = np.logaddexp.accumulate(fit.proposal.log_ratio(z)[order]) - math.log(len(z))
+    def _covered(self, fit: Fit, found: SplittingState, stand_in: StandIn) -> tuple[Fit, Draws]:
+        """With a way to draw from the event that was found, and for a quantile with its level."""
+        points = found.pool()
+        common = found.widening.log_total(found.log_probability) > math.log(tuning.COMMON_EVENT)
+        nominal = Mixture.nominal(stand_in.dimension)
+        mixtures = [nominal] if common else [*_mixtures(points, fit, stand_in)]
+        large, quantile = stand_in.dimension > tuning.FULLY_SEEN, self.question.ceiling is None
+        if quantile:
+            fit = replace(fit, proposal=mixtures[0].astride())
+            fit = replace(
+                fit, level=points.scores.min() if large else self._quantile(fit, stand_in)
+            )
+        fit, draws = _best(fit, [each.astride() for each in mixtures], stand_in)
+        if draws.effective < tuning.AMPLE_FIT:
+            if large and found.pilot.reached:
+                fit = replace(fit, strata=found.pilot.levels)
+                draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
+            elif draws.effective and len(mixtures[0].components) > 1:
+                # The families of splitting's samples may have passed for parts.
+                whole = blended(mixtures[0], fit_mixture(points, most=1), 1 / 2)
+                fit, draws = _best(fit, [whole.astride()], stand_in)
+        if quantile and large:
+            fit = replace(fit, level=self._quantile(fit, stand_in))
+            draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
+        return fit, draws
+
+    def _quantile(self, fit: Fit, stand_in: StandIn) -> float:
+        z, logs = _weighted(fit, 2 * tuning.FIT_DRAWS, stand_in)
+        order = np.argsort(-(scores := stand_in.scores(z)), kind="stable")
+        tail = np.logaddexp.accumulate(logs[order])
         return float(scores[order[np.searchsorted(tail[:-1], self.question.aim(0.0))]])
 
 
-def _of_one_output(data: Data, width: int, ends: tuple[float, float], last: Fit | None) -> Emulator:
-    """It may hide several margins."""
-    rows, values = data.rows, data.margins[:, 0]
-    before = last.emulator if last else None
-    suspect = last and (last.unexplained or last.misclassified > 1 or last.emulator.has_cliff)
-    if before and suspect and (margins := split(rows, values, width, ends, before.margins)):
-        return Emulator(margins, False)
-    return Branches(rows, values, width, ends).emulator(before)
+def _mixtures(points: Points, fit: Fit, stand_in: StandIn) -> Iterator[Mixture]:
+    """One that is fitted in the emulator's directions, if it has such; and one in all inputs."""
+    reduction, dimension = fit.emulator.reduction, stand_in.dimension
+    if reduction and dimension > tuning.FULLY_SEEN and len(axes := reduction.axes(dimension)):
+        basis = linalg.orth(axes.T, rcond=tuning.FAINT_DIRECTION).T
+        yield covering(replace(points, z=points.z @ basis.T)).lifted(basis)
+    yield covering(points)
+
+
+def _best(fit: Fit, mixtures: list[Mixture], stand_in: StandIn) -> tuple[Fit, Draws]:
+    fits = (replace(fit, proposal=mixture) for mixture in mixtures)
+    tries = ((each, _draws(each, tuning.FIT_DRAWS, stand_in)) for each in fits)
+    return max(tries, key=lambda pair: pair[1].effective)
+
+
+def _weighted(fit: Fit, count: int, stand_in: StandIn) -> tuple[Floats, Floats]:
+    """About so many draws around the event, and the logarithms of their probabilities."""
+    assert fit.proposal is not None
+    context = stand_in.context
+    if fit.strata:
+        z, _, logs = stratified(fit.strata, count // 3, Target(stand_in.model()), _own(context))
+        return z, logs
+    z = fit.proposal.sample(count, context.rng)
+    return z, fit.proposal.log_ratio(z) - math.log(count)
+
+
+def _draws(fit: Fit, count: int, stand_in: StandIn) -> Draws:
+    z, logs = _weighted(fit, count, stand_in)
+    scores, sure, deciding = stand_in.judged(z, fit.level)
+    shift = float(logs[sure >= min(np.quantile(sure, 0.99), 0)].max())
+    weights = np.exp(np.minimum(logs - shift, 200))
+    return Draws(z, weights, shift, scores, sure, deciding, fit.floor)
+
+
+def _own(context: Context) -> Context:
+    """For calls of the stand-in, which are no evaluations."""
+    return Context(context.rng, poll=context.poll)

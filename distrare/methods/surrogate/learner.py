@@ -5,31 +5,32 @@ Each step is whole or not at all. One that is cut short is planned again, and ge
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from distrare import tuning
-from distrare.algorithms.audit import Mistakes, wide_points
+from distrare.algorithms.audit import Mistakes
+from distrare.algorithms.slopes import whole_slope
 from distrare.algorithms.widening import causes
-from distrare.arrays import Floats
+from distrare.arrays import Floats, Integers
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import failing_score
 from distrare.families.points import Points
-from distrare.methods.protocol import Block, Engine, pieces
-from distrare.methods.surrogate.fits import Fit, Fitter
-from distrare.methods.surrogate.subject import Data, Purpose, evaluate
+from distrare.methods.hosting import hosted
+from distrare.methods.protocol import Block, Engine, Task, pieces
+from distrare.methods.surrogate.audits import Audit, audit_size
+from distrare.methods.surrogate.fit import Fit
+from distrare.methods.surrogate.fits import Fitter
+from distrare.methods.surrogate.fitting import fitted
+from distrare.methods.surrogate.planning import Placing, Plan, Planner
+from distrare.methods.surrogate.subject import Data, Planned, Purpose, evaluate, is_large
+from distrare.methods.surrogate.unexplained import is_finished
 from distrare.model.target import Target
 from distrare.results.base import Status
-from distrare.stats.resampling import Reservoir
-from distrare.stats.tails import Curve, Tally
-
-Plan = list[tuple[Floats, Floats, Purpose]]  # for each call its offsets, normals and purpose
-Placing = Callable[[int, np.random.Generator], Floats]  # offsets for so many calls
+from distrare.stats.tails import Tally
 
 BASE = np.empty(0)  # the offsets of a model, which has no parameters
 
@@ -39,7 +40,7 @@ class Training:
     """The calls so far, and the latest fit from them. `steps` numbers the streams.
 
     Failed wide calls are `traced` toward the usual inputs once. They are `sporadic` if a call
-    just beyond one succeeds.
+    just beyond one succeeds. Of arrays, the calls have only the `entries` that could decide.
     """
 
     data: Data | None = None
@@ -48,6 +49,7 @@ class Training:
     rounds: int = 0
     traced: bool = False
     sporadic: bool = False
+    entries: Integers | None = None
 
     @property
     def count(self) -> int:
@@ -62,110 +64,49 @@ class Training:
         if not (self.fit and self.has_event and self.rounds >= tuning.FEWEST_FITS):
             return False
         fit = self.fit
+        # A fit that knows its noise also knows what an audit will cost.
+        cheap = fit.cost * tuning.AUDIT_MARGIN <= tuning.MISCLASSIFIED_COST * max(tolerance, 0) ** 2
         return (
-            fit.misclassified <= tolerance
+            (fit.misclassified <= tolerance or cheap or (fit.is_saturated and tolerance > 0))
             and fit.unvisited <= tuning.UNVISITED
             and not fit.mispredicted
         )
-
-
-@dataclass
-class Audit:
-    """Of a frozen `fit`. `hits` are its real calls in the event, with their weights."""
-
-    fit: Fit
-    thresholds: Floats
-    baseline: Tally
-    mistakes: Mistakes
-    blocks: int = 0
-    reservoir: Reservoir = field(default_factory=Reservoir)
-    hits: Points | None = None
-
-    @property
-    def count(self) -> int:
-        return self.mistakes.count
-
-    @property
-    def error(self) -> float:
-        return self.curve().at(self.fit.level)[1]
-
-    @property
-    def cost(self) -> float:
-        return self.error**2 * self.mistakes.calls
-
-    @property
-    def mistaken(self) -> float:
-        """The probability on which the emulator is wrong, over the event's."""
-        row = min(int(np.searchsorted(self.thresholds, self.fit.level)), len(self.thresholds) - 1)
-        size = math.exp(min(self.fit.log_probability - self.curve().log_probability[row], 100))
-        return float(self.mistakes.sums[1, row] / self.count * size)
-
-    @property
-    def is_poor(self) -> bool:
-        """Whether mistakes may lie where no audit goes. Its own estimate can only add to that.
-
-        A large error comes from a few far from the edge. And an emulator that was sure where it
-        is wrong has the wrong shape.
-        """
-        mistaken, expected = self.mistaken, self.fit.misclassified
-        refuted = mistaken > max(tuning.REFUTING_MISTAKES, tuning.OVERCONFIDENCE * expected)
-        rough = self.error > tuning.UNSOUND_AUDIT or max(mistaken, expected) > tuning.MOST_MISTAKEN
-        return refuted or rough or bool(self.fit.mispredicted)
-
-    @property
-    def baseline_error(self) -> float:
-        return Curve.of(self.thresholds, self.baseline).at(self.fit.level)[1]
-
-    @property
-    def draws_due(self) -> float:
-        """On the emulator, so that the baseline has only a small share of the variance."""
-        if not (drawn := self.baseline.count):
-            return 1
-        own, most = self.baseline_error, tuning.SPARE_DRAWS + tuning.DRAWS_FOR_A_CALL * self.count
-        if own == math.inf:
-            return max(most - drawn, 0)
-        most = max(most, int(min(drawn * (own / tuning.BASELINE_ERROR) ** 2, 4 * most)))
-        rest = max(self.error**2 - own**2, (tuning.UNMET_MISTAKE / self.count) ** 2)
-        return max(min(drawn * own**2 / rest / tuning.BASELINE_SHARE, most) - drawn, 0)
-
-    def curve(self) -> Curve:
-        return self.mistakes.curve(self.thresholds, self.baseline, self.fit.log_probability)
-
-    def reported(self) -> Curve:
-        """The curve, with errors that allow for a part which the emulator is known to lack."""
-        curve, fit = self.curve(), self.fit
-        size, error = curve.at(fit.level)
-        if not fit.unexplained:
-            return curve
-        return curve.reaching(fit.level, np.logaddexp(size + 2 * error, fit.log_lacking))
 
 
 class Stop(NamedTuple):
     """Learning ends at a `tolerance` for misclassification, or once it has `ample` calls in all.
 
     An event that wide calls have not yet checked may take all the `spare` ones. One that has not
-    been found gets so many `blind` rounds.
+    been found gets so many `blind` rounds. The audit will be for this `error`.
     """
 
     tolerance: float
     ample: float
     spare: float
+    error: float
     blind: float = tuning.BLIND_FITS
 
 
 @dataclass(frozen=True)
 class Learner:
-    """`target` is the measure's at its base. Without a `batch`, rounds grow as is useful."""
+    """The `problem` is the one that blocks get. Without a `batch`, rounds grow as is useful."""
 
     fitter: Fitter
-    target: Target
+    problem: Any
     batch: int | None
 
     @property
+    def target(self) -> Target:
+        """The measure's, at its base."""
+        return self.fitter.subject.target(self.problem, self.fitter.subject.origin)
+
+    @property
+    def planner(self) -> Planner:
+        return Planner(self.target, len(self.fitter.subject.units), self.batch)
+
+    @property
     def first(self) -> int:
-        """The calls of a first design: enough for a trend, and for a bend in some directions."""
-        width = self.target.model.dimension + len(self.fitter.subject.units)
-        return tuning.ROUND + width + min(width, tuning.BENDS)
+        return self.planner.design + self.planner.first_steps
 
     @property
     def least(self) -> int:
@@ -175,31 +116,49 @@ class Learner:
     @property
     def ample(self) -> int:
         """The most calls to learn from before a first audit."""
-        return tuning.FIRST_LEARNING + 3 * self.first
+        return self.most if is_large(self.target) else tuning.FIRST_LEARNING + 3 * self.first
+
+    @property
+    def most(self) -> int:
+        """And in all. Among many inputs, that leaves room for a few slopes that take them all."""
+        slopes = tuning.WHOLE_SLOPES * whole_slope(self.target.model.dimension)
+        return tuning.MOST_LEARNING + slopes * is_large(self.target)
 
     @property
     def first_rounds(self) -> int:
         return math.ceil(self.first / self.rounded(self.first, math.inf))
 
     def rounded(self, count: float, most: float) -> int:
-        """Whole rounds, unless a budget leaves fewer calls."""
-        unit = self.batch or tuning.ROUND
-        count = min(count, max(tuning.LONGEST_STEP_OF_CALLS, unit))
-        return int(min(unit * math.ceil(count / unit), most))
+        return self.planner.rounded(count, most)
 
     def useful(self, state: Training) -> int:
         """Rounds grow with the calls so far, so that their number grows slowly."""
-        grown = max(state.count / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
-        return self.batch or self.rounded(grown, math.inf)
+        count = state.count - sum(slope.count for slope in state.fit.slopes) if state.fit else 0
+        grown = max(count / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
+        return self.batch or self.rounded(
+            max(grown, self.planner.design * is_large(self.target)), math.inf
+        )
 
     def started(self, data: Data | None, engine: Engine) -> Training:
         """With calls that are paid for. Enough of those stand in for the first rounds."""
-        if len(data or ()) <= self.first or self.fitter.subject.units:
-            return Training(data)
-        return self.learn(Training(data, rounds=tuning.FEWEST_FITS), [], BASE, engine)
+        state = self._with(Training(), [data] if data else [])
+        if state.count <= self.first or self.fitter.subject.units:
+            return state
+        return self.learn(replace(state, rounds=tuning.FEWEST_FITS), [], BASE, engine)
 
     def is_blind(self, state: Training, rounds: float = tuning.BLIND_FITS) -> bool:
         return not state.has_event and state.rounds >= self.first_rounds + rounds
+
+    def is_ready(self, state: Training, tolerance: float, error: float) -> bool:
+        """Whether no more calls are due before an audit to this error."""
+        due = self._sloping(state, error, np.random.default_rng(0))
+        return state.is_ready(tolerance) and not due
+
+    def can_improve(self, state: Training, audited: float) -> bool:
+        """Whether learning could shorten an audit that needs so many more calls."""
+        if not (state.fit and state.fit.is_saturated):
+            return True
+        return is_large(self.target) and audited > self._price(state)
 
     def step(
         self, state: Training, stop: Stop, engine: Engine, placing: Placing | None = None
@@ -208,54 +167,93 @@ class Learner:
 
         The last one traces any failed calls. With a `placing`, the caller studies the new fit.
         """
-        room, t = stop.spare, None if placing else BASE
+        room, t, rng = stop.spare, None if placing else BASE, engine.scope(2).rng(state.steps)
         if state.fit and state.has_event and state.fit.unvisited <= tuning.UNVISITED:
             room = min(stop.ample - state.count, room)
+        slopes = self._sloping(state, stop.error, rng)
         ended = state.is_ready(stop.tolerance) or self.is_blind(state, stop.blind)
-        if room >= tuning.ROUND / 2 and not ended:
+        if room >= tuning.ROUND / 2 and (slopes or not ended):
             most = min(max(room, self.batch or tuning.ROUND), stop.spare)
-            plan = self.plan(state, most, placing or _in_place, engine.scope(2))
+            plan = self._plan(state, most, placing or _in_place, rng)
+            plan += slopes[: int(min(most - len(plan), len(slopes)))]
             return self.learn(state, plan, t, engine.scope(1))
         if not state.has_event or (traced := self.trace(state, engine.scope(3))) is state:
             return None
         return traced if t is None else self.study(traced, t, engine.scope(6))
 
-    def plan(self, state: Training, most: float, placing: Placing, engine: Engine) -> Plan:
-        """A first design, wider ones until there is an event, and then the fit's batch."""
-        fit, rng, dimension = state.fit, engine.rng(state.steps), self.target.model.dimension
-        steered = np.empty((0, dimension))
-        if not (fit and fit.batch is not None):
-            count = self.rounded(max(self.first - state.count, tuning.ROUND), most)
-            widest = tuning.FIRST_WIDTH * (1 + state.rounds * bool(fit))
-            wide = wide_points(np.geomspace(1, min(widest, tuning.WIDEST), count), dimension, rng)
-        else:
-            depth, count = max(fit.depth, 1.0), 0
-            if fit.unvisited > tuning.UNVISITED:
-                misses = math.log(tuning.UNVISITED / 2 / fit.unvisited)
-                count = math.ceil(misses / special.log_ndtr(tuning.WIDE_DEPTH))
-            total = self.rounded(len(fit.batch) + count * (not self.batch), most)
-            count = min(count, total - min(tuning.ROUND, total // 2))
-            steered = fit.batch[: total - count]
-            scales = np.full(total - len(steered), depth / tuning.WIDE_DEPTH)
-            wide = np.clip(wide_points(scales, dimension, rng), -1.3 * depth, 1.3 * depth)
-        purposes = [Purpose.STEERED] * len(steered) + [Purpose.WIDE] * len(wide)
-        offsets = placing(len(purposes), rng)
-        return [*zip(offsets, np.vstack([steered, wide]), purposes, strict=True)]
+    def _plan(
+        self, state: Training, most: float, placing: Placing, rng: np.random.Generator
+    ) -> Plan:
+        fit = state.fit
+        if self._awaits_slope(fit) and most >= 2 * tuning.SLOPE_CALLS:
+            return []
+        if fit and fit.batch is not None:
+            return self.planner.steered(fit, most, placing, rng)
+        return self.planner.blind(fit, state.count, state.rounds, most, placing, rng)
+
+    def _awaits_slope(self, fit: Fit | None) -> bool:
+        """Whether the first slope is still too rough to seek the event by."""
+        if (
+            not (fit and fit.slopes and fit.emulator.reduction)
+            or fit.emulator.reduction.takes_coarse
+        ):
+            return False
+        rough = fit.slopes[0].error > tuning.NOVEL
+        return rough and not is_finished(fit.slopes[0], fit, self.target.model.dimension)
+
+    def _sloping(self, state: Training, error: float, rng: np.random.Generator) -> Plan:
+        """New slopes are worth their calls while an audit would take more."""
+        if not (state.fit and state.data):
+            return []
+        fit, reduction = state.fit, state.fit.emulator.reduction
+        audited = tuning.AUDIT_MARGIN * fit.cost / error**2
+        more = audited > max(audit_size(error), self._price(state))
+        if reduction and reduction.takes_coarse and not fit.slopes:  # it gets its chance first
+            more &= (fit.is_saturated and state.rounds >= tuning.FEWEST_FITS) or self.is_blind(
+                state
+            )
+        return self.planner.sloping(fit, state.data, more, rng)
+
+    def _price(self, state: Training) -> float:
+        """About the calls that would lower the noise by much."""
+        begun = state.fit and state.fit.slopes
+        return (
+            max(state.count / 2, 0 if begun else tuning.SLOPES_PRICE)
+            if begun or self._is_guided(state)
+            else 0
+        )
+
+    def _is_guided(self, state: Training) -> bool:
+        reduction = state.fit and state.fit.emulator.reduction
+        return bool(reduction and reduction.takes_coarse)
 
     def learn(self, state: Training, plan: Plan, t: Floats | None, engine: Engine) -> Training:
         """Make the calls and fit to them all. Then study the event at the offsets, if given."""
-        engine = engine.scope(state.steps)
-        data = self._with(state, self._call(plan, engine))
-        fit = engine.one(partial(self.fitter.fit, data, state.fit), 1)
-        state = replace(state, data=data, steps=state.steps + 1)
-        state = replace(state, fit=fit, rounds=state.rounds + bool(plan))
-        return self.study(state, t, engine.scope(2)) if t is not None and fit else state
+        engine, subject = engine.scope(state.steps), self.fitter.subject
+        state = self._with(state, self._call(plan, state, engine))
+        assert state.data is not None
+        task = partial(fitted, subject, self.fitter.question.ceiling, state.data, state.fit)
+        fit = engine.one(task, 1)
+        waiting = self._awaits_slope(fit) and engine.budget.affords(4 * tuning.SLOPE_CALLS)
+        rounds = state.rounds + (bool(plan) and not waiting)
+        state = replace(state, fit=fit, steps=state.steps + 1, rounds=rounds)
+        return (
+            self.study(state, t, engine.scope(2))
+            if t is not None and fit and not waiting
+            else state
+        )
 
     def study(self, state: Training, t: Floats, engine: Engine) -> Training:
         assert state.data is not None
         assert state.fit is not None
         task = partial(self.fitter.study, state.data, state.fit, t, self.useful(state))
-        return replace(state, fit=engine.one(task, state.steps), steps=state.steps + 1)
+        return replace(state, fit=self.work(task, engine, state.steps), steps=state.steps + 1)
+
+    def work(self, task: Task, engine: Engine, *key: int) -> Any:
+        """One block on an emulator. A coarse model's evaluations are spread over the workers."""
+        if self.target.model._coarse:
+            return hosted(engine, self.problem, task, *key)
+        return engine.one(task, *key)
 
     def trace(self, state: Training, engine: Engine) -> Training:
         """Call between the failed calls and the usual inputs, where a failure would matter."""
@@ -267,11 +265,11 @@ class Learner:
         sparsest = np.argsort((rays != 0).sum(axis=1), kind="stable")
         rays = rays[sparsest[: (count - len(beyond)) // 2]]
         z = np.vstack([(fit.depth + 0.2) * rays, 0.75 * fit.depth * rays])
-        plan = [(fit.t, row, Purpose.WIDE) for row in beyond]
-        plan += [(fit.t, row, Purpose.STEERED) for row in z]
-        calls = self._call(plan, engine.scope(state.steps))
+        plan = [Planned(fit.t, row, Purpose.WIDE) for row in beyond]
+        plan += [Planned(fit.t, row, Purpose.STEERED) for row in z]
+        calls = self._call(plan, state, engine.scope(state.steps))
         sporadic = sum(not np.isnan(call.margins).any() for call in calls[: len(beyond)])
-        state = replace(state, data=self._with(state, calls), steps=state.steps + 1, traced=True)
+        state = replace(self._with(state, calls), steps=state.steps + 1, traced=True)
         return replace(state, sporadic=sporadic > len(beyond) / 2)
 
     def failed(self, state: Training) -> Floats:
@@ -288,7 +286,7 @@ class Learner:
         """What the learning leaves in doubt, for an answer with this relative error."""
         failed, unexplained = self.failed(state), len(fit.unexplained or ())
         found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
-        found += [diagnostic("unexplored")] * (fit.unvisited > tuning.UNVISITED)
+        found += steering(state) + [diagnostic("unexplored")] * (fit.unvisited > tuning.UNVISITED)
         if len(failed) and self.target.model.on_error == "raise":
             found += failing_score(self.target, failed[0], (fit.log_probability, error))
         elif state.sporadic:
@@ -307,7 +305,7 @@ class Learner:
         return None
 
     def freeze(self, fit: Fit, engine: Engine) -> Audit:
-        frozen, levels = engine.one(partial(self.fitter.freeze, fit), 0)
+        frozen, levels = self.work(partial(self.fitter.freeze, fit), engine, 0)
         return Audit(frozen, levels, Tally.empty(len(levels)), Mistakes.none(levels))
 
     def audit(
@@ -316,12 +314,12 @@ class Learner:
         """So many more calls, and enough draws on the emulator that their error hardly adds."""
         engine, fit = engine.scope(state.steps), audit.fit
         assert fit.proposal is not None
-        z, emulated, weights = engine.one(partial(self.fitter.audit, fit, count), 1)
+        z, emulated, weights = self.work(partial(self.fitter.audit, fit, count), engine, 1)
         z, first, times = np.unique(z, axis=0, return_index=True, return_counts=True)
         emulated, weights = emulated[first], weights[first]
         purposes = np.where(fit.proposal.is_remote(z), Purpose.STEERED, Purpose.AUDIT)
-        plan = [(fit.t, *each) for each in zip(z, map(Purpose, purposes), strict=True)]
-        calls = self._call(plan, engine)
+        plan = [Planned(fit.t, *each) for each in zip(z, map(Purpose, purposes), strict=True)]
+        calls = self._call(plan, state, engine)
         real = np.concatenate([call.scores for call in calls])
         inside = real >= fit.level
         hits = Points.independent(
@@ -332,43 +330,41 @@ class Learner:
         audit = replace(
             audit, mistakes=mistakes, hits=hits, reservoir=copy.deepcopy(audit.reservoir)
         )
-        state = replace(state, data=self._with(state, calls), steps=state.steps + 1)
+        state = replace(self._with(state, calls), steps=state.steps + 1)
         return state, self._with_baseline(audit, engine.scope(2))
 
     def _with_baseline(self, audit: Audit, engine: Engine) -> Audit:
+        size = min(tuning.BASELINE_DRAWS, tuning.BASELINE_NUMBERS // self.target.model.dimension)
         for _ in range(2):  # a first block tells how many more are needed
-            count = tuning.BASELINE_DRAWS * math.ceil(audit.draws_due / tuning.BASELINE_DRAWS)
+            count = size * math.ceil(audit.draws_due(size, engine.goal.wanted) / size)
             task = partial(self.fitter.baseline, audit.fit, audit.thresholds)
-            sizes = enumerate(pieces(count, tuning.BASELINE_DRAWS), audit.blocks)
+            sizes = enumerate(pieces(count, size), audit.blocks)
             for tally, offer in engine.map(Block((i,), partial(task, n, i)) for i, n in sizes):
                 audit.baseline, audit.blocks = audit.baseline + tally, audit.blocks + 1
                 audit.reservoir.add(offer)
         return audit
 
-    def _call(self, plan: Plan, engine: Engine) -> list[Data]:
+    def _call(self, plan: Plan, state: Training, engine: Engine) -> list[Data]:
         """A block for each call, so that a round keeps as many workers busy."""
         task, size = partial(evaluate, self.fitter.subject), self.batch or len(plan) or 1
-        blocks = [
-            Block((0, i), partial(task, t, z[None], purpose))
-            for i, (t, z, purpose) in enumerate(plan)
-        ]
+        blocks = [Block((0, i), partial(task, planned)) for i, planned in enumerate(plan)]
         rounds = (blocks[start : start + size] for start in range(0, len(blocks), size))
-        return [call for blocks in rounds for call in engine.map(blocks)]
+        return [call.with_entries(state.entries) for own in rounds for call in engine.map(own)]
 
-    @staticmethod
-    def _with(state: Training, calls: list[Data]) -> Data:
-        return Data.joined([*([state.data] if state.data else []), *calls])
+    def _with(self, state: Training, calls: list[Data]) -> Training:
+        if not (parts := [*([state.data] if state.data else []), *calls]):
+            return state
+        data = Data.joined(parts)
+        if state.entries is None and data.entries.size:
+            state = replace(state, entries=data.deciding(self.fitter.question.ceiling))
+            data = data.with_entries(state.entries)
+        return replace(state, data=data)
+
+
+def steering(state: Training) -> list[Diagnostic]:
+    """What should have steered, and did not."""
+    return [diagnostic(code) for code in state.fit.doubts] if state.fit else []
 
 
 def _in_place(count: int, rng: np.random.Generator) -> Floats:
     return np.empty((count, 0))
-
-
-def audit_size(error: float) -> float:
-    """The calls at which an audit that meets a mistake or two has this error."""
-    return tuning.AUDIT_MARGIN * tuning.UNMET_MISTAKE / error
-
-
-def tolerated_misclassification(error: float, calls: float) -> float:
-    """The misclassified share at which an audit of so many calls should reach this error."""
-    return error * math.sqrt(calls / tuning.MISCLASSIFIED_COST)

@@ -21,8 +21,10 @@ from distrare.diagnostics.codes import Diagnostic
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.protocol import Engine, Progress
-from distrare.methods.surrogate.fits import Fit, Fitter
-from distrare.methods.surrogate.learner import Audit, Learner, Stop, Training, audit_size
+from distrare.methods.surrogate.audits import Audit, audit_size
+from distrare.methods.surrogate.fit import Fit
+from distrare.methods.surrogate.fits import Fitter
+from distrare.methods.surrogate.learner import Learner, Stop, Training
 from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject
 from distrare.model.context import Context
@@ -68,7 +70,7 @@ class Local:
     def learner(self) -> Learner:
         name, base = str(self.subject.measure), self.subject.base
         fitter = Fitter(self.subject, AtLevel(self.problem.level(name, base)))
-        return Learner(fitter, self.problem.view(name, base), self.batch)
+        return Learner(fitter, self.problem, self.batch)
 
     @property
     def least(self) -> int:
@@ -76,7 +78,7 @@ class Local:
 
     def start(self, reuse: pa.Table | None, engine: Engine) -> LocalState:
         data = inherited(self.subject, self.learner.target, None, reuse, engine.scope(9))
-        return LocalState(Training(data), self.subject.base)
+        return LocalState(self.learner.started(data, engine), self.subject.base)
 
     def exists(self, at: Point) -> bool:
         return self.problem.exists(str(self.subject.measure), at)
@@ -108,7 +110,7 @@ class Local:
             return replace(state, steps={name: self.widest(name, at) / 4 for name in self.ranges})
         bias = tuning.STEP_BIAS * max(engine.goal.wanted, 0.02)
         task = partial(_stepped, self.subject, self.ranges, known.fit, at, state.steps, bias)
-        steps, crossed = engine.one(task, 3, known.steps)
+        steps, crossed = self.learner.work(task, engine, 3, known.steps)
         return replace(state, steps=steps, crossed=crossed)
 
     def trace(self, state: LocalState, engine: Engine) -> LocalState:

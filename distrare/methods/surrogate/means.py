@@ -145,7 +145,12 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
     def _learn_event(self, state: EmulatedMeanState, engine: Engine) -> None:
         learner, spare = self.learner, state.until - engine.evaluations
         if self.level is not None:
-            stop = Stop(tuning.EVENT_MISCLASSIFIED, learner.ample + len(self.reuse or ()), spare)
+            stop = Stop(
+                tuning.EVENT_MISCLASSIFIED,
+                learner.ample + len(self.reuse or ()),
+                spare,
+                engine.goal.wanted,
+            )
             if more := learner.step(state.training, stop, engine.scope(0)):
                 state.training = more
                 return
@@ -186,7 +191,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
         logs = log_sizes(values)
         if logs.max() < np.median(logs) + tuning.HEADROOM:
             return False
-        if len(usable(z, values)) < len(z) or not engine.budget.affords(means.RAY_COST, 1 / 2):
+        if not usable(values).all() or not engine.budget.affords(means.RAY_COST, 1 / 2):
             return True
         return bool(engine.one(partial(means.is_endless, z, logs, False), 0))
 
@@ -254,7 +259,7 @@ def _controlled(
     z: Floats, values: Floats, event: Emulator | None, averaged: Averaged, context: Context
 ) -> Draw | None:
     """A surrogate, and the proposal that the ordinary search finds on it."""
-    kept = usable(averaged.inputs.from_normal(z), values)
+    kept = usable(averaged.inputs.from_normal(z)) & usable(values)
     fit = Control.fit(z[kept], values[kept], event, averaged.inputs)
     stand_in = fit.stand_in(averaged)
     finder = SplittingEstimator(stand_in, AtLevel(stand_in.floor), cools=False, must_draw=True)

@@ -14,7 +14,8 @@ from distrare.errors import ResultWarning
 from distrare.methods.budget import Goal
 from distrare.methods.parametric.sensitivity import NAME, sensitivity_result, unknown
 from distrare.methods.protocol import Engine
-from distrare.methods.surrogate.learner import Stop, audit_size, tolerated_misclassification
+from distrare.methods.surrogate.audits import audit_size, tolerated_misclassification
+from distrare.methods.surrogate.learner import Stop
 from distrare.methods.surrogate.local import Local, LocalAttempt, LocalsState, LocalState
 from distrare.methods.surrogate.subject import Subject
 from distrare.model.context import Usage
@@ -58,7 +59,7 @@ class SurrogateSensitivity(LocalAttempt):
         if not own.audits:
             tolerance = tolerated_misclassification(each, audit_size(each))
             ample = local.learner.ample + len(self.reuse or ())
-            stop = Stop(tolerance, ample, budget.remaining - tuning.ROUND * len(points))
+            stop = Stop(tolerance, ample, budget.remaining - tuning.ROUND * len(points), each)
             if more := local.learn(own, own.steps, stop, engine):
                 return local.study(more, own.at, engine)
         if state.misfit != (misfit := local.misfit(own)):

@@ -3,6 +3,7 @@
 A process bends through any call, so it is asked about each as if it had not seen that one.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -10,37 +11,98 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.audit import log_ceiling
-from distrare.algorithms.emulator import Emulator
+from distrare.algorithms.slopes import Slope, whole_slope
 from distrare.algorithms.widening import Event
-from distrare.arrays import Floats
-from distrare.families.mixture import Mixture
+from distrare.arrays import Array, Floats
+from distrare.methods.surrogate.fit import Fit
+from distrare.methods.surrogate.reducing import is_usual
 from distrare.methods.surrogate.subject import Data
+
+
+def is_finished(slope: Slope, fit: Fit, dimension: int) -> bool:
+    """Whether it is good enough, or as good as steps can make it."""
+    enough = slope.error <= tuning.SLOPE_ERRORS[slope is not fit.slopes[0]]
+    begun = not 0 < slope.count < min(tuning.SLOPE_CALLS, dimension)
+    return (begun and enough) or slope.count >= whole_slope(dimension)
+
+
+def is_followed(slope: Slope, fit: Fit, data: Data) -> bool:
+    """Whether a usual call lies as far along it as a part that matters would, if it needs one."""
+    z = data.rows[:, : slope.vectors.shape[1]]
+    needed = not is_usual(z[[slope.call]])[0] and slope.vectors.any()
+    return not needed or bool(_beyond(slope, fit, z).any())
+
+
+def _beyond(slope: Slope, fit: Fit, z: Floats) -> Array:
+    return np.asarray(
+        is_usual(z) & ((z @ slope.vectors.T).max(axis=1) >= fit.depth - tuning.FURTHER)
+    )
 
 
 @dataclass(frozen=True)
 class FailurePoints:
-    """`usual` is the row whose `dimension` normals are 0, at the offsets in question."""
+    """`usual` is the row whose `dimension` normals are 0, at the `offsets` in question."""
 
     data: Data
-    emulator: Emulator
-    level: float
+    fit: Fit
     usual: Floats
     dimension: int
+    offsets: int = 0
+    large: bool = False
 
-    def of(self, parts: Mixture, earlier: Data | None) -> tuple[Data, Floats]:
+    @property
+    def level(self) -> float:
+        return self.fit.level
+
+    @functools.cached_property
+    def _apart(self) -> Array:
+        """Which calls are no small step from another."""
+        return ~np.isin(np.arange(len(self.data)), self.fit.steps)
+
+    def found(self) -> tuple[Data, Floats]:
         """The unexplained hits, which were not foreseen; and the mispredicted ones' normals."""
-        data, dimension, level = self.data, self.dimension, self.level
-        hits = data[np.flatnonzero(data.scores >= level)[: 4 * tuning.KEPT_CALLS]]
-        centres = np.array([component.mean for component in parts.components])
-        centres = centres[np.linalg.norm(centres, axis=1) > 1]
-        apart = Event(level, math.inf, centres).is_new(hits.rows[:, :dimension])
+        data, dimension, level, parts = self.data, self.dimension, self.level, self.fit.proposal
+        assert parts is not None
+        numbers = np.flatnonzero((data.scores >= level) & self._apart & ~self._excused())
+        hits = data[numbers := numbers[: 4 * tuning.KEPT_CALLS]]
+        means = np.array([component.mean for component in parts.components])
+        means = means[np.linalg.norm(means, axis=1) > 1]
+        apart = Event(level, math.inf, means).is_new(hits.rows[:, :dimension])
         # A rough mixture has stray parts, so one that was unexplained stays so until foreseen.
-        before = {row.tobytes() for row in earlier.rows} if earlier else ()
-        apart |= np.array([row.tobytes() in before for row in hits.rows], bool)
-        offsets = np.abs(hits.rows - self.usual)[:, dimension:-dimension]
+        apart |= np.isin(numbers, data.places(self.fit.unexplained))
+        offsets = np.abs(hits.rows - self.usual)[:, dimension : dimension + self.offsets]
         hits = hits[apart & bool(parts.radius) & (offsets.max(axis=1, initial=0) <= tuning.NEARBY)]
-        missed = self.emulator.foreseen(hits.rows, level, self.usual) < -tuning.FORESEEN
+        missed = self.fit.emulator.foreseen(hits.rows, level, self.usual) < -tuning.FORESEEN
         return hits[missed], self._mispredicted(hits[hits.wide & ~missed])
+
+    def sites(self) -> list[int]:
+        """The usual calls near the edge with no slope yet; those that were worst foreseen first."""
+        if not self.large:
+            return []
+        data, emulator, level = self.data, self.fit.emulator, self.level
+        free = self._apart & is_usual(data.rows[:, : self.dimension]) & ~data.wide
+        free[[slope.call for slope in self.fit.slopes]] = False
+        calls = data[numbers := np.flatnonzero(free & np.isfinite(data.scores))]
+        unit = max(abs(level - emulator.scores(self.usual)[0]), 1e-100)
+        near = np.abs(calls.scores - level) < tuning.FORESEEN * unit
+        surprises = emulator.surprises(calls.rows, calls.scores, level, self.usual) * near
+        return [*numbers[np.argsort(-surprises, kind="stable")[: tuning.NEW_SLOPES]].tolist()]
+
+    def _excused(self) -> Array:
+        """Wide hits for which the calls along their slopes stand in.
+
+        A call that is wide in very many inputs may be a hit for that alone. Once a few slopes in a
+        row have led to no new part, that is taken to hold for the others.
+        """
+        data, fit, z = self.data, self.fit, self.data.rows[:, : self.dimension]
+        excused, wide, idle = np.zeros(len(data), bool), ~is_usual(z), 0
+        for slope in fit.slopes:
+            known = slope.vectors.any() and is_finished(slope, fit, self.dimension)
+            if wide[slope.call] and known and is_followed(slope, fit, data):
+                led = (data.scores[_beyond(slope, fit, z)] >= self.level).any()
+                excused[slope.call] = True
+                idle = 0 if led and slope.novelty > tuning.NOVEL else idle + 1
+        return np.asarray(excused | (wide & (idle >= tuning.IDLE_SLOPES)))
 
     def log_lacking(self, unexplained: Data) -> float:
         if not unexplained:
@@ -54,9 +116,8 @@ class FailurePoints:
 
         An unexplained hit gets no such calls: they would foresee it, and end its warning.
         """
-        data, emulator, dimension = self.data, self.emulator, self.dimension
-        plain = data.margins.shape[1] == 1 and not emulator.has_cliff
-        if not (hits and plain and dimension <= tuning.WIDEST_AROUND):
+        data, emulator, dimension = self.data, self.fit.emulator, self.dimension
+        if not hits or data.margins.shape[1] > 1 or emulator.region or self.large:
             return np.empty((0, dimension))
         own, every = (
             emulator.surprises(calls.rows, calls.scores, self.level, self.usual)

@@ -9,7 +9,7 @@ from distrare.arrays import Floats
 from distrare.results.plots.style import ANSWER, FAINT, label
 
 _MOST_FIELDS, _LINES = 2, 5
-_INK = 30_000  # square points, which the marks share
+_INK = 45_000  # square points, which the marks share
 
 
 def field_panels(result: Any) -> int:
@@ -52,6 +52,7 @@ def _map(panel: Axes, title: str, points: Floats, values: Floats, ends: Floats) 
     order = np.abs(values - np.median(values)).argsort()
     size = min(_INK / len(values) ** (2 / points.shape[1]), 150)
     style = {"s": size, "marker": "s", "linewidths": 0, "vmin": ends[0], "vmax": ends[1]}
-    marks = panel.scatter(*points[order][:, across].T, c=values[order], rasterized=True, **style)
+    x, y = points[order][:, across].T
+    marks = panel.scatter(x, y, c=values[order], rasterized=True, **style)
     panel.figure.colorbar(marks, ax=panel)
     panel.set(xlabel="xyz"[across[0]], ylabel="xyz"[across[1]], title=title)

@@ -1,0 +1,110 @@
+"""From the calls so far to an emulator. This is one block."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distrare import tuning
+from distrare.algorithms.branches import Branches
+from distrare.algorithms.emulator import Emulator, Margin, chosen
+from distrare.algorithms.region import cliff, diverged, region
+from distrare.arrays import Array, Floats
+from distrare.methods.surrogate.fit import Fit
+from distrare.methods.surrogate.reducing import Reducer
+from distrare.methods.surrogate.subject import Data, Subject, is_large
+from distrare.model.context import Context
+
+
+def fitted(
+    subject: Subject, level: float | None, data: Data, last: Fit | None, problem: Any, _: Context
+) -> Fit | None:
+    """With nothing yet said of its event. None if too few calls gave numbers."""
+    target = subject.target(problem, subject.origin)
+    if not len(scores := data.scores[np.isfinite(data.scores)]):
+        return None
+    if level is None:
+        level = last.level if last else float(np.quantile(scores, 0.9))
+    heights = target.combined(data.margins)  # a call that failed has none
+    reducer = Reducer(data, target, len(subject.units), level, diverged(heights, level))
+    if (reducer.sound & reducer.typical).sum() < tuning.FEWEST_CALLS:
+        return None
+    unexplained = last.unexplained if last else None
+    slopes = reducer.slopes(last.slopes if last else [], data.places(unexplained))
+    reduction = reducer.reduction(slopes, last.emulator.reduction if last else None)
+    used = reducer.typical & (reducer.sound | reducer.diverged)
+    views = [own[used[reducer.apart]] for own in reduction.seen] if reduction else [data.rows[used]]
+    widths = [view.width for view in reduction.views] if reduction else []
+    widths = widths or [target.model.dimension + len(subject.units)]
+    # Hyperparameters are no start for a process that sees other columns.
+    same = last and not is_large(target) and _widths(last.emulator) in ([], widths)
+    zeros = target.oriented(np.zeros((1, data.margins.shape[1])))[0]
+    processes = _Processes(views, widths, data[used], level, zeros, target.every)
+    suspect = last and (last.unexplained or last.misclassified > 1 or last.emulator.region)
+    emulator = processes.emulator(
+        reducer.diverged[used], bool(suspect), last.emulator if last and same else None
+    )
+    fit = Fit(
+        replace(emulator, reduction=reduction), subject.origin, level, unexplained=unexplained
+    )
+    return replace(fit, slopes=slopes, steps=np.flatnonzero(~reducer.apart), doubts=reducer.doubts)
+
+
+def _widths(emulator: Emulator) -> list[int]:
+    return [view.width for view in emulator.reduction.views] if emulator.reduction else []
+
+
+@dataclass(frozen=True)
+class _Processes:
+    """Outputs with no view of their own share the first. At its `zeros`, each output is 0."""
+
+    views: list[Floats]
+    widths: list[int]
+    data: Data
+    level: float
+    zeros: Floats
+    every: bool
+
+    def emulator(self, inside: Array, suspect: bool, last: Emulator | None) -> Emulator:
+        """The calls `inside` a region have diverged. A `suspect` fit may also have met a cliff."""
+        scores, rows, width = self.data.scores, self.views[0], self.widths[0]
+        kept = self._chosen(~inside, tuning.KEPT_CALLS)
+        if suspect and len(self.zeros) == 1:
+            inside = inside.copy()
+            inside[kept] = cliff(rows[kept], scores[kept], width, (self.level, self.zeros[0]))
+            kept = kept[~inside[kept]]
+        emulator = self._smooth(kept, last)
+        # The margins are carried on into the region. Where they pass the level, that is enough.
+        pairs = enumerate(emulator.margins)
+        heights = np.array([m.mean(self.views[k % len(self.views)][inside]) for k, m in pairs])
+        if ((heights.min(axis=0) if emulator.every else heights.max(axis=0)) >= self.level).all():
+            return emulator
+        usual = float(np.median(np.abs(scores[kept][: tuning.ROUND] - self.level))) or 1.0
+        half, gaps = tuning.REGION_CALLS // 2, np.zeros(len(rows))
+        if last and last.region:
+            gaps = last.region.mean(rows) - self.level
+        own = np.concatenate(
+            [np.flatnonzero(side)[chosen(gaps[side], 0.0, half)] for side in (inside, ~inside)]
+        )
+        return replace(emulator, region=region(rows[own], inside[own], width, self.level, usual))
+
+    def _chosen(self, among: Array, most: int) -> Array:
+        return np.flatnonzero(among)[chosen(self.data.scores[among], self.level, most)]
+
+    def _smooth(self, kept: Array, last: Emulator | None) -> Emulator:
+        """One output may hide several margins."""
+        values, count = self.data.margins[kept].T, len(self.views)
+        if len(values) == 1:
+            ends = self.level, self.zeros[0]
+            return Branches(self.views[0][kept], values[0], self.widths[0], ends).emulator(last)
+        margins = [
+            Margin.fit(
+                self.views[k % count][kept],
+                own,
+                self.widths[k % count],
+                (self.level, self.zeros[k]),
+                last.margins[k] if last else None,
+            )
+            for k, own in enumerate(values)
+        ]
+        return Emulator(margins, self.every)
