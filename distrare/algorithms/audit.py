@@ -4,7 +4,7 @@
 
 The first term costs no calls. The second is estimated from calls at draws whose chance falls with
 the probability that lies between them and the surrogate's edge. That is unbiased whatever the
-surrogate, and at least half of the draws take from it only their order, not how sure it is.
+surrogate, and takes from it only an order of the draws, never how sure it is of them.
 """
 
 import math
@@ -23,8 +23,8 @@ from distrare.stats.tails import Curve, Tally
 class Draws:
     """The surrogate's `scores` at draws `z`, and how `sure` it is that they are in the event.
 
-    Their weights add up to probabilities in units of ``exp(shift)``. Its noise alone misclassifies
-    the share `floor` of the event.
+    Their weights add up to probabilities in units of ``exp(shift)``. Where it allows for noise, it
+    expects to misclassify the share `roughness` of the event.
     """
 
     z: Floats
@@ -33,7 +33,7 @@ class Draws:
     scores: Floats
     sure: Floats
     deciding: Integers
-    floor: float = 0.0
+    roughness: float = 0.0
 
     @property
     def mass(self) -> float:
@@ -59,16 +59,12 @@ class Draws:
     def attention(self, band: float) -> Floats:
         """Even within a `band` of the edge, and then alike for each doubling of the distance.
 
-        Noise makes mistakes further out than that allows for. So it gets up to as much again, by
-        the root of a mistake's chance, which gives the least variance.
+        A rough surrogate's mistakes reach further out, so for it that falls more slowly outside.
         """
-        distances = self.distances()
-        own = 1 / (distances + band) / (1 + distances * (self.sure < 0))
-        if self.floor:
-            roots = np.sqrt(special.ndtr(-np.abs(self.sure)))
-            scale = (self.weights @ own) / max(self.weights @ roots, 1e-300)
-            own += min(self.floor / tuning.ROUGH_FLOOR, 1) * scale * roots
-        return np.asarray(own)
+        distances, flatter = self.distances(), min(self.roughness / tuning.ROUGHNESS, 1) / 2
+        return np.asarray(
+            1 / (distances + band) / (1 + distances * (self.sure < 0)) ** (1 - flatter)
+        )
 
     def cost(self, band: float) -> float:
         """The calls of an audit times its squared error, if the surrogate knows its doubt."""

@@ -13,12 +13,17 @@ from distrare.algorithms.gaussian_process import GaussianProcess
 from distrare.arrays import Array, Floats
 
 
-def diverged(scores: Floats, level: float) -> Array:
-    """The hits that are boundless, or share a value although the misses do not."""
-    hits, misses = scores >= level, scores[np.isfinite(scores) & (scores < level)]
-    _, places, counts = np.unique(scores, return_inverse=True, return_counts=True)
+def diverged(scores: Floats, keys: Floats, level: float) -> Array:
+    """The hits that are boundless, or share a value although the misses do not.
+
+    Calls with the same key are one point.
+    """
+    hits, distinct = scores >= level, scores[np.unique(keys, return_index=True)[1]]
+    misses, (values, counts) = distinct[distinct < level], np.unique(distinct, return_counts=True)
     varied = len(np.unique(misses)) >= max(tuning.DISTINCT * len(misses), tuning.FEWEST_CALLS)
-    return np.asarray(hits & (~usable(scores[:, None]) | ((counts[places] > 1) & varied)))
+    return np.asarray(
+        hits & (~usable(scores[:, None]) | (np.isin(scores, values[counts > 1]) & varied))
+    )
 
 
 def cliff(rows: Floats, values: Floats, width: int, ends: tuple[float, float]) -> Array:

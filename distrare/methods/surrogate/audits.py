@@ -60,7 +60,7 @@ class Audit:
     @property
     def allowed(self) -> float:
         """The most that it may be wrong on. The audit goes where noise makes mistakes."""
-        return tuning.MOST_MISTAKEN + min(self.fit.floor, tuning.MOST_FLOOR)
+        return tuning.MOST_MISTAKEN + min(self.fit.roughness, tuning.MOST_ROUGHNESS)
 
     @property
     def baseline_error(self) -> float:

@@ -115,9 +115,9 @@ class SurrogateEstimator(Estimator[SurrogateState]):
         # A first audit stays small, since it may show that more learning pays.
         needed = tuning.MISCLASSIFIED_COST / 3 * (known.fit.misclassified / wanted) ** 2
         most = max(state.spent / 2, audit_size(max(wanted, tuning.MEASURE_ERROR)))
-        if known.fit.cost < tuning.POOR_AUDIT:  # unless it knows its own noise
+        if known.fit.saturated or known.suffices(wanted):  # unless it has allowed for noise
             needed = known.fit.cost / wanted**2
-            most = max(most, needed * known.fit.is_saturated)
+            most = max(most, needed)
         count = learner.rounded(min(max(audit_size(wanted), needed), most), budget.remaining)
         audit = learner.freeze(known.fit, engine.scope(4, known.steps))
         state.training, audit = learner.audit(known, audit, count, engine.scope(5))
@@ -139,9 +139,10 @@ class SurrogateEstimator(Estimator[SurrogateState]):
             more = audit.count * (error / wanted - 1) * tuning.OVERSHOOT
         more = max(more, 1) if goal.rel_error else min(budget.remaining, 3 * state.spent)
         clean |= audit.baseline_error > 0.7 * audit.error  # no better fit would lower that
-        clean |= not learner.can_improve(known, more)
+        clean |= audit.fit.saturated
         room = 0 if clean else min(known.count, learner.most - known.count)
-        if unseen or (room > 0 and min(more, budget.remaining) > tuning.RELEARN * state.spent):
+        worth = tuning.RELEARN[bool(audit.fit.roughness)] * state.spent
+        if unseen or (room > 0 and min(more, budget.remaining) > worth):
             state.training = learner.learn(known, [], BASE, engine.scope(1))
             state.phase = "learning"
             state.until = known.count + budget.portion(room, tuning.RELEARNING_SHARE)

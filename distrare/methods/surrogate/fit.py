@@ -27,12 +27,15 @@ class Fit:
     """What an emulator says at the offsets `t`. With no `proposal`, it has no event there.
 
     Where the proposal is poor, splitting on the levels of the `strata` gives the draws.
-    It expects a share of the probability to be `misclassified`, and the `floor` of that by noise.
-    An audit's calls times its squared error should then be the `cost`. `unvisited` is the share of
-    the half-spaces as likely as the event which hold no call. `batch` has the points to call next,
-    and `unexplained` the calls in the event that it neither foresaw nor has a part for.
-    `log_lacking` is then the most probability that the event may have outside its parts.
-    `mispredicted` counts the other hits that it has no part for, and foresaw only roughly.
+    It expects a share of the probability to be `misclassified`. `unvisited` is the share of the
+    half-spaces as likely as the event which hold no call. `batch` has the points to call next, and
+    `unexplained` the calls in the event that it neither foresaw nor has a part for. `log_lacking`
+    is then the most probability that the event may have outside its parts. `mispredicted` counts
+    the other hits that it has no part for, and foresaw only roughly.
+
+    A score's noise, or what a subspace leaves out, is the share `noise` of its deviation. An
+    audit's calls times its squared error should then be the `cost`. It is `saturated` if that noise
+    is the score's own, and further calls would teach little.
 
     Among many inputs it rests on `slopes`, from the calls that are numbered in `steps`. More would
     teach most at the calls `sites`. `doubts` has the codes of the warnings about a coarse model or
@@ -51,7 +54,8 @@ class Fit:
     log_lacking: float = -math.inf
     mispredicted: int = 0
     strata: list[Level] | None = None
-    floor: float = 0.0
+    noise: float = 0.0
+    saturated: bool = False
     cost: float = math.inf
     slopes: list[Slope] = field(default_factory=list)
     steps: Integers = field(default_factory=lambda: np.empty(0, int))
@@ -68,9 +72,13 @@ class Fit:
         return min(max(2 * self.misclassified, tuning.LEAST_BAND), 1.0)
 
     @property
-    def is_saturated(self) -> bool:
-        """Whether further calls at single points would teach it little."""
-        return self.floor > tuning.MOSTLY_NOISE * self.misclassified
+    def takes_coarse(self) -> bool:
+        return bool(self.emulator.reduction and self.emulator.reduction.takes_coarse)
+
+    @property
+    def roughness(self) -> float:
+        """The misclassified share, if it has allowed for noise."""
+        return self.misclassified if self.cost < math.inf else 0.0
 
     def afresh(self, t: Floats) -> "Fit":
         """With nothing yet said of its event."""

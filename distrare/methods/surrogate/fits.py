@@ -60,12 +60,18 @@ class Fitter:
         near = draws.weights * draws.attention(fit.band) if draws.mass else wrong
         chances = near / near.sum() + tuning.CURIOSITY * wrong / max(wrong.sum(), 1e-300)
         some = np.unique(systematic(chances, max(tuning.CANDIDATE_CALLS, 3 * count), rng))
+        if fit.strata:  # a chain repeats its states
+            some = some[np.unique(draws.z[some, 0], return_index=True)[1]]
         rows, deciding = stand_in.rows(draws.z[some]), draws.deciding[some]
         batch = draws.z[some[variance_reduction(fit.emulator, rows, deciding, count)]]
         # Elsewhere, what a process takes for noise may be ripples that more calls would resolve.
         if draws.mass and (target.model.noisy or is_large(target)):
-            fit = replace(fit, floor=share * fit.emulator.noise(rows, deciding))
-            fit = replace(fit, cost=replace(draws, floor=fit.floor).cost(fit.band))
+            noise, cost = (
+                fit.emulator.noise(rows, deciding),
+                replace(draws, roughness=share).cost(fit.band),
+            )
+            saturated = target.model.noisy and noise > tuning.MOSTLY_NOISE
+            fit = replace(fit, noise=noise, cost=cost, saturated=saturated)
         usual = stand_in.rows(np.zeros((1, dimension)))
         failures = FailurePoints(data, fit, usual, dimension, len(t), is_large(target))
         unexplained, mispredicted = failures.found()
@@ -87,7 +93,7 @@ class Fitter:
             distances = draws.distances()
             shares = draws.weights / (1 + (draws.sure < 0) * distances) ** 2
             shares *= distances < tuning.SHELLS
-            if fit.floor:
+            if fit.roughness:
                 shares = draws.weights * draws.attention(1.0)
             logs = np.log(shares + 1e-300)
             points = Points.independent(draws.z, draws.scores, np.where(logs > -690, logs, -np.inf))
@@ -206,7 +212,7 @@ class Fitter:
 def _mixtures(points: Points, fit: Fit, stand_in: StandIn) -> Iterator[Mixture]:
     """One that is fitted in the emulator's directions, if it has such; and one in all inputs."""
     reduction, dimension = fit.emulator.reduction, stand_in.dimension
-    if reduction and dimension > tuning.FULLY_SEEN and len(axes := reduction.axes(dimension)):
+    if reduction and dimension > tuning.FULLY_SEEN and (axes := reduction.axes(dimension)).any():
         basis = linalg.orth(axes.T, rcond=tuning.FAINT_DIRECTION).T
         yield covering(replace(points, z=points.z @ basis.T)).lifted(basis)
     yield covering(points)
@@ -234,7 +240,7 @@ def _draws(fit: Fit, count: int, stand_in: StandIn) -> Draws:
     scores, sure, deciding = stand_in.judged(z, fit.level)
     shift = float(logs[sure >= min(np.quantile(sure, 0.99), 0)].max())
     weights = np.exp(np.minimum(logs - shift, 200))
-    return Draws(z, weights, shift, scores, sure, deciding, fit.floor)
+    return Draws(z, weights, shift, scores, sure, deciding, fit.roughness)
 
 
 def _own(context: Context) -> Context:

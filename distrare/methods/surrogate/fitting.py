@@ -1,6 +1,7 @@
 """From the calls so far to an emulator. This is one block."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.branches import Branches
 from distrare.algorithms.emulator import Emulator, Margin, chosen
+from distrare.algorithms.reduction import keys_of
 from distrare.algorithms.region import cliff, diverged, region
 from distrare.arrays import Array, Floats
 from distrare.methods.surrogate.fit import Fit
@@ -17,7 +19,12 @@ from distrare.model.context import Context
 
 
 def fitted(
-    subject: Subject, level: float | None, data: Data, last: Fit | None, problem: Any, _: Context
+    subject: Subject,
+    level: float | None,
+    data: Data,
+    last: Fit | None,
+    problem: Any,
+    context: Context,
 ) -> Fit | None:
     """With nothing yet said of its event. None if too few calls gave numbers."""
     target = subject.target(problem, subject.origin)
@@ -25,8 +32,16 @@ def fitted(
         return None
     if level is None:
         level = last.level if last else float(np.quantile(scores, 0.9))
+    rows_at = partial(subject.rows, problem, context=context)
     heights = target.combined(data.margins)  # a call that failed has none
-    reducer = Reducer(data, target, len(subject.units), level, diverged(heights, level))
+    reducer = Reducer(
+        data,
+        target,
+        len(subject.units),
+        level,
+        diverged(heights, keys_of(data.rows), level),
+        rows_at,
+    )
     if (reducer.sound & reducer.typical).sum() < tuning.FEWEST_CALLS:
         return None
     unexplained = last.unexplained if last else None

@@ -59,18 +59,23 @@ class Training:
     def has_event(self) -> bool:
         return bool(self.fit and self.fit.proposal)
 
-    def is_ready(self, tolerance: float) -> bool:
-        """Whether the fit misclassifies no more than this share, and wide calls have checked it."""
+    def is_ready(self, tolerance: float, error: float) -> bool:
+        """Whether wide calls have checked the fit, and it misclassifies no more than this share.
+
+        One that allows for noise need only be as good as an audit to this `error` calls for.
+        """
         if not (self.fit and self.has_event and self.rounds >= tuning.FEWEST_FITS):
             return False
         fit = self.fit
-        # A fit that knows its noise also knows what an audit will cost.
-        cheap = fit.cost * tuning.AUDIT_MARGIN <= tuning.MISCLASSIFIED_COST * max(tolerance, 0) ** 2
-        return (
-            (fit.misclassified <= tolerance or cheap or (fit.is_saturated and tolerance > 0))
-            and fit.unvisited <= tuning.UNVISITED
-            and not fit.mispredicted
-        )
+        fair = fit.misclassified <= tolerance or fit.saturated or self.suffices(error)
+        return fair and tolerance > 0 and fit.unvisited <= tuning.UNVISITED and not fit.mispredicted
+
+    def suffices(self, error: float) -> bool:
+        """Whether an audit can be trusted, and takes fewer calls than a better fit would."""
+        if not (fit := self.fit) or fit.misclassified > tuning.MOST_MISTAKEN:
+            return False
+        price = tuning.SLOPES_PRICE if fit.takes_coarse and not fit.slopes else audit_size(error)
+        return fit.cost < max(self.count, price) * error**2
 
 
 class Stop(NamedTuple):
@@ -116,13 +121,13 @@ class Learner:
     @property
     def ample(self) -> int:
         """The most calls to learn from before a first audit."""
-        return self.most if is_large(self.target) else tuning.FIRST_LEARNING + 3 * self.first
+        return self.most // 2 if is_large(self.target) else tuning.FIRST_LEARNING + 3 * self.first
 
     @property
     def most(self) -> int:
         """And in all. Among many inputs, that leaves room for a few slopes that take them all."""
         slopes = tuning.WHOLE_SLOPES * whole_slope(self.target.model.dimension)
-        return tuning.MOST_LEARNING + slopes * is_large(self.target)
+        return tuning.MOST_LEARNING + (tuning.MOST_LEARNING + slopes) * is_large(self.target)
 
     @property
     def first_rounds(self) -> int:
@@ -136,7 +141,7 @@ class Learner:
         count = state.count - sum(slope.count for slope in state.fit.slopes) if state.fit else 0
         grown = max(count / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
         return self.batch or self.rounded(
-            max(grown, self.planner.design * is_large(self.target)), math.inf
+            max(grown, tuning.LARGE_ROUND * is_large(self.target)), math.inf
         )
 
     def started(self, data: Data | None, engine: Engine) -> Training:
@@ -152,13 +157,7 @@ class Learner:
     def is_ready(self, state: Training, tolerance: float, error: float) -> bool:
         """Whether no more calls are due before an audit to this error."""
         due = self._sloping(state, error, np.random.default_rng(0))
-        return state.is_ready(tolerance) and not due
-
-    def can_improve(self, state: Training, audited: float) -> bool:
-        """Whether learning could shorten an audit that needs so many more calls."""
-        if not (state.fit and state.fit.is_saturated):
-            return True
-        return is_large(self.target) and audited > self._price(state)
+        return state.is_ready(tolerance, error) and not due
 
     def step(
         self, state: Training, stop: Stop, engine: Engine, placing: Placing | None = None
@@ -171,8 +170,10 @@ class Learner:
         if state.fit and state.has_event and state.fit.unvisited <= tuning.UNVISITED:
             room = min(stop.ample - state.count, room)
         slopes = self._sloping(state, stop.error, rng)
-        ended = state.is_ready(stop.tolerance) or self.is_blind(state, stop.blind)
-        if room >= tuning.ROUND / 2 and (slopes or not ended):
+        ended = state.is_ready(stop.tolerance, stop.error) or self.is_blind(state, stop.blind)
+        # Among many inputs, sampling costs far more than any rounds that could explain a hit.
+        puzzled = is_large(self.target) and state.fit and state.fit.unexplained
+        if room >= tuning.ROUND / 2 and (slopes or puzzled or not ended):
             most = min(max(room, self.batch or tuning.ROUND), stop.spare)
             plan = self._plan(state, most, placing or _in_place, rng)
             plan += slopes[: int(min(most - len(plan), len(slopes)))]
@@ -193,39 +194,19 @@ class Learner:
 
     def _awaits_slope(self, fit: Fit | None) -> bool:
         """Whether the first slope is still too rough to seek the event by."""
-        if (
-            not (fit and fit.slopes and fit.emulator.reduction)
-            or fit.emulator.reduction.takes_coarse
-        ):
+        if not (fit and fit.slopes) or fit.takes_coarse:
             return False
         rough = fit.slopes[0].error > tuning.NOVEL
-        return rough and not is_finished(fit.slopes[0], fit, self.target.model.dimension)
+        return rough and not is_finished(fit.slopes[0], self.target.model.dimension)
 
     def _sloping(self, state: Training, error: float, rng: np.random.Generator) -> Plan:
-        """New slopes are worth their calls while an audit would take more."""
+        """Better slopes are worth their calls while an audit would take more."""
         if not (state.fit and state.data):
             return []
-        fit, reduction = state.fit, state.fit.emulator.reduction
-        audited = tuning.AUDIT_MARGIN * fit.cost / error**2
-        more = audited > max(audit_size(error), self._price(state))
-        if reduction and reduction.takes_coarse and not fit.slopes:  # it gets its chance first
-            more &= (fit.is_saturated and state.rounds >= tuning.FEWEST_FITS) or self.is_blind(
-                state
-            )
+        fit, more = state.fit, not state.suffices(error)
+        if fit.takes_coarse and not fit.slopes:  # it gets its chance first
+            more &= state.rounds > tuning.FEWEST_FITS
         return self.planner.sloping(fit, state.data, more, rng)
-
-    def _price(self, state: Training) -> float:
-        """About the calls that would lower the noise by much."""
-        begun = state.fit and state.fit.slopes
-        return (
-            max(state.count / 2, 0 if begun else tuning.SLOPES_PRICE)
-            if begun or self._is_guided(state)
-            else 0
-        )
-
-    def _is_guided(self, state: Training) -> bool:
-        reduction = state.fit and state.fit.emulator.reduction
-        return bool(reduction and reduction.takes_coarse)
 
     def learn(self, state: Training, plan: Plan, t: Floats | None, engine: Engine) -> Training:
         """Make the calls and fit to them all. Then study the event at the offsets, if given."""
@@ -233,7 +214,7 @@ class Learner:
         state = self._with(state, self._call(plan, state, engine))
         assert state.data is not None
         task = partial(fitted, subject, self.fitter.question.ceiling, state.data, state.fit)
-        fit = engine.one(task, 1)
+        fit = self.work(task, engine, 1)
         waiting = self._awaits_slope(fit) and engine.budget.affords(4 * tuning.SLOPE_CALLS)
         rounds = state.rounds + (bool(plan) and not waiting)
         state = replace(state, fit=fit, steps=state.steps + 1, rounds=rounds)

@@ -1,5 +1,6 @@
 """The calls of one round of learning."""
 
+import itertools
 import math
 import zlib
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ from distrare.algorithms.audit import wide_points
 from distrare.algorithms.slopes import Slope, steps_around, whole_slope
 from distrare.arrays import Floats
 from distrare.methods.surrogate.fit import Fit
+from distrare.methods.surrogate.reducing import is_usual
 from distrare.methods.surrogate.subject import Data, Planned, Purpose, is_large
 from distrare.methods.surrogate.unexplained import is_finished, is_followed
 from distrare.model.target import Target
@@ -33,16 +35,13 @@ class Planner:
     def design(self) -> int:
         """The calls of a first design: enough for a trend, and for a bend in each input."""
         if is_large(self.target):
-            return 2 * (tuning.ROUND + self.offsets)
+            return tuning.ROUND * (1 if self.target.model._gradient else 2) + 2 * self.offsets
         return tuning.ROUND + 2 * (self.target.model.dimension + self.offsets)
 
     @property
     def first_steps(self) -> int:
-        """Around the first call: to check a gradient, or else for a first slope."""
-        model = self.target.model
-        if model._gradient:
-            return tuning.FEWEST_STEPS
-        return tuning.SLOPE_CALLS * (is_large(self.target) and not model._coarse)
+        """Around the first call, to check a gradient."""
+        return tuning.FEWEST_STEPS * bool(self.target.model._gradient)
 
     def rounded(self, count: float, most: float) -> int:
         """Whole rounds, unless a budget leaves fewer calls."""
@@ -76,8 +75,7 @@ class Planner:
             ):
                 z += (scales[:, None] - 1) * (z @ np.linalg.pinv(axes) @ axes)
         plan = [Planned(*each, Purpose.WIDE) for each in zip(placing(len(z), rng), z, strict=True)]
-        purpose = Purpose.CHECK if self.target.model._gradient else Purpose.SLOPE
-        around = self._around(plan[0].t, plan[0].z, steps, purpose, rng) if steps else []
+        around = self._around(plan[0].t, plan[0].z, steps, Purpose.CHECK, rng) if steps else []
         return [plan[0]._replace(seed=_seed(z[0])) if steps else plan[0], *around, *plan[1:]]
 
     def steered(self, fit: Fit, most: float, placing: Placing, rng: np.random.Generator) -> Plan:
@@ -91,7 +89,9 @@ class Planner:
         count = min(count, total - min(tuning.ROUND, total // 2))
         steered = fit.batch[: total - count]
         scales = np.full(total - len(steered), depth / tuning.WIDE_DEPTH)
-        wide = wide_points(scales, self.target.model.dimension, rng).clip(-1.3 * depth, 1.3 * depth)
+        # Calls that were cut off at the same place could tie, as diverged ones do.
+        ends = tuning.WIDE_REACH * depth * np.linspace(1, 1.001, len(scales))[:, None]
+        wide = wide_points(scales, self.target.model.dimension, rng).clip(-ends, ends)
         purposes = [Purpose.STEERED] * len(steered) + [Purpose.WIDE] * len(wide)
         own = placing(len(purposes), rng), np.vstack([steered, wide]), purposes
         return [Planned(*each) for each in zip(*own, strict=True)]
@@ -114,7 +114,7 @@ class Planner:
             z, t = np.split(data.rows[slope.call, : size + self.offsets], [size])
             if (
                 data.wide[slope.call]
-                and is_finished(slope, fit, size)
+                and is_finished(slope, size)
                 and not is_followed(slope, fit, data)
             ):
                 axis = slope.vectors[self._deciding(data.margins[slope.call])]
@@ -131,21 +131,30 @@ class Planner:
         size = self.target.model.dimension
         if self.target.model._gradient and "wrong-gradient" not in fit.doubts:
             return
-        unfinished = [slope for slope in fit.slopes if not is_finished(slope, fit, size)]
-        for slope in unfinished:
-            yield slope.call, _grown(slope, slope is fit.slopes[0], size) - slope.count
-        if not fit.slopes:  # the first is taken alone, since it makes all later ones cheaper
-            first = fit.sites[0] if fit.sites else int(np.isfinite(data.scores).argmax())
-            if more or fit.unexplained:
-                yield first, tuning.SLOPE_CALLS
-        elif not (unfinished and unfinished[0] is fit.slopes[0]):
-            taken = {slope.call for slope in fit.slopes}
-            sites = dict.fromkeys(
-                [*data.places(fit.unexplained)[: tuning.IDLE_SLOPES].tolist(), *fit.sites * more]
-            )
-            fresh = [call for call in sites if call not in taken]
-            for call in fresh[: max(tuning.NEW_SLOPES - len(unfinished), 0)]:
-                yield call, min(tuning.SLOPE_CALLS, whole_slope(size))
+        slopes, taken = fit.slopes, {slope.call for slope in fit.slopes}
+        if not slopes:
+            scores = np.where(is_usual(data.rows[:, :size]), data.scores, np.nan)
+            first = int(np.nan_to_num(np.abs(scores - fit.level), nan=np.inf).argmin())
+            yield from [(first, tuning.SLOPE_CALLS)] * bool(more or fit.unexplained)
+            return
+        unfinished = [slope for slope in slopes if not is_finished(slope, size)]
+        yield from ((own.call, _more_steps(own, tuning.SLOPE_ERROR, size)) for own in unfinished)
+        if unfinished and unfinished[0] is slopes[0]:  # it will make all later ones cheaper
+            return
+        sites = data.places(fit.unexplained)[: tuning.IDLE_SLOPES].tolist()
+        usual = is_usual(data.rows[[own.call for own in slopes], :size])
+        latest = [*itertools.compress(slopes[1:], usual[1:])][-tuning.NEW_SLOPES :]
+        if more and not unfinished:
+            # Slopes that differ by less than their errors need finer steps, not other places.
+            novelty, error = np.mean([(own.novelty, own.error) for own in latest] or [(1, 0)], 0)
+            finest = min(latest or slopes, key=lambda own: own.error)
+            if novelty > max(tuning.NOVEL * error, tuning.FINE_SLOPE):
+                sites += fit.sites
+            elif finest.error > tuning.FINE_SLOPE and finest.count < whole_slope(size):
+                yield finest.call, _more_steps(finest, tuning.FINE_SLOPE, size)
+        fresh = [call for call in dict.fromkeys(sites) if call not in taken]
+        for call in fresh[: max(tuning.NEW_SLOPES - len(unfinished), 0)]:
+            yield call, min(tuning.SLOPE_CALLS, whole_slope(size))
 
     def _around(
         self, t: Floats, z: Floats, count: int, purpose: Purpose, rng: np.random.Generator
@@ -154,11 +163,11 @@ class Planner:
         return [Planned(t, step, purpose, _seed(z)) for step in steps]
 
 
-def _grown(slope: Slope, first: bool, size: int) -> int:
-    """Its squared error falls about as its calls grow, and to nothing when they match the inputs."""
-    growth = np.clip((slope.error / tuning.SLOPE_ERRORS[not first]) ** 2, *tuning.SLOPE_GROWTH)
+def _more_steps(slope: Slope, error: float, size: int) -> int:
+    """Its squared error falls as its steps grow, and to nothing once they match the inputs."""
+    growth = np.clip(2 * (slope.error / error) ** 2, *tuning.SLOPE_GROWTH)
     count = max(int(growth * slope.count), tuning.SLOPE_CALLS)
-    return whole_slope(size) if 2 * count > whole_slope(size) else count
+    return (whole_slope(size) if 3 * count > 2 * whole_slope(size) else count) - slope.count
 
 
 def _seed(z: Floats) -> int:

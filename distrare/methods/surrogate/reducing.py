@@ -1,6 +1,8 @@
 """From the calls so far to what the processes should see of them."""
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +33,7 @@ class Reducer:
     offsets: int
     level: float
     diverged: Array
+    rows_at: Callable[[Floats, Floats], Floats]  # from offsets and normals, with the coarse model
 
     @functools.cached_property
     def z(self) -> Floats:
@@ -158,11 +161,36 @@ class Reducer:
 
     def _directions(self, k: int, known: list[Slope]) -> Floats:
         vectors = [
-            slope.vectors[k] / np.hypot(1, slope.error / tuning.SLOPE_ERRORS[0]) for slope in known
+            slope.vectors[k] / np.hypot(1, slope.error / tuning.FINE_SLOPE) for slope in known
         ]
         if is_large(self.target) and self.gradients is not None:
             vectors += [*self._given_directions(self.gradients)[k]]
+        vectors += [*self._coarse_slopes(k)]
         return slopes.directions(np.reshape(vectors, (-1, self.z.shape[1])))
+
+    def _coarse_slopes(self, k: int) -> Floats:
+        """At the calls nearest to the level, if a few directions hold most of them."""
+        size, column = self.z.shape[1], self.coarse[k]
+        if column is None or not is_large(self.target) or size > tuning.MOST_DIFFERENCES:
+            return np.empty((0, size))
+        own = np.flatnonzero(self.typical & self.sound)
+        own = own[np.argsort(np.abs(self.data.margins[own, k] - self.level), kind="stable")]
+        steps = tuning.SLOPE_STEP * np.eye(size + 1, size) * self.target.inputs.continuous
+        places = self.data.rows[own[: tuning.COARSE_SLOPES]]
+        values = np.array(
+            [
+                self.rows_at(row[size:][: self.offsets], row[:size] + steps)[:, column]
+                for row in places
+            ]
+        )
+        with np.errstate(invalid="ignore"):
+            found = slopes.unit(np.nan_to_num(values[:, :-1] - values[:, -1:], posinf=0, neginf=0))
+        squares = np.linalg.svd(found, compute_uv=False) ** 2
+        few = (
+            squares[: tuning.MOST_DIRECTIONS // 2].sum()
+            > (1 - tuning.SLOPE_ERROR**2) * squares.sum()
+        )
+        return found[: len(found) * few] / math.sqrt(len(found))
 
     def _given_directions(self, gradients: Floats) -> list[Floats]:
         """For each output, the gradients of the calls that are nearest to its level."""

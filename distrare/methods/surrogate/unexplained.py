@@ -19,9 +19,9 @@ from distrare.methods.surrogate.reducing import is_usual
 from distrare.methods.surrogate.subject import Data
 
 
-def is_finished(slope: Slope, fit: Fit, dimension: int) -> bool:
+def is_finished(slope: Slope, dimension: int) -> bool:
     """Whether it is good enough, or as good as steps can make it."""
-    enough = slope.error <= tuning.SLOPE_ERRORS[slope is not fit.slopes[0]]
+    enough = slope.error <= tuning.SLOPE_ERROR
     begun = not 0 < slope.count < min(tuning.SLOPE_CALLS, dimension)
     return (begun and enough) or slope.count >= whole_slope(dimension)
 
@@ -76,17 +76,20 @@ class FailurePoints:
         return hits[missed], self._mispredicted(hits[hits.wide & ~missed])
 
     def sites(self) -> list[int]:
-        """The usual calls near the edge with no slope yet; those that were worst foreseen first."""
+        """The usual calls with no slope yet that were most underrated: near the edge, and any."""
         if not self.large:
             return []
         data, emulator, level = self.data, self.fit.emulator, self.level
-        free = self._apart & is_usual(data.rows[:, : self.dimension]) & ~data.wide
+        free = self._apart & is_usual(data.rows[:, : self.dimension]) & np.isfinite(data.scores)
         free[[slope.call for slope in self.fit.slopes]] = False
-        calls = data[numbers := np.flatnonzero(free & np.isfinite(data.scores))]
+        calls = data[numbers := np.flatnonzero(free)]
         unit = max(abs(level - emulator.scores(self.usual)[0]), 1e-100)
-        near = np.abs(calls.scores - level) < tuning.FORESEEN * unit
-        surprises = emulator.surprises(calls.rows, calls.scores, level, self.usual) * near
-        return [*numbers[np.argsort(-surprises, kind="stable")[: tuning.NEW_SLOPES]].tolist()]
+        heights = (calls.scores - level) / unit
+        order = np.argsort(
+            emulator.foreseen(calls.rows, level, self.usual) - heights, kind="stable"
+        )
+        near = numbers[order[np.abs(heights[order]) < tuning.FORESEEN]][: tuning.NEW_SLOPES // 2]
+        return [*dict.fromkeys([*near.tolist(), *numbers[order].tolist()])][: tuning.NEW_SLOPES]
 
     def _excused(self) -> Array:
         """Wide hits for which the calls along their slopes stand in.
@@ -97,7 +100,7 @@ class FailurePoints:
         data, fit, z = self.data, self.fit, self.data.rows[:, : self.dimension]
         excused, wide, idle = np.zeros(len(data), bool), ~is_usual(z), 0
         for slope in fit.slopes:
-            known = slope.vectors.any() and is_finished(slope, fit, self.dimension)
+            known = slope.vectors.any() and is_finished(slope, self.dimension)
             if wide[slope.call] and known and is_followed(slope, fit, data):
                 led = (data.scores[_beyond(slope, fit, z)] >= self.level).any()
                 excused[slope.call] = True
