@@ -5,7 +5,6 @@ than there are inputs, if few of those matter or earlier slopes have shown which
 the slopes' leading singular vectors: an active subspace (Constantine, Dow and Wang 2014).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,13 +32,12 @@ class Slope:
     novelty: float = 0.0
 
     @classmethod
-    def fit(cls, call: int, steps: Floats, rises: Floats, earlier: Sequence["Slope"]) -> "Slope":
-        """`rises` has a column for each output, and NaN where a call failed."""
+    def fit(cls, call: int, steps: Floats, rises: Floats, known: Floats) -> "Slope":
+        """`rises` has a column for each output, and NaN where a call failed. Others are `known`."""
         count, dimension = steps.shape
         steps, rises = steps[good := np.isfinite(rises).all(axis=1)], rises[good]
         if len(steps) < tuning.FEWEST_STEPS or not (moved := np.ptp(rises, axis=0) > 0).any():
             return cls(call, count, np.zeros((rises.shape[1], dimension)))
-        known = np.vstack([np.empty((0, dimension)), *(slope.vectors for slope in earlier)])
         sizes, axes = np.linalg.svd(known, full_matrices=False)[1:]
         kept = np.flatnonzero(sizes > 1e-6)[: 2 * tuning.MOST_DIRECTIONS]
         sizes, axes, squares = sizes[kept], axes[kept], (known**2).sum(axis=0)

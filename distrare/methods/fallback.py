@@ -1,19 +1,31 @@
 """The one rule by which a method gives way to a dearer one, and a method that follows it."""
 
+import functools
+import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import pyarrow as pa
 
 from distrare import tuning
-from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.verdict import has_answer, warned
 from distrare.methods.budget import Goal
-from distrare.methods.protocol import Engine, Method, Progress
+from distrare.methods.protocol import Engine, Method, Progress, adopted
 from distrare.methods.settings import Surrogate
 from distrare.model.context import Usage
 from distrare.results.base import Result
+
+log = logging.getLogger("distrare")
+
+
+class Handed(NamedTuple):
+    """What a method that gives way has to say still, and how likely it took the event to be."""
+
+    doubts: list[Diagnostic]
+    log_probability: float = -math.inf
 
 
 def may_give_way(engine: Engine) -> bool:
@@ -38,6 +50,8 @@ class Attempt(Protocol):
 
     def can_answer(self, state: Any) -> bool:
         """Whether going on in spite of a misfit would give any answer."""
+
+    def handed(self, state: Any) -> Handed: ...
 
     def hand_over(self, state: Any, then: Any) -> None:
         """Put what it has learnt into the next method's first state."""
@@ -92,6 +106,7 @@ class Fallback:
             else:
                 return
         state.then = state.then or self.then.start()
+        announce(self._reason(state), engine, self.first.handed(state.first).log_probability)
         yield from self.then.run(state.then, engine)
 
     def progress(self, state: FallbackState, goal: Goal) -> Progress:
@@ -106,17 +121,73 @@ class Fallback:
         if state.phase == "first" or not state.then:
             return first
         then = self.then.result(state.then, goal, usage)
+        then = with_reason(then, self._reason(state))
         if state.phase == "too small" and then.warnings:
             return warned(then, diagnostic("too-few-calls", least=self.first.least))
         if not misfit:
             return then
         if has_answer(first) and not has_answer(then):
             return first
-        reason = "; ".join(filter(None, [misfit, then.details.get("reason")]))
+        then = functools.reduce(warned, dict.fromkeys(self.first.handed(state.first).doubts), then)
         history = pa.concat_tables([first.history, then.history], promote_options="permissive")
-        return replace(then, details=then.details | {"reason": reason}, history=history)
+        return replace(then, history=history)
+
+    def _reason(self, state: FallbackState) -> str:
+        if state.phase == "too small":
+            return f"a surrogate needs at least {self.first.least:,} calls"
+        return str(state.first.misfit or "the run began by sampling")
 
     def _gives_way(self, state: FallbackState, engine: Engine) -> bool:
         if self.forced or not state.first.misfit:
             return False
         return may_give_way(engine) or not self.first.can_answer(state.first)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A `Method`: sampling of a slow score, with the `reason` that no surrogate was tried."""
+
+    then: Method[Any]
+    reason: str
+
+    @property
+    def version(self) -> int:
+        return self.then.version
+
+    def identity(self) -> dict[str, Any]:
+        return self.then.identity()
+
+    def start(self) -> Any:
+        return self.then.start()
+
+    def adopt(self, state: Any) -> Any:
+        return adopted(self.then, state)
+
+    def run(self, state: Any, engine: Engine) -> Iterator[None]:
+        announce(self.reason, engine)
+        return self.then.run(state, engine)
+
+    def progress(self, state: Any, goal: Goal) -> Progress:
+        return self.then.progress(state, goal)
+
+    def result(self, state: Any, goal: Goal, usage: Usage) -> Result:
+        return with_reason(self.then.result(state, goal, usage), self.reason)
+
+
+def with_reason(result: Result, reason: str) -> Result:
+    reasons = filter(None, [reason, result.details.get("reason")])
+    return replace(result, details=result.details | {"reason": "; ".join(reasons)})
+
+
+def announce(reason: str, engine: Engine, log_probability: float = -math.inf) -> None:
+    """Before the calls are spent, so that the user can still stop the run."""
+    known = -math.inf < log_probability < 0
+    depth = max(-log_probability, 1) if known else -math.log(tuning.TYPICAL_RARITY)
+    calls = tuning.SAMPLING_COST * (depth / engine.goal.wanted) ** 2
+    budget = engine.budget.remaining
+    if budget < calls or (budget < math.inf and not engine.goal.rel_error):
+        count = f"about the {budget:,.0f} calls that are left"
+    else:
+        where = "" if known else f", for a probability near {tuning.TYPICAL_RARITY:g}"
+        count = f"about {float(f'{calls:.0e}'):,.0f} calls{where}"
+    log.warning("The slow score goes to sampling, since %s. That may take %s.", reason, count)

@@ -70,6 +70,12 @@ def _surrogate(fields: Fields) -> None:
     fields.update(until=fields["until"] or 0.0, training=known or class_of("knowledge")())
 
 
+def _emulator(fields: Fields) -> None:
+    """A cliff was the last of the margins, and the only one that tried no warps."""
+    if not fields["margins"][-1].logs:
+        *fields["margins"], fields["region"] = fields["margins"]
+
+
 def _surrogate_design(fields: Fields) -> None:
     fields["phase"] = "auditing" if fields.pop("settled") else "searching"
 
@@ -107,6 +113,7 @@ _RECORDS: dict[str, Callable[[Fields], Any]] = {
     "path mean": changed("path mean", sums=None),
     "path-populations": changed("path-populations", means="sums"),
     "reference": changed("reference", _reference, doubts="caveats"),
+    "emulator": changed("emulator", _emulator),
     "lesson": changed("lesson", doubt="misclassified", vague="mispredicted"),
     "knowledge": changed("knowledge", lesson="fit"),
     "audit": changed("audit", lesson="fit"),

@@ -9,22 +9,26 @@ import pyarrow as pa
 from distrare import tuning
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
-from distrare.methods.fallback import Attempt, Fallback
+from distrare.methods.fallback import Attempt, Fallback, Sampled
 from distrare.methods.protocol import Method
 from distrare.methods.settings import Surrogate
 from distrare.methods.surrogate.subject import unsuited
-from distrare.model.systems import Measures
+from distrare.model.systems import Measures, models_of
 from distrare.model.target import Target
 from distrare.verbs.reuse import Earlier, reused
 
 
 @dataclass(frozen=True)
 class Emulation:
-    """Whether a surrogate is `tried`, its settings if it is `forced`, and any calls to reuse."""
+    """Whether a surrogate is `tried`, its settings if it is `forced`, and any calls to reuse.
+
+    A slow score for which none is tried has a `reason`.
+    """
 
     tried: bool
     forced: Surrogate | None = None
     reuse: pa.Table | None = None
+    reason: str | None = None
 
     @classmethod
     def of(cls, problem: Target | Measures, method: object, reuse: Earlier | None) -> "Emulation":
@@ -35,8 +39,10 @@ class Emulation:
             raise InputError("reuse trains a surrogate, so it needs method='auto' or 'surrogate'.")
         cause = _unsuited(targets)
         if not forced and reuse is None:
-            # A model with a move or a family of its own knows better than a surrogate would.
-            return cls(automatic and not (cause or any(map(_needs_none, targets))))
+            if not (automatic and any(not model._cheap for model in models_of(problem).values())):
+                return cls(False)
+            reason = cause or next(filter(None, map(_needs_none, targets)), None)
+            return cls(not reason, reason=reason)
         if cause:
             remedy = "Use method='auto'" if reuse is None else "Leave reuse out"
             raise InputError(f"A surrogate cannot be used here: {cause}. {remedy}.")
@@ -48,12 +54,13 @@ class Emulation:
             return self
         if self.forced or self.reuse:
             raise InputError(f"A surrogate takes at most {most} parameters. Use method='auto'.")
-        return Emulation(False)
+        reason = f"a surrogate takes at most {most} parameters" if self.tried else self.reason
+        return Emulation(False, reason=reason)
 
     def before(self, then: Method[Any], attempt: Callable[..., Attempt], goal: Goal) -> Method[Any]:
         """The sampling method, after any attempt. That takes the keywords `batch` and `reuse`."""
         if not self.tried:
-            return then
+            return Sampled(then, self.reason) if self.reason else then
         first = attempt(batch=self.forced and self.forced.batch, reuse=self.reuse)
         least, most = first.least, goal.max_evaluations
         if self.forced and not self.reuse and most and most < least:
@@ -73,11 +80,23 @@ def _targets(problem: Target | Measures) -> Sequence[Any]:
 
 def _unsuited(targets: Sequence[Any]) -> str | None:
     causes = [
-        unsuited(target) if isinstance(target, Target) else "it serves only a Model's probability"
+        unsuited(target)
+        if isinstance(target, Target)
+        else "a surrogate serves only a Model's probability"
         for target in targets
     ]
     return next(filter(None, causes), None if targets else "there is nothing to simulate")
 
 
-def _needs_none(target: Target) -> bool:
-    return bool(target.cheap or target.model.move or target.model.family)
+def _needs_none(target: Target) -> str | None:
+    """Why sampling should do better than a surrogate, if it should."""
+    model, inputs = target.model, target.inputs
+    if target.cheap:
+        return "another measure is cheap"
+    if model.move or model.family:
+        return "the model has a move or a family of its own"
+    if not inputs.continuous.any():
+        return "no input is continuous"
+    if inputs.discrete.sum() > tuning.FULLY_SEEN:
+        return f"more than {tuning.FULLY_SEEN} inputs are discrete"
+    return None

@@ -15,6 +15,7 @@ from distrare.methods.budget import shortfall
 from distrare.methods.estimation.choice import AutoState
 from distrare.methods.estimation.estimator import Estimator
 from distrare.methods.estimation.questions import Findings, Row
+from distrare.methods.fallback import Handed
 from distrare.methods.protocol import Engine
 from distrare.methods.surrogate.audits import Audit, audit_size, tolerated_misclassification
 from distrare.methods.surrogate.fits import Fitter
@@ -87,11 +88,15 @@ class SurrogateEstimator(Estimator[SurrogateState]):
     def can_answer(self, state: SurrogateState) -> bool:
         return state.training.has_event
 
+    def handed(self, state: SurrogateState) -> Handed:
+        return state.training.handed
+
     def hand_over(self, state: SurrogateState, then: AutoState) -> None:
         """The audit's hits join the first fit, and the others start the second route's chains."""
         fit, data = state.training.fit, state.training.data
         if fit and data and self.question.ceiling is not None:
-            hits = fit.unexplained or data[data.scores >= fit.level]
+            apart = ~np.isin(np.arange(len(data)), fit.steps)
+            hits = fit.unexplained or data[(data.scores >= fit.level) & apart]
             z = hits.rows[:, : self.target.model.dimension].copy()
             then.splitting.widening.waiting = Chains.at(
                 z, hits.scores, np.sqrt((z**2).mean(axis=1))

@@ -73,7 +73,8 @@ class Fitter:
             saturated = target.model.noisy and noise > tuning.MOSTLY_NOISE
             fit = replace(fit, noise=noise, cost=cost, saturated=saturated)
         usual = stand_in.rows(np.zeros((1, dimension)))
-        failures = FailurePoints(data, fit, usual, dimension, len(t), is_large(target))
+        kind = is_large(target), not target.inputs.discrete.any()
+        failures = FailurePoints(data, fit, usual, dimension, len(t), *kind)
         unexplained, mispredicted = failures.found()
         return replace(
             fit,

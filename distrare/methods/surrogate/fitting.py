@@ -33,6 +33,8 @@ def fitted(
     if level is None:
         level = last.level if last else float(np.quantile(scores, 0.9))
     rows_at = partial(subject.rows, problem, context=context)
+    start = target.model.dimension + len(subject.units)
+    rough = [start + k if target.model._coarse else None for k in range(len(target.outputs))]
     heights = target.combined(data.margins)  # a call that failed has none
     reducer = Reducer(
         data,
@@ -40,6 +42,7 @@ def fitted(
         len(subject.units),
         level,
         diverged(heights, keys_of(data.rows), level),
+        rough,
         rows_at,
     )
     if (reducer.sound & reducer.typical).sum() < tuning.FEWEST_CALLS:
@@ -50,7 +53,7 @@ def fitted(
     used = reducer.typical & (reducer.sound | reducer.diverged)
     views = [own[used[reducer.apart]] for own in reduction.seen] if reduction else [data.rows[used]]
     widths = [view.width for view in reduction.views] if reduction else []
-    widths = widths or [target.model.dimension + len(subject.units)]
+    widths = widths or [start]
     # Hyperparameters are no start for a process that sees other columns.
     same = last and not is_large(target) and _widths(last.emulator) in ([], widths)
     zeros = target.oriented(np.zeros((1, data.margins.shape[1])))[0]

@@ -19,6 +19,7 @@ from distrare.arrays import Floats, Integers
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import failing_score
 from distrare.families.points import Points
+from distrare.methods.fallback import Handed
 from distrare.methods.hosting import hosted
 from distrare.methods.protocol import Block, Engine, Task, pieces
 from distrare.methods.surrogate.audits import Audit, audit_size
@@ -59,14 +60,20 @@ class Training:
     def has_event(self) -> bool:
         return bool(self.fit and self.fit.proposal)
 
+    @property
+    def handed(self) -> Handed:
+        fit = self.fit
+        return Handed([*map(diagnostic, fit.doubts)], fit.log_probability) if fit else Handed([])
+
     def is_ready(self, tolerance: float, error: float) -> bool:
         """Whether wide calls have checked the fit, and it misclassifies no more than this share.
 
         One that allows for noise need only be as good as an audit to this `error` calls for.
         """
-        if not (self.fit and self.has_event and self.rounds >= tuning.FEWEST_FITS):
+        if not (fit := self.fit) or not fit.proposal:
             return False
-        fit = self.fit
+        if self.rounds + fit.takes_coarse < tuning.FEWEST_FITS:  # that is worth a round
+            return False
         fair = fit.misclassified <= tolerance or fit.saturated or self.suffices(error)
         return fair and tolerance > 0 and fit.unvisited <= tuning.UNVISITED and not fit.mispredicted
 
@@ -121,13 +128,14 @@ class Learner:
     @property
     def ample(self) -> int:
         """The most calls to learn from before a first audit."""
-        return self.most // 2 if is_large(self.target) else tuning.FIRST_LEARNING + 3 * self.first
+        if is_large(self.target):
+            return tuning.LARGE_LEARNING + whole_slope(self.target.model.dimension)
+        return tuning.FIRST_LEARNING + 3 * self.first
 
     @property
     def most(self) -> int:
-        """And in all. Among many inputs, that leaves room for a few slopes that take them all."""
-        slopes = tuning.WHOLE_SLOPES * whole_slope(self.target.model.dimension)
-        return tuning.MOST_LEARNING + (tuning.MOST_LEARNING + slopes) * is_large(self.target)
+        """And in all."""
+        return 2 * self.ample if is_large(self.target) else tuning.MOST_LEARNING
 
     @property
     def first_rounds(self) -> int:
@@ -267,7 +275,9 @@ class Learner:
         """What the learning leaves in doubt, for an answer with this relative error."""
         failed, unexplained = self.failed(state), len(fit.unexplained or ())
         found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
-        found += steering(state) + [diagnostic("unexplored")] * (fit.unvisited > tuning.UNVISITED)
+        found += state.handed.doubts + [diagnostic("unexplored")] * (
+            fit.unvisited > tuning.UNVISITED
+        )
         if len(failed) and self.target.model.on_error == "raise":
             found += failing_score(self.target, failed[0], (fit.log_probability, error))
         elif state.sporadic:
@@ -315,7 +325,7 @@ class Learner:
         return state, self._with_baseline(audit, engine.scope(2))
 
     def _with_baseline(self, audit: Audit, engine: Engine) -> Audit:
-        size = min(tuning.BASELINE_DRAWS, tuning.BASELINE_NUMBERS // self.target.model.dimension)
+        size = baseline_size(self.target)
         for _ in range(2):  # a first block tells how many more are needed
             count = size * math.ceil(audit.draws_due(size, engine.goal.wanted) / size)
             task = partial(self.fitter.baseline, audit.fit, audit.thresholds)
@@ -342,9 +352,9 @@ class Learner:
         return replace(state, data=data)
 
 
-def steering(state: Training) -> list[Diagnostic]:
-    """What should have steered, and did not."""
-    return [diagnostic(code) for code in state.fit.doubts] if state.fit else []
+def baseline_size(target: Target) -> int:
+    """Draws on an emulator in one block."""
+    return max(min(tuning.BASELINE_DRAWS, tuning.BASELINE_NUMBERS // target.model.dimension), 2)
 
 
 def _in_place(count: int, rng: np.random.Generator) -> Floats:

@@ -20,6 +20,7 @@ from distrare.arrays import Floats, Point
 from distrare.diagnostics.codes import Diagnostic
 from distrare.methods.budget import Goal
 from distrare.methods.estimation.questions import AtLevel
+from distrare.methods.fallback import Handed
 from distrare.methods.protocol import Engine, Progress
 from distrare.methods.surrogate.audits import Audit, audit_size
 from distrare.methods.surrogate.fit import Fit
@@ -260,6 +261,11 @@ class LocalAttempt:
 
     def can_answer(self, state: LocalsState) -> bool:
         return all(own.training.has_event for own in state.measures.values())
+
+    def handed(self, state: LocalsState) -> Handed:
+        each = [own.training.handed for own in state.measures.values()]
+        least = min((own.log_probability for own in each), default=-math.inf)
+        return Handed([doubt for own in each for doubt in own.doubts], least)
 
     def hand_over(self, state: LocalsState, then: Any) -> None:
         """Sampling learns its references afresh."""

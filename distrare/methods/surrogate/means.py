@@ -16,9 +16,8 @@ import numpy as np
 import pyarrow as pa
 
 from distrare import tuning
-from distrare.algorithms import control, means
+from distrare.algorithms import means
 from distrare.algorithms.audit import wide_points
-from distrare.algorithms.control import Control, Draw
 from distrare.algorithms.emulator import Emulator, usable
 from distrare.algorithms.widening import causes
 from distrare.arrays import Floats, total
@@ -30,13 +29,14 @@ from distrare.methods.estimation.averaging import Average, Averaging, AveragingS
 from distrare.methods.estimation.means import Mean
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.splitting import SplittingEstimator
-from distrare.methods.fallback import may_give_way
+from distrare.methods.fallback import Handed, may_give_way
 from distrare.methods.protocol import Block, Engine, slices
 from distrare.methods.rounds import Rounds, Source, Summing, sample
+from distrare.methods.surrogate.control import Control, Draw, first_sums
 from distrare.methods.surrogate.fits import Fitter
-from distrare.methods.surrogate.learner import Learner, Stop, Training
+from distrare.methods.surrogate.learner import Learner, Stop, Training, baseline_size
 from distrare.methods.surrogate.reuse import inherited
-from distrare.methods.surrogate.subject import Subject
+from distrare.methods.surrogate.subject import Data, Subject
 from distrare.methods.worker import nested
 from distrare.model.averaged import Averaged, log_sizes
 from distrare.model.context import Context
@@ -102,6 +102,9 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
     def can_answer(self, state: EmulatedMeanState) -> bool:
         return state.draw is not None
 
+    def handed(self, state: EmulatedMeanState) -> Handed:
+        return state.training.handed
+
     def hand_over(self, state: EmulatedMeanState, then: Any) -> None:
         """The search is made afresh, on the score itself."""
 
@@ -131,8 +134,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
         if state.phase == "starting" and (self.level is not None or not target.of):
             scope = engine.scope(0, view=view)
             if data := inherited(Subject(), view(target), self.level, self.reuse, scope):
-                margins = data.margins[:, : len(target.limits) or 1]
-                own = replace(data, margins=margins, scores=target.combined(margins))
+                own = _of_the_event(data, target)
                 rows = np.hstack([own.rows[:, : target.model.dimension], data.margins[:, -1:]])
                 rows[:, -1] *= target.sign
                 state.calls = None if target.of else _usable([rows[own.scores >= target.floor]])
@@ -201,7 +203,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
         fit, engine = state.training.fit, engine.scope(state.fits)
         z, values = np.hsplit(state.calls, [self.target.model.dimension])
         event = fit.emulator if fit else None
-        if not (draw := engine.one(partial(_controlled, z, values, event), 0)):
+        if not (draw := self.learner.work(partial(_controlled, z, values, event), engine, 0)):
             state.phase, state.misfit = "drawing", "the surrogate found no mean"
             return
         count, like = engine.budget.allot(tuning.VALUE_ROUND, False), draw.like
@@ -244,6 +246,17 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
         return found + [diagnostic("unexplored")] * bool(state.misfit or not state.thorough)
 
 
+def _of_the_event(data: Data, averaged: Averaged) -> Data:
+    """Without the output that is only averaged."""
+    count, size = len(averaged.outputs), averaged.model.dimension
+    margins, gradients = data.margins[:, :count], data.gradients[:, : count * size]
+    rows = np.hstack([data.rows[:, :-size][:, : size + count], data.rows[:, -size:]])
+    own = replace(
+        data, rows=rows, margins=margins, gradients=gradients, sizes=data.sizes[:, :count]
+    )
+    return replace(own, scores=averaged.combined(margins))
+
+
 def _usable(calls: list[Floats]) -> Floats:
     """Those in the event that did not fail."""
     return stacked([own for call in calls if len(own := call[~np.isnan(call).any(axis=1)])])
@@ -260,16 +273,17 @@ def _controlled(
 ) -> Draw | None:
     """A surrogate, and the proposal that the ordinary search finds on it."""
     kept = usable(averaged.inputs.from_normal(z)) & usable(values)
-    fit = Control.fit(z[kept], values[kept], event, averaged.inputs)
-    stand_in = fit.stand_in(averaged)
+    if not (fit := Control.fit(z[kept], values[kept], event, averaged, context)):
+        return None
+    stand_in = fit.stand_in(averaged, context)
     finder = SplittingEstimator(stand_in, AtLevel(stand_in.floor), cools=False, must_draw=True)
     state = (mean := Mean(stand_in, stand_in.level, finder, ("mixture",))).start()
     deque(mean.learn(state, nested(stand_in, context, Goal(None, 2 * tuning.FIT_EFFORT))), 0)
     if not state.proposal or state.endless:
         return None
-    draws = fit.drawn(state.proposal, tuning.BASELINE_DRAWS, averaged, context)
+    draws = fit.drawn(state.proposal, baseline_size(averaged), averaged, context)
     found = draws[1].max() > -math.inf
-    return Draw(fit, state.proposal, *control.first_sums(fit, draws)) if found else None
+    return Draw(fit, state.proposal, *first_sums(fit, draws)) if found else None
 
 
 def _tried(draw: Draw, averaged: Averaged, context: Context) -> tuple[Ratios, Floats]:
@@ -278,6 +292,6 @@ def _tried(draw: Draw, averaged: Averaged, context: Context) -> tuple[Ratios, Fl
 
 
 def _surprises(
-    fit: Control, z: Floats, values: Floats, usual: Floats, averaged: Averaged, _: Context
+    fit: Control, z: Floats, values: Floats, usual: Floats, averaged: Averaged, context: Context
 ) -> int:
-    return fit.surprises(z, values, usual, averaged) if len(z) else 0
+    return fit.surprises(z, values, usual, averaged, context) if len(z) else 0

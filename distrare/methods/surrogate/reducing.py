@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,14 +26,19 @@ def is_usual(z: Floats) -> Array:
 
 @dataclass(frozen=True)
 class Reducer:
-    """Of these calls, of which the `diverged` have no heights. Rows have so many `offsets`."""
+    """Of these calls, of which the `diverged` have no heights. Rows have so many `offsets`.
+
+    `rough` has the column of each output's coarse value. `rows_at` gives rows with those for other
+    offsets and normals.
+    """
 
     data: Data
     target: Target
     offsets: int
     level: float
     diverged: Array
-    rows_at: Callable[[Floats, Floats], Floats]  # from offsets and normals, with the coarse model
+    rough: Sequence[int | None]
+    rows_at: Callable[[Floats, Floats], Floats] | None = None
 
     @functools.cached_property
     def z(self) -> Floats:
@@ -68,16 +73,17 @@ class Reducer:
     @functools.cached_property
     def coarse(self) -> list[int | None]:
         """For each output, the column of its coarse margin, if that ranks the calls as it does."""
-        start, count = self.z.shape[1] + self.offsets, self.data.margins.shape[1]
-        if not self.target.model._coarse:
-            return [None] * count
-        own, found = self.data[self.sound & self.typical], []
-        for k in range(count):
-            rough = np.nan_to_num(own.rows[:, start + k], nan=np.nanmedian(own.margins[:, k]))
-            ranks = stats.rankdata([rough, own.margins[:, k]], axis=1)
-            alike = np.ptp(ranks, axis=1).all() and np.corrcoef(ranks)[0, 1] > tuning.USEFUL_COARSE
-            found.append(start + k if alike else None)
-        return found
+        return [
+            own if own is not None and self._follows(k, own) else None
+            for k, own in enumerate(self.rough)
+        ]
+
+    def _follows(self, k: int, column: int) -> bool:
+        own = self.sound & self.typical
+        margins = self.data.margins[own, k]
+        rough = np.nan_to_num(self.data.rows[own, column], nan=np.median(margins))
+        ranks = stats.rankdata([rough, margins], axis=1)
+        return bool(np.ptp(ranks, axis=1).all() and np.corrcoef(ranks)[0, 1] > tuning.USEFUL_COARSE)
 
     @functools.cached_property
     def gradients(self) -> Floats | None:
@@ -116,7 +122,12 @@ class Reducer:
             if not (slope := before.get((call, len(own)))):
                 steps = (self.z[own] - self.z[call]) / tuning.SLOPE_STEP
                 rises = np.where(self.sound[own, None], self.data.margins[own], np.nan)
-                slope = Slope.fit(call, steps, rises, found)
+                slope = Slope.fit(
+                    call,
+                    steps,
+                    rises,
+                    np.vstack([*self._coarse_slopes, *(own.vectors for own in found)]),
+                )
             found.append(slope)
         return found
 
@@ -165,13 +176,19 @@ class Reducer:
         ]
         if is_large(self.target) and self.gradients is not None:
             vectors += [*self._given_directions(self.gradients)[k]]
-        vectors += [*self._coarse_slopes(k)]
+        vectors += [*self._coarse_slopes[k]]
         return slopes.directions(np.reshape(vectors, (-1, self.z.shape[1])))
 
-    def _coarse_slopes(self, k: int) -> Floats:
-        """At the calls nearest to the level, if a few directions hold most of them."""
+    @functools.cached_property
+    def _coarse_slopes(self) -> list[Floats]:
+        return [self._differences(k) for k in range(len(self.coarse))]
+
+    def _differences(self, k: int) -> Floats:
+        """The coarse model's slopes near the level, if a few directions hold most of them."""
         size, column = self.z.shape[1], self.coarse[k]
-        if column is None or not is_large(self.target) or size > tuning.MOST_DIFFERENCES:
+        if column is None or not (
+            self.rows_at and tuning.FULLY_SEEN < size <= tuning.MOST_DIFFERENCES
+        ):
             return np.empty((0, size))
         own = np.flatnonzero(self.typical & self.sound)
         own = own[np.argsort(np.abs(self.data.margins[own, k] - self.level), kind="stable")]

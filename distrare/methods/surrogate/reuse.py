@@ -74,7 +74,7 @@ class Paid(Rows):
         target = subject.target(problem, subject.origin)
         scores = target.combined(target.oriented(self.outputs))
         near = float(np.nanmax(scores, initial=-np.inf)) if level is None else level
-        most = 4 * tuning.KEPT_CALLS + tuning.WHOLE_SLOPES * self.x.shape[1] * is_large(target)
+        most = 4 * tuning.KEPT_CALLS + 2 * self.x.shape[1] * is_large(target)
         kept = self[chosen(np.nan_to_num(scores), np.nan_to_num(near), most)]
         offsets, parts = dict.fromkeys(map(tuple, kept.t)), []
         for t in (np.array(t) for t in offsets if subject.exists(problem, np.array(t))):

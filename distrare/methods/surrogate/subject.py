@@ -41,11 +41,15 @@ class Planned(NamedTuple):
 
 @dataclass(frozen=True)
 class Subject:
-    """A target's score; or a system's `measure`, at offsets `t` from `base` in these `units`."""
+    """A target's score; or a system's `measure`, at offsets `t` from `base` in these `units`.
+
+    The `whole` of a mean's target also has the output that is averaged.
+    """
 
     measure: str | None = None
     base: Point = field(default_factory=dict)
     units: Point = field(default_factory=dict)
+    whole: bool = False
 
     @property
     def origin(self) -> Floats:
@@ -59,7 +63,9 @@ class Subject:
         return np.array([(at[name] - self.base[name]) / unit for name, unit in self.units.items()])
 
     def target(self, problem: Any, t: Floats) -> Target:
-        return cast(Target, problem.view(self.measure, self.point(t)) if self.measure else problem)
+        if self.measure:
+            return cast(Target, problem.view(self.measure, self.point(t)))
+        return cast(Target, problem.with_output if self.whole else problem)
 
     def exists(self, problem: Any, t: Floats) -> bool:
         return self.measure is None or bool(problem.exists(self.measure, self.point(t)))

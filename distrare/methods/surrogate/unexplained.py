@@ -49,6 +49,7 @@ class FailurePoints:
     dimension: int
     offsets: int = 0
     large: bool = False
+    continuous: bool = True
 
     @property
     def level(self) -> float:
@@ -84,28 +85,41 @@ class FailurePoints:
         free[[slope.call for slope in self.fit.slopes]] = False
         calls = data[numbers := np.flatnonzero(free)]
         unit = max(abs(level - emulator.scores(self.usual)[0]), 1e-100)
-        heights = (calls.scores - level) / unit
-        order = np.argsort(
-            emulator.foreseen(calls.rows, level, self.usual) - heights, kind="stable"
-        )
-        near = numbers[order[np.abs(heights[order]) < tuning.FORESEEN]][: tuning.NEW_SLOPES // 2]
+        order = np.argsort(-self._underrated(calls), kind="stable")
+        close = np.abs(calls.scores[order] - level) < tuning.FORESEEN * unit
+        near = numbers[order[close]][: tuning.NEW_SLOPES // 2]
         return [*dict.fromkeys([*near.tolist(), *numbers[order].tolist()])][: tuning.NEW_SLOPES]
 
     def _excused(self) -> Array:
         """Wide hits for which the calls along their slopes stand in.
 
         A call that is wide in very many inputs may be a hit for that alone. Once a few slopes in a
-        row have led to no new part, that is taken to hold for the others.
+        row have led to no new part, that is taken to hold for the others. But no slope shows a jump
+        or a discrete input. So a hit must be underrated no more than wide calls commonly are.
         """
         data, fit, z = self.data, self.fit, self.data.rows[:, : self.dimension]
         excused, wide, idle = np.zeros(len(data), bool), ~is_usual(z), 0
+        if not (fit.slopes and self.continuous and (wide := wide & self._apart).any()):
+            return excused
         for slope in fit.slopes:
             known = slope.vectors.any() and is_finished(slope, self.dimension)
             if wide[slope.call] and known and is_followed(slope, fit, data):
                 led = (data.scores[_beyond(slope, fit, z)] >= self.level).any()
                 excused[slope.call] = True
                 idle = 0 if led and slope.novelty > tuning.NOVEL else idle + 1
-        return np.asarray(excused | (wide & (idle >= tuning.IDLE_SLOPES)))
+        excused |= wide & (idle >= tuning.IDLE_SLOPES)
+        low, middle = np.nanquantile(gaps := self._underrated(data[wide]), [0.25, 0.5])
+        excused[wide] &= gaps < middle + tuning.OUTLYING * (middle - low)
+        return excused
+
+    def _underrated(self, calls: Data) -> Floats:
+        """By how much, had they been left out. Far from the level that is less."""
+        emulator, level = self.fit.emulator, self.level
+        unit = max(abs(level - emulator.scores(self.usual)[0]), 1e-100)
+        foreseen = emulator.foreseen(calls.rows, level, self.usual)
+        return np.asarray(
+            np.arcsinh((calls.scores - level).clip(-1e100, 1e100) / unit) - np.arcsinh(foreseen)
+        )
 
     def log_lacking(self, unexplained: Data) -> float:
         if not unexplained:
