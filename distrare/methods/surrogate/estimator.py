@@ -21,7 +21,7 @@ from distrare.methods.surrogate.audits import Audit, audit_size, tolerated_miscl
 from distrare.methods.surrogate.fits import Fitter
 from distrare.methods.surrogate.learner import BASE, Learner, Stop, Training
 from distrare.methods.surrogate.reuse import inherited
-from distrare.methods.surrogate.subject import Subject
+from distrare.methods.surrogate.subject import Subject, is_large
 from distrare.model.target import PROBE_CALLS
 
 
@@ -147,14 +147,17 @@ class SurrogateEstimator(Estimator[SurrogateState]):
         clean |= audit.fit.saturated
         room = 0 if clean else min(known.count, learner.most - known.count)
         worth = tuning.RELEARN[bool(audit.fit.roughness)] * state.spent
+        # Such an audit looks cheaper than it is, until it meets the mistakes far from the edge.
+        outdone = audit.mistaken > audit.allowed and budget.affords(tuning.LEAST_TRIALS)
+        poor = (outdone or self._cost(audit) > tuning.POOR_AUDIT) and more > audit.count
+        if poor and is_large(self.target):  # sampling would cost far more than learning can
+            worth = 0
         if unseen or (room > 0 and min(more, budget.remaining) > worth):
             state.training = learner.learn(known, [], BASE, engine.scope(1))
             state.phase = "learning"
             state.until = known.count + budget.portion(room, tuning.RELEARNING_SHARE)
             return "learning"
-        # Such an audit looks cheaper than it is, until it meets the mistakes far from the edge.
-        outdone = audit.mistaken > audit.allowed and budget.affords(tuning.LEAST_TRIALS)
-        if (outdone or self._cost(audit) > tuning.POOR_AUDIT) and more > audit.count:
+        if poor:
             if not state.misfit:
                 state.misfit = "the audit found that the surrogate does not fit"
                 return "audit"

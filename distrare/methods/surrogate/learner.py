@@ -146,11 +146,10 @@ class Learner:
 
     def useful(self, state: Training) -> int:
         """Rounds grow with the calls so far, so that their number grows slowly."""
-        count = state.count - sum(slope.count for slope in state.fit.slopes) if state.fit else 0
-        grown = max(count / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
-        return self.batch or self.rounded(
-            max(grown, tuning.LARGE_ROUND * is_large(self.target)), math.inf
-        )
+        grown = max(state.count / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
+        if is_large(self.target):  # about half of those went into slopes
+            grown = max(grown / 2, tuning.LARGE_ROUND)
+        return self.batch or self.rounded(grown, math.inf)
 
     def started(self, data: Data | None, engine: Engine) -> Training:
         """With calls that are paid for. Enough of those stand in for the first rounds."""
@@ -175,12 +174,14 @@ class Learner:
         The last one traces any failed calls. With a `placing`, the caller studies the new fit.
         """
         room, t, rng = stop.spare, None if placing else BASE, engine.scope(2).rng(state.steps)
-        if state.fit and state.has_event and state.fit.unvisited <= tuning.UNVISITED:
+        # Among many inputs, sampling costs far more than any rounds that could explain a hit.
+        puzzled = is_large(self.target) and state.fit and state.fit.unexplained
+        if puzzled or (is_large(self.target) and not state.has_event):
+            room = min(self.most - state.count, room)
+        elif state.fit and state.has_event and state.fit.unvisited <= tuning.UNVISITED:
             room = min(stop.ample - state.count, room)
         slopes = self._sloping(state, stop.error, rng)
         ended = state.is_ready(stop.tolerance, stop.error) or self.is_blind(state, stop.blind)
-        # Among many inputs, sampling costs far more than any rounds that could explain a hit.
-        puzzled = is_large(self.target) and state.fit and state.fit.unexplained
         if room >= tuning.ROUND / 2 and (slopes or puzzled or not ended):
             most = min(max(room, self.batch or tuning.ROUND), stop.spare)
             plan = self._plan(state, most, placing or _in_place, rng)

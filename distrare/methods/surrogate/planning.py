@@ -108,7 +108,7 @@ class Planner:
             return plan
         for call, count in self._steps(fit, data, more):
             z, t = np.split(data.rows[call, : size + self.offsets], [size])
-            plan += self._around(t, z, count, Purpose.SLOPE, rng)
+            plan += self._around(t, z, max(count, 0), Purpose.SLOPE, rng)
         # If a wide hit marks a part of the event, usual points along its slope are hits too.
         for slope in fit.slopes if fit.proposal else []:
             z, t = np.split(data.rows[slope.call, : size + self.offsets], [size])
@@ -118,8 +118,9 @@ class Planner:
                 and not is_followed(slope, fit, data)
             ):
                 axis = slope.vectors[self._deciding(data.margins[slope.call])]
-                rests = rng.standard_normal((2, size))
-                points = rests + np.outer(fit.depth + tuning.FURTHER - rests @ axis, axis)
+                depths = np.linspace(fit.depth / 2, fit.depth + tuning.FURTHER, tuning.FEWEST_CALLS)
+                rests = rng.standard_normal((len(depths), size))
+                points = rests + np.outer(depths - rests @ axis, axis)
                 plan += [Planned(t, point, Purpose.STEERED) for point in points]
         return plan
 
@@ -141,17 +142,20 @@ class Planner:
         yield from ((own.call, _more_steps(own, tuning.SLOPE_ERROR, size)) for own in unfinished)
         if unfinished and unfinished[0] is slopes[0]:  # it will make all later ones cheaper
             return
-        sites = data.places(fit.unexplained)[: tuning.IDLE_SLOPES].tolist()
+        sites = [call for call in data.places(fit.unexplained).tolist() if call not in taken]
+        sites = sites[: tuning.IDLE_SLOPES]
         usual = is_usual(data.rows[[own.call for own in slopes], :size])
         latest = [*itertools.compress(slopes[1:], usual[1:])][-tuning.NEW_SLOPES :]
         if more and not unfinished:
             # Slopes that differ by less than their errors need finer steps, not other places.
             novelty, error = np.mean([(own.novelty, own.error) for own in latest] or [(1, 0)], 0)
-            finest = min(latest or slopes, key=lambda own: own.error)
-            if novelty > max(tuning.NOVEL * error, tuning.FINE_SLOPE):
+            longest = max([slopes[0], *latest], key=lambda own: own.count)
+            if novelty > max(error, tuning.SLOPE_ERROR / 2):
                 sites += fit.sites
-            elif finest.error > tuning.FINE_SLOPE and finest.count < whole_slope(size):
-                yield finest.call, _more_steps(finest, tuning.FINE_SLOPE, size)
+            elif fit.noise > tuning.MOSTLY_NOISE and error > max(
+                tuning.FINER * novelty, tuning.FINE_SLOPE
+            ):
+                yield longest.call, _more_steps(longest, tuning.FINE_SLOPE, size)
         fresh = [call for call in dict.fromkeys(sites) if call not in taken]
         for call in fresh[: max(tuning.NEW_SLOPES - len(unfinished), 0)]:
             yield call, min(tuning.SLOPE_CALLS, whole_slope(size))

@@ -108,8 +108,8 @@ class FailurePoints:
                 excused[slope.call] = True
                 idle = 0 if led and slope.novelty > tuning.NOVEL else idle + 1
         excused |= wide & (idle >= tuning.IDLE_SLOPES)
-        low, middle = np.nanquantile(gaps := self._underrated(data[wide]), [0.25, 0.5])
-        excused[wide] &= gaps < middle + tuning.OUTLYING * (middle - low)
+        low, middle, high = np.nanquantile(gaps := self._underrated(data[wide]), [0.25, 0.5, 0.75])
+        excused[wide] &= gaps < middle + tuning.OUTLYING * (high - low)
         return excused
 
     def _underrated(self, calls: Data) -> Floats:
