@@ -113,6 +113,7 @@ class Model:
         self.retries = whole_number("retries", retries, 0, _MOST_RETRIES)
         self._gradient = gradient or None
         self._outputs: dict[str, Shape | None] = {}  # those that a score with several has returned
+        self._sized = True  # whether blocks are cut to the size of those outputs
         self._host: Callable[..., Any] | None = None  # it makes the calls of a copy elsewhere
         self.move = move
         self.family = family

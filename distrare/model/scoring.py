@@ -67,10 +67,15 @@ class Caller:
 
     def _in_blocks(self, x: Array, values: Floats) -> None:
         model, start = self.model, 0
-        if self.limits and not model._outputs and len(x) * outputs.MOST_ENTRIES > _MOST_RETURNED:
+        if (
+            self.limits
+            and model._sized
+            and not model._outputs
+            and len(x) * outputs.MOST_ENTRIES > _MOST_RETURNED
+        ):
             # Every worker must cut a block alike, so it first needs the outputs' sizes.
             replace(self, context=Context(np.random.default_rng(0)), strict=False)(x[:1])
-        entries = sum(math.prod(shape or ()) for shape in model._outputs.values())
+        entries = model._sized * sum(math.prod(shape or ()) for shape in model._outputs.values())
         while start < len(x):
             self.context.poll()
             count = min(model.block_size, len(x) - start, _MOST_RETURNED // (entries or 1) or 1)

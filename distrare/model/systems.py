@@ -40,6 +40,8 @@ class Measures:
         if key in self._built:
             return self._built[key]
         model = self.measures[name]._model(at)
+        if isinstance(model, Model):  # to learn the sizes would take a call at each point
+            model._sized = False
         if len(self._built) >= _MOST_MODELS:
             self._built.clear()
         if not isinstance(model, JumpProcess):  # quick to build, and may be large

@@ -10,6 +10,7 @@ from benchmarks.trials import one_at_a_time
 from distrare.algorithms.branches import Branches
 from distrare.algorithms.emulator import Emulator, Margin
 from distrare.algorithms.facets import facets
+from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.subject import Data
 from distrare.methods.surrogate.unexplained import FailurePoints, around
 from tests.helpers import assert_near
@@ -78,7 +79,7 @@ def test_a_hit_that_was_roughly_foreseen_gets_calls_around_it_once():
     emulator = Emulator([Margin.fit(data.rows, data.scores, 6, (5.0, 0.0), None)], False)
 
     def mispredicted(data):
-        failures = FailurePoints(data, emulator, 5.0, np.zeros((1, 12)), 6)
+        failures = FailurePoints(data, Fit(emulator, np.empty(0), 5.0), np.zeros((1, 12)), 6)
         return failures._mispredicted(data[data.wide & (data.scores >= 5)])
 
     first, *_ = mispredicted(data)

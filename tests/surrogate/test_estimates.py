@@ -1,6 +1,7 @@
 """The surrogate: its estimates against exact answers, its fallback, and its refusals."""
 
 import math
+import re
 import warnings
 import zlib
 
@@ -72,25 +73,29 @@ def test_a_part_that_it_cannot_explain_is_named_or_sampled():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_sampling_takes_over_from_a_surrogate_that_does_not_fit():
+def test_sampling_takes_over_from_a_surrogate_that_does_not_fit(caplog):
     result = dr.estimate(slow(hidden, 12), above=4, rel_error=0.1, rng=0)
     assert result.method != "surrogate"
     assert "surrogate" in result.details["reason"]
+    assert result.details["reason"].split(";")[0] in caplog.text
     assert_near(result, 2 * NORMAL.sf(4))
 
 
-@pytest.mark.parametrize(
-    ("model", "cause"),
-    [
-        (slow(lambda x, rng: x[0], noisy=True), "noisy"),
-        (dr.Model([NORMAL, stats.poisson(3)], first, vectorized=False), "x1 is discrete"),
-        (slow(first, 200), "more than 120 inputs"),
-    ],
-)
-def test_a_model_that_it_cannot_serve_is_sampled_or_refused(model, cause):
-    with pytest.raises(dr.InputError, match=cause):
-        dr.estimate(model, above=1, method="surrogate")
-    assert dr.estimate(model, above=1, rel_error=0.2, rng=0).method != "surrogate"
+def test_why_a_slow_score_is_sampled_is_logged_first_and_kept(caplog):
+    def score(x):
+        logged.append(bool(caplog.records))
+        return float(x.sum())
+
+    logged, model = [], dr.Model([stats.poisson(3)] * 2, score, vectorized=False)
+    result = dr.estimate(model, above=12, rel_error=0.2, rng=0)
+    assert result.details["reason"].startswith("no input is continuous")
+    assert re.search("since no input is continuous.* about [0-9,]+ calls", caplog.text)
+    assert logged.count(False) <= 3
+
+
+def test_a_model_that_it_cannot_serve_is_refused():
+    with pytest.raises(dr.InputError, match="no input is random"):
+        dr.estimate(dr.Model([1.0], first, vectorized=False), above=1, method="surrogate")
 
 
 def test_too_small_a_budget_says_what_would_do():

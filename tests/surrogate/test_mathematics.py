@@ -42,13 +42,14 @@ def test_its_errors_are_about_as_large_as_it_says():
     assert np.median(np.abs(own.left_out() - own.values)) < 0.02
 
 
-def test_a_bound_gives_the_moments_of_a_truncated_normal():
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_bound_gives_the_moments_of_a_truncated_normal(side):
     own, row = process(8), np.hstack([np.full((1, 3), 0.5), np.full((1, 3), math.exp(0.5))])
     own.logs[[-3, -1]] = -20  # no noise, which a second call at the row would draw anew
-    rows, exact = np.vstack([own.rows, row]), np.arange(9) < 8
-    [mean], [deviation] = own.censored(rows, np.append(own.values, 1e6), exact).predict(row)
-    bounded = own.censored(rows, np.append(own.values, mean - deviation / 2), exact)
-    law = stats.truncnorm(-np.inf, -1 / 2, mean, deviation)
+    rows, sides = np.vstack([own.rows, row]), side * (np.arange(9) == 8)
+    [mean], [deviation] = own.censored(rows, np.append(own.values, side * 1e6), sides).predict(row)
+    bounded = own.censored(rows, np.append(own.values, mean - side * deviation / 2), sides)
+    law = stats.truncnorm(*sorted([-side * np.inf, -side / 2]), mean, deviation)
     assert np.ravel(bounded.predict(row)) == pytest.approx([law.mean(), law.std()], rel=0.01)
 
 

@@ -96,7 +96,9 @@ class SurrogateEstimator(Estimator[SurrogateState]):
         fit, data = state.training.fit, state.training.data
         if fit and data and self.question.ceiling is not None:
             apart = ~np.isin(np.arange(len(data)), fit.steps)
-            hits = fit.unexplained or data[(data.scores >= fit.level) & apart]
+            unexplained = np.isin(np.arange(len(data)), data.places(fit.unexplained))
+            inside = data.scores >= fit.level
+            hits = data[inside & unexplained] or data[inside & apart]
             z = hits.rows[:, : self.target.model.dimension].copy()
             then.splitting.widening.waiting = Chains.at(
                 z, hits.scores, np.sqrt((z**2).mean(axis=1))
@@ -163,6 +165,8 @@ class SurrogateEstimator(Estimator[SurrogateState]):
                 return "audit"
             if not goal.limited and state.spent > tuning.AUDIT_PATIENCE:
                 return None
+        if audit.fit.roughness and goal.rel_error:  # its allowance for a heavy mistake falls faster
+            more /= 2
         count = learner.rounded(min(more, 2 * audit.count), budget.remaining)
         state.training, state.audit = learner.audit(known, audit, count, engine.scope(5))
         return "audit"

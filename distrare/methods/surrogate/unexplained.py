@@ -74,7 +74,8 @@ class FailurePoints:
         offsets = np.abs(hits.rows - self.usual)[:, dimension : dimension + self.offsets]
         hits = hits[apart & bool(parts.radius) & (offsets.max(axis=1, initial=0) <= tuning.NEARBY)]
         missed = self.fit.emulator.foreseen(hits.rows, level, self.usual) < -tuning.FORESEEN
-        return hits[missed], self._mispredicted(hits[hits.wide & ~missed])
+        strays = data[self._outlying & ~self._excused() & (data.scores < level)]
+        return Data.joined([hits[missed], strays]), self._mispredicted(hits[hits.wide & ~missed])
 
     def sites(self) -> list[int]:
         """The usual calls with no slope yet that were most underrated: near the edge, and any."""
@@ -90,27 +91,43 @@ class FailurePoints:
         near = numbers[order[close]][: tuning.NEW_SLOPES // 2]
         return [*dict.fromkeys([*near.tolist(), *numbers[order].tolist()])][: tuning.NEW_SLOPES]
 
+    @functools.cached_property
+    def _wide(self) -> Array:
+        """Among many inputs, the calls that no process has learnt from."""
+        return np.asarray(~is_usual(self.data.rows[:, : self.dimension]) & self._apart & self.large)
+
+    @functools.cached_property
+    def _outlying(self) -> Array:
+        """Those of them that were underrated far more than the others, as after a jump.
+
+        Even outside the event that is a sign of a part, since other inputs may have offset it.
+        """
+        outlying = self._wide & ~np.isnan(self.data.scores)
+        if outlying.any():
+            gaps = self._underrated(self.data[outlying])
+            low, middle, high = np.quantile(gaps, [0.25, 0.5, 0.75])
+            outlying[outlying] = gaps > middle + max(
+                tuning.OUTLYING * (high - low), tuning.FORESEEN
+            )
+        return np.asarray(outlying)
+
     def _excused(self) -> Array:
-        """Wide hits for which the calls along their slopes stand in.
+        """Wide calls for which the calls along their slopes stand in.
 
         A call that is wide in very many inputs may be a hit for that alone. Once a few slopes in a
         row have led to no new part, that is taken to hold for the others. But no slope shows a jump
-        or a discrete input. So a hit must be underrated no more than wide calls commonly are.
+        or a discrete input, so an outlier is excused only by a part that has been found.
         """
         data, fit, z = self.data, self.fit, self.data.rows[:, : self.dimension]
-        excused, wide, idle = np.zeros(len(data), bool), ~is_usual(z), 0
-        if not (fit.slopes and self.continuous and (wide := wide & self._apart).any()):
-            return excused
-        for slope in fit.slopes:
+        examined, found, idle = np.zeros(len(data), bool), np.zeros(len(data), bool), 0
+        for slope in (slope for slope in fit.slopes if self._wide[slope.call]):
             known = slope.vectors.any() and is_finished(slope, self.dimension)
-            if wide[slope.call] and known and is_followed(slope, fit, data):
+            if known and is_followed(slope, fit, data):
                 led = (data.scores[_beyond(slope, fit, z)] >= self.level).any()
-                excused[slope.call] = True
-                idle = 0 if led and slope.novelty > tuning.NOVEL else idle + 1
-        excused |= wide & (idle >= tuning.IDLE_SLOPES)
-        low, middle, high = np.nanquantile(gaps := self._underrated(data[wide]), [0.25, 0.5, 0.75])
-        excused[wide] &= gaps < middle + tuning.OUTLYING * (high - low)
-        return excused
+                examined[slope.call], found[slope.call] = True, led and slope.novelty > tuning.NOVEL
+                idle = 0 if found[slope.call] else idle + 1
+        plain = self._wide & ~self._outlying & self.continuous
+        return np.asarray(found | (plain & (examined | (idle >= tuning.IDLE_SLOPES))))
 
     def _underrated(self, calls: Data) -> Floats:
         """By how much, had they been left out. Far from the level that is less."""
