@@ -188,6 +188,6 @@ def announce(reason: str, engine: Engine, log_probability: float = -math.inf) ->
     if budget < calls or (budget < math.inf and not engine.goal.rel_error):
         count = f"about the {budget:,.0f} calls that are left"
     else:
-        where = "" if known else f", for a probability near {tuning.TYPICAL_RARITY:g}"
+        where = "" if known else f" for a probability near {tuning.TYPICAL_RARITY:g}"
         count = f"about {float(f'{calls:.0e}'):,.0f} calls{where}"
     log.warning("The slow score goes to sampling, since %s. That may take %s.", reason, count)

@@ -6,7 +6,7 @@ Each call has other draws of its own, so the terms are independent, and unbiased
 surrogate.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -18,8 +18,8 @@ from distrare.algorithms.reduction import Reduction
 from distrare.algorithms.slopes import Slope
 from distrare.arrays import Floats
 from distrare.families.mixture import Mixture
-from distrare.methods.surrogate.reducing import Reducer
-from distrare.methods.surrogate.subject import Data, Subject
+from distrare.methods.surrogate.reducing import Reducer, is_usual
+from distrare.methods.surrogate.subject import Data, Subject, is_large
 from distrare.model.averaged import Averaged
 from distrare.model.context import Context
 from distrare.model.model import normals_model
@@ -40,31 +40,48 @@ class Control:
     event: Emulator | None
     ends: Floats
     reduction: Reduction | None = None
+    doubts: list[str] = field(default_factory=list)  # as a fit's
 
     @classmethod
     def fit(
         cls, z: Floats, values: Floats, event: Emulator | None, averaged: Averaged, context: Context
     ) -> "Control | None":
         """None if too few of the calls are like the inputs' law."""
-        middles, rows = np.median(values, axis=0), _signed(_rows(averaged, z, context), averaged)
-        level = 0.0 if averaged.of else float(middles[0])
-        margins = values - middles + level
-        data = Data(rows, margins, margins[:, 0], np.zeros(len(z), bool))
-        reducer = Reducer(data, averaged, 0, level, data.wide, rough=_rough(averaged, len(middles)))
-        if (used := reducer.typical).sum() < tuning.FEWEST_CALLS:
+        rows = _signed(_rows(averaged, z, context), averaged)
+        if (is_usual(z) | (not is_large(averaged))).sum() < tuning.FEWEST_CALLS:
             return None
+        fits = [cls._on(False, rows, values, event, averaged)]
+        if is_large(averaged) and (values * values[0] > 0).all():  # the effects may multiply
+            fits.append(cls._on(True, rows, values, event, averaged))
+        unit = np.abs(values).min(axis=0) + 1e-300
+
+        def misfit(fit: Control) -> float:
+            return float(
+                np.abs(np.arcsinh(fit._foreseen(rows) / unit) - np.arcsinh(values / unit)).mean()
+            )
+
+        return min(fits, key=misfit) if fits[1:] else fits[0]
+
+    @classmethod
+    def _on(
+        cls, logs: bool, rows: Floats, values: Floats, event: Emulator | None, averaged: Averaged
+    ) -> "Control":
+        """With any additive model fitted to the values, or to their `logs`."""
+        middles = np.median(values, axis=0)
+        level = 0.0 if averaged.of else float(middles[0])
+        margins = middles * np.log(values / middles) if logs else values - middles
+        data = Data(rows, level + margins, level + margins[:, 0], np.zeros(len(rows), bool))
+        reducer = Reducer(data, averaged, 0, level, data.wide, _rough(averaged, len(middles)))
         views = event.reduction.views if event and event.reduction else []
-        known = [
-            Slope(0, 0, np.tile(axis, (len(middles), 1)))
-            for own in views
-            for axis in own.directions
-        ]
-        reduction, columns = reducer.reduction(known, None), []
+        axes = (axis for view in views for axis in view.directions)
+        known = [Slope(0, 0, np.tile(axis, (len(middles), 1))) for axis in axes]
+        reduction, used, columns = reducer.reduction(known, None), reducer.typical, []
         for k, middle in enumerate(middles):
             seen = reduction.seen[k][used[reducer.apart]] if reduction else rows
-            width = reduction.views[k].width if reduction else z.shape[1]
+            width = reduction.views[k].width if reduction else averaged.model.dimension
             columns.append(Margin.fit(seen, values[used, k], width, (middle, 0.0), None))
-        return cls(columns, event, np.array([values.min(axis=0), values.max(axis=0)]), reduction)
+        ends = np.array([values.min(axis=0), values.max(axis=0)])
+        return cls(columns, event, ends, reduction, [] if event or averaged.of else reducer.doubts)
 
     @property
     def takes_coarse(self) -> bool:
@@ -92,10 +109,7 @@ class Control:
         self, z: Floats, values: Floats, usual: Floats, averaged: Averaged, context: Context
     ) -> int:
         """How many of these calls are far larger than was foreseen without them, and than usual."""
-        rows = _signed(_rows(averaged, z, context), averaged)
-        views = self.reduction.of_calls(rows) if self.reduction else [rows] * len(self.columns)
-        pairs = zip(self.columns, views, strict=True)
-        foreseen = np.column_stack([np.abs(column.foreseen(own)) for column, own in pairs])
+        foreseen = np.abs(self._foreseen(_signed(_rows(averaged, z, context), averaged)))
         foreseen[self._scores(averaged, context, z) < averaged.floor] = 0
         bar = tuning.SURPRISING_SIZE * np.maximum(foreseen, usual)
         return int((np.abs(values) > bar).any(axis=1).sum())
@@ -115,6 +129,10 @@ class Control:
             jumps = misses > tuning.SURPRISING_CHANGE * np.abs(foreseen - usual)
             worst.append(max(moved.max(), misses[jumps].max(initial=0)))
         return np.asarray(np.minimum(worst, self.ends[1] - self.ends[0]))
+
+    def _foreseen(self, rows: Floats) -> Floats:
+        views = self.reduction.of_calls(rows) if self.reduction else [rows] * len(self.columns)
+        return np.transpose([*map(Margin.foreseen, self.columns, views)])
 
     def _scores(self, averaged: Averaged, context: Context, z: Floats) -> Floats:
         return self._judged(averaged, context, z, valued=False)[0]

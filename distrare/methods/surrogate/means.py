@@ -103,7 +103,9 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
         return state.draw is not None
 
     def handed(self, state: EmulatedMeanState) -> Handed:
-        return state.training.handed
+        if self.level is not None:
+            return state.training.handed
+        return Handed([*map(diagnostic, state.draw.control.doubts if state.draw else [])], -1.0)
 
     def hand_over(self, state: EmulatedMeanState, then: Any) -> None:
         """The search is made afresh, on the score itself."""
@@ -242,7 +244,11 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
         training, fit = state.training, state.training.fit
         size = fit.log_probability if fit else 0.0
         found = input_checks(self.target.model, size, self.error(sums))
-        found += self.learner.caveats(training, fit, self.error(sums)) if fit else []
+        found += (
+            self.learner.caveats(training, fit, self.error(sums))
+            if fit
+            else self.handed(state).doubts
+        )
         return found + [diagnostic("unexplored")] * bool(state.misfit or not state.thorough)
 
 
