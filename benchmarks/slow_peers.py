@@ -34,17 +34,18 @@ class Margin:
     def __init__(self, case):
         ((side, level),) = case.event.items()
         self.target, self.calls = Target(case.model, side == "above"), 0
+        self.rng = np.random.default_rng(0)
         self.level, self.dimension = self.target.sign * level, case.model.dimension
 
     def __call__(self, z):
         z = np.reshape(np.asarray(z, dtype=float), (-1, self.dimension))
         self.calls += len(z)
         x = self.target.inputs.from_normal(z)
-        return (self.level - self.target.wide_score(x, Context(np.random.default_rng(0))))[:, None]
+        return (self.level - self.target.wide_score(x, Context(self.rng)))[:, None]
 
 
-def form_then_sampling(margin, seed):
-    """OpenTURNS's FORM, and importance sampling at its design point to 5%."""
+def form_then_sampling(margin, seed, error=0.05):
+    """OpenTURNS's FORM, and importance sampling at its design point."""
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
     function = ot.PythonFunction(margin.dimension, 1, func_sample=margin)
@@ -57,7 +58,7 @@ def form_then_sampling(margin, seed):
     sampling = ot.PostAnalyticalImportanceSampling(form.getResult())
     sampling.setBlockSize(16)
     sampling.setMaximumOuterSampling(MOST_CALLS // 16)
-    sampling.setMaximumCoefficientOfVariation(0.05)
+    sampling.setMaximumCoefficientOfVariation(error)
     sampling.run()
     return sampling.getResult().getProbabilityEstimate()
 

@@ -233,6 +233,7 @@ CLEAR_BRANCHES = 0.01  # and one that a single process does not reach across a k
 FAIR_PROCESS = 0.03  # its misfit; one that has lost a mode has twice that or more
 BOUNDING_DEVIATIONS, MOST_BOUNDS = 3, 80  # a bound further off says nothing; each sweep is a cube
 UPPER_BOUND = 1.5  # deviations; the event that is explored then holds most of the doubt
+THIN_VALUE, MOST_CATEGORIES = 0.1, 32  # deviations, which hold at most 4%; more values are a scale
 DISTINCT = 0.9  # of the misses' values; a score that is rounded repeats more of them
 REGION_CALLS = 300  # for its classifier, whose sweeps each cost a cube
 # Surrogates: many inputs, and what steers
@@ -274,6 +275,8 @@ FIT_POPULATION, FIT_EFFORT = 300, 100_000  # for splitting on the emulator
 FIT_DRAWS, CANDIDATE_CALLS = 3000, 300  # they place the edge to about 3% of the probability
 COMMON_EVENT = 0.05  # a probability whose shells only the inputs' own law covers
 CURIOSITY = 2  # times as many candidates where the emulator doubts as near its edge
+MASKED = 0.6  # of the wide calls; where more failed or were hits, they have shown little
+UNEVEN_NOISE = 8  # times the median difference between two calls at one point
 FEWEST_FITS, BLIND_FITS = 3, 3  # rounds before an audit; and wider ones, with no event
 FORESEEN = 0.25  # of the usual margin; a hit that was put no further outside was foreseen
 MATURE_CALLS = 400  # an emulator with fewer may fail to foresee a hit only for want of calls

@@ -15,7 +15,7 @@ import distrare as dr
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SOLVERS = {"bracket.py": "ccx", "memory_cell.py": "ngspice"}
+SOLVERS = {"bracket.py": "ccx", "memory_cell.py": "ngspice", "memory_column.py": "ngspice"}
 
 
 def blocks(page, language):

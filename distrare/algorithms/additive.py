@@ -120,6 +120,14 @@ class Additive:
             (signs[k] * own for k, own in zip(self.kinds, self.weights, strict=True)), zero
         ).T
 
+    def shares(self, rows: Floats, column: int) -> tuple[Floats, Floats]:
+        """What each input adds to one of the values, beyond what its median would; and that value."""
+        shares = np.zeros((len(rows), len(self.curves.middle)))
+        curves = self.curves.of(rows, self.kinds)
+        for kind, curve, weights in zip(self.kinds, curves, self.weights, strict=True):
+            shares += (curve - (kind > 2)) * weights[:, column]
+        return shares, self(rows)[:, column]
+
     def __call__(self, rows: Floats) -> Floats:
         values = self.curves.plain(rows) @ self.plain
         for curve, weights in zip(self.curves.of(rows, self.kinds), self.weights, strict=True):

@@ -97,5 +97,5 @@ class Reduction:
 
 def keys_of(rows: Floats) -> Floats:
     """Wide calls may be clipped to the same value in one input, but not in many."""
-    first = np.nan_to_num(rows[:, : tuning.ROUND])
+    first = np.nan_to_num(rows[:, : tuning.ROUND], posinf=0, neginf=0)
     return np.asarray(np.cumsum(first * np.sqrt(np.arange(2, first.shape[1] + 2)), axis=1)[:, -1])

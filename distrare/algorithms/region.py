@@ -1,4 +1,4 @@
-"""A region of the event in which the score tells nothing by its height.
+"""A region of the event whose calls the margins cannot fit.
 
 A run that diverges returns infinity, a fixed number or a huge one. A way to fail in far larger
 units shows only as a cliff. No process can fit such calls with the others, so they get a classifier
@@ -43,9 +43,23 @@ def cliff(rows: Floats, values: Floats, width: int, ends: tuple[float, float]) -
     )
 
 
-def region(rows: Floats, inside: Array, width: int, level: float, usual: float) -> Margin:
-    """It passes the level within the region, and is the `usual` margin short far outside."""
+def region(
+    rows: Floats, heights: Floats, inside: Array, width: int, level: float, usual: float
+) -> Margin:
+    """It passes the level within the region, and is the `usual` margin short far outside.
+
+    A cliff also has `heights` above the level, which are NaN elsewhere. They are used unless the
+    signs alone classify more of the calls rightly, when each is left out.
+    """
     prior = GaussianProcess.nearly_linear(rows, np.ones(len(rows)), width)
-    process = prior.censored(rows, np.zeros(len(rows)), np.where(inside, -1.0, 1.0))
+    sides, exact = np.where(inside, -1.0, 1.0), np.isfinite(heights)
+    tries = [prior.censored(rows, np.zeros(len(rows)), sides)]
+    if exact.any():
+        values = np.where(exact, heights, 0.0) / np.sqrt(np.mean(heights[exact] ** 2))
+        prior = GaussianProcess.nearly_linear(rows[exact], values[exact], width)
+        if exact.sum() > 2 * width + tuning.FEWEST_CALLS:  # fewer cannot tell a bend from the trend
+            prior = prior.fitted(2 * tuning.FITTING_STEPS[0])[0]
+        tries.insert(0, prior.censored(rows, values, sides * ~exact))
+    process = min(tries, key=lambda own: ((own.left_out() >= 0) != inside).sum())
     depth = float(np.quantile(np.abs(process.mean(rows)), 0.75))
     return Margin(Warp("plain", level, usual / max(depth, 1e-9)), process, [])

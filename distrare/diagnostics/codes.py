@@ -93,6 +93,8 @@ _UNRELIABLE = {
     "have a part that the score does not lead toward. " + _ONE_SCALE,
     "unexplained-calls": "The surrogate cannot explain {count:,} of the calls that are in the "
     "event, so the event may have a part that the estimate lacks. " + _OTHER_METHOD,
+    "uneven-noise": "The score's noise is far larger at some inputs than at others, which the "
+    "surrogate does not allow for. Make those draws inputs, or use method='splitting'.",
     "poor-surrogate": "The surrogate fits poorly, so the error may be too small. " + _OTHER_METHOD,
     "below-part": "The part {limit} alone has a probability of about {probability}, clearly more "
     "than the estimate. Go by that figure, or allow more evaluations.",
@@ -149,8 +151,10 @@ _CAUTIONS = {
     "of it, which would make the estimate too low. If it may have several, allow more.",
     "useless-approximation": "The model given as approximate hardly follows the score, so it was "
     "not used. That biases nothing. Check that it takes the same inputs, or leave it out.",
-    "wrong-gradient": "The gradient does not match the score's own small steps, so it was not "
-    "used. That biases nothing. Check its sign and units, or leave it out.",
+    "wrong-gradient": "The gradient fails, or does not match the score's own small steps, so it "
+    "was not used. That biases nothing. Check its sign and units, or leave it out.",
+    "failed-wide-calls": "Most of the surrogate's wide calls failed, so they cannot rule out a "
+    "separate part of the event. Keep the inputs' laws to values that the score can take.",
     "too-few-calls": "A surrogate could give an estimate from {least:,} calls. Set max_evaluations "
     "to that, or better to three times as many.",
     "unchecked-tilt": "Splitting did not reach the level, so nothing has checked the change of "

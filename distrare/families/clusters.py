@@ -66,7 +66,7 @@ def covering(points: Points, edges: bool = True) -> Mixture:
 
 def blended(mixture: Mixture, more: Mixture, share: float) -> Mixture:
     shares = np.concatenate([(1 - share) * mixture.shares, share * more.shares])
-    return Mixture(mixture.components + more.components, shares, mixture.radius)
+    return Mixture(mixture.components + more.components, shares, mixture.radius, rank=mixture.rank)
 
 
 def _closeness(z: Floats, centres: Floats) -> Floats:

@@ -156,7 +156,7 @@ class Mixture:
                 twin = _softened(fitted, 2, _SOFTER)
             else:
                 spreads = np.maximum(wider * fitted.spreads, 1.0)
-                bulk = 1.0 if self.rank else max(wider * fitted.bulk, 1.0)
+                bulk = max(fitted.bulk * (1 if self.rank else wider), 1.0)
                 twin = Component(fitted.mean, fitted.axes, spreads, bulk)
             parts += [(share * (1 - self.broad), fitted), (share * self.broad, twin)]
         return parts

@@ -15,7 +15,7 @@ from distrare.compiled import exponentials, normals, pinned_exponentials, pinned
 from distrare.errors import InputError
 from distrare.inputs import correlation
 from distrare.inputs.conditional import USUAL_ROWS, Conditional
-from distrare.inputs.dependence import Coupling, coupling
+from distrare.inputs.dependence import Coupling, GaussianCopula, coupling
 from distrare.inputs.expanded import Expanded
 from distrare.inputs.joint import JointLaw, joint_law
 from distrare.inputs.kde import KernelDensity
@@ -305,6 +305,12 @@ class Inputs:
         return marks
 
     def _checked_coupling(self, copula: Any) -> Coupling:
+        if self.fields and not (isinstance(copula, GaussianCopula) and copula._labels):
+            raise InputError(
+                "Beside a RandomField, the copula must be a GaussianCopula of a labelled matrix, "
+                "which leaves the field out. Any other would change the field's law."
+            )
+
         def check(dependent: Array) -> None:
             if (own := dependent & ~self.is_marginal).any():
                 raise InputError(

@@ -58,7 +58,7 @@ class RandomField(Expanded):
         Matern's of smoothness 3/2 or 5/2, or a function of an array of `r`.
     terms : int, optional
         The Karhunen-Loeve terms to keep, up to 3,000. By default, as many as hold 99% of the
-        variance. What the others hold is left out.
+        variance at every point. What the others hold is left out.
 
     Examples
     --------

@@ -48,7 +48,7 @@ class Expansion:
 def expansion(
     points: Floats, correlation: Correlation, terms: int | None, share: float
 ) -> Expansion:
-    """Of points in units of the length. Without `terms`, as many as hold the `share`."""
+    """Of points in units of the length. Without `terms`, as many as hold the `share` at each."""
     count, landmarks, kriging = len(points), points, None
     masses = np.ones(count)
     if count > MOST_TERMS:
@@ -71,7 +71,9 @@ def expansion(
     modes = (vectors / roots[:, None]).T[::-1]
     spread = modes if kriging is None else modes @ (kriging.T @ kriging)
     held = np.cumsum((spread * modes).sum(axis=1)) / count
-    kept = min(terms or int(np.searchsorted(held, share)) + 1, len(modes))
+    # On average alone, the terms could leave the sparse parts of a graded mesh with no variance.
+    least = np.minimum(held, np.cumsum(modes**2, axis=0).min(axis=1))
+    kept = min(terms or int(np.searchsorted(least, share)) + 1, len(modes))
     return Expansion(np.ascontiguousarray(modes[:kept]), kriging, float(held[kept - 1]))
 
 

@@ -190,4 +190,5 @@ def announce(reason: str, engine: Engine, log_probability: float = -math.inf) ->
     else:
         where = "" if known else f" for a probability near {tuning.TYPICAL_RARITY:g}"
         count = f"about {float(f'{calls:.0e}'):,.0f} calls{where}"
-    log.warning("The slow score goes to sampling, since %s. That may take %s.", reason, count)
+    if budget:
+        log.warning("The slow score goes to sampling, since %s. That may take %s.", reason, count)

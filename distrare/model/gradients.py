@@ -1,5 +1,6 @@
 """The user's gradient: from the shape of the inputs to their columns, and on to the normals."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,8 @@ def key_of_gradient(output: str) -> str:
 
 def parted(returned: Any) -> tuple[Any, Any]:
     """The value and the gradient, of a score that returns both."""
+    if isinstance(returned, float) and not math.isfinite(returned):  # it failed, or diverged
+        return returned, None
     if not (isinstance(returned, tuple) and len(returned) == 2):
         raise InputError(
             f"With gradient=True the score must return (value, gradient), not {returned!r:.80}."

@@ -168,8 +168,11 @@ class Model:
 
 
 def _difference(own: Inputs, other: Inputs) -> str | None:
-    if own.width != other.width or own.dimension != other.dimension:
-        return f"it has {other.dimension:,} and the model has {own.dimension:,}"
+    if own.width != other.width:
+        mesh = ". For a coarser mesh, pick its points within the function" * bool(own.fields)
+        return f"it has {other.width:,} and the model has {own.width:,}{mesh}"
+    if own.dimension != other.dimension:
+        return "its fields have other terms"
     for ours, theirs in zip(own.value_names, other.value_names, strict=True):
         if ours != theirs:
             return f"it has {theirs} in the place of {ours}"

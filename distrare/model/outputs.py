@@ -59,7 +59,9 @@ class Limit:
     @classmethod
     def of(cls, output: str, sign: float, level: Any) -> "Limit":
         if isinstance(level, list | tuple) or np.ndim(level):
-            return cls(output, sign, 0.0, side=sign, levels=Levels.of(output, level))
+            if (levels := Levels.of(output, level)).values.size > 1:
+                return cls(output, sign, 0.0, side=sign, levels=levels)
+            level = levels.values.item()
         level = between(f"The level of {output!r}", level, -math.inf, math.inf)
         return cls(output, sign, level, side=sign)
 
@@ -163,7 +165,7 @@ def checked(
 def check_shapes(
     found: Mapping[str, Floats], known: dict[str, Shape | None], limits: Sequence[Limit]
 ) -> None:
-    """Against those of earlier calls, to which they are added. NaN may stand for any array."""
+    """Against those of earlier calls, to which they are added. Infinity or NaN may be any array."""
     if known and found.keys() != known.keys():
         raise InputError(
             f"The score returned the outputs {_listed([*found])}, and earlier "
@@ -172,7 +174,7 @@ def check_shapes(
         )
     for name, values in found.items():
         shape, before = values.shape[1:], known.setdefault(name, None)
-        if shape != before and (shape or not np.isnan(values).all()):
+        if shape != before and (shape or np.isfinite(values).any()):
             if before is not None:
                 raise InputError(
                     f"The output {name!r} has the shape {shape} for a sample, and earlier had "

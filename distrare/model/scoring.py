@@ -193,7 +193,9 @@ class Caller:
             found = {name: values.copy() for name, values in found.items()}
             for name, values in self._tried(x[again], retries - 1).items():
                 if name in found:
-                    found[name][again] = np.nan if np.isnan(values).all() else values
+                    found[name][again] = values.reshape(
+                        len(values), *values.shape[1:] or [1] * (found[name].ndim - 1)
+                    )
         return found
 
     def _call(self, x: Array, vectorized: bool) -> Outputs:
@@ -250,7 +252,7 @@ class Caller:
         if not self._records:
             return
         seconds, names = (time.perf_counter() - began) / len(x), self.model._inputs.names
-        arrays = (limit for limit in self.limits if found[limit.output].ndim > 1)
+        arrays = (limit for limit in self.limits if self.model._outputs.get(limit.output))
         found = found | {limit.key: limit.counted(found[limit.output]) for limit in arrays}
         for i, row in enumerate(x):
             own: Recorded = {

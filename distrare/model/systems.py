@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Floats, Point
+from distrare.errors import InputError
 from distrare.model.calls import Labels
 from distrare.model.context import Context, Witness
 from distrare.model.jumps import JumpProcess
@@ -42,6 +43,8 @@ class Measures:
         model = self.measures[name]._model(at)
         if isinstance(model, Model):  # to learn the sizes would take a call at each point
             model._sized = False
+            if model._inputs.fields and at != self.start:
+                _check_terms(model, self.model(name, self.start))
         if len(self._built) >= _MOST_MODELS:
             self._built.clear()
         if not isinstance(model, JumpProcess):  # quick to build, and may be large
@@ -114,6 +117,13 @@ class Measures:
         except Exception:  # the user's own; the derivatives will report it where it matters
             return False
         return True
+
+
+def _check_terms(model: Model, first: Any) -> None:
+    if model.dimension != first.dimension:
+        raise InputError(
+            "The number of a RandomField's terms changes with the parameters. Give it terms."
+        )
 
 
 def models_of(problem: Any) -> dict[str, Model]:

@@ -12,7 +12,7 @@ from distrare.methods.budget import Goal
 from distrare.methods.fallback import Attempt, Fallback, Sampled
 from distrare.methods.protocol import Method
 from distrare.methods.settings import Surrogate
-from distrare.methods.surrogate.subject import unsuited
+from distrare.methods.surrogate.subject import has_thin_value, unsuited
 from distrare.model.systems import Measures, models_of
 from distrare.model.target import Target
 from distrare.verbs.reuse import Earlier, reused
@@ -99,4 +99,6 @@ def _needs_none(target: Target) -> str | None:
         return "no input is continuous"
     if inputs.discrete.sum() > tuning.FULLY_SEEN:
         return f"more than {tuning.FULLY_SEEN} inputs are discrete"
+    if has_thin_value(target):
+        return "a discrete input has a rare value between two others; list rare values last"
     return None

@@ -81,6 +81,25 @@ def test_workers_killed_in_mid_round_change_no_bit(method, tmp_path):
     assert_same(result, here(dr.estimate, model(), **EVENT, method=method))
 
 
+def test_a_coarse_models_evaluations_spread_over_actors(tmp_path):
+    def model(hook):
+        def coarse(x):
+            hook()
+            return x[:3].sum()
+
+        inputs = [stats.norm(0, 1 / k**2) for k in range(1, 31)]
+        return dr.Model(inputs, np.sum, vectorized=False, approximate=coarse)
+
+    def note(seen=set()):  # noqa: B006
+        if os.getpid() not in seen:
+            seen.add(os.getpid())
+            (tmp_path / str(os.getpid())).touch()
+
+    result = dr.estimate(model(note), above=3.5, rel_error=0.1, rng=7, workers=2)
+    assert len({path.name for path in tmp_path.iterdir()} - {str(os.getpid())}) == 2
+    assert_same(result, here(dr.estimate, model(int), above=3.5, rel_error=0.1, rng=7))
+
+
 def test_a_surrogates_calls_spread_over_actors_and_outlive_one(tmp_path):
     def slow(hook):
         return dr.Model(BOX, lambda x: (hook(), x.sum())[1], vectorized=False)

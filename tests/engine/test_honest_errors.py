@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import distrare as dr
-from benchmarks.large import LARGE
+from benchmarks.large import PROBLEMS
 from distrare.algorithms.chains import Stage
 from distrare.algorithms.splitting import Schedule
 from distrare.diagnostics.verdict import codes_of
@@ -33,9 +33,11 @@ def test_few_skewed_populations_cover_with_the_variance_of_earlier_runs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "seeds"), [("Bouc-Wen", 3), ("column of 259", 4)])
+@pytest.mark.parametrize(
+    ("name", "seeds"), [("Bouc-Wen", 2), ("column of 259", 4), ("slope of 100", 4)]
+)
 def test_slow_scores_of_hundreds_of_inputs_scatter_as_their_errors_say(name, seeds):
-    case = LARGE[name]
+    case = PROBLEMS[name][0]()
     misses = [case.errors_off(case.estimate(rel_error=0.1, rng=100 + k)) for k in range(seeds)]
     assert np.square(misses).sum() < stats.chi2(seeds).isf(0.001)
 

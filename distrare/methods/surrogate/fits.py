@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -99,7 +98,8 @@ class Fitter:
             logs = np.log(shares + 1e-300)
             points = Points.independent(draws.z, draws.scores, np.where(logs > -690, logs, -np.inf))
             if points.weights.sum() > tuning.AMPLE_FIT:
-                fit, draws = _best(fit, [*_mixtures(points, fit, stand_in)], stand_in)
+                fit = replace(fit, proposal=_mixture(points, stand_in))
+                draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
         order = np.argsort(-draws.scores, kind="stable")
         scores, tail = draws.scores[order], np.cumsum(draws.weights[order])
         mass = draws.mass or float(tail[0])
@@ -181,23 +181,21 @@ class Fitter:
         """With a way to draw from the event that was found, and for a quantile with its level."""
         points = found.pool()
         common = found.widening.log_total(found.log_probability) > math.log(tuning.COMMON_EVENT)
-        nominal = Mixture.nominal(stand_in.dimension)
-        mixtures = [nominal] if common else [*_mixtures(points, fit, stand_in)]
+        mixture = Mixture.nominal(stand_in.dimension) if common else _mixture(points, stand_in)
         large, quantile = stand_in.dimension > tuning.FULLY_SEEN, self.question.ceiling is None
+        fit = replace(fit, proposal=mixture.astride())
         if quantile:
-            fit = replace(fit, proposal=mixtures[0].astride())
-            fit = replace(
-                fit, level=points.scores.min() if large else self._quantile(fit, stand_in)
-            )
-        fit, draws = _best(fit, [each.astride() for each in mixtures], stand_in)
-        if draws.effective < tuning.AMPLE_FIT:
-            if large and found.pilot.reached:
-                fit = replace(fit, strata=found.pilot.levels)
-                draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
-            elif draws.effective and len(mixtures[0].components) > 1:
-                # The families of splitting's samples may have passed for parts.
-                whole = blended(mixtures[0], fit_mixture(points, most=1), 1 / 2)
-                fit, draws = _best(fit, [whole.astride()], stand_in)
+            level = float(points.scores.min()) if large else self._quantile(fit, stand_in)
+            fit = replace(fit, level=level)
+        draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
+        if draws.effective < tuning.AMPLE_FIT and large and found.serves:
+            fit = replace(fit, strata=found.pilot.levels)
+            draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
+        elif 0 < draws.effective < tuning.AMPLE_FIT and len(mixture.components) > 1:
+            # In many inputs, the families of splitting's samples may have passed for parts.
+            whole = blended(mixture, fit_mixture(points, most=1), 1 / 2)
+            fit = replace(fit, proposal=whole.astride())
+            draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
         if quantile and large:
             fit = replace(fit, level=self._quantile(fit, stand_in))
             draws = _draws(fit, tuning.FIT_DRAWS, stand_in)
@@ -210,19 +208,30 @@ class Fitter:
         return float(scores[order[np.searchsorted(tail[:-1], self.question.aim(0.0))]])
 
 
-def _mixtures(points: Points, fit: Fit, stand_in: StandIn) -> Iterator[Mixture]:
-    """One that is fitted in the emulator's directions, if it has such; and one in all inputs."""
-    reduction, dimension = fit.emulator.reduction, stand_in.dimension
-    if reduction and dimension > tuning.FULLY_SEEN and (axes := reduction.axes(dimension)).any():
-        basis = linalg.orth(axes.T, rcond=tuning.FAINT_DIRECTION).T
-        yield covering(replace(points, z=points.z @ basis.T)).lifted(basis)
-    yield covering(points)
+def _mixture(points: Points, stand_in: StandIn) -> Mixture:
+    """Among many inputs, it is fitted in the emulator's directions as far as those hold the event.
 
-
-def _best(fit: Fit, mixtures: list[Mixture], stand_in: StandIn) -> tuple[Fit, Draws]:
-    fits = (replace(fit, proposal=mixture) for mixture in mixtures)
-    tries = ((each, _draws(each, tuning.FIT_DRAWS, stand_in)) for each in fits)
-    return max(tries, key=lambda pair: pair[1].effective)
+    They do not hold a point whose score falls far when the rest of it is drawn anew.
+    """
+    reduction, dimension = stand_in.emulator.reduction, stand_in.dimension
+    if not (
+        reduction and dimension > tuning.FULLY_SEEN and (axes := reduction.axes(dimension)).any()
+    ):
+        return covering(points)
+    basis, points = linalg.orth(axes.T, rcond=tuning.FAINT_DIRECTION).T, points.inside
+    along, fresh = points.z @ basis.T, stand_in.context.rng.standard_normal(points.z.shape)
+    own, usual = stand_in.scores(points.z), np.median(stand_in.scores(fresh[: tuning.ROUND]))
+    moved = stand_in.scores(fresh + (along - fresh @ basis.T) @ basis)
+    falls = own - moved > tuning.FORESEEN * np.abs(own - usual)
+    share = float(points.weights @ falls / points.weights.sum())
+    if (~falls).sum() < tuning.FEWEST_CALLS:
+        return covering(points)
+    lifted = covering(replace(points, z=along)[~falls]).lifted(basis)
+    return (
+        blended(lifted, covering(points[falls]), share)
+        if falls.sum() >= tuning.FEWEST_CALLS
+        else lifted
+    )
 
 
 def _weighted(fit: Fit, count: int, stand_in: StandIn) -> tuple[Floats, Floats]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.branches import Branches
-from distrare.algorithms.emulator import Emulator, Margin, chosen
+from distrare.algorithms.emulator import Emulator, Margin, chosen, usable
 from distrare.algorithms.reduction import keys_of
 from distrare.algorithms.region import cliff, diverged, region
-from distrare.arrays import Array, Floats
+from distrare.arrays import Array, Floats, Integers
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.reducing import Reducer
 from distrare.methods.surrogate.subject import Data, Subject, is_large
@@ -35,20 +35,18 @@ def fitted(
     rows_at = partial(subject.rows, problem, context=context)
     start = target.model.dimension + len(subject.units)
     rough = [start + k if target.model._coarse else None for k in range(len(target.outputs))]
-    heights = target.combined(data.margins)  # a call that failed has none
-    reducer = Reducer(
-        data,
-        target,
-        len(subject.units),
-        level,
-        diverged(heights, keys_of(data.rows), level),
-        rough,
-        rows_at,
-    )
+    inside = diverged(target.combined(data.margins), keys_of(data.rows), level)
+    reducer = Reducer(data, target, len(subject.units), level, inside, rough, rows_at)
     if (reducer.sound & reducer.typical).sum() < tuning.FEWEST_CALLS:
         return None
     unexplained = last.unexplained if last else None
     slopes = reducer.slopes(last.slopes if last else [], data.places(unexplained))
+    zeros, doubts = target.oriented(np.zeros((1, data.margins.shape[1])))[0], reducer.doubts
+    if data.entries.size and not (is_large(target) or target.every):
+        owners, margins = _deciding(data, reducer.sound, level, reducer.usual)
+        if len(owners) <= tuning.MOST_BRANCHES:  # each then gets a process of its own
+            data, zeros = Data(data.rows, margins, data.scores, data.wide), zeros[owners]
+            reducer, last = replace(reducer, data=data, rough=[rough[k] for k in owners]), None
     reduction = reducer.reduction(slopes, last.emulator.reduction if last else None)
     used = reducer.typical & (reducer.sound | reducer.diverged)
     views = [own[used[reducer.apart]] for own in reduction.seen] if reduction else [data.rows[used]]
@@ -56,7 +54,7 @@ def fitted(
     widths = widths or [start]
     # Hyperparameters are no start for a process that sees other columns.
     same = last and not is_large(target) and _widths(last.emulator) in ([], widths)
-    zeros = target.oriented(np.zeros((1, data.margins.shape[1])))[0]
+    same = same and last and (len(zeros) == 1 or len(zeros) == len(last.emulator.margins))
     processes = _Processes(views, widths, data[used], level, zeros, target.every)
     suspect = last and (last.unexplained or last.misclassified > 1 or last.emulator.region)
     emulator = processes.emulator(
@@ -65,7 +63,25 @@ def fitted(
     fit = Fit(
         replace(emulator, reduction=reduction), subject.origin, level, unexplained=unexplained
     )
-    return replace(fit, slopes=slopes, steps=np.flatnonzero(~reducer.apart), doubts=reducer.doubts)
+    return replace(fit, slopes=slopes, steps=np.flatnonzero(~reducer.apart), doubts=doubts)
+
+
+def _deciding(data: Data, sound: Array, level: float, usual: Floats) -> tuple[Integers, Floats]:
+    """The entries and plain outputs that have given a call near the level or beyond it its score.
+
+    Those are the output that each belongs to, and their margins. Few are all taken.
+    """
+    plain = np.setdiff1d(np.arange(data.margins.shape[1]), data.owners)
+    owners, margins = (
+        np.append(data.owners, plain),
+        np.hstack([data.entries, data.margins[:, plain]]),
+    )
+    if len(owners) <= tuning.MOST_BRANCHES:
+        return owners, margins
+    near = margins[sound & usable(margins)]
+    near = near[near.max(axis=1) >= min(level - usual.max() / 2, np.median(near.max(axis=1)))]
+    kept = np.unique(near.argmax(axis=1))
+    return owners[kept], margins[:, kept]
 
 
 def _widths(emulator: Emulator) -> list[int]:
@@ -87,10 +103,10 @@ class _Processes:
         """The calls `inside` a region have diverged. A `suspect` fit may also have met a cliff."""
         scores, rows, width = self.data.scores, self.views[0], self.widths[0]
         kept = self._chosen(~inside, tuning.KEPT_CALLS)
+        steep = np.zeros(len(rows), bool)
         if suspect and len(self.zeros) == 1:
-            inside = inside.copy()
-            inside[kept] = cliff(rows[kept], scores[kept], width, (self.level, self.zeros[0]))
-            kept = kept[~inside[kept]]
+            steep[kept] = cliff(rows[kept], scores[kept], width, (self.level, self.zeros[0]))
+            kept, inside = kept[~steep[kept]], inside | steep
         emulator = self._smooth(kept, last)
         # The margins are carried on into the region. Where they pass the level, that is enough.
         pairs = enumerate(emulator.margins)
@@ -104,7 +120,10 @@ class _Processes:
         own = np.concatenate(
             [np.flatnonzero(side)[chosen(gaps[side], 0.0, half)] for side in (inside, ~inside)]
         )
-        return replace(emulator, region=region(rows[own], inside[own], width, self.level, usual))
+        rises = np.where(steep, scores - self.level, np.nan)[own]
+        return replace(
+            emulator, region=region(rows[own], rises, inside[own], width, self.level, usual)
+        )
 
     def _chosen(self, among: Array, most: int) -> Array:
         return np.flatnonzero(among)[chosen(self.data.scores[among], self.level, most)]

@@ -27,7 +27,15 @@ from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.fits import Fitter
 from distrare.methods.surrogate.fitting import fitted
 from distrare.methods.surrogate.planning import Placing, Plan, Planner
-from distrare.methods.surrogate.subject import Data, Planned, Purpose, evaluate, is_large
+from distrare.methods.surrogate.second_look import has_uneven_noise, mostly_failed, second_look
+from distrare.methods.surrogate.subject import (
+    Data,
+    Planned,
+    Purpose,
+    evaluate,
+    has_thin_value,
+    is_large,
+)
 from distrare.methods.surrogate.unexplained import is_finished
 from distrare.model.target import Target
 from distrare.results.base import Status
@@ -42,6 +50,7 @@ class Training:
 
     Failed wide calls are `traced` toward the usual inputs once. They are `sporadic` if a call
     just beyond one succeeds. Of arrays, the calls have only the `entries` that could decide.
+    The wide calls are `looked` at again once.
     """
 
     data: Data | None = None
@@ -51,6 +60,7 @@ class Training:
     traced: bool = False
     sporadic: bool = False
     entries: Integers | None = None
+    looked: bool = False
 
     @property
     def count(self) -> int:
@@ -180,13 +190,19 @@ class Learner:
             room = min(self.most - state.count, room)
         elif state.fit and state.has_event and state.fit.unvisited <= tuning.UNVISITED:
             room = min(stop.ample - state.count, room)
-        slopes = self._sloping(state, stop.error, rng)
+        besides = self._sloping(state, stop.error, rng)
+        fit, data = state.fit, state.data
+        due = fit and data and fit.unvisited <= tuning.UNVISITED and not state.looked
+        if fit and data and due and (again := second_look(fit, data, self.target, rng)):
+            besides, room = again + besides, max(room, min(len(again) + tuning.ROUND, stop.spare))
         ended = state.is_ready(stop.tolerance, stop.error) or self.is_blind(state, stop.blind)
-        if room >= tuning.ROUND / 2 and (slopes or puzzled or not ended):
+        if room >= tuning.ROUND / 2 and (besides or puzzled or not ended):
             most = min(max(room, self.batch or tuning.ROUND), stop.spare)
             plan = self._plan(state, most, placing or _in_place, rng)
-            plan += slopes[: int(min(most - len(plan), len(slopes)))]
-            return self.learn(state, plan, t, engine.scope(1))
+            plan += besides[: int(min(most - len(plan), len(besides)))]
+            return self.learn(
+                replace(state, looked=state.looked or bool(due)), plan, t, engine.scope(1)
+            )
         if not state.has_event or (traced := self.trace(state, engine.scope(3))) is state:
             return None
         return traced if t is None else self.study(traced, t, engine.scope(6))
@@ -277,8 +293,11 @@ class Learner:
         failed, unexplained = self.failed(state), len(fit.unexplained or ())
         found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
         found += state.handed.doubts + [diagnostic("unexplored")] * (
-            fit.unvisited > tuning.UNVISITED
+            fit.unvisited > tuning.UNVISITED or has_thin_value(self.target)
         )
+        if state.data:
+            found += [diagnostic("failed-wide-calls")] * mostly_failed(state.data, self.target)
+            found += [diagnostic("uneven-noise")] * self._is_uneven(state)
         if len(failed) and self.target.model.on_error == "raise":
             found += failing_score(self.target, failed[0], (fit.log_probability, error))
         elif state.sporadic:
@@ -292,9 +311,15 @@ class Learner:
             return "the surrogate found no way to the event"
         if state.sporadic and self.target.failures_count:
             return "calls fail at random, and count as the event"
+        if self._is_uneven(state) and not rough:
+            return "the noise is far larger at some inputs"
         if state.fit.unexplained and not rough:
             return "the surrogate cannot explain some calls in the event"
         return None
+
+    def _is_uneven(self, state: Training) -> bool:
+        data, fit = state.data, state.fit
+        return bool(self.target.model.noisy and data and fit and has_uneven_noise(data, fit.level))
 
     def freeze(self, fit: Fit, engine: Engine) -> Audit:
         frozen, levels = self.work(partial(self.fitter.freeze, fit), engine, 0)

@@ -43,10 +43,10 @@ class Paid(Rows):
     records: Array
 
     @classmethod
-    def of(cls, table: pa.Table, subject: Subject, target: Target) -> "Paid":
-        """Calls that name no parameters are taken to be at the base."""
+    def of(cls, table: pa.Table, subject: Subject, target: Target, own: bool = False) -> "Paid":
+        """Calls that name no parameters are at the base. A run's `own` had the same levels."""
         inputs = input_columns(table, target.inputs.names)
-        table = functools.reduce(_with_entry, target.limits, table)
+        table = table if own else functools.reduce(_with_entry, target.limits, table)
         outputs = [_column(table, limit) for limit in target.limits] or [SCORE]
         for name in (name for name in inputs + outputs if name not in table.column_names):
             raise Foreign.since(f"they have no column {name!r}")
@@ -59,11 +59,11 @@ class Paid(Rows):
             if name in subject.units:
                 t[:, [*subject.units].index(name)] = apart / subject.units[name]
             kept &= (apart == 0) | (name in subject.units)
-        x, values = (np.array([table[n] for n in own], float).T for own in (inputs, outputs))
+        x, values = (np.array([table[n] for n in names], float).T for names in (inputs, outputs))
         names = [*target.outputs, *map(key_of_gradient, target.outputs)]
         arrays = {n: arrays_in(table[n]) for n in names if n in table.column_names}
         records = np.array(
-            [{n: own[i] for n, own in arrays.items()} for i in range(len(x))], object
+            [{n: each[i] for n, each in arrays.items()} for i in range(len(x))], object
         )
         return cls(t, x, values, records)[kept]
 
@@ -121,7 +121,11 @@ def inherited(
     subject: Subject, target: Target, level: float | None, reuse: pa.Table | None, engine: Engine
 ) -> Data | None:
     """What a surrogate starts from. Two reused calls are made again, to see that they are ours."""
-    tables = [Paid.of(table, subject, target) for table in (reuse, engine.calls) if table]
+    tables = [
+        Paid.of(table, subject, target, table is not reuse)
+        for table in (reuse, engine.calls)
+        if table
+    ]
     if reuse and (good := tables[0][np.flatnonzero(np.isfinite(tables[0].outputs).all(axis=1))]):
         first, slack = good.outputs[:, 0], 1e-9 * float(np.median(np.abs(good.outputs)))
         ends = [good[i : i + 1] for i in (first.argmax(), first.argmin())]

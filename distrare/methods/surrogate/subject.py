@@ -207,7 +207,7 @@ def detailed(call: Data, target: Target, recorded: Recorded, rise: float) -> Dat
         else np.empty((1, 0))
         for limit in target.limits
     ]
-    if any(sizes := [own.size for own in entries]):
+    if any(sizes := [own.size for own in entries]) and np.isfinite(call.margins).all():
         call = replace(call, entries=np.hstack(entries), sizes=np.array([sizes]))
     given = [recorded.get(key_of_gradient(name)) for name in target.outputs]
     if all(own is None for own in given):
@@ -223,6 +223,14 @@ def detailed(call: Data, target: Target, recorded: Recorded, rise: float) -> Dat
 def unsuited(target: Target) -> str | None:
     """Why no surrogate can serve a model, if none can."""
     return "no input is random" if target.inputs.is_constant else None
+
+
+def has_thin_value(target: Target) -> bool:
+    """Whether a discrete input has a rare value between two others. No wide call would meet it."""
+    parts, size = target.parts, target.model.dimension
+    columns, (low, high) = np.append(np.arange(size), parts.columns), parts.spans.T
+    few = np.bincount(parts.columns, minlength=size) < tuning.MOST_CATEGORIES
+    return bool(((high - low < tuning.THIN_VALUE) & few[columns]).any())
 
 
 def is_large(target: Target) -> bool:
