@@ -111,15 +111,15 @@ def table(names, seeds, pool):
         covered, warned, sampled = runs[:, :3].sum(axis=0).astype(int)
         calls, rounds, seconds, rough = np.median(runs[:, 5:], axis=0)
         print(
-            f"| {name} | {PROBLEMS[name][1]:.0%} | {calls:,.0f} | {rounds:.0f} | {covered} | {warned} "
-            f"| {sampled} | {runs[:, 3].mean():+.1%} | {runs[:, 3].std(ddof=1):.1%} | {seconds:.0f} "
-            f"| {f'{rough:,.0f}' if rough else ''} |",
+            f"| {name} | {PROBLEMS[name][1]:.0%} | {calls:,.0f} | {rounds:.0f} | {covered} "
+            f"| {warned} | {sampled} | {runs[:, 3].mean():+.1%} | {runs[:, 3].std(ddof=1):.1%} "
+            f"| {seconds:.0f} | {f'{rough:,.0f}' if rough else ''} |",
             flush=True,
         )
     covered, warned, _, _, off = np.concatenate(every)[:, :5].T
     print(
-        f"\nOf {len(off)} runs, {covered.sum():.0f} covered and {warned.sum():.0f} warned. The worst "
-        f"miss with no warning was {np.abs(off[warned == 0]).max(initial=0):.1f} errors."
+        f"\nOf {len(off)} runs, {covered.sum():.0f} covered and {warned.sum():.0f} warned. The "
+        f"worst miss with no warning was {np.abs(off[warned == 0]).max(initial=0):.1f} errors."
     )
 
 

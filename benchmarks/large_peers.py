@@ -65,7 +65,8 @@ def main(arguments=None):
         for name, job in jobs.items():
             calls, ratio, form_calls, form_ratio = np.median([*job], axis=0)
             print(
-                f"| {name} | {round(calls, -3):,.0f} | {ratio:.2f} | {form_calls:,.0f} | {form_ratio:.2f} |",
+                f"| {name} | {round(calls, -3):,.0f} | {ratio:.2f} | {form_calls:,.0f} "
+                f"| {form_ratio:.2f} |",
                 flush=True,
             )
 

@@ -16,6 +16,7 @@ from distrare.algorithms.regression import Prior, regress
 from distrare.arrays import Array, Floats, Integers
 
 _KINDS = range(5)
+_MEANS = (0, 0, 1, math.exp(1 / 2), math.exp(1 / 2))
 _FURTHEST, _LARGEST = 9.0, 1e4  # a normal, and an input over its spread
 _NEGLIGIBLE = 1e-3  # of the values' spread
 
@@ -120,13 +121,13 @@ class Additive:
             (signs[k] * own for k, own in zip(self.kinds, self.weights, strict=True)), zero
         ).T
 
-    def shares(self, rows: Floats, column: int) -> tuple[Floats, Floats]:
-        """What each input adds to one of the values, beyond what its median would; and that value."""
+    def shares(self, rows: Floats, column: int) -> Floats:
+        """What each input adds to one of the values, beyond what it usually does."""
         shares = np.zeros((len(rows), len(self.curves.middle)))
         curves = self.curves.of(rows, self.kinds)
         for kind, curve, weights in zip(self.kinds, curves, self.weights, strict=True):
-            shares += (curve - (kind > 2)) * weights[:, column]
-        return shares, self(rows)[:, column]
+            shares += (curve - _MEANS[kind]) * weights[:, column]
+        return shares
 
     def __call__(self, rows: Floats) -> Floats:
         values = self.curves.plain(rows) @ self.plain

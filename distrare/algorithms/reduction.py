@@ -96,6 +96,7 @@ class Reduction:
 
 
 def keys_of(rows: Floats) -> Floats:
-    """Wide calls may be clipped to the same value in one input, but not in many."""
-    first = np.nan_to_num(rows[:, : tuning.ROUND], posinf=0, neginf=0)
-    return np.asarray(np.cumsum(first * np.sqrt(np.arange(2, first.shape[1] + 2)), axis=1)[:, -1])
+    """Numbers that tell calls apart, by the half of their rows that has all the normals."""
+    first = np.nan_to_num(rows[:, : rows.shape[1] // 2], posinf=0, neginf=0).clip(-1e3, 1e3)
+    # A running sum rounds alike however many rows there are.
+    return np.cumsum(first * np.sqrt(np.arange(2, first.shape[1] + 2)), axis=1)[:, -1].copy()

@@ -1,8 +1,8 @@
 """Bayesian linear regression on far more columns than there are rows.
 
-A weight's prior variance is a sum of given shapes, each times a factor, by MacKay's (1992) updates.
-The prior has Student's tails, so a few weights may be far larger than their shapes say (Tipping
-2001). No weight has a free variance, so left-out rows still show about the real error.
+A weight's prior variance is a sum of given shapes, times factors that maximise the evidence.
+The prior has Student's tails, so a few weights may be far larger than their shapes say. But no
+weight has a free variance, so left-out rows still show about the real error.
 """
 
 import math

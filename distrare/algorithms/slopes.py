@@ -2,7 +2,7 @@
 
 Small steps in all inputs at once are linear, so regression gives the slope from far fewer calls
 than there are inputs, if few of those matter or earlier slopes have shown which. The directions are
-the slopes' leading singular vectors: an active subspace (Constantine, Dow and Wang 2014).
+the slopes' leading singular vectors: an active subspace.
 """
 
 from dataclasses import dataclass

@@ -64,7 +64,7 @@ class RandomField(Expanded):
     --------
     >>> from scipy import stats
     >>> RandomField(np.linspace(0, 10, 500), stats.lognorm(0.3), length=5, kernel="matern52")
-    <RandomField of 500 points: 5 terms hold 99.4% of the variance>
+    <RandomField of 500 points: 5 terms hold 99.9% of the variance>
     """
 
     def __init__(

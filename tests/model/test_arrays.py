@@ -94,3 +94,9 @@ def test_a_bad_array_is_refused(score, level, cause):
 def test_an_array_has_no_one_mean():
     with pytest.raises(dr.InputError, match="has no one mean"):
         dr.expect(model(), output="x")
+
+
+def test_a_long_array_with_a_level_for_each_entry():
+    shape = np.linspace(0, 1, 3000)
+    long = dr.Model([NORMAL] * 2, lambda x: {"x": x[0] * shape}, vectorized=False)
+    assert_near(dr.estimate(long, above={"x": 2 + 2 * shape}, rng=0), NORMAL.sf(4))

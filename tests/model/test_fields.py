@@ -33,8 +33,8 @@ def test_all_the_terms_give_the_kernel_and_the_default_holds_99_percent(kernel, 
     whole = dr.RandomField(points, NORMAL, length=length, kernel=kernel, terms=80)
     np.testing.assert_allclose(covariance(whole), exact, atol=1e-8)
     usual = dr.RandomField(points, NORMAL, length=length, kernel=KERNELS[kernel])
-    shares = np.cumsum(np.linalg.eigvalsh(exact)[::-1]) / 80
-    assert usual._terms == np.searchsorted(shares, 0.99) + 1
+    fewer = dr.RandomField(points, NORMAL, length=length, kernel=kernel, terms=usual._terms - 1)
+    assert covariance(fewer).diagonal().min() < 0.99 <= covariance(usual).diagonal().min()
 
 
 def test_many_points_follow_from_landmarks(monkeypatch):
@@ -101,3 +101,20 @@ def test_a_gradient_goes_back_through_a_field():
 def test_a_bad_field_is_refused(change, cause):
     with pytest.raises(dr.InputError, match=cause):
         dr.RandomField(**{"points": LINE, "marginal": NORMAL, "length": 1} | change)
+
+
+def test_what_would_change_a_fields_law_or_size_is_refused():
+    def system(length):
+        return dr.Model(dr.RandomField(LINE, NORMAL, length=length), lambda x: x[:, 0])
+
+    inputs = {"a": NORMAL, "b": NORMAL, "soil": dr.RandomField(LINE, NORMAL, length=3)}
+    with pytest.raises(dr.InputError, match="must be a GaussianCopula of a labelled matrix"):
+        dr.Model(inputs, dict, copula=dr.StudentCopula(np.eye(2), 4))
+    with pytest.raises(dr.InputError, match="Give it terms"):
+        dr.design(
+            lambda length: length,
+            measures={"p": dr.Probability(system, above=3)},
+            bounds={"length": (1, 30)},
+            limits={"p": (None, 0.01)},
+            rng=0,
+        )

@@ -282,3 +282,40 @@ def test_diverged_runs_are_a_region_of_their_own(diverged, own_way):
     result = dr.estimate(slow(score, 10), above=10 * math.e, max_evaluations=600, rng=0)
     assert result.relative_error < 0.1
     assert_near(result, NORMAL.sf(3.5) + own_way * NORMAL.sf(4))
+
+
+def test_the_parts_of_an_array_outside_the_known_directions_are_drawn_too():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 3)))[0].T
+    result = dr.estimate(slow(lambda z: {"u": axes @ z}, 40), above={"u": 4}, rng=0)
+    assert_near(result, 3 * NORMAL.sf(4))
+
+
+def test_a_few_curved_entries_each_get_a_process():
+    model = slow(lambda z: {"r": np.hypot(z[:3], z[3:])}, 6)
+    result = dr.estimate(model, above={"r": 5}, rng=0)
+    assert (result.method, result.warnings) == ("surrogate", [])
+    assert_near(result, 3 * math.exp(-12.5))
+
+
+def test_a_rare_value_between_two_others_is_sampled():
+    kind = stats.rv_discrete(values=([0, 1, 2], [0.7, 0.01, 0.29]))
+    model = dr.Model([kind, NORMAL], lambda x: x[1] + 2 * (x[0] == 1), vectorized=False)
+    result = dr.estimate(model, above=4, rel_error=0.1, rng=0)
+    assert "a rare value between two others" in result.details["reason"]
+    assert_near(result, 0.99 * NORMAL.sf(4) + 0.01 * NORMAL.sf(2))
+
+
+@pytest.mark.parametrize(
+    ("model", "code"),
+    [
+        (
+            slow(lambda z, rng: z[0] + rng.normal(0, 1.3 if z[1] > 2 else 0.1), 3, noisy=True),
+            "uneven-noise",
+        ),
+        (slow(lambda z: z[0] if z @ z < 200 else math.nan), "failed-wide-calls"),
+    ],
+)
+def test_wide_calls_that_leave_a_doubt_say_so(model, code):
+    with pytest.warns(dr.ResultWarning) as caught:
+        dr.estimate(model, above=4.5, method="surrogate", max_evaluations=500, rng=0)
+    assert code in codes(caught)

@@ -231,7 +231,9 @@ class Reducer:
         values = np.hstack([data.entries, data.margins[:, plain]])[
             :, order := owners.argsort(kind="stable")
         ]
-        sound = self.sound & usable(values)
+        # Later wide calls only test it, or it could bend to a part that no process knows of.
+        wide = data.wide & self.apart & ~self.typical
+        sound = self.sound & usable(values) & ~(wide & (np.cumsum(wide) > tuning.LARGE_ROUND))
         single, steps = (np.flatnonzero(sound & own) for own in (self.apart, ~self.apart))
         if len(single) < tuning.FEWEST_CALLS:
             return None, np.empty(0, int), None

@@ -69,6 +69,7 @@ class FailurePoints:
         means = np.array([component.mean for component in parts.components])
         means = means[np.linalg.norm(means, axis=1) > 1]
         apart = Event(level, math.inf, means).is_new(hits.rows[:, :dimension])
+        apart |= self._wide[numbers]  # such a call lies beyond some part in any direction
         # A rough mixture has stray parts, so one that was unexplained stays so until foreseen.
         apart |= np.isin(numbers, data.places(self.fit.unexplained))
         offsets = np.abs(hits.rows - self.usual)[:, dimension : dimension + self.offsets]
