@@ -231,8 +231,9 @@ class Reducer:
         values = np.hstack([data.entries, data.margins[:, plain]])[
             :, order := owners.argsort(kind="stable")
         ]
-        # Later wide calls only test it, or it could bend to a part that no process knows of.
+        # Later wide calls only test it until one has a slope, or it could bend to a new part.
         wide = data.wide & self.apart & ~self.typical
+        wide &= ~wide[self.centres[~self.apart]].any()
         sound = self.sound & usable(values) & ~(wide & (np.cumsum(wide) > tuning.LARGE_ROUND))
         single, steps = (np.flatnonzero(sound & own) for own in (self.apart, ~self.apart))
         if len(single) < tuning.FEWEST_CALLS:
