@@ -247,6 +247,7 @@ SLOPE_GROWTH, NEW_SLOPES = (2, 6), 6  # of an unfinished slope's calls; and slop
 SLOPES_PRICE = 400  # calls; a coarse model whose audit needs fewer is not worth improving on
 NOVEL, IDLE_SLOPES = 0.5, 3  # a slope's share outside the earlier ones; wide hits that bring none
 FURTHER = 0.3  # deviations beyond a half-space that matters, for the calls that look for one
+VAGUE_FIT = 3  # misclassified; its probability may then be off by orders of magnitude
 FINER = 1.5  # times the slopes' novelty, at which their error is what a fit lacks
 OUTLYING = 6  # interquartile ranges beyond the median; a jump is far further, and a bend less
 USUAL_WIDTH = 1.7  # times the inputs' deviations; an event that is a sphere lies within it

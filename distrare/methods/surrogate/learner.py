@@ -214,7 +214,7 @@ class Learner:
         if self._awaits_slope(fit) and most >= 2 * tuning.SLOPE_CALLS:
             return []
         if fit and fit.batch is not None:
-            return self.planner.steered(fit, most, placing, rng)
+            return self.planner.steered(fit, state.rounds, most, placing, rng)
         return self.planner.blind(fit, state.count, state.rounds, most, placing, rng)
 
     def _awaits_slope(self, fit: Fit | None) -> bool:

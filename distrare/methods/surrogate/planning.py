@@ -78,11 +78,15 @@ class Planner:
         around = self._around(plan[0].t, plan[0].z, steps, Purpose.CHECK, rng) if steps else []
         return [plan[0]._replace(seed=_seed(z[0])) if steps else plan[0], *around, *plan[1:]]
 
-    def steered(self, fit: Fit, most: float, placing: Placing, rng: np.random.Generator) -> Plan:
+    def steered(
+        self, fit: Fit, rounds: int, most: float, placing: Placing, rng: np.random.Generator
+    ) -> Plan:
         """The fit's batch, and the wide calls that its event still needs."""
         assert fit.batch is not None
         depth, count = max(fit.depth, 1.0), 0
-        if fit.unvisited > tuning.UNVISITED:
+        # Among many inputs a first fit may be far off in depth, and so would its wide calls be.
+        vague = fit.misclassified > tuning.VAGUE_FIT and rounds < tuning.FEWEST_FITS
+        if fit.unvisited > tuning.UNVISITED and not (vague and is_large(self.target)):
             misses = math.log(tuning.UNVISITED / 2 / fit.unvisited)
             count = math.ceil(misses / special.log_ndtr(tuning.WIDE_DEPTH))
         total = self.rounded(len(fit.batch) + count * (not self.batch), most)
