@@ -304,10 +304,8 @@ MISCLASSIFIED_COST = (
     30  # calls times squared error, over squared doubt, which is often half the truth
 )
 BASELINE_DRAWS, BASELINE_SHARE = 8192, 0.15  # a block on the emulator; its share of the variance
-BASELINE_ERROR, POOR_DRAWS = (
-    0.6,
-    10,
-)  # of the error wanted, to which a poor proposal gets so many more
+BASELINE_ERROR = 0.6  # of the error wanted, to which a poor proposal gets more draws than are spare
+POOR_DRAWS = 10  # times as many, at most
 BASELINE_NUMBERS = 2**23  # normals in such a block
 DRAWS_FOR_A_CALL, SPARE_DRAWS = 40, 200_000  # at most, so that time grows no faster than the calls
 WORSE_AUDIT = 10  # times the cost of the one before, which then goes on; chance seldom gives that

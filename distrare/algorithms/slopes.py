@@ -101,7 +101,8 @@ def agree(z: Floats, values: Floats, gradients: Floats) -> bool:
     They have a row for each call, and within it one for each column of the `values`.
     """
     steps, rises = np.diff(z, axis=0), np.diff(values, axis=0)
-    near = (steps**2).mean(axis=1) < (2.5 * tuning.SLOPE_STEP) ** 2
+    sizes = np.abs(steps) / tuning.SLOPE_STEP
+    near = (np.abs(sizes - sizes.round().clip(0, 2)) < _EXACT).all(axis=1) & sizes.any(axis=1)
     foreseen = np.einsum("ikj,ij->ik", gradients[:-1][near] + gradients[1:][near], steps[near]) / 2
     rises = np.where(np.isfinite(foreseen + rises[near]), rises[near], np.nan)
     misses, sizes = (np.nansum(np.abs(own), axis=0) for own in (rises - foreseen, rises))

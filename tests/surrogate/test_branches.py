@@ -10,8 +10,8 @@ from benchmarks.trials import one_at_a_time
 from distrare.algorithms.branches import Branches
 from distrare.algorithms.emulator import Emulator, Margin
 from distrare.algorithms.facets import facets
+from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.fit import Fit
-from distrare.methods.surrogate.subject import Data
 from distrare.methods.surrogate.unexplained import FailurePoints, around
 from tests.helpers import assert_near
 

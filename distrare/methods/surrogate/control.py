@@ -18,8 +18,9 @@ from distrare.algorithms.reduction import Reduction
 from distrare.algorithms.slopes import Slope
 from distrare.arrays import Floats
 from distrare.families.mixture import Mixture
+from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.reducing import Reducer, is_usual
-from distrare.methods.surrogate.subject import Data, Subject, is_large
+from distrare.methods.surrogate.subject import Subject, is_large
 from distrare.model.averaged import Averaged
 from distrare.model.context import Context
 from distrare.model.model import normals_model

@@ -30,10 +30,10 @@ from distrare.methods.protocol import Engine
 from distrare.methods.settings import SamplePath
 from distrare.methods.surrogate.audits import audit_size, tolerated_misclassification
 from distrare.methods.surrogate.fit import StandIn
-from distrare.methods.surrogate.learner import Stop
 from distrare.methods.surrogate.local import Local, LocalAttempt, LocalsState, LocalState
 from distrare.methods.surrogate.reuse import Foreign
 from distrare.methods.surrogate.subject import Subject
+from distrare.methods.surrogate.training import Stop
 from distrare.methods.worker import nested
 from distrare.model.context import Context, Usage
 from distrare.model.measures import Measure, Probability

@@ -19,9 +19,10 @@ from distrare.methods.fallback import Handed
 from distrare.methods.protocol import Engine
 from distrare.methods.surrogate.audits import Audit, audit_size, tolerated_misclassification
 from distrare.methods.surrogate.fits import Fitter
-from distrare.methods.surrogate.learner import BASE, Learner, Stop, Training
+from distrare.methods.surrogate.learner import BASE, Learner
 from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject, is_large
+from distrare.methods.surrogate.training import Stop, Training
 from distrare.model.target import PROBE_CALLS
 
 

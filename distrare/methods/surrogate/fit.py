@@ -15,7 +15,8 @@ from distrare.algorithms.slopes import Slope
 from distrare.algorithms.splitting import Level
 from distrare.arrays import Floats, Integers
 from distrare.families.mixture import Mixture
-from distrare.methods.surrogate.subject import Data, Subject
+from distrare.methods.surrogate.data import Data
+from distrare.methods.surrogate.subject import Subject
 from distrare.model.context import Context
 from distrare.model.model import Model, normals_model
 

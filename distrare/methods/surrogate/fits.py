@@ -22,8 +22,9 @@ from distrare.methods.estimation.questions import Question
 from distrare.methods.estimation.splitting import SplittingEstimator
 from distrare.methods.estimation.splitting_state import SplittingState
 from distrare.methods.settings import Splitting
+from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.fit import Fit, StandIn
-from distrare.methods.surrogate.subject import Data, Subject, is_large
+from distrare.methods.surrogate.subject import Subject, is_large
 from distrare.methods.surrogate.unexplained import FailurePoints, around
 from distrare.methods.worker import nested
 from distrare.model.context import Context

@@ -12,9 +12,10 @@ from distrare.algorithms.emulator import Emulator, Margin, chosen, usable
 from distrare.algorithms.reduction import keys_of
 from distrare.algorithms.region import cliff, diverged, region
 from distrare.arrays import Array, Floats, Integers
+from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.reducing import Reducer
-from distrare.methods.surrogate.subject import Data, Subject, is_large
+from distrare.methods.surrogate.subject import Subject, is_large
 from distrare.model.context import Context
 
 
@@ -51,7 +52,8 @@ def fitted(
     used = reducer.typical & (reducer.sound | reducer.diverged)
     views = [own[used[reducer.apart]] for own in reduction.seen] if reduction else [data.rows[used]]
     widths = [view.width for view in reduction.views] if reduction else []
-    widths = widths or [start]
+    if not all(widths := widths or [start]):  # there is nothing yet to see them by
+        return None
     # Hyperparameters are no start for a process that sees other columns.
     same = last and not is_large(target) and _widths(last.emulator) in ([], widths)
     same = same and last and (len(zeros) == 1 or len(zeros) == len(last.emulator.margins))

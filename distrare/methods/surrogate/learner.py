@@ -7,7 +7,7 @@ import copy
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,98 +15,28 @@ from distrare import tuning
 from distrare.algorithms.audit import Mistakes
 from distrare.algorithms.slopes import whole_slope
 from distrare.algorithms.widening import causes
-from distrare.arrays import Floats, Integers
+from distrare.arrays import Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.estimates import failing_score
 from distrare.families.points import Points
-from distrare.methods.fallback import Handed
 from distrare.methods.hosting import hosted
 from distrare.methods.protocol import Block, Engine, Task, pieces
-from distrare.methods.surrogate.audits import Audit, audit_size
+from distrare.methods.surrogate.audits import Audit
+from distrare.methods.surrogate.data import Data, Planned, Purpose, evaluate
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.fits import Fitter
 from distrare.methods.surrogate.fitting import fitted
 from distrare.methods.surrogate.planning import Placing, Plan, Planner
 from distrare.methods.surrogate.second_look import has_uneven_noise, mostly_failed, second_look
-from distrare.methods.surrogate.subject import (
-    Data,
-    Planned,
-    Purpose,
-    evaluate,
-    has_thin_value,
-    is_large,
-)
+from distrare.methods.surrogate.sloping import Sloping
+from distrare.methods.surrogate.subject import has_thin_value, is_large
+from distrare.methods.surrogate.training import Stop, Training
 from distrare.methods.surrogate.unexplained import is_finished
 from distrare.model.target import Target
 from distrare.results.base import Status
 from distrare.stats.tails import Tally
 
 BASE = np.empty(0)  # the offsets of a model, which has no parameters
-
-
-@dataclass
-class Training:
-    """The calls so far, and the latest fit from them. `steps` numbers the streams.
-
-    Failed wide calls are `traced` toward the usual inputs once. They are `sporadic` if a call
-    just beyond one succeeds. Of arrays, the calls have only the `entries` that could decide.
-    The wide calls are `looked` at again once.
-    """
-
-    data: Data | None = None
-    fit: Fit | None = None
-    steps: int = 0
-    rounds: int = 0
-    traced: bool = False
-    sporadic: bool = False
-    entries: Integers | None = None
-    looked: bool = False
-
-    @property
-    def count(self) -> int:
-        return len(self.data or ())
-
-    @property
-    def has_event(self) -> bool:
-        return bool(self.fit and self.fit.proposal)
-
-    @property
-    def handed(self) -> Handed:
-        fit = self.fit
-        return Handed([*map(diagnostic, fit.doubts)], fit.log_probability) if fit else Handed([])
-
-    def is_ready(self, tolerance: float, error: float) -> bool:
-        """Whether wide calls have checked the fit, and it misclassifies no more than this share.
-
-        One that allows for noise need only be as good as an audit to this `error` calls for.
-        """
-        if not (fit := self.fit) or not fit.proposal:
-            return False
-        if self.rounds + fit.takes_coarse < tuning.FEWEST_FITS:  # that is worth a round
-            return False
-        fair = fit.misclassified <= tolerance or fit.saturated or self.suffices(error)
-        return fair and tolerance > 0 and fit.unvisited <= tuning.UNVISITED and not fit.mispredicted
-
-    def suffices(self, error: float) -> bool:
-        """Whether an audit can be trusted, and takes fewer calls than a better fit would."""
-        if not (fit := self.fit) or fit.misclassified > tuning.MOST_MISTAKEN:
-            return False
-        price = tuning.SLOPES_PRICE if fit.takes_coarse and not fit.slopes else audit_size(error)
-        return fit.cost < max(self.count, price) * error**2
-
-
-class Stop(NamedTuple):
-    """Learning ends at a `tolerance` for misclassification, or once it has `ample` calls in all.
-
-    An event that wide calls have not yet checked may take all the `spare` ones. One that has not
-    been found gets so many `blind` rounds. The audit will be for this `error`.
-    """
-
-    tolerance: float
-    ample: float
-    spare: float
-    error: float
-    blind: float = tuning.BLIND_FITS
 
 
 @dataclass(frozen=True)
@@ -183,29 +113,35 @@ class Learner:
 
         The last one traces any failed calls. With a `placing`, the caller studies the new fit.
         """
-        room, t, rng = stop.spare, None if placing else BASE, engine.scope(2).rng(state.steps)
-        # Among many inputs, sampling costs far more than any rounds that could explain a hit.
-        puzzled = is_large(self.target) and state.fit and state.fit.unexplained
-        if puzzled or (is_large(self.target) and not state.has_event):
-            room = min(self.most - state.count, room)
-        elif state.fit and state.has_event and state.fit.unvisited <= tuning.UNVISITED:
-            room = min(stop.ample - state.count, room)
-        besides = self._sloping(state, stop.error, rng)
-        fit, data = state.fit, state.data
-        due = fit and data and fit.unvisited <= tuning.UNVISITED and not state.looked
-        if fit and data and due and (again := second_look(fit, data, self.target, rng)):
-            besides, room = again + besides, max(room, min(len(again) + tuning.ROUND, stop.spare))
+        t, rng = None if placing else BASE, engine.scope(2).rng(state.steps)
+        room, besides = self._room(state, stop), self._sloping(state, stop.error, rng)
+        fit, data, looked = state.fit, state.data, state.looked
+        if fit and data and fit.unvisited <= tuning.UNVISITED and not looked:
+            again, looked = second_look(fit, data, self.target, rng), True
+            if again:
+                room = max(room, min(len(again) + tuning.ROUND, stop.spare))
+            besides = again + besides
         ended = state.is_ready(stop.tolerance, stop.error) or self.is_blind(state, stop.blind)
-        if room >= tuning.ROUND / 2 and (besides or puzzled or not ended):
+        if room >= tuning.ROUND / 2 and (besides or self._is_puzzled(state) or not ended):
             most = min(max(room, self.batch or tuning.ROUND), stop.spare)
             plan = self._plan(state, most, placing or _in_place, rng)
             plan += besides[: int(min(most - len(plan), len(besides)))]
-            return self.learn(
-                replace(state, looked=state.looked or bool(due)), plan, t, engine.scope(1)
-            )
+            return self.learn(replace(state, looked=looked), plan, t, engine.scope(1))
         if not state.has_event or (traced := self.trace(state, engine.scope(3))) is state:
             return None
         return traced if t is None else self.study(traced, t, engine.scope(6))
+
+    def _room(self, state: Training, stop: Stop) -> float:
+        """The calls that learning may still take."""
+        if self._is_puzzled(state) or (is_large(self.target) and not state.has_event):
+            return min(self.most - state.count, stop.spare)
+        if state.fit and state.has_event and state.fit.unvisited <= tuning.UNVISITED:
+            return min(stop.ample - state.count, stop.spare)
+        return stop.spare
+
+    def _is_puzzled(self, state: Training) -> bool:
+        """Among many inputs, sampling costs far more than any rounds that could explain a hit."""
+        return bool(is_large(self.target) and state.fit and state.fit.unexplained)
 
     def _plan(
         self, state: Training, most: float, placing: Placing, rng: np.random.Generator
@@ -231,7 +167,7 @@ class Learner:
         fit, more = state.fit, not state.suffices(error)
         if fit.takes_coarse and not fit.slopes:  # it gets its chance first
             more &= state.rounds > tuning.FEWEST_FITS
-        return self.planner.sloping(fit, state.data, more, rng)
+        return Sloping(fit, state.data, self.target).plan(more, rng)
 
     def learn(self, state: Training, plan: Plan, t: Floats | None, engine: Engine) -> Training:
         """Make the calls and fit to them all. Then study the event at the offsets, if given."""
@@ -243,11 +179,9 @@ class Learner:
         waiting = self._awaits_slope(fit) and engine.budget.affords(4 * tuning.SLOPE_CALLS)
         rounds = state.rounds + (bool(plan) and not waiting)
         state = replace(state, fit=fit, steps=state.steps + 1, rounds=rounds)
-        return (
-            self.study(state, t, engine.scope(2))
-            if t is not None and fit and not waiting
-            else state
-        )
+        if t is None or not fit or waiting:
+            return state
+        return self.study(state, t, engine.scope(2))
 
     def study(self, state: Training, t: Floats, engine: Engine) -> Training:
         assert state.data is not None
@@ -292,9 +226,8 @@ class Learner:
         """What the learning leaves in doubt, for an answer with this relative error."""
         failed, unexplained = self.failed(state), len(fit.unexplained or ())
         found = [diagnostic("unexplained-calls", count=unexplained)] * bool(unexplained)
-        found += state.handed.doubts + [diagnostic("unexplored")] * (
-            fit.unvisited > tuning.UNVISITED or has_thin_value(self.target)
-        )
+        unseen = fit.unvisited > tuning.UNVISITED or has_thin_value(self.target)
+        found += state.handed.doubts + [diagnostic("unexplored")] * unseen
         if state.data:
             found += [diagnostic("failed-wide-calls")] * mostly_failed(state.data, self.target)
             found += [diagnostic("uneven-noise")] * self._is_uneven(state)

@@ -25,9 +25,10 @@ from distrare.methods.protocol import Engine, Progress
 from distrare.methods.surrogate.audits import Audit, audit_size
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.fits import Fitter
-from distrare.methods.surrogate.learner import Learner, Stop, Training
+from distrare.methods.surrogate.learner import Learner
 from distrare.methods.surrogate.reuse import inherited
 from distrare.methods.surrogate.subject import Subject
+from distrare.methods.surrogate.training import Stop, Training
 from distrare.model.context import Context
 from distrare.model.systems import Measures
 from distrare.model.target import PROBE_CALLS

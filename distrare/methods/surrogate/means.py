@@ -33,10 +33,12 @@ from distrare.methods.fallback import Handed, may_give_way
 from distrare.methods.protocol import Block, Engine, slices
 from distrare.methods.rounds import Rounds, Source, Summing, sample
 from distrare.methods.surrogate.control import Control, Draw, first_sums
+from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.fits import Fitter
-from distrare.methods.surrogate.learner import Learner, Stop, Training, baseline_size
+from distrare.methods.surrogate.learner import Learner, baseline_size
 from distrare.methods.surrogate.reuse import inherited
-from distrare.methods.surrogate.subject import Data, Subject
+from distrare.methods.surrogate.subject import Subject
+from distrare.methods.surrogate.training import Stop, Training
 from distrare.methods.worker import nested
 from distrare.model.averaged import Averaged, log_sizes
 from distrare.model.context import Context

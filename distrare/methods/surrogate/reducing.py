@@ -15,7 +15,8 @@ from distrare.algorithms.emulator import chosen, usable
 from distrare.algorithms.reduction import Reduction, View, keys_of
 from distrare.algorithms.slopes import Slope
 from distrare.arrays import Array, Floats, Integers
-from distrare.methods.surrogate.subject import Data, is_large
+from distrare.methods.surrogate.data import Data
+from distrare.methods.surrogate.subject import is_large
 from distrare.model.target import Target
 
 
@@ -106,7 +107,7 @@ class Reducer:
         return ["useless-approximation"] * useless + ["wrong-gradient"] * wrong
 
     def slopes(self, last: list[Slope], hits: Integers) -> list[Slope]:
-        """Those that calls have measured; or else the user's, at the first call and these hits."""
+        """Those that calls have measured; or else the user's, at these hits and earlier ones."""
         found: list[Slope] = []
         if not is_large(self.target):
             return found
@@ -122,12 +123,8 @@ class Reducer:
             if not (slope := before.get((call, len(own)))):
                 steps = (self.z[own] - self.z[call]) / tuning.SLOPE_STEP
                 rises = np.where(self.sound[own, None], self.data.margins[own], np.nan)
-                slope = Slope.fit(
-                    call,
-                    steps,
-                    rises,
-                    np.vstack([*self._coarse_slopes, *(own.vectors for own in found)]),
-                )
+                known = [*self._coarse_slopes, *(each.vectors for each in found)]
+                slope = Slope.fit(call, steps, rises, np.vstack(known))
             found.append(slope)
         return found
 
@@ -166,9 +163,8 @@ class Reducer:
         if not (is_large(self.target) and additive and len(discrete) > tuning.MOST_RANKED):
             return discrete
         weights = np.abs(additive.weights[0]).max(axis=1) if 0 in additive.kinds else 0 * self.z[0]
-        return np.sort(
-            discrete[np.argsort(-weights[discrete], kind="stable")[: tuning.MOST_RANKED]]
-        )
+        order = np.argsort(-weights[discrete], kind="stable")
+        return np.sort(discrete[order[: tuning.MOST_RANKED]])
 
     def _directions(self, k: int, known: list[Slope]) -> Floats:
         vectors = [
@@ -186,36 +182,26 @@ class Reducer:
     def _differences(self, k: int) -> Floats:
         """The coarse model's slopes near the level, if a few directions hold most of them."""
         size, column = self.z.shape[1], self.coarse[k]
-        if column is None or not (
-            self.rows_at and tuning.FULLY_SEEN < size <= tuning.MOST_DIFFERENCES
-        ):
+        wanted = tuning.FULLY_SEEN < size <= tuning.MOST_DIFFERENCES
+        if column is None or not (self.rows_at and wanted):
             return np.empty((0, size))
         own = np.flatnonzero(self.typical & self.sound)
         own = own[np.argsort(np.abs(self.data.margins[own, k] - self.level), kind="stable")]
         steps = tuning.SLOPE_STEP * np.eye(size + 1, size) * self.target.inputs.continuous
         places = self.data.rows[own[: tuning.COARSE_SLOPES]]
-        values = np.array(
-            [
-                self.rows_at(row[size:][: self.offsets], row[:size] + steps)[:, column]
-                for row in places
-            ]
-        )
+        rows = (self.rows_at(row[size:][: self.offsets], row[:size] + steps) for row in places)
+        values = np.array([each[:, column].copy() for each in rows])
         with np.errstate(invalid="ignore"):
             found = slopes.unit(np.nan_to_num(values[:, :-1] - values[:, -1:], posinf=0, neginf=0))
         squares = np.linalg.svd(found, compute_uv=False) ** 2
-        few = (
-            squares[: tuning.MOST_DIRECTIONS // 2].sum()
-            > (1 - tuning.SLOPE_ERROR**2) * squares.sum()
-        )
+        few = squares[tuning.MOST_DIRECTIONS // 2 :].sum() < tuning.SLOPE_ERROR**2 * squares.sum()
         return found[: len(found) * few] / math.sqrt(len(found))
 
     def _given_directions(self, gradients: Floats) -> list[Floats]:
         """For each output, the gradients of the calls that are nearest to its level."""
         found = []
         for k in range(gradients.shape[1]):
-            own = np.flatnonzero(
-                self.typical & self.sound & np.isfinite(gradients[:, k]).all(axis=1)
-            )
+            own = self.typical & self.sound & np.isfinite(gradients[:, k]).all(axis=1)
             gaps = np.abs(self.data.margins[own, k] - self.level) / self.usual[k]
             weights = 1 / (1 + (tuning.GUIDE_DEPTH * gaps) ** 2)
             weights /= max(weights.max(initial=0), 1e-300)
@@ -228,9 +214,8 @@ class Reducer:
         plain = np.setdiff1d(np.arange(data.margins.shape[1]), data.owners)
         plain = plain[: len(plain) * is_large(self.target)]
         owners = np.concatenate([data.owners, plain])
-        values = np.hstack([data.entries, data.margins[:, plain]])[
-            :, order := owners.argsort(kind="stable")
-        ]
+        order = owners.argsort(kind="stable")
+        values = np.hstack([data.entries, data.margins[:, plain]])[:, order]
         # Later wide calls only test it until one has a slope, or it could bend to a new part.
         wide = data.wide & self.apart & ~self.typical
         wide &= ~wide[self.centres[~self.apart]].any()
@@ -256,9 +241,8 @@ class Reducer:
 
     def _curves(self) -> Curves:
         inputs, size = self.target.inputs, self.z.shape[1]
-        low, middle, high = inputs.from_normal(np.outer([-1.0, 0.0, 1.0], np.ones(size))).astype(
-            float
-        )
+        z = np.outer([-1.0, 0.0, 1.0], np.ones(size))
+        low, middle, high = inputs.from_normal(z).astype(float)
         spread = np.abs(high - low) / 2
         straight = np.abs(high + low - 2 * middle) < 1e-9 * spread
         far = inputs.from_normal(np.full((1, size), 3.0))[0] - middle

@@ -13,7 +13,8 @@ from distrare.algorithms.emulator import chosen
 from distrare.arrays import Array, Floats, Rows
 from distrare.errors import InputError
 from distrare.methods.protocol import Block, Engine
-from distrare.methods.surrogate.subject import Data, Subject, detailed, is_large
+from distrare.methods.surrogate.data import Data, detailed
+from distrare.methods.surrogate.subject import Subject, is_large
 from distrare.model.call_table import arrays_in, input_columns, output_column
 from distrare.model.calls import SCORE
 from distrare.model.context import Context

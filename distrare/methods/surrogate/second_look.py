@@ -11,9 +11,10 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.reduction import keys_of
 from distrare.arrays import Array, Floats
+from distrare.methods.surrogate.data import Data, Planned, Purpose
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.reducing import is_usual
-from distrare.methods.surrogate.subject import Data, Planned, Purpose, is_large
+from distrare.methods.surrogate.subject import is_large
 from distrare.model.target import Target
 
 

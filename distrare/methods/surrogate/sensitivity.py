@@ -15,9 +15,9 @@ from distrare.methods.budget import Goal
 from distrare.methods.parametric.sensitivity import NAME, sensitivity_result, unknown
 from distrare.methods.protocol import Engine
 from distrare.methods.surrogate.audits import audit_size, tolerated_misclassification
-from distrare.methods.surrogate.learner import Stop
 from distrare.methods.surrogate.local import Local, LocalAttempt, LocalsState, LocalState
 from distrare.methods.surrogate.subject import Subject
+from distrare.methods.surrogate.training import Stop
 from distrare.model.context import Usage
 from distrare.results.sensitivity import SensitivityResult
 

@@ -14,9 +14,9 @@ from distrare.algorithms.audit import log_ceiling
 from distrare.algorithms.slopes import Slope, whole_slope
 from distrare.algorithms.widening import Event
 from distrare.arrays import Array, Floats
+from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.reducing import is_usual
-from distrare.methods.surrogate.subject import Data
 
 
 def is_finished(slope: Slope, dimension: int) -> bool:
