@@ -123,8 +123,8 @@ class Reducer:
             if not (slope := before.get((call, len(own)))):
                 steps = (self.z[own] - self.z[call]) / tuning.SLOPE_STEP
                 rises = np.where(self.sound[own, None], self.data.margins[own], np.nan)
-                known = [*self._coarse_slopes, *(each.vectors for each in found)]
-                slope = Slope.fit(call, steps, rises, np.vstack(known))
+                earlier = [*self._coarse_slopes, *(each.vectors for each in found)]
+                slope = Slope.fit(call, steps, rises, np.vstack(earlier))
             found.append(slope)
         return found
 
