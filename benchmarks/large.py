@@ -1,7 +1,6 @@
 """Slow scores of real size: the calls that they take, beside OpenTURNS, and our own work."""
 
 import argparse
-import logging
 import math
 import resource
 import zlib
@@ -91,7 +90,6 @@ PROBLEMS = LARGE | OTHERS
 
 
 def trial(name, seed):
-    logging.getLogger("distrare").setLevel(logging.ERROR)
     make, error = PROBLEMS[name]
     case, rng = make(), [seed, zlib.crc32(name.encode())]
     result, seconds, rounds = timed(partial(case.estimate, rel_error=error, rng=rng))

@@ -1,6 +1,7 @@
 """Slow simulators: the calls that an answer takes, and how many must come one after another."""
 
 import argparse
+import logging
 import math
 import resource
 import time
@@ -31,6 +32,7 @@ OPTIMUM = {"a": 3.4539, "b": 3.2750}
 def timed(call):
     """Its result, its CPU time, and the calls on its longest path with endless workers."""
     warnings.simplefilter("ignore", RuntimeWarning)
+    logging.getLogger("distrare").setLevel(logging.ERROR)
     longest, plain = [], Worker.map
 
     def watched(worker, blocks, poll):

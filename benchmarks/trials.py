@@ -4,7 +4,6 @@ import math
 import os
 import time
 import warnings
-import zlib
 from functools import partial
 
 import numpy as np
@@ -50,18 +49,6 @@ def awkward(name, seed):
     result = case.estimate(**options, rng=seed)
     seconds = time.process_time() - start
     return seconds, result.evaluations, result.relative_error, case.errors_off(result)
-
-
-def slow_names():
-    return list(SLOW)
-
-
-def slow_miss(name, budget, seed):
-    """The real relative error of a run on a slow score. With no estimate, it is 1."""
-    warnings.simplefilter("ignore", RuntimeWarning)
-    case, rng = one_at_a_time(SLOW[name]), [seed, zlib.crc32(name.encode())]
-    miss = _estimate(case, max_evaluations=budget, rng=rng)[1][-1]
-    return 1.0 if math.isnan(miss) else miss
 
 
 def _estimates(names, **options):
