@@ -132,7 +132,12 @@ def test_a_part_of_many_is_not_passed_off_as_the_whole():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_runs_whose_survivors_are_all_related_still_cover():
+@pytest.fixture
+def no_surrogate(monkeypatch):
+    monkeypatch.setattr("distrare.verbs.surrogate._needs_none", lambda target: "sampling is tested")
+
+
+def test_runs_whose_survivors_are_all_related_still_cover(no_surrogate):
     case = one_at_a_time(CASES["grid 3x10"])
     runs = [case.estimate(max_evaluations=3000, rng=seed) for seed in range(30)]
     covered = sum(run.log_interval()[1] >= case.log_truth for run in runs)
@@ -149,7 +154,7 @@ def test_an_error_that_is_not_measured_reaches_to_the_last_limit_that_is():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("budget", [600, 2000, 5000])
-def test_a_slow_score_that_fails_far_out_is_called_within_its_budget(budget):
+def test_a_slow_score_that_fails_far_out_is_called_within_its_budget(budget, no_surrogate):
     called = []
 
     def score(x):

@@ -17,6 +17,7 @@ from distrare.algorithms.emulator import Emulator, Margin
 from distrare.algorithms.reduction import Reduction
 from distrare.algorithms.slopes import Slope
 from distrare.arrays import Floats
+from distrare.diagnostics.codes import Diagnostic
 from distrare.families.mixture import Mixture
 from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.reducing import Reducer, is_usual
@@ -41,7 +42,7 @@ class Control:
     event: Emulator | None
     ends: Floats
     reduction: Reduction | None = None
-    doubts: list[str] = field(default_factory=list)  # as a fit's
+    doubts: list[Diagnostic] = field(default_factory=list)  # as a fit's
 
     @classmethod
     def fit(

@@ -14,6 +14,7 @@ from distrare.algorithms.emulator import Emulator
 from distrare.algorithms.slopes import Slope
 from distrare.algorithms.splitting import Level
 from distrare.arrays import Floats, Integers
+from distrare.diagnostics.codes import Diagnostic
 from distrare.families.mixture import Mixture
 from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.subject import Subject
@@ -39,7 +40,7 @@ class Fit:
     is the score's own, and further calls would teach little.
 
     Among many inputs it rests on `slopes`, from the calls that are numbered in `steps`. More would
-    teach most at the calls `sites`. `doubts` has the codes of the warnings about a coarse model or
+    teach most at the calls `sites`. `doubts` has the warnings about a coarse model or
     a gradient.
     """
 
@@ -61,7 +62,7 @@ class Fit:
     slopes: list[Slope] = field(default_factory=list)
     steps: Integers = field(default_factory=lambda: np.empty(0, int))
     sites: list[int] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[Diagnostic] = field(default_factory=list)
 
     @property
     def depth(self) -> float:

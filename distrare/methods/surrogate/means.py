@@ -107,7 +107,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
     def handed(self, state: EmulatedMeanState) -> Handed:
         if self.level is not None:
             return state.training.handed
-        return Handed([*map(diagnostic, state.draw.control.doubts if state.draw else [])], -1.0)
+        return Handed(state.draw.control.doubts if state.draw else [], -1.0)
 
     def hand_over(self, state: EmulatedMeanState, then: Any) -> None:
         """The search is made afresh, on the score itself."""

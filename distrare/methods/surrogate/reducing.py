@@ -15,6 +15,7 @@ from distrare.algorithms.emulator import chosen, usable
 from distrare.algorithms.reduction import Reduction, View, keys_of
 from distrare.algorithms.slopes import Slope
 from distrare.arrays import Array, Floats, Integers
+from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.subject import is_large
 from distrare.model.target import Target
@@ -99,12 +100,13 @@ class Reducer:
         return given if slopes.agree(moved, values, still) else None
 
     @property
-    def doubts(self) -> list[str]:
-        """The codes of the warnings about what should have steered."""
+    def doubts(self) -> list[Diagnostic]:
+        """What should have steered, and does not."""
         model = self.target.model
         useless = bool(model._coarse) and all(column is None for column in self.coarse)
         wrong = bool(self.data.gradients.size) and self.gradients is None
-        return ["useless-approximation"] * useless + ["wrong-gradient"] * wrong
+        found = [diagnostic("useless-approximation")] * useless
+        return found + [diagnostic("wrong-gradient")] * wrong
 
     def slopes(self, last: list[Slope], hits: Integers) -> list[Slope]:
         """Those that calls have measured; or else the user's, at these hits and earlier ones."""

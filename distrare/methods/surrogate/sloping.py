@@ -10,6 +10,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.slopes import Slope, steps_around, whole_slope
 from distrare.arrays import Floats
+from distrare.diagnostics.codes import diagnostic
 from distrare.methods.surrogate.data import Data, Planned, Purpose
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.reducing import is_usual
@@ -32,7 +33,7 @@ class Sloping:
             return steps_from(target, *place, tuning.FEWEST_STEPS + 1, Purpose.CHECK, rng)
         if not is_large(target):
             return plan
-        if not target.model._gradient or "wrong-gradient" in self.fit.doubts:
+        if not target.model._gradient or diagnostic("wrong-gradient") in self.fit.doubts:
             for call, count in self._steps(more):
                 plan += steps_from(target, *self._place(call), max(count, 0), Purpose.SLOPE, rng)
         for slope in self.fit.slopes if self.fit.proposal else []:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from distrare import tuning
 from distrare.arrays import Integers
-from distrare.diagnostics.codes import diagnostic
 from distrare.methods.fallback import Handed
 from distrare.methods.surrogate.audits import audit_size
 from distrare.methods.surrogate.data import Data
@@ -41,7 +40,7 @@ class Training:
     @property
     def handed(self) -> Handed:
         fit = self.fit
-        return Handed([*map(diagnostic, fit.doubts)], fit.log_probability) if fit else Handed([])
+        return Handed(fit.doubts, fit.log_probability) if fit else Handed([])
 
     def is_ready(self, tolerance: float, error: float) -> bool:
         """Whether wide calls have checked the fit, and it misclassifies no more than this share.
