@@ -79,3 +79,8 @@ def s3(s3_server, monkeypatch):
     """The URI of a fresh folder on S3."""
     monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server)
     return f"s3://runs/{secrets.token_hex(4)}"
+
+
+@pytest.fixture
+def no_surrogate(monkeypatch):
+    monkeypatch.setattr("distrare.verbs.surrogate._needs_none", lambda target: "sampling is tested")

@@ -49,7 +49,7 @@ def region(
     """It passes the level within the region, and is the `usual` margin short far outside.
 
     A cliff also has `heights` above the level, which are NaN elsewhere. They are used unless the
-    signs alone classify more of the calls rightly, when each is left out.
+    signs alone misclassify under half as many of the calls, when each is left out.
     """
     prior = GaussianProcess.nearly_linear(rows, np.ones(len(rows)), width)
     sides, exact = np.where(inside, -1.0, 1.0), np.isfinite(heights)
@@ -60,6 +60,7 @@ def region(
         if exact.sum() > 2 * width + tuning.FEWEST_CALLS:  # fewer cannot tell a bend from the trend
             prior = prior.fitted(2 * tuning.FITTING_STEPS[0])[0]
         tries.insert(0, prior.censored(rows, values, sides * ~exact))
-    process = min(tries, key=lambda own: ((own.left_out() >= 0) != inside).sum())
+    wrong = [((own.left_out() >= 0) != inside).sum() for own in tries]
+    process = tries[-1 if 2 * wrong[-1] < wrong[0] else 0]
     depth = float(np.quantile(np.abs(process.mean(rows)), 0.75))
     return Margin(Warp("plain", level, usual / max(depth, 1e-9)), process, [])

@@ -132,11 +132,6 @@ def test_a_part_of_many_is_not_passed_off_as_the_whole():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.fixture
-def no_surrogate(monkeypatch):
-    monkeypatch.setattr("distrare.verbs.surrogate._needs_none", lambda target: "sampling is tested")
-
-
 def test_runs_whose_survivors_are_all_related_still_cover(no_surrogate):
     case = one_at_a_time(CASES["grid 3x10"])
     runs = [case.estimate(max_evaluations=3000, rng=seed) for seed in range(30)]

@@ -63,7 +63,7 @@ def test_a_mode_in_other_units_is_learnt_from_its_cliff():
 
 
 def hidden(x):
-    return max(x[0], 4.0 if x[1:].sum() > 4 * math.sqrt(11) else -9.0)
+    return max(x[0], 4 + math.cos(x[1]) ** 2 / 10 if x[1:].sum() > 4 * math.sqrt(11) else -9.0)
 
 
 def test_a_part_that_it_cannot_explain_is_named_or_sampled():
@@ -193,7 +193,7 @@ def test_an_interval_allows_for_a_part_that_the_surrogate_lacks():
     assert all(low < case.log_truth < high for low, high in ends)
 
 
-def test_degenerate_weights_do_not_vouch_for_their_own_error():
+def test_degenerate_weights_do_not_vouch_for_their_own_error(no_surrogate):
     case = one_at_a_time(SLOW["hidden fault"])
     with pytest.warns(dr.ResultWarning):
         ends = [case.estimate(max_evaluations=1000, rng=seed).log_interval() for seed in range(30)]
