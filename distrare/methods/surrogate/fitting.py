@@ -109,7 +109,7 @@ class _Processes:
         if suspect and len(self.zeros) == 1:
             steep[kept] = cliff(rows[kept], scores[kept], width, (self.level, self.zeros[0]))
             kept, inside = kept[~steep[kept]], inside | steep
-        emulator = self._smooth(kept, last)
+        emulator = self._smooth(kept, None if steep.any() else last, branching=not steep.any())
         # The margins are carried on into the region. Where they pass the level, that is enough.
         pairs = enumerate(emulator.margins)
         heights = np.array([m.mean(self.views[k % len(self.views)][inside]) for k, m in pairs])
@@ -130,10 +130,10 @@ class _Processes:
     def _chosen(self, among: Array, most: int) -> Array:
         return np.flatnonzero(among)[chosen(self.data.scores[among], self.level, most)]
 
-    def _smooth(self, kept: Array, last: Emulator | None) -> Emulator:
-        """One output may hide several margins."""
+    def _smooth(self, kept: Array, last: Emulator | None, branching: bool) -> Emulator:
+        """One output may hide several margins. Beside a cliff, the misses fit one process."""
         values, count = self.data.margins[kept].T, len(self.views)
-        if len(values) == 1:
+        if len(values) == 1 and branching:
             ends = self.level, self.zeros[0]
             return Branches(self.views[0][kept], values[0], self.widths[0], ends).emulator(last)
         margins = [
