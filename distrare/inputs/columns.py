@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from distrare.arrays import Array, Floats, Integers
 from distrare.compiled import exponentials, normals, pinned_exponentials, pinned_normals
@@ -264,7 +264,7 @@ class Inputs:
                         seen[id(item)] = slice(first, self.dimension)
             return (self.width - self.place(start),)
         if isinstance(source, Expanded):
-            self._add([stats.norm()] * source._terms, label)
+            self._add([scipy.stats.norm()] * source._terms, label)
             self.fields.append(Joint(source, slice(start, self.dimension)))
             return (len(source._points),)
         if type(source).__name__ == "gaussian_kde":

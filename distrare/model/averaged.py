@@ -1,13 +1,11 @@
 """What `expect` averages, and the event whose samples show where its mean comes from."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
-import scipy
 from scipy import special
 
 from distrare.arrays import Array, Floats
@@ -16,7 +14,7 @@ from distrare.errors import InputError, ScoreError
 from distrare.inputs.parts import Parts
 from distrare.model.context import Context
 from distrare.model.function import Function
-from distrare.model.model import Model
+from distrare.model.model import standard_normals
 from distrare.model.outputs import Limit
 from distrare.model.scoring import shown
 from distrare.model.target import PROBE_CALLS, Target
@@ -185,7 +183,7 @@ class Sizes(Target):
     @classmethod
     def of(cls, averaged: Averaged, least: float = 0.0, height: float = 0.0) -> "Sizes":
         own = averaged.model
-        model = _normals(own.dimension + 1, own.vectorized, own.block_size, own.noisy)
+        model = standard_normals(own.dimension + 1, own.vectorized, own.block_size, own.noisy)
         return cls(model, averaged=averaged, least=least, height=height)
 
     @property
@@ -211,13 +209,6 @@ class Sizes(Target):
         if level is not None:  # outside the event, its own score shows the way
             margins = np.where(scores < level, NOTHING - 1 - np.arcsinh(level - scores), margins)
         return margins, logs, values
-
-
-@functools.lru_cache(maxsize=8)
-def _normals(dimension: int, vectorized: bool, block_size: int, noisy: bool) -> Model:
-    """Standard normals in the place of a model's inputs, for a target that scores them itself."""
-    inputs = [scipy.stats.norm()] * dimension
-    return Model(inputs, dict, vectorized=vectorized, block_size=block_size, noisy=noisy)
 
 
 def log_sizes(values: Floats, least: float = 0.0) -> Floats:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from distrare.checks import between, whole_number
 from distrare.errors import InputError
@@ -198,11 +198,15 @@ def checked_resources(resources: Mapping[str, float]) -> dict[str, float]:
 
 def normals_model(dimension: int, score: Callable[..., Any]) -> Model:
     """A cheap score of standard normals."""
-    model = copy.copy(_normals(dimension))
+    model = copy.copy(standard_normals(dimension))
     model.score = score
     return model
 
 
-@functools.lru_cache(maxsize=8)
-def _normals(dimension: int) -> Model:
-    return Model([stats.norm()] * dimension, dict)
+@functools.lru_cache(maxsize=16)
+def standard_normals(
+    dimension: int, vectorized: bool = True, block_size: int | None = None, noisy: bool = False
+) -> Model:
+    """In the place of a model's inputs, for whatever scores them itself."""
+    inputs = [scipy.stats.norm()] * dimension
+    return Model(inputs, dict, vectorized=vectorized, block_size=block_size, noisy=noisy)
