@@ -26,11 +26,13 @@ from .model.measures import Expectation as Expectation
 from .model.measures import Probability as Probability
 from .model.model import Model as Model
 from .model.process import Process as Process
+from .model.programs.program import Program as Program
 from .model.protocols import Bound as Bound
 from .model.protocols import Family as Family
 from .model.protocols import Move as Move
 from .model.search import SearchModel as SearchModel
 from .model.simulator import Simulator as Simulator
+from .model.solver import Offline as Offline
 from .results.base import Result as Result
 from .results.base import Status as Status
 from .results.count import CountResult as CountResult
@@ -51,5 +53,6 @@ from .verbs.optimise import minimize as minimize
 from .verbs.sensitivity import sensitivity as sensitivity
 from .verbs.submit import attach as attach
 from .verbs.submit import submit as submit
+from .verbs.tell import tell as tell
 
 __version__: str

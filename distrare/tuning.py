@@ -211,6 +211,8 @@ SHAPE_DRIFT = 0.03  # of a Pareto shape beyond the curve; a lognormal's falls by
 # Several outputs
 SCALING_DRAWS = Allowance(256, 5, 1 / 8)  # a margin's scale need only be right to a factor of two
 PARTS_SHARE = 0.3  # of a budget is held back for them
+SHARED_PARTS = (80, 1 / 3)  # calls, or of those so far: about half of what one output takes
+LEAST_PART_AUDIT = 3  # calls; they give a clean part an error of a half
 PART_EFFORT, PART_ERROR = Allowance(400_000, 200), 0.1  # evaluations, and a slow score's error
 
 # Surrogates: the fit
@@ -266,6 +268,9 @@ LARGE_ROUND = 48  # steered calls; a process in ten directions gains little from
 MOSTLY_NOISE = 0.85  # of a process's deviation; further calls can then hardly lower it
 # Surrogates: learning
 ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far
+TIMED_CALLS = 3  # before max_time is made a budget; their median leaves out a slow first one
+TIME_SHARE = 0.9  # of the time that is left, which a budget plans for; calls vary in length
+MISLEADING = (2, 0.01)  # times the misfit without old runs, and usual margins; rounding adds less
 REPEATED_CALLS = 2  # of those that are reused, to see that they are the same model's
 LONGEST_STEP_OF_CALLS = 512  # so that a run that is cut short has used most of its calls
 FIRST_WIDTH = 3.0  # deviations; a trend carries on from there, and few simulators break

@@ -17,6 +17,8 @@ from distrare.results.text import printable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+WAITING = 75  # EX_TEMPFAIL, by which a command says to try again later
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 _RUN_OPTIONS = [
     click.argument("model"),
@@ -87,6 +89,8 @@ def run_verb(
     print_result(result, as_json)
     if "not-stored" in result._codes:  # fail, so that a job is retried and not taken for done
         raise RunError("The result could not be stored.")
+    if result.pending is not None:
+        raise SystemExit(WAITING)
     if options["out"] and not as_json:
         click.echo(f"Stored in {printable(shown(options['out']))}", err=True)
 

@@ -13,7 +13,9 @@ _kind_option = click.option(
 _within_option = click.option(
     "--within", type=float, metavar="TIME", help="A horizon, for a process or a simulator."
 )
-_reuse_option = click.option("--reuse", metavar="FOLDER", help="Learn from an earlier run's calls.")
+_reuse_option = click.option(
+    "--reuse", metavar="PATH", help="Learn from an earlier run, or a table of old ones."
+)
 _output_option = click.option("--output", metavar="NAME", help="Which of the score's outputs.")
 _LEVEL: dict[str, Any] = {"multiple": True, "metavar": "[OUTPUT=]LEVEL"}
 
@@ -43,6 +45,7 @@ def _event_options(command: F) -> F:
 
 @click.command()
 @_event_options
+@click.option("--parts/--no-parts", default=True, help="Measure each output's own probability.")
 @_kind_option
 @_within_option
 @_reuse_option

@@ -95,6 +95,9 @@ _UNRELIABLE = {
     "event, so the event may have a part that the estimate lacks. " + _OTHER_METHOD,
     "uneven-noise": "The score's noise is far larger at some inputs than at others, which the "
     "surrogate does not allow for. Make those draws inputs, or use method='splitting'.",
+    "needs-sampling": "The run has stopped, since {cause}. Sampling may take {calls}, in too many "
+    "rounds for an Offline score. For a rough answer, give this run as reuse to one with "
+    "method='surrogate'; or make the solver a Program.",
     "poor-surrogate": "The surrogate fits poorly, so the error may be too small. " + _OTHER_METHOD,
     "below-part": "The part {limit} alone has a probability of about {probability}, clearly more "
     "than the estimate. Go by that figure, or allow more evaluations.",
@@ -151,6 +154,8 @@ _CAUTIONS = {
     "of it, which would make the estimate too low. If it may have several, allow more.",
     "useless-approximation": "The model given as approximate hardly follows the score, so it was "
     "not used. That biases nothing. Check that it takes the same inputs, or leave it out.",
+    "useless-old-runs": "The old runs in reuse made new calls harder to foresee, so they were left "
+    "out. That biases nothing. Check that they are of this model, and in its units.",
     "wrong-gradient": "The gradient fails, or does not match the score's own small steps, so it "
     "was not used. That biases nothing. Check its sign and units, or leave it out.",
     "failed-wide-calls": "Most of the surrogate's wide calls failed, so they cannot rule out a "

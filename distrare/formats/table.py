@@ -20,7 +20,7 @@ _UNIT = re.compile(
     r"[(\[]?(-|units?|[kcm]?m|mi|ft|°|(dec\w*\W*)?deg\w*|rad\w*)?\W*[nsew]?[)\]]?", re.I
 )
 _QUOTED = re.compile(r'"[^"]*"')
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\b:?$", re.I)
+SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average)\b:?$", re.I)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Table:
                     line,
                 )
             cells += [""] * (width - len(cells))
-            if any(map(_SUMMARY.match, cells)):
+            if any(map(SUMMARY.match, cells)):
                 raise source.error("this looks like a row of totals, not a point. Remove it.", line)
         return cls(source, delimiter, header and [*header, *[""] * width][:width], rows[start:])
 
@@ -101,9 +101,9 @@ def split(source: Source) -> tuple[str, list[Row]]:
 
 def parsed(source: Source, delimiter: str, cells: list[tuple[int, str, int]]) -> Floats:
     """The numbers in cells, each with its line and column, under one decimal mark."""
-    mark = _decimal_mark(source, [(line, cell) for line, cell, _ in cells], delimiter)
+    mark = decimal_mark(source, [(line, cell) for line, cell, _ in cells], delimiter)
     return np.array(
-        [source.number(_plain(c, mark), line, f"column {j + 1}") for line, c, j in cells]
+        [source.number(plain_number(c, mark), line, f"column {j + 1}") for line, c, j in cells]
     )
 
 
@@ -202,10 +202,12 @@ def _is_data(cells: list[str]) -> bool:
     return numbers and not numbered_columns and not remark
 
 
-def _decimal_mark(source: Source, cells: list[tuple[int, str]], delimiter: str) -> str:
+def decimal_mark(source: Source, cells: list[tuple[int, str]], delimiter: str) -> str:
     """The mark under which every cell is a number. If both fit and disagree, that is an error."""
     misfits = {
-        mark: [(line, cell) for line, cell in cells if not NUMBER.fullmatch(_plain(cell, mark))]
+        mark: [
+            (line, cell) for line, cell in cells if not NUMBER.fullmatch(plain_number(cell, mark))
+        ]
         for mark in ".,"
     }
     if misfits["."] or misfits[","]:
@@ -223,7 +225,7 @@ def _decimal_mark(source: Source, cells: list[tuple[int, str]], delimiter: str) 
     return usual if not marked or usual in marked[0][1] else "."
 
 
-def _plain(cell: str, mark: str) -> str:
+def plain_number(cell: str, mark: str) -> str:
     """A cell as Python spells numbers, if it is one with this decimal mark; else no number."""
     other = "," if mark == "." else r"\."
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other}' \u2019]\d{{3}})+(\{mark}\d*)?", cell):

@@ -15,6 +15,10 @@ class Expanded(ABC):
     def _values(self, terms: Floats) -> Floats: ...
 
     @abstractmethod
+    def _nearest_terms(self, values: Floats) -> Floats:
+        """Those whose values come nearest to these."""
+
+    @abstractmethod
     def _shifts(self, terms: Floats) -> Floats:
         """The same in standard deviations."""
 

@@ -109,6 +109,12 @@ class RandomField(Expanded):
         rises = self._mapped(field + _STEP) - self._mapped(field - _STEP)
         return self._expansion.pulled_back(slopes * rises / (2 * _STEP))
 
+    def _nearest_terms(self, values: Floats) -> Floats:
+        field = self._marginal.to_normal(values.reshape(-1, self._marginal.dimension), bits=30)
+        assert field is not None
+        modes = self._expansion(np.eye(self._terms))
+        return np.asarray(np.linalg.lstsq(modes.T, field.reshape(values.shape).T)[0].T)
+
     def _shifts(self, terms: Floats) -> Floats:
         return self._expansion(terms)
 

@@ -1,7 +1,6 @@
 """The one rule by which a method gives way to a dearer one, and a method that follows it."""
 
 import functools
-import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,14 +10,12 @@ import pyarrow as pa
 
 from distrare import tuning
 from distrare.diagnostics.codes import Diagnostic, diagnostic
-from distrare.diagnostics.verdict import has_answer, warned
+from distrare.diagnostics.verdict import amended, has_answer, warned
 from distrare.methods.budget import Goal
-from distrare.methods.protocol import Engine, Method, Progress, adopted
-from distrare.methods.settings import Surrogate
+from distrare.methods.protocol import Advice, Engine, Method, Progress, adopted
+from distrare.methods.settings import LARGEST_BATCH, Surrogate
 from distrare.model.context import Usage
 from distrare.results.base import Result
-
-log = logging.getLogger("distrare")
 
 
 class Handed(NamedTuple):
@@ -38,7 +35,7 @@ class Attempt(Protocol):
 
     @property
     def least(self) -> int:
-        """The fewest calls that can give an answer, with those that recognise the model."""
+        """The fewest calls that can give an answer."""
 
     def start(self) -> Any: ...
 
@@ -68,12 +65,16 @@ class FallbackState:
 
 @dataclass(frozen=True)
 class Fallback:
-    """A `Method`: a surrogate, and then sampling. One that is `forced` never gives way."""
+    """A `Method`: a surrogate, and then sampling. One that is `forced` never gives way.
+
+    An `offline` score stops where it would give way.
+    """
 
     first: Attempt
     then: Method[Any]
     forced: Surrogate | None = None
     reused: int = 0
+    offline: bool = False
 
     @property
     def version(self) -> int:
@@ -94,8 +95,12 @@ class Fallback:
     def run(self, state: FallbackState, engine: Engine) -> Iterator[None]:
         known = self.reused + len(engine.calls or ())
         least = max(self.first.least - known, tuning.ROUND + tuning.REPEATED_CALLS)
-        if state.phase == "too small" and (self.forced or engine.budget.affords(least)):
+        if state.phase == "too small" and (
+            self.forced or self.offline or engine.budget.affords(least)
+        ):
             state.phase = "first"
+        if state.phase == "first" and not (self.forced and self.forced.batch):
+            _advise_a_batch(engine.advice)
         steps = self.first.run(state.first, engine.scope(8))
         while state.phase == "first":
             if not self._gives_way(state, engine) and next(steps, False) is not False:
@@ -105,6 +110,8 @@ class Fallback:
                 self.first.hand_over(state.first, state.then)
             else:
                 return
+        if self.offline:
+            return
         state.then = state.then or self.then.start()
         announce(self._reason(state), engine, self.first.handed(state.first).log_probability)
         yield from self.then.run(state.then, engine)
@@ -118,6 +125,11 @@ class Fallback:
         first, misfit = self.first.result(state.first, goal, usage), state.first.misfit
         if not self.forced:
             first = replace(first, details=first.details | {"reason": "the score is slow"})
+        if state.phase == "then" and self.offline:
+            calls = sampling_calls(goal, self.first.handed(state.first).log_probability)
+            return amended(
+                first, [diagnostic("needs-sampling", cause=self._reason(state), calls=calls)]
+            )
         if state.phase == "first" or not state.then:
             return first
         then = self.then.result(state.then, goal, usage)
@@ -181,14 +193,28 @@ def with_reason(result: Result, reason: str) -> Result:
 
 def announce(reason: str, engine: Engine, log_probability: float = -math.inf) -> None:
     """Before the calls are spent, so that the user can still stop the run."""
+    if budget := engine.budget.remaining:
+        calls = sampling_calls(engine.goal, log_probability, budget)
+        text = f"The slow score goes to sampling, since {reason}. That may take {calls}."
+        engine.advice.give("sampling", text)
+
+
+def sampling_calls(goal: Goal, log_probability: float = -math.inf, left: float = math.inf) -> str:
+    """In words, with so many calls `left` of a budget."""
     known = -math.inf < log_probability < 0
     depth = max(-log_probability, 1) if known else -math.log(tuning.TYPICAL_RARITY)
-    calls = tuning.SAMPLING_COST * (depth / engine.goal.wanted) ** 2
-    budget = engine.budget.remaining
-    if budget < calls or (budget < math.inf and not engine.goal.rel_error):
-        count = f"about the {budget:,.0f} calls that are left"
-    else:
-        where = "" if known else f" for a probability near {tuning.TYPICAL_RARITY:g}"
-        count = f"about {float(f'{calls:.0e}'):,.0f} calls{where}"
-    if budget:
-        log.warning("The slow score goes to sampling, since %s. That may take %s.", reason, count)
+    calls = tuning.SAMPLING_COST * (depth / goal.wanted) ** 2
+    if left < calls or (left < math.inf and not goal.rel_error):
+        return f"about the {left:,.0f} calls that are left"
+    where = "" if known else f" for a probability near {tuning.TYPICAL_RARITY:g}"
+    return f"about {float(f'{calls:.0e}'):,.0f} calls{where}"
+
+
+def _advise_a_batch(advice: Advice) -> None:
+    if advice.workers > (most := 3 * tuning.ROUND):
+        advice.give(
+            "batch",
+            f"A surrogate's rounds have about {tuning.ROUND} to {most} calls, which leaves most of "
+            f"{advice.workers:,} workers idle. If so many have room, keep them busy with "
+            f"method=Surrogate(batch={min(advice.workers, LARGEST_BATCH)}).",
+        )

@@ -14,8 +14,9 @@ arrays, numbers, strings and None.
 """
 
 import itertools
+import logging
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -42,13 +43,15 @@ class Block:
     """One unit of work: ``task(problem, context)``, with the stream that `key` names.
 
     Without `summarise`, the task's value is the summary. With it, the value stays on the worker
-    until `Engine.release`, and the summary is ``summarise(problem, value)``.
+    until `Engine.release`, and the summary is ``summarise(problem, value)``. A summary that is
+    `saved` goes into checkpoints until the state has taken it in.
     """
 
     key: Key
     task: Task
     summarise: Callable[[Any, Any], Any] | None = None
     repeat: bool = False
+    saved: bool = False
 
     def again(self, summarise: Callable[[Any, Any], Any]) -> "Block":
         """Another summary of the same value, from the cache or redone. It is not counted."""
@@ -119,6 +122,20 @@ def stream(entropy: int, key: Key) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(entropy, spawn_key=key)))
 
 
+@dataclass
+class Advice:
+    """What a method tells the user as it runs on so many `workers`. No answer may follow it."""
+
+    workers: int = 1
+    given: set[str] = field(default_factory=set)
+
+    def give(self, topic: str, text: str) -> None:
+        """Once for each topic, however often the method is started."""
+        if topic not in self.given:
+            self.given.add(topic)
+            logging.getLogger("distrare").warning("%s", text)
+
+
 @dataclass(frozen=True)
 class Engine:
     """A method's view of the run."""
@@ -127,6 +144,7 @@ class Engine:
     goal: Goal
     prefix: Key = ()
     view: Callable[[Any], Any] | None = None
+    advice: Advice = field(default_factory=Advice)
 
     @property
     def evaluations(self) -> int:
@@ -179,14 +197,15 @@ class Engine:
         """
         if view and self.view:
             view = partial(_through, self.view, view)
-        return Engine(self.runner, goal or self.goal, self.prefix + key, view or self.view)
+        goal, prefix = goal or self.goal, self.prefix + key
+        return Engine(self.runner, goal, prefix, view or self.view, self.advice)
 
     def _placed(self, block: Block) -> Block:
         task, summarise = block.task, block.summarise
         if self.view:
             task = partial(_through, self.view, task)
             summarise = summarise and partial(_through, self.view, summarise)
-        return Block((0, *self.prefix, *block.key), task, summarise, block.repeat)
+        return Block((0, *self.prefix, *block.key), task, summarise, block.repeat, block.saved)
 
 
 def _through(view: Callable[[Any], Any], function: Any, problem: Any, *arguments: Any) -> Any:

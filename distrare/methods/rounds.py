@@ -44,8 +44,9 @@ R = TypeVar("R", bound=Rounds)
 class Source(ABC, Generic[R]):
     """A unit takes at most `cost` evaluations, and a `first` round has so many.
 
-    A later round is at most `growth` times the units so far. Those that have not settled by the
-    `patience` never will. If the source is `replaceable`, even a budget is then not spent on them.
+    A later round is at most `growth` times the units so far, and a multiple of the `unit`. Those
+    that have not settled by the `patience` never will. If the source is `replaceable`, even a
+    budget is then not spent on them.
     """
 
     state: R
@@ -54,6 +55,7 @@ class Source(ABC, Generic[R]):
     patience: float
     cost: float = 1
     growth: float = math.inf
+    unit: int = 1
     replaceable: bool = False
 
     @abstractmethod
@@ -115,7 +117,7 @@ def _wanted(source: Source[Any], functional: Functional) -> int:
     if source.is_paused() or (hopeless and source.replaceable and may_give_way(engine)):
         return 0
     more = next_round(count, standing, source.patience, engine.goal.rel_error)
-    return int(min(more, source.growth * count))
+    return source.unit * math.ceil(int(min(more, source.growth * count)) / source.unit)
 
 
 def next_round(count: int, standing: Standing, patience: float, wanted: float | None) -> int:

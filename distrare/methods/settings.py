@@ -11,7 +11,7 @@ from distrare.errors import InputError
 from distrare.model.protocols import Family
 
 MAX_POPULATION = 10**9
-_LARGEST_BATCH = 1024
+LARGEST_BATCH = 1024
 Gradient: TypeAlias = Literal[
     "auto", "score-function", "pathwise", "hybrid", "push-out", "differences"
 ]
@@ -152,7 +152,7 @@ class Surrogate(BaseSettings):
     batch: int | None = None
 
     def __post_init__(self) -> None:
-        self._check("batch", whole_number, 1, _LARGEST_BATCH)
+        self._check("batch", whole_number, 1, LARGEST_BATCH)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,8 @@ Poll = Callable[[], None]
 class Worker:
     """Keeps the values that will be summarised again, and the calls that have been `paid` for."""
 
-    compile_seconds = 0.0
+    compile_seconds, workers = 0.0, 1
+    told: Any = None
 
     def __init__(self, problem: Any, entropy: int) -> None:
         self.problem, self.entropy = problem, entropy
@@ -44,7 +45,9 @@ class Worker:
             value = self.kept[block.key]
         else:
             self.under_way[block.key] = usage.calls
-            context = Context(stream(self.entropy, block.key), usage, poll, self.paid)
+            context = Context(
+                stream(self.entropy, block.key), usage, poll, self.paid, told=self.told
+            )
             token = POLL.set(poll)
             try:
                 value = block.task(self.problem, context)

@@ -13,6 +13,7 @@ import numpy as np
 
 from distrare.arrays import Floats
 from distrare.errors import InputError, ScoreError
+from distrare.model.calling import FAILURES, pass_on_a_stop
 from distrare.model.cloning import Cloner, Cloning, Packed
 from distrare.model.context import Context, Witness
 from distrare.model.legs import Fate, Leg, Outcome, Particles, Starts, Trace, rescored
@@ -326,7 +327,8 @@ def _explained() -> Iterator[None]:
         yield
     except (InputError, ScoreError):
         raise
-    except Exception as error:
+    except FAILURES as error:
+        pass_on_a_stop(error)
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
         text = "".join(traceback.format_list(frames) + traceback.format_exception_only(error))
         calls = "It is called as start(rng), advance(state, rng), score(state) and ends(state)."

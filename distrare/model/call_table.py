@@ -1,7 +1,10 @@
-"""The table that a result gives of a slow score's calls, and the way back from it."""
+"""The table that a result gives of a slow score's calls, and the way back from it.
+
+A column's title may have given way to another's, so its metadata has its role and its own name.
+"""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,68 +14,99 @@ import pyarrow as pa
 from distrare.arrays import Floats
 from distrare.model.calls import OF, Call, Key, Recorded, key_of
 
-_OWN = ("error", "seconds")
+Column = tuple[str, str]  # a role and a name
+
+ROLES = OWN, LABEL, OUTPUT, INPUT, CALL = "own", "label", "output", "input", "call"
+_LAST = [(CALL, "folder"), (OWN, "error"), (OWN, "seconds")]
 _ARRAY = pa.large_list(pa.float64())
 
 
-def output_column(name: str) -> str:
-    return f"output.{name}" if name in _OWN else name
+def titles(columns: Iterable[Column]) -> dict[Column, str]:
+    """Where names clash, the one whose role is listed later gets that role in front."""
+    columns, found, taken = [*columns], dict[Column, str](), set[str]()
+    for role in ROLES:
+        names = [name for own, name in columns if own == role]
+        for name in sorted(names, key=taken.__contains__):
+            title = name
+            while title in taken:
+                title = f"{role}.{title}"
+            found[role, name] = title
+            taken.add(title)
+    return {column: found[column] for column in columns}
 
 
-def input_column(name: str, taken: Sequence[str]) -> str:
-    """An input gives way to any other column of its name."""
-    return f"input.{name}" if name in _OWN or name in taken else name
+def label_title(name: str) -> str:
+    return f"at.{name}" if name else "measure"
 
 
-def input_columns(table: pa.Table, names: Sequence[str]) -> list[str]:
-    """Where a table has these inputs, if it has them."""
-    present = set(table.column_names) - set(names)
-    return [own if (own := f"input.{name}") in present else name for name in names]
+def columns_of(table: pa.Table) -> dict[Column, pa.ChunkedArray]:
+    marks = (field.metadata for field in table.schema)
+    roles = ((mark[b"role"].decode(), mark[b"name"].decode()) for mark in marks)
+    return dict(zip(roles, table.columns, strict=True))
+
+
+def from_columns(columns: Mapping[Column, Any]) -> pa.Table:
+    plain = pa.table([*columns.values()], names=[*titles(columns).values()])
+    pairs = zip(plain.schema, columns, strict=True)
+    fields = [field.with_metadata({"role": role, "name": name}) for field, (role, name) in pairs]
+    return pa.table(plain.columns, schema=pa.schema(fields))
+
+
+def marked(table: pa.Table, inputs: Mapping[str, list[str]]) -> pa.Table:
+    """Format 2 has only titles. `inputs` has their names by measure, and under "" for a model."""
+    if table.schema[0].metadata:
+        return table
+    names = {name for own in inputs.values() for name in own}
+    found = {f"output.{name}": (OUTPUT, name) for _, name in _LAST[1:]}
+    found |= {name: (role, name) for role, name in _LAST[1:]}
+    for name in names:
+        moved = f"input.{name}" in {*table.column_names} - names
+        found[f"input.{name}" if moved else name] = INPUT, name
+    for field in (field for field in table.schema if field.name not in found):
+        label = field.type == pa.string() or (field.name.startswith("at.") and "" not in inputs)
+        found[field.name] = LABEL if label else OUTPUT, field.name
+    return from_columns({found[name]: table[name] for name in table.column_names})
 
 
 def table_of(calls: Sequence[Call]) -> pa.Table:
     """A column for each parameter, input and output, and then ``error`` and ``seconds``."""
     rows = _merged(calls) if any(call.of for call in calls) else calls
     runs = itertools.groupby(rows, lambda call: (call.names, call.labels and [*dict(call.labels)]))
-    return joined([_table([*run]) for _, run in runs])
+    return _stacked([_columns([*run]) for _, run in runs])
 
 
 def joined(tables: Sequence[pa.Table]) -> pa.Table:
-    arrays = {own.name for table in tables for own in table.schema if own.type == _ARRAY}
-    tables = [_with_arrays(table, arrays) for table in tables] if arrays else tables
-    table = pa.concat_tables(tables, promote_options="permissive")
-    return table.select([*(name for name in table.column_names if name not in _OWN), *_OWN])
+    return tables[0] if len(tables) == 1 else _stacked([*map(columns_of, tables)])
 
 
 def calls_of(table: pa.Table, inputs: Mapping[str, list[str]], with_of: bool) -> list[list[Call]]:
-    """The calls in each row. `inputs` has their names by measure, and under "" for a model."""
-    columns = {measure: input_columns(table, names) for measure, names in inputs.items()}
-    taken = {*_OWN, *itertools.chain(*columns.values())}
-    labels = {
-        "" if name == "measure" else name.removeprefix("at."): name
-        for name in table.column_names
-        if "" not in inputs and name not in taken
-        if name.startswith("at.") or (name == "measure" and len(inputs) > 1)
-    }
-    outputs = [name for name in table.column_names if name not in {*taken, *labels.values()}]
+    """The calls in each row. `inputs` is as for `marked`."""
+    columns = columns_of(table)
     points = {
-        measure: np.column_stack([table[name].to_numpy() for name in own])
-        for measure, own in columns.items()
-        if set(own) <= set(table.column_names)
+        measure: np.column_stack([columns[INPUT, name].to_numpy() for name in names])
+        for measure, names in inputs.items()
+        if all((INPUT, name) in columns for name in names)
     }
-    renamed, found = {output_column(name): name for name in _OWN}, []
-    arrays = {name: arrays_in(table[name]) for name in outputs if table[name].type == _ARRAY}
-    plain = [name for name in [*labels.values(), *outputs, *_OWN] if name not in arrays]
-    for i, row in enumerate(table.select(plain).to_pylist()):
-        row |= {name: own[i] for name, own in arrays.items()}
-        at = tuple((label, row[name]) for label, name in labels.items())
-        measure = row["measure"] if "" in labels else next(iter(inputs))
+    values: dict[Column, list[Any]] = {
+        column: arrays_in(own) if own.type == _ARRAY else own.to_pylist()
+        for column, own in columns.items()
+        if column[0] != INPUT
+    }
+    labels = {n.partition(".")[2]: own for (role, n), own in values.items() if role == LABEL}
+    outputs = {name: own for (role, name), own in values.items() if role == OUTPUT}
+    folders, errors, seconds = (values.get(column, [None] * len(table)) for column in _LAST)
+    found = []
+    for i in range(len(table)):
+        at = tuple((name, own[i]) for name, own in labels.items())
+        measure = labels[""][i] if "" in labels else next(iter(inputs))
         parts: dict[bool, Recorded] = {}
-        for name in (name for name in outputs if row[name] is not None):
+        for name in (name for name in outputs if outputs[name][i] is not None):
             of = with_of and name.partition(".")[0] == OF
-            parts.setdefault(of, {})[renamed.get(name, name)] = row[name]
-        point, spent = (inputs[measure], at, points[measure][i]), (row["error"], row["seconds"])
-        found.append([Call(*point, own, *spent, of) for of, own in parts.items()])
+            parts.setdefault(of, {})[name] = outputs[name][i]
+        point, spent = (inputs[measure], at, points[measure][i]), (errors[i], seconds[i])
+        found.append(
+            [Call(*point, own, *spent, of, folder=folders[i]) for of, own in parts.items()]
+        )
     return found
 
 
@@ -83,18 +117,27 @@ def arrays_in(column: pa.ChunkedArray) -> list[Floats | None]:
     return [own.values.to_numpy() if own.is_valid else None for own in column]
 
 
-def _column(values: list[Any]) -> pa.Array:
+def output_array(values: list[Any]) -> pa.Array:
     """Among arrays, a number is the NaN of a failed call."""
     if not any(isinstance(value, np.ndarray) for value in values):
         return pa.array(values, pa.float64())
     return pa.array([own if isinstance(own, np.ndarray) else None for own in values], _ARRAY)
 
 
-def _with_arrays(table: pa.Table, names: set[str]) -> pa.Table:
+def _stacked(parts: list[dict[Column, Any]]) -> pa.Table:
     """Calls that all failed do not show that an output is an array."""
-    return table.drop_columns(
-        [own.name for own in table.schema if own.name in names and own.type != _ARRAY]
-    )
+    every = dict.fromkeys(column for part in parts for column in part)
+    order = [*(own for own in every if own not in _LAST), *(own for own in _LAST if own in every)]
+    arrays = {column for part in parts for column, own in part.items() if own.type == _ARRAY}
+    numbers = {column: str(k) for k, column in enumerate(order)}
+    tables = [
+        pa.table(
+            {numbers[c]: own for c, own in part.items() if own.type == _ARRAY or c not in arrays}
+        )
+        for part in parts
+    ]
+    table = pa.concat_tables(tables, promote_options="permissive")
+    return from_columns({column: table[number] for column, number in numbers.items()})
 
 
 def _merged(calls: Sequence[Call]) -> list[Call]:
@@ -114,17 +157,16 @@ def _merged(calls: Sequence[Call]) -> list[Call]:
     return rows
 
 
-def _table(calls: list[Call]) -> pa.Table:
-    outputs = dict.fromkeys(name for call in calls for name in call.outputs)
-    own = {
-        output_column(name): _column([call.outputs.get(name) for call in calls]) for name in outputs
-    }
-    labels = {
-        f"at.{name}" if name else "measure": [call.labels[k][1] for call in calls]
+def _columns(calls: list[Call]) -> dict[Column, pa.Array]:
+    found = {
+        (LABEL, label_title(name)): pa.array([call.labels[k][1] for call in calls])
         for k, (name, _) in enumerate(calls[0].labels)
     }
-    names = [input_column(name, [*own, *labels]) for name in calls[0].names]
-    inputs = dict(zip(names, np.array([call.x for call in calls]).T, strict=True))
-    errors = pa.array([call.error for call in calls], pa.string())
-    rest = {"error": errors, "seconds": [call.seconds for call in calls]}
-    return pa.table(labels | inputs | own | rest)
+    for name, values in zip(calls[0].names, np.array([call.x for call in calls]).T, strict=True):
+        found[INPUT, name] = pa.array(values)
+    for name in dict.fromkeys(name for call in calls for name in call.outputs):
+        found[OUTPUT, name] = output_array([call.outputs.get(name) for call in calls])
+    if any(call.folder for call in calls):
+        found[CALL, "folder"] = pa.array([call.folder for call in calls], pa.string())
+    found[OWN, "error"] = pa.array([call.error for call in calls], pa.string())
+    return found | {(OWN, "seconds"): pa.array([call.seconds for call in calls], pa.float64())}

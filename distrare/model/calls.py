@@ -27,13 +27,15 @@ class Answer(NamedTuple):
     outputs: Recorded
     seconds: float
     noise: Noise | None
+    folder: str | None = None
 
 
 @dataclass(slots=True)
 class Call:
     """One evaluation of the inputs with these `names`, by the score or else by a mean's `of`.
 
-    `labels` has a system's parameters. `noise` has a noisy call's generator, before and after.
+    `labels` has a system's parameters. `noise` has a noisy call's generator, before and after, and
+    then its seed. A program's files are kept in the `folder`.
     """
 
     names: list[str]
@@ -43,15 +45,18 @@ class Call:
     error: str | None
     seconds: float
     of: bool = False
-    noise: tuple[Noise, Noise] | None = None
+    noise: tuple[Noise, ...] | None = None
+    folder: str | None = None
 
     @property
     def key(self) -> Key:
-        return key_of(self.labels, self.x, self.of, self.noise and self.noise[0])
+        return key_of(self.labels, self.x, self.of, self.noise[0] if self.noise else None)
 
     @property
     def answer(self) -> Answer:
-        return Answer(self.outputs, self.seconds, self.noise and self.noise[1])
+        return Answer(
+            self.outputs, self.seconds, self.noise[1] if self.noise else None, self.folder
+        )
 
 
 class Calls:
@@ -94,6 +99,20 @@ def position(rng: np.random.Generator) -> Noise:
     generator, state = rng.bit_generator, rng.bit_generator.state
     spawned = getattr(generator.seed_seq, "n_children_spawned", 0)
     return *state["state"].values(), state["has_uint32"], state["uinteger"], spawned
+
+
+def origin(rng: np.random.Generator) -> Noise:
+    seed: Any = rng.bit_generator.seed_seq
+    return int(seed.entropy), *map(int, seed.spawn_key)
+
+
+def restored(noise: tuple[Noise, ...]) -> np.random.Generator:
+    """The generator as a noisy call found it."""
+    (*before, _, _), _, (entropy, *key) = noise
+    advance(
+        rng := np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key)), (*before,)
+    )
+    return rng
 
 
 def advance(rng: np.random.Generator, noise: Noise) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array
-from distrare.model.calls import Call, Calls
+from distrare.model.calls import Call, Calls, Labels
 
 
 @dataclass
@@ -61,7 +61,8 @@ class Context:
     """A block's random stream and its usage. `poll` raises when the run should stop.
 
     `paid` has the answers to a slow score's earlier calls. A block that runs on the coordinator can
-    `delegate` tasks to the workers.
+    `delegate` tasks to the workers. `told` gives an offline score's answer for a model, its labels,
+    a sample and any seed. Where the score is `mute`, it is not called and gives NaN.
     """
 
     rng: np.random.Generator
@@ -69,6 +70,8 @@ class Context:
     poll: Callable[[], None] = lambda: None
     paid: Calls = field(default_factory=Calls)
     delegate: Callable[[Iterable[Any]], Iterator[Any]] | None = None
+    told: Callable[[Any, Labels, Array, int | None], Any] | None = None
+    mute: bool = False
 
     def seed(self) -> int:
         """For draws that must be repeated, as common random numbers are."""

@@ -10,12 +10,11 @@ import numpy as np
 
 from distrare.arrays import Array
 from distrare.errors import InputError, ScoreError
-from distrare.model.calling import Failed, call
+from distrare.model.calling import Failed
 from distrare.model.calls import OF, Call
 from distrare.model.context import Context
 from distrare.model.model import Model
-from distrare.model.scoring import arguments, as_recorded, recalled, shown
-from distrare.model.time_limit import limited_call
+from distrare.model.scoring import arguments, as_recorded, limited, recalled, shown
 from distrare.model.values import Values, stacked, values_of
 
 
@@ -84,7 +83,7 @@ class Function:
         own = self.of, *arguments(model, x, model.vectorized, self.context)
         try:
             with np.errstate(all="ignore"):
-                given = call(*own, "of") if limit is None else limited_call(*own, limit)
+                given = limited(*own, limit, "of")
         except Failed:
             if not retries:
                 raise

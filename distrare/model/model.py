@@ -9,11 +9,12 @@ from typing import Any, Literal
 import numpy as np
 import scipy
 
-from distrare.checks import between, whole_number
+from distrare.checks import between, by_name, number, whole_number
 from distrare.errors import InputError
 from distrare.inputs.columns import Inputs
 from distrare.model.outputs import Shape
 from distrare.model.protocols import Family, Move
+from distrare.model.solver import Offline, Solver
 
 _CACHE_NUMBERS = 2**16
 _MOST_RETRIES = 100
@@ -29,12 +30,12 @@ class Model:
         A SciPy distribution (array parameters give a vector), `Empirical` data, a space such as
         `Bits`, a `RandomField`, or a constant; a list of those; or a dict of them by name. In a
         dict, a function of earlier inputs that returns a distribution is a conditional input.
-    score : callable
+    score : callable, Program or Offline
         Maps an ``(n, d)`` array to `n` numbers. With dict inputs it takes one keyword array for
         each name. For `estimate` it may return a dict of outputs, each in its own units. Such an
         output may be an array for each sample, which passes its level if any entry does.
     vectorized : bool
-        If false, `score` takes one sample and returns one number.
+        If false, `score` takes one sample and returns one number. A `Program` always does.
     copula : GaussianCopula, StudentCopula or an object with ``inverse_rosenblatt``, optional
         Makes the inputs dependent.
     noisy : bool
@@ -61,6 +62,9 @@ class Model:
     time_limit : float, optional
         Seconds for one evaluation, with ``vectorized=False``. The score then runs in a process of
         its own, and an evaluation that overruns or crashes counts as `on_error` says.
+    tolerance : float or dict, optional
+        For a solver that jitters: the difference within which two runs of one call are the same,
+        in the outputs' units. A dict has one for each output.
     resources : dict, optional
         What each Ray worker reserves: ``"cpus"`` (1 by default), ``"gpus"``, ``"memory"`` in
         bytes, or any custom resource of the cluster.
@@ -88,6 +92,7 @@ class Model:
         family: Family | None = None,
         block_size: int | None = None,
         time_limit: float | None = None,
+        tolerance: float | Mapping[str, float] | None = None,
         resources: Mapping[str, float] | None = None,
     ) -> None:
         if not callable(score):
@@ -106,6 +111,11 @@ class Model:
         self._given = inputs
         self._stamp: dict[str, str] = {}  # a built-in model's digest of its data
         self._reading: str | None = None  # what was read from a file, in words
+        if isinstance(score, Solver):
+            score._check(self._inputs, bool(noisy), gradient is True)
+            self._stamp, vectorized = score._identity(), False
+        if isinstance(approximate, Offline) or isinstance(gradient, Offline):
+            raise InputError("Only the score can be Offline.")
         self.score = score
         self.vectorized = bool(vectorized)
         self.noisy = bool(noisy)
@@ -127,6 +137,7 @@ class Model:
             if vectorized:
                 raise InputError("time_limit is for one evaluation, so it needs vectorized=False.")
         self.time_limit = time_limit
+        self.tolerance = _checked_tolerance(tolerance)
         self.resources = checked_resources({} if resources is None else resources)
         self._coarse: Model | None = None
         self._coarse = None if approximate is None else self._checked_coarse(approximate)
@@ -151,6 +162,16 @@ class Model:
         """Whether evaluations are plentiful. A small block size says that they are not."""
         return self.vectorized and self.block_size >= 64
 
+    @property
+    def _offline(self) -> bool:
+        return isinstance(self.score, Offline)
+
+    def _slack(self, output: str | None = None) -> float:
+        """The tolerance of an output; without one, the largest."""
+        if not isinstance(self.tolerance, dict):
+            return self.tolerance or 0.0
+        return self.tolerance.get(output, 0.0) if output else max(self.tolerance.values())
+
     def _checked_coarse(self, approximate: object) -> "Model":
         if isinstance(approximate, Model):
             if cause := _difference(self._inputs, approximate._inputs):
@@ -161,6 +182,9 @@ class Model:
         coarse = copy.copy(self)
         coarse.score, coarse._gradient, coarse._outputs = approximate, None, {}
         coarse.retries, coarse.time_limit = 0, None
+        if isinstance(approximate, Solver):
+            approximate._check(self._inputs, self.noisy, False)
+            coarse.vectorized = False
         return coarse
 
     def __repr__(self) -> str:
@@ -180,6 +204,18 @@ def _difference(own: Inputs, other: Inputs) -> str | None:
     x, y = (inputs.values(inputs.from_normal(z)) for inputs in (own, other))
     differ = np.flatnonzero(~np.isclose(x, y, rtol=1e-6, atol=0).all(axis=0))
     return f"{own.value_names[differ[0]]} has another law there" if len(differ) else None
+
+
+def _checked_tolerance(tolerance: Any) -> float | dict[str, float] | None:
+    def checked(label: str, given: Any) -> float:
+        if not 0 <= (own := number(label, given)) < math.inf:
+            raise InputError(f"{label} must be finite and at least 0, not {given!r}.")
+        return own
+
+    if isinstance(tolerance, Mapping):
+        given = by_name("tolerance", tolerance).items()
+        return {name: checked(f"The tolerance of {name!r}", own) for name, own in given}
+    return None if tolerance is None else checked("tolerance", tolerance)
 
 
 def checked_resources(resources: Mapping[str, float]) -> dict[str, float]:

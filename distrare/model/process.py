@@ -13,6 +13,7 @@ from distrare.errors import InputError, ScoreError
 from distrare.inputs import bins
 from distrare.inputs.columns import Inputs
 from distrare.inputs.densities import Ratios, compare
+from distrare.model.calling import FAILURES, pass_on_a_stop
 from distrare.model.context import Context, Witness
 from distrare.model.paths import MOST_STEPS, Overlong, Paths, Switch, endless, overdriven, overfull
 
@@ -254,7 +255,8 @@ class Process:
         rule = "It takes and returns arrays with a row for each cycle."
         try:
             value = np.asarray(self._functions[name](state.copy(), *x, **y))
-        except Exception as error:
+        except FAILURES as error:
+            pass_on_a_stop(error)
             raise ScoreError(f"The process's {name} raised {error!r}. {rule}") from error
         if value.shape not in (shape, (*shape, 1)) or value.dtype.kind not in "biuf":
             raise InputError(

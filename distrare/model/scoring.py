@@ -21,11 +21,14 @@ from distrare.model.calls import (
     advance,
     answers,
     key_of,
+    origin,
     position,
 )
 from distrare.model.context import Context
 from distrare.model.model import Model
 from distrare.model.outputs import ONE_AT_A_TIME, Limit
+from distrare.model.programs.program import Program
+from distrare.model.solver import SEED, Offline, Pending, Solver, seeded
 from distrare.model.time_limit import limited_call
 
 _ON_ERROR = "Fix the score, or say what such samples count as with on_error='event' or 'safe'."
@@ -50,12 +53,17 @@ class Caller:
     limits: tuple[Limit, ...] = ()
     labels: Labels = ()
     record: bool | None = None
+    _folder: str | None = None  # that of the latest call, if it is kept
 
     def __call__(self, x: Array) -> Floats:
         """A column for each output, from the rows of `x`, which is left untouched."""
         if self.model._host:
             return np.asarray(self.model._host(self, x))
         values = np.empty((len(x), len(self.limits) or 1))
+        if isinstance(solver := self.model.score, Solver) and not solver._reads_any:
+            outputs.checked(self._plain(solver._outline()), self._wanted, 1, False)
+        if self.context.mute:
+            return np.full_like(values, np.nan)
         (self._in_blocks if self.model.vectorized else self._one_by_one)(x, values)
         if (missing := np.isnan(values)).any():
             self.context.usage.faults += int(missing.any(axis=1).sum())
@@ -89,10 +97,9 @@ class Caller:
         """A call that simply gives a float skips the checks that other results need."""
         model, context, labels, clock = self.model, self.context, self.labels, time.perf_counter
         plain = not (self.limits or model.noisy or model._gradient is True)
-        if not (plain and self._records and model.time_limit is None):
-            for i in range(len(x)):
-                context.poll()
-                values[i] = self._recalled(x[i : i + 1])
+        plain &= model.time_limit is None and not isinstance(model.score, Solver)
+        if not (plain and self._records):
+            self._in_turn(x, values)
             return
         names, calls, column = model._inputs.names, context.usage.calls, values[:, 0]
         paid = context.paid
@@ -117,19 +124,31 @@ class Caller:
             if (made := calls[-1]).error is None:
                 paid.put(key, Answer(made.outputs, made.seconds, None))
 
+    def _in_turn(self, x: Array, values: Floats) -> None:
+        """Offline calls that have no answer yet are all asked for."""
+        waiting = False
+        for i in range(len(x)):
+            self.context.poll()
+            try:
+                values[i] = self._recalled(x[i : i + 1])
+            except Pending:
+                waiting = True
+        if waiting:
+            raise Pending
+
     def _recalled(self, x: Array) -> Floats:
         if not self._records:
             return self._guarded(x)
         calls = recalled(x, self._guarded, self.model, self.labels, self.context, self._serves)
-        return np.array([self._read(call.outputs) for call in calls])
+        return np.array([self.read(call.outputs) for call in calls])
 
-    def _read(self, recorded: Recorded) -> list[Any]:
+    def read(self, recorded: Recorded) -> list[Any]:
         own = [recorded.get(limit.key, recorded.get(limit.output)) for limit in self.limits]
         return own or [recorded[SCORE]]
 
     def _serves(self, recorded: Recorded) -> bool:
         """A call that was made for another limit on an array has another entry."""
-        return all(isinstance(value, float) for value in self._read(recorded))
+        return all(isinstance(value, float) for value in self.read(recorded))
 
     def _guarded(self, x: Array, made: tuple[float, Any] | None = None) -> Floats:
         """`made` has the start of a first try that was made already, and what came of it."""
@@ -137,12 +156,13 @@ class Caller:
         try:
             found = self._tried(x, made=made)
         except Failed as raised:
-            failed = raised
+            failed, self._folder = raised, raised.folder
         else:
             values = self._columns(found)
             if self.strict and np.isnan(values).any():
                 sample = shown(model, x[np.isnan(values).any(axis=1).argmax()])
-                raise ScoreError(f"The score gave NaN for the sample {sample}. {_ON_ERROR}")
+                kept = f" Its folder is kept as {self._folder}." * bool(self._folder)
+                raise ScoreError(f"The score gave NaN for the sample {sample}.{kept} {_ON_ERROR}")
             self._record(x, found, "gave NaN", began)
             return values
         if len(x) > 1:
@@ -201,11 +221,21 @@ class Caller:
     def _call(self, x: Array, vectorized: bool) -> Outputs:
         model = self.model
         positional, keywords = arguments(model, x, vectorized, self.context)
-        if model.time_limit is None:
-            returned = call(model.score, positional, keywords)
+        if isinstance(score := model.score, Program):
+            how = model.time_limit, model._gradient is True
+            returned, self._folder = score._run(positional, keywords, *how)
+        elif isinstance(score, Offline) and self.context.told:
+            seed = seeded(keywords)[SEED] if model.noisy else None
+            returned = self.context.told(model, self.labels, x[0], seed)
         else:
-            returned = limited_call(model.score, positional, keywords, model.time_limit)
+            returned = limited(score, positional, keywords, model.time_limit)
         return self._checked(returned, x, vectorized)
+
+    def _plain(self, returned: Any) -> Any:
+        """A solver's only output needs no name in the event."""
+        names = self.model.score._names if isinstance(self.model.score, Solver) else None
+        lone = names and len(names) == 1 and not self.limits and isinstance(returned, dict)
+        return next(iter(returned.values())) if lone else returned
 
     @property
     def _wanted(self) -> list[str]:
@@ -218,11 +248,11 @@ class Caller:
         returned, slopes = (
             gradients.parted(returned) if model._gradient is True else (returned, None)
         )
-        found = outputs.checked(returned, wanted, len(x), vectorized)
+        found = outputs.checked(self._plain(returned), wanted, len(x), vectorized)
         if wanted:
             outputs.check_shapes(found, model._outputs, self.limits)
         if self._records:
-            found |= gradients.by_columns(slopes, wanted, model._inputs, x, vectorized)
+            found |= gradients.by_columns(self._plain(slopes), wanted, model._inputs, x, vectorized)
         return found
 
     def gradients(self, x: Array) -> Outputs:
@@ -231,8 +261,7 @@ class Caller:
         assert callable(model._gradient)
         own = model._gradient, *arguments(model, x, model.vectorized, self.context)
         try:
-            limit = model.time_limit
-            given = call(*own, "gradient") if limit is None else limited_call(*own, limit)
+            given = limited(*own, model.time_limit, "gradient")
         except Failed:
             return {}
         return gradients.by_columns(given, self._wanted, model._inputs, x, model.vectorized)
@@ -252,6 +281,7 @@ class Caller:
         if not self._records:
             return
         seconds, names = (time.perf_counter() - began) / len(x), self.model._inputs.names
+        seconds = math.nan if self.model._offline else seconds
         arrays = (limit for limit in self.limits if self.model._outputs.get(limit.output))
         found = found | {limit.key: limit.counted(found[limit.output]) for limit in arrays}
         for i, row in enumerate(x):
@@ -260,10 +290,10 @@ class Caller:
                 for name, values in found.items()
                 if self.record or values[i].size <= _LONGEST_RECORD
             }
-            failed = any(value != value for value in self._read(own))
+            failed = any(value != value for value in self.read(own))
             error = as_recorded(cause) if failed else None
             self.context.usage.calls.append(
-                Call(names, self.labels, row.copy(), own, error, seconds)
+                Call(names, self.labels, row.copy(), own, error, seconds, folder=self._folder)
             )
 
 
@@ -293,17 +323,35 @@ def recalled(
     made = dict(zip(due, calls[start:], strict=True))
     for row, key, noise in zip(x, keys, noises, strict=True):
         if answer := known.get(key):
-            outputs, seconds, _ = answer
-            made[key] = Call(model._inputs.names, labels, row.copy(), outputs, None, seconds, of)
-        made[key].noise = (noise, position(context.rng)) if noise else None
+            own = answer.outputs, None, answer.seconds, of, None, answer.folder
+            made[key] = Call(model._inputs.names, labels, row.copy(), *own)
+        made[key].noise = (noise, position(context.rng), origin(context.rng)) if noise else None
     for key, answer in answers(made.values()):
         paid.put(key, answer)
     calls[start:] = [made[key] for key in keys]
     return calls[start:]
 
 
+def limited(
+    function: Callable[..., Any],
+    positional: list[Any],
+    keywords: dict[str, Any],
+    seconds: float | None,
+    name: str = "The score",
+) -> Any:
+    """One call of any of a model's functions, within its time limit."""
+    if isinstance(function, Program):
+        return function._run(positional, keywords, seconds).returned
+    if seconds is None:
+        return call(function, positional, keywords, name)
+    return limited_call(function, positional, keywords, seconds)
+
+
 def as_recorded(cause: str) -> str:
-    return cause[:_LONGEST_ERROR].encode(errors="replace").decode()
+    """A long one keeps both its ends, since a program's last words are there."""
+    if len(cause) > _LONGEST_ERROR:
+        cause = f"{cause[: _LONGEST_ERROR // 2 - 5]} ... {cause[-_LONGEST_ERROR // 2 :]}"
+    return cause.encode(errors="replace").decode()
 
 
 def arguments(model: Model, x: Array, vectorized: bool, context: Context) -> Arguments:

@@ -132,3 +132,15 @@ def models_of(problem: Any) -> dict[str, Model]:
     if isinstance(problem, Measures):
         models = {name: problem.model(name, problem.start) for name in problem.measures}
     return {name: model for name, model in models.items() if isinstance(model, Model)}
+
+
+def is_offline(problem: Any) -> bool:
+    """Whether the user evaluates any of its scores."""
+    unused = getattr(problem, "of", None) and problem.level is None
+    return not unused and any(model._offline for model in models_of(problem).values())
+
+
+def is_slow(problem: Any) -> bool:
+    """Whether it has models, and all of them are."""
+    models = models_of(problem).values()
+    return bool(models) and not any(model._cheap for model in models)

@@ -71,6 +71,11 @@ class Target:
         return self.model.block_size if self.model.vectorized else max(self.model.block_size, 8)
 
     @property
+    def call_size(self) -> int:
+        """The most samples in one call of the score."""
+        return self.model.block_size if self.model.vectorized else 1
+
+    @property
     def failures_count(self) -> bool:
         """Whether a failed call is in the tail that the methods see."""
         return (self.model.on_error == "event") != self.reversed_event
@@ -96,6 +101,10 @@ class Target:
         pairs = zip(self.limits, scales, strict=True)
         return replace(self, limits=tuple(replace(limit, scale=scale) for limit, scale in pairs))
 
+    def alone(self, k: int) -> "Target":
+        """With only one of its outputs."""
+        return replace(self, limits=self.limits[k : k + 1], every=False, witnessed=False)
+
     def oriented(self, outputs: Floats) -> Floats:
         """From a column for each output, one for each margin."""
         if not self.limits:
@@ -114,22 +123,31 @@ class Target:
         """The one that each margin is of."""
         return [limit.output for limit in self.limits] or [SCORE]
 
-    def in_detail(self, x: Array, context: Context, strict: bool) -> tuple[Floats, Recorded]:
-        """The margins of one sample, and all that the score returned for it."""
+    @property
+    def slack(self) -> Floats:
+        """The model's tolerance for each of those."""
+        return np.array(
+            [self.model._slack(own.output) for own in self.limits] or [self.model._slack()]
+        )
+
+    def in_detail(self, x: Array, context: Context, strict: bool) -> tuple[Floats, list[Recorded]]:
+        """The margins, and all that the score returned for each sample."""
         outputs = Caller(self.model, context, strict, self.limits, self.labels, record=True)(x)
-        context.usage.evaluations += 1
-        calls = context.usage.calls
-        return self.oriented(outputs), (calls.pop() if self.cheap else calls[-1]).outputs
+        context.usage.evaluations += len(x)
+        calls = context.usage.calls[-len(x) :]
+        if self.cheap:
+            del context.usage.calls[-len(x) :]
+        return self.oriented(outputs), [call.outputs for call in calls]
 
     def gradients(self, x: Array, context: Context) -> Recorded:
-        """For one sample, if the model has a function for them."""
+        """A row for each sample, if the model has a function for them."""
         caller = Caller(self.model, context, False, self.limits)
         return caller.gradients(x) if callable(self.model._gradient) else {}
 
     def approximations(self, x: Array, context: Context, strict: bool = False) -> Floats:
         """The same by the coarse model, which are counted apart."""
         assert self.model._coarse is not None
-        own = replace(context, usage=Usage())
+        own = replace(context, usage=Usage(), mute=False)
         try:
             with np.errstate(all="ignore"):
                 outputs = Caller(self.model._coarse, own, strict, self.limits, record=False)(x)
@@ -226,7 +244,7 @@ class Target:
         )
 
     def probe(self, context: Context) -> Floats:
-        """Three samples and their scores: a quick first check, and the model's fingerprint."""
+        """Three samples and their scores: the model's fingerprint, and a quick first check."""
         x = self.inputs.pinned(PROBE_CALLS, context.rng)
         # Wide draws show a changed tail or a rarely taken value; they are mapped, not scored.
         wide = self.inputs.from_normal(2 * pinned_normals(context.rng, 8, self.model.dimension))
@@ -234,7 +252,7 @@ class Target:
         others = margins[:, 1:].flatten()
         if self.model._coarse:  # an audit that went on with another one would be biased
             rough = self.approximations(x, context)
-            if np.isnan(rough).all() and not np.isnan(margins).all():
+            if np.isnan(rough).all() and (context.mute or not np.isnan(margins).all()):
                 self.approximations(x, context, strict=True)
             others = np.append(others, rough)
         return np.concatenate(

@@ -6,7 +6,6 @@ A signal could not interrupt compiled code, and would leave an external program 
 import contextlib
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import threading
@@ -20,10 +19,10 @@ import threadpoolctl
 from distrare.errors import InputError
 from distrare.model.calling import Failed, call
 from distrare.model.pickling import dumps
+from distrare.model.subprocesses import Tree, ending
 
-_START = (
-    "import sys; sys.path[:] = sys.argv[3:]; import {0} as m; m.serve(*map(int, sys.argv[1:3]))"
-)
+_START = "import sys; sys.path[:] = sys.argv[2:]; import {0} as m; m.serve(int(sys.argv[1]))"
+_EXIT_SECONDS = 1.0  # from a process's last word to its end
 
 _local = threading.local()
 
@@ -34,7 +33,7 @@ def limited_call(
     """As `call`, except that a score that overruns or crashes has `Failed` too."""
     try:
         if not hasattr(_local, "child"):
-            _local.child = _Child()
+            _local.child = Child()
         outcome = _local.child.call(score, positional, keywords, seconds)
     except BaseException:
         close()
@@ -50,22 +49,19 @@ def close() -> None:
         child.kill()
 
 
-class _Child:
+class Child:
+    """A new Python, which calls the scores that it is sent."""
+
     def __init__(self) -> None:
         self.pipe, theirs = Pipe()
-        watched, self.lifeline = Pipe(duplex=False)
-        with theirs, watched:
-            ends = (theirs.fileno(), watched.fileno())
-            self.process = subprocess.Popen(
-                [sys.executable, "-uc", _START.format(__name__), *map(str, ends), *sys.path],
-                stdin=subprocess.DEVNULL,
-                pass_fds=ends,
-                start_new_session=True,
-            )
+        self.tree = Tree()
+        with theirs:
+            command = [sys.executable, "-uc", _START.format(__name__), str(theirs.fileno())]
+            self.process = self.tree.start([*command, *sys.path], pass_fds=[theirs.fileno()])
         self.score: Callable[..., Any] | None = None
 
     def call(
-        self, score: Callable[..., Any], positional: list[Any], keywords: Any, seconds: float
+        self, score: Callable[..., Any], positional: list[Any], keywords: Any, seconds: float | None
     ) -> Any:
         if score is not self.score:
             self._load(score)
@@ -76,9 +72,11 @@ class _Child:
                 raise Failed(f"took longer than its time_limit of {seconds:g} s")
             outcome, drawn = self.pipe.recv()
         except (EOFError, ConnectionError):
-            status = self.kill()
-            how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
-            raise Failed(f"ended its process ({how})") from None
+            with contextlib.suppress(
+                subprocess.TimeoutExpired
+            ):  # or the status would be the kill's
+                self.process.wait(_EXIT_SECONDS)
+            raise Failed(f"ended its process ({ending(self.kill())})") from None
         if hasattr(rng, "bit_generator"):
             rng.bit_generator.state = drawn.bit_generator.state
         return outcome
@@ -98,21 +96,13 @@ class _Child:
         self.score = score
 
     def kill(self) -> int:
-        if self.process.returncode is None:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.process.pid, signal.SIGKILL)
+        self.tree.end()
         self.pipe.close()
-        self.lifeline.close()
         return self.process.wait()
 
 
-def serve(end: int, lifeline: int) -> None:
+def serve(end: int) -> None:
     """The child's loop: load a score or call it, as each message asks."""
-    if not os.fork():
-        # The lifeline closes when the parent dies, however it dies and whatever the score is doing.
-        os.close(end)
-        os.read(lifeline, 1)
-        os.killpg(0, signal.SIGKILL)
     os.set_inheritable(end, False)
     pipe = Connection(end)
     with contextlib.suppress(EOFError):

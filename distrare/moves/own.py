@@ -7,6 +7,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, RunError
+from distrare.model.calling import FAILURES, pass_on_a_stop
 from distrare.model.context import Context
 from distrare.model.protocols import Move
 from distrare.moves.walker import Walker
@@ -23,7 +24,8 @@ class OwnMove(Walker):
         bound = self.target.bound(level)
         try:
             moved = self.move(states, bound, context.rng)
-        except Exception:
+        except FAILURES as error:
+            pass_on_a_stop(error)
             raise RunError(f"The model's move raised:\n{traceback.format_exc()}") from None
         x, known = moved if isinstance(moved, tuple) else (moved, None)
         if np.shape(x) != states.shape or (known is not None and np.shape(known) != scores.shape):

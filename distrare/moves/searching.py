@@ -7,6 +7,7 @@ import numpy as np
 
 from distrare.arrays import Array, Floats
 from distrare.errors import InputError, RunError
+from distrare.model.calling import FAILURES, pass_on_a_stop
 from distrare.model.context import Context
 from distrare.model.search import Search
 from distrare.model.target import Target
@@ -37,7 +38,8 @@ class Searching(Walker):
         context.poll()
         try:
             found = self.search(x.copy(), self.target.bound(level), context.rng)
-        except Exception:
+        except FAILURES as error:
+            pass_on_a_stop(error)
             raise RunError(f"The model's search raised:\n{traceback.format_exc()}") from None
         if not isinstance(found, np.ndarray) or found.shape != x.shape:
             raise InputError(

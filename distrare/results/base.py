@@ -21,6 +21,7 @@ class Status(enum.StrEnum):
     LEVEL_NOT_REACHED = "level not reached"
     INFEASIBLE = "infeasible"
     UNRELIABLE = "unreliable"
+    WAITING = "waiting"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -38,6 +39,8 @@ class Result:
     calls : pyarrow.Table or None
         For a slow score, a row for each evaluation: its inputs and outputs, the ``error`` if it
         failed, and the ``seconds`` that it took.
+    pending : pyarrow.Table or None
+        While a run waits for an `Offline` score: the ``id`` and the inputs of each call to make.
     history : pyarrow.Table
         A row for each iteration.
     warnings : list of str
@@ -65,6 +68,7 @@ class Result:
     evaluations: int = 0
     failed_evaluations: int = 0
     calls: pa.Table | None = None
+    pending: pa.Table | None = None
     entropy: int = 0
     _codes: list[str] = field(default_factory=list)  # of the warnings
 
@@ -95,8 +99,9 @@ class Result:
         reason = f" ({self.details['reason']})" if "reason" in self.details else ""
         lines = [
             *([("read", self.details["read"])] if "read" in self.details else []),
-            *self._answer(),
+            *(self._answer() if self.pending is None else []),
             ("status", str(self.status)),
+            *([("pending", self.details["pending"])] if "pending" in self.details else []),
             ("method", self.method + reason),
             ("evaluations", f"{self.evaluations:,}{failed}"),
             *(("warning", warning) for warning in self.warnings),

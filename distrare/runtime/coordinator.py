@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import time
 from collections import deque
@@ -14,16 +15,18 @@ from distrare.arrays import Floats
 from distrare.compiled.jit import compile_seconds
 from distrare.diagnostics.codes import Ending, applicable
 from distrare.diagnostics.verdict import codes_of, warned
-from distrare.methods.protocol import Block, Engine, Key, Progress
+from distrare.methods.protocol import Advice, Block, Engine, Key, Progress
 from distrare.model.context import Usage
-from distrare.model.systems import models_of
-from distrare.results.base import Result
+from distrare.model.solver import Pending
+from distrare.model.systems import is_offline, is_slow, models_of
+from distrare.results.base import Result, Status
 from distrare.results.fields import in_values
 from distrare.runtime.executor import Executor, one_blas_thread
 from distrare.runtime.folder import TakenOver
-from distrare.runtime.journal import Checkpoint, Journal, Run, rules
+from distrare.runtime.journal import Checkpoint, Finished, Journal, Run, rules
 from distrare.runtime.ledger import Ledger
-from distrare.runtime.recognition import PROBE, Stored, agree
+from distrare.runtime.pacing import Pacer
+from distrare.runtime.recognition import Samples, Stored, probe
 
 Report = Callable[[Progress, int], None]
 
@@ -50,18 +53,24 @@ class Coordinator:
     def __init__(self, run: Run, report: Report | None = None) -> None:
         self.problem, self.method, self.goal = run.problem, run.method, run.goal
         self.settings = run.settings()
-        self.report = report
+        self.report, self.advice = report, Advice(run.workers or 1)
         self.journal = Journal(run, run.out) if run.out else None
         self.checkpoint = self.journal.checkpoint if self.journal else Checkpoint.first(run)
         self.entropy = self.checkpoint.entropy
         self.usage = dataclasses.replace(self.checkpoint.usage)
         stored = self.checkpoint
         self.ledger = Ledger(self.problem, stored.calls, stored.earlier_calls, stored.paid)
+        self.ledger.samples = stored.samples
+        self._replay = deque(
+            stored.blocks.outcomes if stored.blocks and stored.blocks.goal == self.goal else ()
+        )
+        self._saved: list[tuple[Key, Any, Usage]] = []
+        self._pacer: Pacer | None = None
         # The work behind a stored result, which only a call that gets further may replace.
         self._published = self.checkpoint.spent if self.journal and self.journal.published else None
         self.stopping = False
         self.waiting = False  # inside the executor, where the state is whole
-        self._unsaved = self._timed_out = False
+        self._unsaved = self._timed_out = self._pending = False
         self._began: float | None = None
         self._reported = -math.inf
 
@@ -82,16 +91,30 @@ class Coordinator:
         return self._published is None or self.evaluations > self._published.evaluations
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
-        keys: deque[Key] = deque()
+        sent: deque[Block] = deque()
 
         def placed(block: Block) -> Block:
-            keys.append(block.key)
+            sent.append(block)
             return block
 
+        blocks = iter(blocks)
+        while self._replay and (block := next(blocks, None)):
+            if block.key != self._replay[0][0]:
+                blocks, self._replay = itertools.chain([block], blocks), deque()
+            else:
+                yield self._counted(block, *self._replay.popleft()[1:])
         for summary, usage in self._outcomes(map(placed, blocks)):
-            self.usage.add(usage)
-            self.ledger.count(keys.popleft(), usage.calls)
-            yield summary
+            yield self._counted(sent.popleft(), summary, usage)
+
+    def _counted(self, block: Block, summary: Any, usage: Usage) -> Any:
+        self.usage.add(usage)
+        self.ledger.count(block.key, usage.calls)
+        if self._pacer:
+            self._pacer.see(usage.calls)
+        if block.saved and self.journal:
+            self._saved.append((block.key, summary, usage))
+            self._unsaved = self._has_news
+        return summary
 
     def calls(self) -> pa.Table | None:
         return self.ledger.table()
@@ -113,7 +136,7 @@ class Coordinator:
             if journal and journal.answered:
                 return journal.answer()
             checkpoint = self.checkpoint
-            spent = checkpoint.spent or self.usage
+            spent = checkpoint.usage if self._pending else checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
             if model := models_of(self.problem).get(""):
                 result = in_values(result, model._inputs)
@@ -121,9 +144,8 @@ class Coordinator:
         reading = getattr(getattr(self.problem, "model", None), "_reading", None)
         asked = self.settings["question"]
         forced = asked.get("verb") in _CHOOSERS and asked.get("method", "auto") != "auto"
-        cut_short = self._timed_out or 2 * spent.evaluations > (
-            self.goal.max_evaluations or math.inf
-        )
+        budget = (self._pacer.goal if self._pacer else self.goal).max_evaluations
+        cut_short = self._timed_out or 2 * spent.evaluations > (budget or math.inf)
         more = {"read": reading, "approximate evaluations": spent.approximations}
         ending = Ending(self.goal.limited, cut_short, forced)
         result = dataclasses.replace(
@@ -137,6 +159,10 @@ class Coordinator:
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
         result = functools.reduce(warned, notes, result)
+        if self._pending:
+            return dataclasses.replace(
+                result, status=Status.WAITING, warnings=[], _codes=[], calls=self.ledger.so_far()
+            )
         if not (journal and self._has_news):
             return result
         self._take_calls()
@@ -155,7 +181,7 @@ class Coordinator:
             return
         if self.journal and self.journal.outdated:
             checkpoint = self.checkpoint = self.journal.start_again(self.ledger.start_again())
-            self.usage, self._published = Usage(), None
+            self.usage, self._published, self._replay = Usage(), None, deque()
         self._executor.remember(self.ledger.paid())
         if checkpoint.finished:
             checkpoint.earlier.append(checkpoint.finished)
@@ -163,15 +189,22 @@ class Coordinator:
         self._began, held = self._clock() - checkpoint.seconds, self.evaluations
         try:
             if checkpoint.fingerprint is None:
-                [checkpoint.fingerprint] = self.map([PROBE])
+                mute = is_slow(self.problem) or is_offline(self.problem)
+                checkpoint.samples = self.ledger.samples = Samples() if mute else None
+                [checkpoint.fingerprint] = self.map([probe(mute)])
                 self._commit()
-            for _ in self.method.run(checkpoint.state, Engine(self, self.goal)):
+            for _ in self._steps():
                 self._commit()
             checkpoint.usage = self.usage
             if self.evaluations > held:
                 self._published = None
         except _TimeIsUp:
             self._timed_out = True
+        except Pending:
+            self._pending, checkpoint.spent = True, None
+            self._unsaved = True
+            self._save()
+            return
         checkpoint.seconds = self._clock() - self._began
         checkpoint.finished = self.goal
         if self._has_news:
@@ -179,21 +212,26 @@ class Coordinator:
             before, checkpoint.spent = checkpoint.spent or Usage(), dataclasses.replace(self.usage)
             checkpoint.spent.add(Usage(witnesses=before.witnesses))
 
+    def _steps(self) -> Iterator[None]:
+        state, engine = self.checkpoint.state, Engine(self, self.goal, advice=self.advice)
+        self.advice.workers = max(self.advice.workers, self._executor.workers)
+        if not (self.goal.max_time and is_slow(self.problem)):
+            return self.method.run(state, engine)
+        assert self._began is not None
+        deadline = self._began + self.goal.max_time
+        self._pacer = Pacer(self.goal, deadline, self._clock, self._executor)
+        self._pacer.time_a_call(self.method, state, engine, self._outcomes)
+        return self._pacer.steps(self.method, state, engine)
+
     def _check_model(self, journal: Journal, fingerprint: Floats) -> None:
         """These evaluations are not counted."""
-        stored, summaries, now = Stored(fingerprint, self.usage), [], Usage()
-        for summary, usage in self._outcomes(stored.blocks()):
-            summaries.append(summary)
-            now.add(usage)
+        stored = Stored(self.problem, fingerprint, self.usage, self.checkpoint.samples)
+        verdict = stored.checked(self._outcomes)
         self._executor.under_way.clear()
-        same = agree(fingerprint, summaries[0])
-        if not (stored.has_score(summaries[1:], now) and (same or journal.correct())):
-            raise journal.refusal(
-                "a run of a different model: the inputs or the score no longer give the stored "
-                "values (a score with draws of its own needs noisy=True, and must use its rng)"
-            )
-        if not self.finished:
-            stored.check_working(now)
+        if not (verdict.same_score and (verdict.same_probe or journal.correct())):
+            raise journal.refusal(verdict.cause)
+        if verdict.failure and not self.finished:
+            raise verdict.failure
 
     def _outcomes(self, blocks: Iterable[Block]) -> Iterator[tuple[Any, Usage]]:
         outcomes = self._executor.map(blocks, self._poll)
@@ -216,6 +254,7 @@ class Coordinator:
     def _commit(self) -> None:
         """The state now holds all the work counted so far."""
         self.ledger.commit(self._executor.under_way)
+        self._saved = []
         if self.journal:
             self.checkpoint.usage = dataclasses.replace(self.usage)
             self._unsaved = self._has_news
@@ -266,6 +305,8 @@ class Coordinator:
             self.ledger.stored(),
             [*self.ledger.spare.values()],
         )
+        outcomes = [*self._saved, *self._replay]
+        self.checkpoint.blocks = Finished(self.goal, outcomes) if outcomes else None
 
     def _fate(self) -> str:
         if self.journal is None:

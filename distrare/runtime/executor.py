@@ -23,6 +23,10 @@ class Executor(Protocol):
     def compile_seconds(self) -> float:
         """How long other processes have held the run up by compiling."""
 
+    @property
+    def workers(self) -> int:
+        """How many blocks it expects to run at once."""
+
     def start(self, poll: Poll) -> None:
         """Wait until a block could run."""
 

@@ -6,6 +6,7 @@ deletes what others have staged, so a move that was checked before the handover 
 """
 
 import contextlib
+import copy
 import hashlib
 import math
 import os
@@ -24,6 +25,7 @@ FORMAT_VERSION = 3
 CHECKSUM = b"distrare_sha256"
 _BLANK = b"distrare checksum placeholder".ljust(64, b"#")
 _STAGED = ".staged-"
+_ROOM = 2**16  # bytes; a full disk still takes an empty file
 
 
 class TakenOver(RunError):
@@ -55,11 +57,26 @@ class Folder:
             ) from None
         self._path = path.rstrip("/")
 
+    def inner(self, name: str) -> "Folder":
+        """A folder within, which has no owner."""
+        inner = copy.copy(self)
+        inner.name, inner._path = f"{self.name.rstrip('/')}/{name}", f"{self._path}/{name}"
+        return inner
+
+    def tables(self) -> list[str]:
+        """The names of all that it holds, in order."""
+        try:
+            found = self._files.get_file_info(fs.FileSelector(self._path, allow_not_found=True))
+        except OSError as error:
+            raise InputError(f"Cannot read {self.name}: {error}") from None
+        names = (entry.base_name for entry in found)
+        return sorted(name.removesuffix(".arrow") for name in names if name.endswith(".arrow"))
+
     def read(self, name: str) -> pa.Table | None:
         """A table, checked against its checksum; None if there is no such file."""
         file = f"{self.name}/{name}.arrow"
         try:
-            data = self._bytes(f"{name}.arrow")
+            data = self.read_bytes(f"{name}.arrow")
         except OSError as error:
             raise InputError(f"Cannot read {file}: {error}") from None
         if data is None:
@@ -103,7 +120,7 @@ class Folder:
         try:
             if self._files.type_name == "local":
                 self._files.create_dir(self._path)
-            staged = self._stage(b"")
+            staged = self._stage(os.urandom(_ROOM))
             with contextlib.suppress(FileNotFoundError):
                 self._files.delete_file(staged)
         except OSError as error:
@@ -153,12 +170,15 @@ class Folder:
 
     def copy(self, name: str, to: str) -> None:
         """Keep a table's file, to the byte, under another name."""
-        if (data := self._bytes(f"{name}.arrow")) is not None:
+        if (data := self.read_bytes(f"{name}.arrow")) is not None:
             self.write_bytes(to, data)
 
     def set_aside(self, name: str, to: str) -> None:
         with contextlib.suppress(FileNotFoundError):
             self._files.move(f"{self._path}/{name}.arrow", f"{self._path}/{to}")
+
+    def remove(self, file: str) -> None:
+        self._discard(f"{self._path}/{file}")
 
     def _pace(self, name: str) -> None:
         """Google's storage allows one write a second to a name."""
@@ -166,13 +186,13 @@ class Folder:
             time.sleep(max(self._written.get(name, -math.inf) + 1 - time.monotonic(), 0))
 
     def _check_owner(self) -> None:
-        if self._bytes("writer") not in (None, self._writer.encode()):
+        if self.read_bytes("writer") not in (None, self._writer.encode()):
             raise TakenOver(
                 f"Another run has taken over {self.name}, so this one has stopped. Wait for that "
                 "run's result, or give each run its own out."
             )
 
-    def _bytes(self, file: str) -> bytes | None:
+    def read_bytes(self, file: str) -> bytes | None:
         try:
             with self._files.open_input_stream(f"{self._path}/{file}") as stream:
                 return bytes(stream.read())

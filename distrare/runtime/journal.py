@@ -20,7 +20,7 @@ from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.verdict import warned
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
-from distrare.methods.protocol import Method, Problem, adopted
+from distrare.methods.protocol import Key, Method, Problem, adopted
 from distrare.model.calls import Call
 from distrare.model.context import Usage
 from distrare.results.base import Result, Status
@@ -28,7 +28,7 @@ from distrare.results.tables import TABLES
 from distrare.runtime.codec import decode, encode
 from distrare.runtime.folder import CHECKSUM, FORMAT_VERSION, Folder
 from distrare.runtime.format_1 import is_remapped
-from distrare.runtime.recognition import agree
+from distrare.runtime.recognition import Samples, agree
 from distrare.runtime.stored import publish, published
 
 _ENTROPY_BITS = 53  # every reader of JSON keeps this many
@@ -47,13 +47,17 @@ def rules(goal: Goal) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Run:
-    """Everything that decides an answer, and where it goes. No `entropy` means any."""
+    """Everything that decides an answer, and where it goes. No `entropy` means any.
+
+    The `workers` that were asked for decide nothing.
+    """
 
     problem: Problem
     method: Method[Any]
     goal: Goal
     entropy: int | None
     out: str | None = None
+    workers: int | None = None
 
     def settings(self) -> dict[str, Any]:
         """What a result records of its run, as JSON values."""
@@ -65,6 +69,14 @@ class Run:
             "versions": versions | {name: _version(name) for name in ("numpy", "scipy", "numba")},
         }
         return dict(json.loads(json.dumps(settings, default=lambda value: value.tolist())))
+
+
+@dataclass
+class Finished:
+    """Under a `goal`: blocks that no state holds yet, each with its summary and usage."""
+
+    goal: Goal
+    outcomes: list[tuple[Key, Any, Usage]]
 
 
 @dataclass
@@ -88,6 +100,8 @@ class Checkpoint:
     calls: Array | None = None  # those that the state holds, as an Arrow stream
     earlier_calls: Array | None = None  # those from before the run started again
     paid: list[Call] = field(default_factory=list)  # those that no state holds
+    samples: Samples | None = None  # for a fingerprint that called no score
+    blocks: Finished | None = None
 
     @classmethod
     def first(cls, run: Run) -> "Checkpoint":
@@ -105,7 +119,7 @@ class Journal:
     def __init__(self, run: Run, out: str) -> None:
         self.run, self.folder = run, Folder(out)
         settings = run.settings()
-        self._identity = {part: settings[part] for part in ("model", "question")}
+        self.identity = {part: settings[part] for part in ("model", "question")}
         self._checksum, self._format = "", FORMAT_VERSION
         self.outdated = self._corrected = False
         # These are written after the checkpoint, so they are looked for before it.
@@ -116,6 +130,8 @@ class Journal:
         self.checkpoint = stored or Checkpoint.first(run)
         self.result: Result | None
         self.result, source = published(self.folder) or (None, None)
+        if self.result and self.result.status == Status.WAITING:
+            self.result = source = None
         self.published = source == self._checksum
         self.answered = self._answers(run.goal)
         if not self.answered:
@@ -152,24 +168,29 @@ class Journal:
         )
         return self.checkpoint
 
+    def claim(self) -> None:
+        """Become the folder's writer, before the first change to it."""
+        if self._claimed:
+            return
+        # Another run may have started here since the folder was checked.
+        known = None if self._corrected else self.checkpoint.fingerprint
+        self._read(self.checkpoint.entropy, known)
+        self.folder.claim()
+        if self.outdated and self.checkpoint.replaced:
+            self.folder.copy("checkpoint", self.checkpoint.replaced)
+        if self._corrected:  # or a later call would take it for an earlier answer
+            self.folder.set_aside("result", f"result-{self._checksum[:8]}.arrow")
+        self._claimed = True
+
     def save(self, calls: Callable[[], pa.Table | None] = lambda: None) -> None:
         """Write the checkpoint. If storage fails, the run goes on and `failure` says why.
 
         The `calls` so far get their own file too, unless that belongs to a stored result.
         """
         began = time.monotonic()
-        header = {"identity": self._identity, "version": self.run.method.version}
+        header = {"identity": self.identity, "version": self.run.method.version}
         try:
-            if not self._claimed:
-                # Another run may have started here since the folder was checked.
-                known = None if self._corrected else self.checkpoint.fingerprint
-                self._read(self.checkpoint.entropy, known)
-                self.folder.claim()
-                if self.outdated and self.checkpoint.replaced:
-                    self.folder.copy("checkpoint", self.checkpoint.replaced)
-                if self._corrected:  # or a later call would take it for an earlier answer
-                    self.folder.set_aside("result", f"result-{self._checksum[:8]}.arrow")
-                self._claimed = True
+            self.claim()
             table = encode(self.checkpoint)
             self._checksum = self.folder.write("checkpoint", table, run=json.dumps(header))
             if not self.result and (table := calls()) is not None:
@@ -256,7 +277,7 @@ class Journal:
         if table is None:
             return None
         header = json.loads(table.schema.metadata[b"run"])
-        parts = (_changes(header["identity"][part], new) for part, new in self._identity.items())
+        parts = (_changes(header["identity"][part], new) for part, new in self.identity.items())
         if changes := "; ".join(filter(None, parts)):
             raise self.refusal(f"a run with a different model or settings: {changes}")
         try:

@@ -3,17 +3,22 @@
 import contextlib
 import os
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
 from distrare.methods.protocol import Method, Problem
 from distrare.methods.worker import Worker
 from distrare.model import time_limit
+from distrare.model.calling import Failed
+from distrare.model.systems import is_offline
 from distrare.results.base import Result
 from distrare.runtime.coordinator import Coordinator, Stopped
 from distrare.runtime.folder import is_uri
+from distrare.runtime.isolation import Isolated
 from distrare.runtime.journal import Run
+from distrare.runtime.offline import OfflineWorker
 from distrare.runtime.placement import EMBEDDED, in_job, is_client, where
 from distrare.runtime.progress import display
 from distrare.runtime.runtime_env import RuntimeEnv
@@ -35,6 +40,8 @@ class Options:
 
 def launch(problem: Problem, method: Method[Any], options: Options) -> Result:
     """Run a method on a problem."""
+    if is_offline(problem):
+        return _offline(run_of(problem, method, options, None), options.progress)
     address = where(options.workers, options.address)
     if address is None and not options.runtime_env.is_met:  # only a worker can be given it
         options = replace(options, workers=1)
@@ -46,7 +53,8 @@ def launch(problem: Problem, method: Method[Any], options: Options) -> Result:
         # This refuses a bad folder before Ray starts, and a finished run needs no Ray of its own.
         coordinator = Coordinator(run)
         if coordinator.finished and address == EMBEDDED and options.runtime_env.is_met:
-            return _here(coordinator, options.progress)
+            with contextlib.suppress(Failed), Isolated(partial(_recognised, run)) as apart:
+                return cast(Result, apart.result())
     from distrare.runtime.cluster.driver import run_on_ray
 
     return run_on_ray(run, address, options)
@@ -70,10 +78,26 @@ def run_of(problem: Problem, method: Method[Any], options: Options, address: str
                     f"a relative path lies inside it. {lasting}"
                 )
             out = out if address is None else os.path.abspath(out)
-    return Run(problem, method, options.goal, options.entropy, out)
+    return Run(problem, method, options.goal, options.entropy, out, options.workers)
 
 
-def _here(coordinator: Coordinator, progress: bool | None) -> Result:
+def _offline(run: Run, progress: bool | None) -> Result:
+    """It stays in this process, since workers would have no calls to make."""
+    if not run.out:
+        raise InputError("An Offline score needs an out, where the run waits for its calls.")
+    if run.goal.max_time:
+        raise InputError("max_time cannot count an Offline score's time. Give max_evaluations.")
+    coordinator = Coordinator(replace(run, workers=None))
+    assert coordinator.journal is not None
+    worker = OfflineWorker(run.problem, coordinator.journal)
+    return worker.concluded(_here(coordinator, progress, worker))
+
+
+def _recognised(run: Run) -> Result:
+    return _here(Coordinator(run), False)
+
+
+def _here(coordinator: Coordinator, progress: bool | None, worker: Worker | None = None) -> Result:
     def stop() -> None:
         coordinator.stopping = True
         if coordinator.waiting:  # a slow evaluation is abandoned, not awaited
@@ -83,6 +107,6 @@ def _here(coordinator: Coordinator, progress: bool | None) -> Result:
     signals = Signals(stop) if coordinator.journal else contextlib.nullcontext()
     with signals, display(progress) as coordinator.report:
         try:
-            return coordinator.run(Worker(coordinator.problem, coordinator.entropy))
+            return coordinator.run(worker or Worker(coordinator.problem, coordinator.entropy))
         finally:
             time_limit.close()

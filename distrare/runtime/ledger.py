@@ -8,9 +8,10 @@ import pyarrow as pa
 
 from distrare.arrays import Array
 from distrare.methods.protocol import Key
-from distrare.model.call_table import calls_of, joined, table_of
+from distrare.model.call_table import calls_of, joined, marked, table_of
 from distrare.model.calls import Call, bulk
 from distrare.model.systems import models_of
+from distrare.runtime.recognition import Samples
 
 _PACKED = 1024  # calls; so many go into one table
 _MOST_BYTES = 2**28
@@ -22,14 +23,16 @@ UnderWay = dict[Key, list[Call]]  # by block
 class Ledger:
     """The calls that the state holds, and the `earlier` ones of a state that was set aside.
 
-    `spare` has, by point, those that no state holds yet. A resumed block takes them back.
+    `spare` has, by point, those that no state holds yet. A resumed block takes them back. All are
+    offered to any `samples`.
     """
 
     def __init__(
         self, problem: Any, held: Array | None, earlier: Array | None, spare: Iterable[Call]
     ) -> None:
         self._problem = problem
-        self._tables, self._earlier = _opened(held), _opened(earlier)
+        self._tables, self._earlier = self._opened(held), self._opened(earlier)
+        self.samples: Samples | None = None
         self._bytes = sum(table.nbytes for table in self._tables)
         self._held: list[Call] = []
         self._bulk = 0
@@ -51,6 +54,8 @@ class Ledger:
     def count(self, key: Key, calls: list[Call]) -> None:
         if calls:
             self._counted.append((key, calls))
+            if self.samples:
+                self.samples.see(calls)
 
     def commit(self, under_way: UnderWay) -> None:
         """The state now holds the calls that were counted."""
@@ -68,7 +73,10 @@ class Ledger:
         """Whether blocks have paid for more. A call that failed may have met the kill itself."""
         before = len(self.spare)
         for calls in under_way.values():
-            self.spare |= {call.key: call for call in calls if call.error is None}
+            good = [call for call in calls if call.error is None]
+            self.spare |= {call.key: call for call in good}
+            if good and self.samples:
+                self.samples.see(good)
         return len(self.spare) > before
 
     def table(self, counted: bool = False) -> pa.Table | None:
@@ -94,19 +102,23 @@ class Ledger:
             tables = [earlier.filter(left), *tables]
         return joined(tables).combine_chunks() if tables else None
 
+    @property
+    def _inputs(self) -> dict[str, list[str]]:
+        return {name: model._inputs.names for name, model in models_of(self._problem).items()}
+
     def _rows(self, table: pa.Table) -> list[list[Call]]:
-        inputs = {name: model._inputs.names for name, model in models_of(self._problem).items()}
-        return calls_of(table, inputs, bool(getattr(self._problem, "of", None)))
+        return calls_of(table, self._inputs, bool(getattr(self._problem, "of", None)))
+
+    def _opened(self, stream: Array | None) -> list[pa.Table]:
+        if stream is None:
+            return []
+        return [marked(pa.ipc.open_stream(stream.tobytes()).read_all(), self._inputs)]
 
     def _pack(self) -> None:
         if self._held and self._bytes < _MOST_BYTES:
             self._tables.append(table_of(self._held))
             self._bytes += self._tables[-1].nbytes
         self._held, self._bulk = [], 0
-
-
-def _opened(stream: Array | None) -> list[pa.Table]:
-    return [] if stream is None else [pa.ipc.open_stream(stream.tobytes()).read_all()]
 
 
 def _stream(table: pa.Table | None) -> Array | None:

@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM as requests to save and stop."""
 
+import os
 import signal
 import sys
 import threading
@@ -8,6 +9,9 @@ from types import FrameType
 from typing import Any, Self
 
 from distrare.runtime.coordinator import Stopped
+
+_STOPS = (signal.SIGINT, signal.SIGTERM)
+_forking = threading.local()
 
 
 class Signals:
@@ -23,7 +27,7 @@ class Signals:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in _STOPS:
                 if (handler := signal.getsignal(number)) not in (None, signal.SIG_IGN):
                     self._previous[number] = handler
         self.install()
@@ -59,3 +63,23 @@ class Signals:
         if callable(handler := self._previous[number]):
             handler(number, None)
         raise SystemExit(128 + number) from None
+
+
+def _hold() -> None:
+    """A signal that reached a new child before its handlers were put back would be lost."""
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+
+
+def _let_through() -> None:
+    signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
+
+
+def _put_back() -> None:
+    """A score's forked children have no run to save, and their pool ends them with SIGTERM."""
+    for number in _STOPS:
+        while isinstance(owner := getattr(signal.getsignal(number), "__self__", None), Signals):
+            signal.signal(number, owner._previous[number])
+    _let_through()
+
+
+os.register_at_fork(before=_hold, after_in_parent=_let_through, after_in_child=_put_back)

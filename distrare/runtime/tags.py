@@ -8,10 +8,12 @@ from typing import Any
 
 CLASSES = {
     "checkpoint": "distrare.runtime.journal.Checkpoint",
+    "finished-blocks": "distrare.runtime.journal.Finished",
     "goal": "distrare.methods.budget.Goal",
     "usage": "distrare.model.context.Usage",
     "witness": "distrare.model.context.Witness",
     "call": "distrare.model.calls.Call",
+    "samples": "distrare.runtime.recognition.Samples",
     "diagnostic": "distrare.diagnostics.codes.Diagnostic",
     "cycles": "distrare.model.paths.Paths",
     "switch": "distrare.model.paths.Switch",
@@ -66,6 +68,7 @@ CLASSES = {
     "control": "distrare.methods.surrogate.control.Control",
     "mean": "distrare.methods.estimation.mean_search.MeanState",
     "outputs": "distrare.methods.estimation.outputs.ScaledState",
+    "shared-parts": "distrare.methods.surrogate.parts.PartsState",
     "gaussian-process": "distrare.algorithms.gaussian_process.GaussianProcess",
     "warp": "distrare.algorithms.emulator.Warp",
     "margin": "distrare.algorithms.emulator.Margin",
@@ -97,6 +100,7 @@ CLASSES = {
     "switching": "distrare.methods.estimation.switching.TailState",
     "leg": "distrare.model.legs.Leg",
     "particles": "distrare.model.legs.Particles",
+    "leg-outcome": "distrare.model.legs.Outcome",
     "course": "distrare.algorithms.trajectories.Course",
     "ensemble": "distrare.algorithms.trajectories.Ensemble",
     "leg-record": "distrare.algorithms.trajectories.Record",

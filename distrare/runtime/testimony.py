@@ -28,11 +28,15 @@ _MOST_ROUNDS, _FEWEST_ROUNDS, _PATIENCE = 20, 3, 60.0  # while nothing succeeds;
 
 @dataclass(frozen=True)
 class Testimony:
-    """By part of the problem and round, a table of repeat by sample by output. NaN is a failure."""
+    """By part of the problem and round, a table of repeat by sample by output. NaN is a failure.
+
+    `slack` has each part's tolerance.
+    """
 
     values: dict[tuple[int, int], Floats] = field(default_factory=dict)
     error: str | None = None
     seconds: float = 0.0
+    slack: dict[int, Floats] = field(default_factory=dict)
 
     @property
     def worked(self) -> bool:
@@ -60,7 +64,7 @@ class Testimony:
         """The largest relative difference that no repeat closes, less what chance explains."""
         if not (self.worked and other.worked) or self.lacks(other) or other.lacks(self):
             return math.inf
-        gaps = [_gaps(a, b).min(axis=(0, 1)) for a, b in self._pairs(other)]
+        gaps = [_gaps(*own).min(axis=(0, 1)) for own in self._pairs(other)]
         known = np.concatenate([np.empty(0), *(gap[gap < math.inf] for gap in gaps)])
         jitters = [each._jitter for each in (self, other) if each.repeats > 1]
         slack = _JITTER[len(known) < len(_SCALES) / 2] * min(jitters, default=0.0)
@@ -68,19 +72,19 @@ class Testimony:
 
     def overlaps(self, other: "Testimony") -> bool:
         """Whether some sample gave both a number."""
-        return any((_gaps(a, b) < math.inf).any() for a, b in self._pairs(other))
+        return any((_gaps(a, b) < math.inf).any() for a, b, _ in self._pairs(other))
 
     def lacks(self, other: "Testimony") -> bool:
         """Whether it fails every time at some samples, though the other never fails."""
         if min(self.repeats, other.repeats) < THOROUGH:
             return False
-        failed = [(np.isnan(a), np.isnan(b)) for a, b in self._pairs(other)]
+        failed = [(np.isnan(a), np.isnan(b)) for a, b, _ in self._pairs(other)]
         steady = all((a == a[0]).all() and not b.any() for a, b in failed)
         return steady and any(a.any() for a, _ in failed)
 
     def difference(self, other: "Testimony") -> str:
         """In words, as what this one does."""
-        pairs = [(_gaps(a[:1], b[:1]), a[0], b[0]) for a, b in self._pairs(other)]
+        pairs = [(_gaps(a[:1], b[:1], slack), a[0], b[0]) for a, b, slack in self._pairs(other)]
         pairs = [(np.where(gap < math.inf, gap, 0), a, b) for gap, a, b in pairs]
         if self.worked and (differing := [pair for pair in pairs if pair[0].any()]):
             gaps, own, others = max(differing, key=lambda pair: pair[0].max())
@@ -95,10 +99,10 @@ class Testimony:
         gaps = (_gaps(own, own) for own in self.values.values())
         return max((float(gap[gap < math.inf].max(initial=0.0)) for gap in gaps), default=0.0)
 
-    def _pairs(self, other: "Testimony") -> Iterator[tuple[Floats, Floats]]:
+    def _pairs(self, other: "Testimony") -> Iterator[tuple[Floats, Floats, Any]]:
         for key, own in self.values.items():
             if _match(own, other.values.get(key)):
-                yield own, other.values[key]
+                yield own, other.values[key], self.slack.get(key[0], 0.0)
 
 
 def is_cheap(problem: Any) -> bool:
@@ -133,7 +137,12 @@ def probe_score(problem: Any, repeats: int, rounds: int = 1) -> Testimony:
             )
             values[index, k], worked = table, worked or not np.isnan(table).all()
             error = error or next(filter(None, errors), None)
-    return Testimony(values, error, time.monotonic() - began)
+    slack = {
+        index: part.slack if type(part) is Target else part.slack.max()
+        for index, part in enumerate(_parts(problem))
+        if isinstance(part, Target)
+    }
+    return Testimony(values, error, time.monotonic() - began, slack)
 
 
 def _parts(problem: Any) -> list[Any]:
@@ -182,7 +191,7 @@ def _match(own: Floats, other: Floats | None) -> bool:
     return other is not None and own.shape[1:] == other.shape[1:]
 
 
-def _gaps(a: Floats, b: Floats) -> Floats:
+def _gaps(a: Floats, b: Floats, slack: Any = 0.0) -> Floats:
     """Between each repeat of one and of the other. Infinite where either failed.
 
     A value may be a small difference of larger ones, so its scale is at least its output's usual.
@@ -191,5 +200,6 @@ def _gaps(a: Floats, b: Floats) -> Floats:
     a, b, usual = a[:, None], b[None], np.median(sizes, axis=(0, 1))
     with np.errstate(all="ignore"):
         gaps = np.abs(a - b) / np.maximum(np.maximum(np.abs(a), np.abs(b)), usual)
-    gaps = np.where(a == b, 0.0, np.nan_to_num(gaps, nan=1.0, posinf=1.0))
+        same = (a == b) | (np.abs(a - b) <= slack)
+    gaps = np.where(same, 0.0, np.nan_to_num(gaps, nan=1.0, posinf=1.0))
     return np.where(np.isnan(a) | np.isnan(b), np.inf, gaps)

@@ -71,7 +71,7 @@ def design(
         ``"auto"``, ``"sample-path"``, ``"stochastic-approximation"``, ``"surrogate"``, or one with
         its settings. ``"auto"`` is the sample-path method; where every measure is the probability
         of a slow score, it tries a surrogate first.
-    reuse : Result, path or URI, optional
+    reuse : Result, table, path or URI, optional
         An earlier run of the same slow system, or of its model at the start. As for `estimate`.
     **keywords
         As for `estimate`. `rel_error` is that of each measure, and the parameters are sought to a
@@ -135,7 +135,7 @@ def design(
             raise InputError(f"Measure {name!r}: {error} {where}: {point}.") from None
     emulation = Emulation.of(problem, asked, reuse).within(len(free))
     make = partial(_method, program, method, emulation, options.goal)
-    return cast(DesignResult, solve(problem, scaled(problem, make), options))
+    return cast(DesignResult, solve(problem, scaled(problem, make, emulation.batch), options))
 
 
 def _method(

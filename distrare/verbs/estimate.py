@@ -30,6 +30,7 @@ def estimate(
     above: Levels | None = None,
     below: Levels | None = None,
     when: Literal["any", "all"] = "any",
+    parts: bool = True,
     kind: Kind | None = None,
     within: float | None = None,
     method: Choice = "auto",
@@ -48,6 +49,8 @@ def estimate(
         That of an array may be an array too.
     when : {"any", "all"}
         Whether the event is that any of those outputs passes its level, or that all of them do.
+    parts : bool
+        If false, no evaluations are spent on each output's own probability.
     kind : {"steady-state", "overflow"}, optional
         For a process: the long-run share of time in the event (the default), or the probability
         of reaching it within a cycle.
@@ -57,8 +60,10 @@ def estimate(
     method : str, Splitting, CrossEntropy, Surrogate or HolmesDiaconisRoss
         ``"auto"``, ``"splitting"``, ``"cross-entropy"``, ``"monte-carlo"``,
         ``"surrogate"``, ``"holmes-diaconis-ross"``, or a method with its settings.
-    reuse : Result, path or URI, optional
-        An earlier run of the same slow model. Its calls train the surrogate and are not counted.
+    reuse : Result, table, path or URI, optional
+        An earlier run of the same slow model; or old runs as a DataFrame, an Arrow table, or a CSV,
+        Parquet, Arrow or .xlsx file, with a column for each input and output. They train the
+        surrogate and are not counted.
     rel_error, max_evaluations, max_time : optional
         When to stop: at this standard error over the estimate, this many evaluations, or this many
         seconds, whichever comes first. With none of them, at ``rel_error=0.05``.
@@ -96,7 +101,9 @@ def estimate(
     3e-16
     """
     event, options = Event.of(above, below, when), checked("estimate", keywords)
-    call = _Call(AtLevel(event.level), kind, within, method, reuse, options.goal)
+    if parts not in (True, False):
+        raise InputError(f"parts must be True or False, not {parts!r:.80}.")
+    call = _Call(AtLevel(event.level), kind, within, method, reuse, options.goal, parts)
     run = call.run(model, event.upper, limits=event.limits, every=event.every)
     return cast(ProbabilityResult, solve(*run, options))
 
@@ -173,6 +180,7 @@ class _Call:
     method: Choice
     reuse: Earlier | None
     goal: Goal
+    parts: bool = True
 
     def run(
         self, model: Model | Process | Simulator, upper: bool, **how: Any
@@ -185,4 +193,6 @@ class _Call:
         for name in ("kind", "within"):
             if (given := getattr(self, name)) is not None:
                 raise InputError(f"{name}={given!r} is for a Process, not a Model. Leave it out.")
-        return target, tail_method(target, self.question, self.method, self.goal, self.reuse)
+        return target, tail_method(
+            target, self.question, self.method, self.goal, self.reuse, self.parts
+        )

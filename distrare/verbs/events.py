@@ -24,6 +24,7 @@ from distrare.methods.protocol import Method
 from distrare.methods.settings import CrossEntropy, HolmesDiaconisRoss, Splitting, Surrogate
 from distrare.methods.sides import Side, with_sides
 from distrare.methods.surrogate.estimator import SurrogateEstimator
+from distrare.methods.surrogate.parts import SharedParts
 from distrare.model.outputs import Limit, every_one, named_levels
 from distrare.model.target import Target
 from distrare.verbs.options import named, side
@@ -83,12 +84,20 @@ def finder_for(target: Target, question: Question, method: Choice, **how: bool) 
 
 
 def tail_method(
-    target: Target, question: Question, method: Choice, goal: Goal, reuse: Earlier | None = None
+    target: Target,
+    question: Question,
+    method: Choice,
+    goal: Goal,
+    reuse: Earlier | None = None,
+    parts: bool = True,
 ) -> Method[Any]:
     """For a probability, a quantile or a count, with the side studies that it needs."""
     finder_for(target, question, method)  # an unknown one is refused first
-    plain = partial(_plain, question, method, goal, Emulation.of(target, method, reuse))
-    return scaled(target, partial(_with_sides, question, plain))
+    emulation = Emulation.of(target, method, reuse)
+    plain = partial(_plain, question, method, goal, emulation)
+    return scaled(
+        target, partial(_with_sides, question, plain, emulation, parts), emulation.batch, parts
+    )
 
 
 def _plain(
@@ -99,11 +108,17 @@ def _plain(
 
 
 def _with_sides(
-    question: Question, plain: Callable[[Target], Method[Any]], target: Target
+    question: Question,
+    plain: Callable[[Target], Method[Any]],
+    emulation: Emulation,
+    parts: bool,
+    target: Target,
 ) -> Method[Any]:
     sides: list[Side] = [*Failing.of(target)]
-    if (count := len(target.limits)) > 1:
-        sides += [Part(target, plain, k) for k in range(count)]
+    if parts and (count := len(target.limits)) > 1:
+        each = [Part(target, plain, k) for k in range(count)]
+        shared = emulation.tried and not target.cheap
+        sides += [SharedParts(target, each, emulation.batch, emulation.reuse)] if shared else each
     if question.ceiling is None:
         sides.append(RareLosses(target))
     else:

@@ -22,6 +22,7 @@ from distrare.model.model import Model
 from distrare.model.outputs import every_one, one_output
 from distrare.model.process import Process
 from distrare.model.simulator import Simulator
+from distrare.model.solver import Offline
 from distrare.results.mean import MeanResult
 from distrare.verbs.events import Choice, Event, Levels, finder_for
 from distrare.verbs.options import Keywords, checked, with_keywords
@@ -88,7 +89,7 @@ def expect(
     options, given = checked("expect", keywords), not (above is None and below is None)
     event = Event.of(above, below, when) if given else Event(True, 0.0, every=every_one(when))
     level, own = event.level if given else None, one_output(output)
-    if of is not None and not callable(of):
+    if of is not None and (not callable(of) or isinstance(of, Offline)):
         raise InputError(f"of must be a function that takes what the score takes, not {of!r:.80}.")
     if isinstance(model, Process | Simulator):
         if event.limits or own or reuse is not None:
@@ -114,8 +115,9 @@ def expect(
             "reuse holds calls of the score, which this mean never makes. Leave it out."
         )
     _sampling(method, averaged)  # an unknown one is refused first
-    make = partial(_method, method, Emulation.of(averaged, method, reuse), options.goal)
-    return cast(MeanResult, solve(averaged, scaled(averaged, make), options))
+    emulation = Emulation.of(averaged, method, reuse)
+    make = partial(_method, method, emulation, options.goal)
+    return cast(MeanResult, solve(averaged, scaled(averaged, make, emulation.batch), options))
 
 
 def _method(method: Choice, emulation: Emulation, goal: Goal, averaged: Averaged) -> Method[Any]:

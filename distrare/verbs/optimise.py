@@ -19,6 +19,7 @@ from distrare.moves.searching import search_of
 from distrare.results.optimum import OptimumResult
 from distrare.verbs.options import Keywords, checked, named, with_keywords
 from distrare.verbs.solve import solve
+from distrare.verbs.surrogate import unserved
 
 Choice: TypeAlias = str | Splitting | CrossEntropy
 
@@ -100,6 +101,8 @@ def maximize(
 
 def optimiser(target: Target, method: Choice) -> Method[Any]:
     """The optimiser that a verb's `method` argument asks for."""
+    if target.model._offline:
+        raise unserved("an optimiser takes no surrogate")
     if target.inputs.is_constant:
         raise InputError(
             "Every input is a constant, so there is nothing to choose. Bounds are given as "

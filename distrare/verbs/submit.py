@@ -8,6 +8,7 @@ from typing import Any
 
 from distrare.checks import between
 from distrare.errors import InputError
+from distrare.model.systems import is_offline
 from distrare.runtime.cluster import submitted
 from distrare.runtime.cluster.driver import follow
 from distrare.runtime.cluster.service import News
@@ -116,6 +117,10 @@ def submit(verb: Callable[..., Any], *args: Any, name: str, **options: Any) -> H
     """
     _check_name(name)
     problem, method, checked = planned(verb, args, options)
+    if is_offline(problem):
+        raise InputError(
+            "A run with an Offline score has no use for a cluster. Call the verb itself."
+        )
     address = _cluster(checked.address)
     submitted.submit(run_of(problem, method, checked, address), name, address, checked)
     return Handle(name, address, checked.progress)

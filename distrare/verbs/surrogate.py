@@ -4,16 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import pyarrow as pa
-
 from distrare import tuning
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
-from distrare.methods.fallback import Attempt, Fallback, Sampled
+from distrare.methods.fallback import Attempt, Fallback, Sampled, sampling_calls
 from distrare.methods.protocol import Method
 from distrare.methods.settings import Surrogate
+from distrare.methods.surrogate.reuse import Reused
 from distrare.methods.surrogate.subject import has_thin_value, unsuited
-from distrare.model.systems import Measures, models_of
+from distrare.model.systems import Measures, is_offline, models_of
 from distrare.model.target import Target
 from distrare.verbs.reuse import Earlier, reused
 
@@ -27,8 +26,9 @@ class Emulation:
 
     tried: bool
     forced: Surrogate | None = None
-    reuse: pa.Table | None = None
+    reuse: Reused | None = None
     reason: str | None = None
+    offline: bool = False
 
     @classmethod
     def of(cls, problem: Target | Measures, method: object, reuse: Earlier | None) -> "Emulation":
@@ -37,16 +37,22 @@ class Emulation:
         automatic, targets = isinstance(method, str) and method == "auto", _targets(problem)
         if reuse is not None and not (forced or automatic):
             raise InputError("reuse trains a surrogate, so it needs method='auto' or 'surrogate'.")
-        cause = _unsuited(targets)
+        cause, offline = _unsuited(targets), is_offline(problem)
+        if offline and (cause or not (forced or automatic)):
+            raise unserved(cause or "the method is neither 'auto' nor 'surrogate'")
         if not forced and reuse is None:
             if not (automatic and any(not model._cheap for model in models_of(problem).values())):
                 return cls(False)
             reason = cause or next(filter(None, map(_needs_none, targets)), None)
-            return cls(not reason, reason=reason)
+            return cls(not reason, reason=reason, offline=offline)
         if cause:
             remedy = "Use method='auto'" if reuse is None else "Leave reuse out"
             raise InputError(f"A surrogate cannot be used here: {cause}. {remedy}.")
-        return cls(True, forced, None if reuse is None else reused(reuse, problem))
+        return cls(True, forced, None if reuse is None else reused(reuse, problem), offline=offline)
+
+    @property
+    def batch(self) -> int | None:
+        return self.forced.batch if self.forced else None
 
     def within(self, parameters: int) -> "Emulation":
         """For a system with so many free parameters."""
@@ -55,20 +61,29 @@ class Emulation:
         if self.forced or self.reuse:
             raise InputError(f"A surrogate takes at most {most} parameters. Use method='auto'.")
         reason = f"a surrogate takes at most {most} parameters" if self.tried else self.reason
-        return Emulation(False, reason=reason)
+        return Emulation(False, reason=reason, offline=self.offline)
 
     def before(self, then: Method[Any], attempt: Callable[..., Attempt], goal: Goal) -> Method[Any]:
         """The sampling method, after any attempt. That takes the keywords `batch` and `reuse`."""
+        if not self.tried and self.offline:
+            raise unserved(str(self.reason), goal)
         if not self.tried:
             return Sampled(then, self.reason) if self.reason else then
-        first = attempt(batch=self.forced and self.forced.batch, reuse=self.reuse)
+        first = attempt(batch=self.batch, reuse=self.reuse)
         least, most = first.least, goal.max_evaluations
-        if self.forced and not self.reuse and most and most < least:
+        if (self.forced or self.offline) and not self.reuse and most and most < least:
             raise InputError(
                 f"max_evaluations={most} is too small for any estimate by a surrogate. This model "
                 f"needs at least {least:,} calls, and about {3 * least:,} for a good one."
             )
-        return Fallback(first, then, self.forced, len(self.reuse or ()))
+        return Fallback(first, then, self.forced, len(self.reuse or ()), self.offline)
+
+
+def unserved(cause: str, goal: Goal | None = None) -> InputError:
+    return InputError(
+        f"An Offline score needs a surrogate, but {cause}. Sampling may take "
+        f"{sampling_calls(goal or Goal())}, in too many rounds. Make the solver a Program."
+    )
 
 
 def _targets(problem: Target | Measures) -> Sequence[Any]:

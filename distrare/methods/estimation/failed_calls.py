@@ -21,7 +21,7 @@ from distrare.methods.estimation.choice import AutoState
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.protocol import Engine
 from distrare.model.context import Usage
-from distrare.model.systems import Measures, models_of
+from distrare.model.systems import Measures, is_offline, models_of
 from distrare.model.target import Failures, Target
 
 
@@ -58,7 +58,7 @@ class Failing:
         return FailingState()
 
     def run(self, state: FailingState, answer: Callable[[], Any], engine: Engine) -> Iterator[None]:
-        if engine.failures and has_answer(result := answer()):
+        if engine.failures and not is_offline(self.problem) and has_answer(result := answer()):
             state.at = state.at or result._parameters
             goal = replace(engine.goal, rel_error=tuning.FAILING_ERROR)
             view = partial(_failures, self.measure, state.at)

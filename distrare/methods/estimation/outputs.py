@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any, cast
 
 import numpy as np
@@ -33,10 +34,15 @@ class ScaledState:
 
 @dataclass(frozen=True)
 class Scaled:
-    """A `Method`. It measures the margins' scales, and then runs the one that `make` gives."""
+    """A `Method`. It measures the margins' scales, and then runs the one that `make` gives.
+
+    That takes a whole `batch` of calls, if there is one, from which a surrogate then learns too.
+    """
 
     problem: Target | Measures
     make: Callable[[Any], Method[Any]]
+    batch: int | None = None
+    parts: bool = True
 
     @property
     def version(self) -> int:
@@ -47,7 +53,8 @@ class Scaled:
             return self._inner(None).identity()
         limits = [[limit.output, limit.sign, limit.level] for limit in target.limits]
         when = "all" if target.every else "any"
-        return self._inner(None).identity() | {"limits": limits, "when": when}
+        parts = {} if self.parts else {"parts": False}
+        return self._inner(None).identity() | {"limits": limits, "when": when} | parts
 
     def start(self) -> ScaledState:
         return ScaledState(self._inner(None).start())
@@ -61,6 +68,9 @@ class Scaled:
             for k, (name, target) in enumerate(_several(self.problem).items()):
                 if not (draws := engine.budget.allot(tuning.SCALING_DRAWS, target.cheap)):
                     return
+                draws = max(
+                    draws, engine.budget.affordable(self.batch or 0, share=tuning.RELEARNING_SHARE)
+                )
                 blocks = spread(partial(_usual, name), draws, target.model.block_size, 0, k)
                 scales[name] = _scales(np.vstack([*engine.map(blocks)]))
             state.scales = scales
@@ -78,8 +88,13 @@ class Scaled:
         return self.make(_scaled(scales, self.problem) if scales else self.problem)
 
 
-def scaled(problem: Target | Measures, make: Callable[[Any], Method[Any]]) -> Method[Any]:
-    return Scaled(problem, make) if _several(problem) else make(problem)
+def scaled(
+    problem: Target | Measures,
+    make: Callable[[Any], Method[Any]],
+    batch: int | None,
+    parts: bool = True,
+) -> Method[Any]:
+    return Scaled(problem, make, batch, parts) if _several(problem) else make(problem)
 
 
 @dataclass(frozen=True)
@@ -108,20 +123,30 @@ class Part:
     def run(self, state: Any, answer: Callable[[], Any], engine: Engine) -> Iterator[None]:
         error = max(engine.goal.wanted, tuning.PART_ERROR * (not self.target.cheap))
         goal = replace(engine.goal, rel_error=error)
-        return self._method.run(state, engine.scope(goal=goal, view=partial(_alone, self.k)))
+        return self._method.run(state, engine.scope(goal=goal, view=methodcaller("alone", self.k)))
 
     def amend(self, state: Any, result: ProbabilityResult, usage: Usage) -> Result:
-        part, limit = self._method.result(state, Goal(), Usage()), self.target.limits[self.k]
-        size, error = cast(ProbabilityResult, part)._tail()
-        error = max(error, 1.0) if part.status == Status.UNRELIABLE else error
-        row = part_row(limit, size, math.inf if math.isnan(size) else error)
-        notes = [] if self.target.every else smaller_than_part(limit, result._tail(), (size, error))
-        parts = pa.concat_tables([result.parts, row]) if self.k else row
-        return amended(replace(result, parts=parts), notes)
+        return with_part(result, self.target, self.k, *self.tail(state))
+
+    def tail(self, state: Any) -> tuple[float, float]:
+        """Its log-probability, and the error of that."""
+        part = cast(ProbabilityResult, self._method.result(state, Goal(), Usage()))
+        size, error = part._tail()
+        return size, max(error, 1.0) if part.status == Status.UNRELIABLE else error
 
     @property
     def _method(self) -> Method[Any]:
-        return self.make(_alone(self.k, self.target))
+        return self.make(self.target.alone(self.k))
+
+
+def with_part(
+    result: ProbabilityResult, target: Target, k: int, size: float, error: float
+) -> ProbabilityResult:
+    limit = target.limits[k]
+    row = part_row(limit, size, math.inf if math.isnan(size) else error)
+    notes = [] if target.every else smaller_than_part(limit, result._tail(), (size, error))
+    parts = pa.concat_tables([result.parts, row]) if k else row
+    return amended(replace(result, parts=parts), notes)
 
 
 def _several(problem: Target | Measures) -> dict[str, Target]:
@@ -136,10 +161,6 @@ def _scaled(scales: Scales, problem: Target | Measures) -> Target | Measures:
     if isinstance(problem, Measures):
         return replace(problem, scales=scales)
     return problem.scaled(scales[""])
-
-
-def _alone(k: int, target: Target) -> Target:
-    return replace(target, limits=target.limits[k : k + 1], every=False, witnessed=False)
 
 
 def _usual(name: str, count: int, problem: Target | Measures, context: Context) -> Floats:

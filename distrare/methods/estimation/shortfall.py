@@ -77,6 +77,8 @@ class RareLosses:
     def run(
         self, state: ShortfallState, answer: Callable[[], Any], engine: Engine
     ) -> Iterator[None]:
+        if self.target.model._offline:  # the search takes hundreds of rounds
+            return
         if state.phase == "waiting":
             if not (engine.budget.affords(_LEAST_SEARCH) and math.isfinite((at := answer()).value)):
                 return

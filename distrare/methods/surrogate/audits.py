@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from distrare import tuning
 from distrare.algorithms.audit import Mistakes
-from distrare.arrays import Floats
+from distrare.arrays import Floats, Integers
 from distrare.families.points import Points
+from distrare.methods.surrogate.data import Planned
 from distrare.methods.surrogate.fit import Fit
 from distrare.stats.resampling import Reservoir
 from distrare.stats.tails import Curve, Tally
@@ -89,6 +91,16 @@ class Audit:
         if not fit.unexplained:
             return curve
         return curve.reaching(fit.level, np.logaddexp(size + 2 * error, fit.log_lacking))
+
+
+class Picks(NamedTuple):
+    """An `audit`'s next calls, with the emulator's scores, their weights and the `times` picked."""
+
+    audit: Audit
+    plan: list[Planned]
+    emulated: Floats
+    weights: Floats
+    times: Integers
 
 
 def audit_size(error: float) -> float:

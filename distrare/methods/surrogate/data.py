@@ -1,8 +1,10 @@
 """The real calls that a surrogate learns from: what they are for, and what they gave."""
 
 import enum
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from distrare import tuning
 from distrare.algorithms.reduction import keys_of
 from distrare.arrays import Array, Floats, Integers, Rows
+from distrare.methods.protocol import Block, Engine
 from distrare.methods.surrogate.subject import Subject
 from distrare.model.calls import Recorded
 from distrare.model.context import Context
@@ -31,12 +34,16 @@ class Purpose(enum.IntEnum):
 
 
 class Planned(NamedTuple):
-    """A call at these offsets and normals. Noisy calls with the same `seed` share their noise."""
+    """A call at these offsets and normals. Noisy calls with the same `seed` share their noise.
+
+    One that is `trusted` may raise whatever its purpose, so that a broken score shows at once.
+    """
 
     t: Floats
     z: Floats
     purpose: Purpose
     seed: int | None = None
+    trusted: bool = False
 
 
 def _nothing() -> Array:
@@ -49,7 +56,8 @@ class Data(Rows):
 
     The direction of a `wide` one was drawn with no regard to the event. `entries` has the margins
     of arrays' entries, as many for each output as `sizes` says. `gradients` has each margin's by
-    the normals. Both are NaN where a call has none.
+    the normals. Both are NaN where a call has none. `old` is 1 for a run that nothing has shown to
+    be this model's.
     """
 
     rows: Floats
@@ -59,6 +67,7 @@ class Data(Rows):
     entries: Floats = field(default_factory=_nothing)
     sizes: Array = field(default_factory=_nothing)
     gradients: Floats = field(default_factory=_nothing)
+    old: Floats = field(default_factory=_nothing)
 
     def __post_init__(self) -> None:
         for name in (name for name, own in vars(self).items() if own.shape == (0, 0)):
@@ -76,6 +85,11 @@ class Data(Rows):
             )
 
         return cls(*map(stacked, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @property
+    def fresh(self) -> Array:
+        """Which calls are known to be this model's."""
+        return np.asarray(~(self.old == 1).any(axis=1))
 
     @property
     def owners(self) -> Integers:
@@ -114,28 +128,59 @@ class Data(Rows):
         return np.concatenate(kept)
 
 
-def evaluate(subject: Subject, planned: Planned, problem: Any, context: Context) -> Data:
-    t, z, purpose = planned.t, planned.z[None], planned.purpose
+def evaluated(
+    plans: Sequence[tuple[Subject, list[Planned]]], target: Target, engine: Engine
+) -> list[list[Data]]:
+    """One round for all the plans. A block is one call of the score, so all can go side by side."""
+
+    def alike(planned: Planned) -> object:
+        # Rows that are scored together draw on one generator in turn, and so share no noise.
+        return object() if target.model.noisy and planned.seed is not None else planned.t.tobytes()
+
+    tasks, size = [], target.call_size
+    for subject, plan in plans:
+        for _, group in itertools.groupby(plan, alike):
+            own = [*group]
+            tasks += [
+                partial(_evaluate, subject, own[i : i + size]) for i in range(0, len(own), size)
+            ]
+    made = [*engine.map(Block((0, i), task) for i, task in enumerate(tasks))]
+    calls = itertools.chain(*made)
+    return [[*itertools.islice(calls, len(plan))] for _, plan in plans]
+
+
+def _evaluate(subject: Subject, plan: list[Planned], problem: Any, context: Context) -> list[Data]:
+    t, z, purposes = (
+        plan[0].t,
+        np.array([own.z for own in plan]),
+        np.array([own.purpose for own in plan]),
+    )
     target, rows = subject.target(problem, t), subject.rows(problem, t, z, context)
     x, raising = target.inputs.from_normal(z), target.model.on_error == "raise"
+    trusted = (purposes == Purpose.AUDIT) | [own.trusted for own in plan]
 
     def seeded() -> Context:
-        seed = planned.seed if target.model.noisy else None
+        seed = plan[0].seed if target.model.noisy else None
         return context if seed is None else replace(context, rng=np.random.default_rng(seed))
 
-    with np.errstate(all=None if purpose == Purpose.AUDIT else "ignore"):
-        margins, recorded = target.in_detail(x, seeded(), raising and purpose == Purpose.AUDIT)
-        if purpose not in (Purpose.AUDIT, Purpose.SLOPE) and not np.isnan(margins).any():
-            recorded = recorded | target.gradients(x, seeded())
+    with np.errstate(all=None if trusted.all() else "ignore"):
+        margins, recorded = target.in_detail(x, seeded(), raising and bool(trusted.all()))
+        failed = np.isnan(margins).any(axis=1)
+        for i in np.flatnonzero(failed & trusted & raising):  # again, for its traceback
+            [margins[i]], [recorded[i]] = target.in_detail(x[i : i + 1], seeded(), True)
+        if len(due := np.flatnonzero(~failed & ~np.isin(purposes, [Purpose.AUDIT, Purpose.SLOPE]))):
+            for name, slopes in target.gradients(x[due], seeded()).items():
+                for i, own in zip(due, slopes, strict=True):
+                    recorded[i] = recorded[i] | {name: own}
     scores = target.combined(margins).copy()
-    noticed = purpose in (Purpose.STEERED, Purpose.AUDIT) and not raising
+    noticed = (trusted | (purposes == Purpose.STEERED)) & (not raising)
     if (counted := ~np.isnan(scores) | noticed).any():
         scores[counted] = target.settled(x[counted], margins[counted], context)
     rise = subject.rise(problem, t)
-    data = Data(rows, margins - rise, scores - rise, np.array([purpose == Purpose.WIDE]))
+    data = Data(rows, margins - rise, scores - rise, purposes == Purpose.WIDE)
     if target.model._gradient:  # so that it shows which calls were asked for one
-        data = replace(data, gradients=np.full((1, margins.size * z.size), np.nan))
-    return detailed(data, target, recorded, rise)
+        data = replace(data, gradients=np.full((len(z), margins.shape[1] * z.shape[1]), np.nan))
+    return [detailed(data[i : i + 1], target, own, rise) for i, own in enumerate(recorded)]
 
 
 def detailed(call: Data, target: Target, recorded: Recorded, rise: float) -> Data:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms.widening import Chains
@@ -20,10 +19,9 @@ from distrare.methods.protocol import Engine
 from distrare.methods.surrogate.audits import Audit, audit_size, tolerated_misclassification
 from distrare.methods.surrogate.fits import Fitter
 from distrare.methods.surrogate.learner import BASE, Learner
-from distrare.methods.surrogate.reuse import inherited
+from distrare.methods.surrogate.reuse import Reused, inherited
 from distrare.methods.surrogate.subject import Subject, is_large
 from distrare.methods.surrogate.training import Stop, Training
-from distrare.model.target import PROBE_CALLS
 
 
 @dataclass
@@ -44,7 +42,7 @@ class SurrogateEstimator(Estimator[SurrogateState]):
     """An `Attempt`."""
 
     batch: int | None = None
-    reuse: pa.Table | None = None
+    reuse: Reused | None = None
 
     @property
     def learner(self) -> Learner:
@@ -52,7 +50,7 @@ class SurrogateEstimator(Estimator[SurrogateState]):
 
     @property
     def least(self) -> int:
-        return self.learner.least + PROBE_CALLS
+        return self.learner.least
 
     def start(self) -> SurrogateState:
         return SurrogateState()

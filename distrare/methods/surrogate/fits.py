@@ -79,7 +79,7 @@ class Fitter:
         return replace(
             fit,
             batch=np.vstack([*(around(z, rng) for z in mispredicted[:1]), batch]),
-            unvisited=unvisited(data.rows[:, :dimension], fit.depth, rng),
+            unvisited=unvisited(data.rows[data.fresh, :dimension], fit.depth, rng),
             unexplained=unexplained,
             log_lacking=failures.log_lacking(unexplained),
             mispredicted=len(mispredicted),

@@ -21,11 +21,11 @@ from distrare.diagnostics.estimates import failing_score
 from distrare.families.points import Points
 from distrare.methods.hosting import hosted
 from distrare.methods.protocol import Block, Engine, Task, pieces
-from distrare.methods.surrogate.audits import Audit
-from distrare.methods.surrogate.data import Data, Planned, Purpose, evaluate
+from distrare.methods.surrogate.audits import Audit, Picks
+from distrare.methods.surrogate.data import Data, Planned, Purpose, evaluated
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.fits import Fitter
-from distrare.methods.surrogate.fitting import fitted
+from distrare.methods.surrogate.fitting import fitted, is_misled
 from distrare.methods.surrogate.planning import Placing, Plan, Planner
 from distrare.methods.surrogate.second_look import has_uneven_noise, mostly_failed, second_look
 from distrare.methods.surrogate.sloping import Sloping
@@ -86,20 +86,22 @@ class Learner:
 
     def useful(self, state: Training) -> int:
         """Rounds grow with the calls so far, so that their number grows slowly."""
-        grown = max(state.count / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
+        grown = max(state.fresh / tuning.ROUND_GROWTH - tuning.ROUND / 4, 1)
         if is_large(self.target):  # about half of those went into slopes
             grown = max(grown / 2, tuning.LARGE_ROUND)
         return self.batch or self.rounded(grown, math.inf)
 
     def started(self, data: Data | None, engine: Engine) -> Training:
         """With calls that are paid for. Enough of those stand in for the first rounds."""
-        state = self._with(Training(), [data] if data else [])
+        state = self.with_calls(Training(), [data] if data else [])
         if state.count <= self.first or self.fitter.subject.units:
             return state
         return self.learn(replace(state, rounds=tuning.FEWEST_FITS), [], BASE, engine)
 
     def is_blind(self, state: Training, rounds: float = tuning.BLIND_FITS) -> bool:
-        return not state.has_event and state.rounds >= self.first_rounds + rounds
+        return (
+            not state.has_event and state.fresh > 0 and state.rounds >= self.first_rounds + rounds
+        )
 
     def is_ready(self, state: Training, tolerance: float, error: float) -> bool:
         """Whether no more calls are due before an audit to this error."""
@@ -151,7 +153,7 @@ class Learner:
             return []
         if fit and fit.batch is not None:
             return self.planner.steered(fit, state.rounds, most, placing, rng)
-        return self.planner.blind(fit, state.count, state.rounds, most, placing, rng)
+        return self.planner.blind(fit, state.fresh, state.rounds, most, placing, rng)
 
     def _awaits_slope(self, fit: Fit | None) -> bool:
         """Whether the first slope is still too rough to seek the event by."""
@@ -172,10 +174,17 @@ class Learner:
     def learn(self, state: Training, plan: Plan, t: Floats | None, engine: Engine) -> Training:
         """Make the calls and fit to them all. Then study the event at the offsets, if given."""
         engine, subject = engine.scope(state.steps), self.fitter.subject
-        state = self._with(state, self._call(plan, state, engine))
+        state = self.with_calls(state, self._call(plan, engine))
         assert state.data is not None
-        task = partial(fitted, subject, self.fitter.question.ceiling, state.data, state.fit)
-        fit = self.work(task, engine, 1)
+        fitting = partial(fitted, subject, self.fitter.question.ceiling)
+        fit = self.work(partial(fitting, state.data, state.fit), engine, 1)
+        if state.old == "untried" and self.first <= state.fresh < state.count:
+            fresh = state.data[state.data.fresh]
+            if self.work(partial(is_misled, subject, fitting, fresh, fit), engine, 3):
+                state = replace(state, data=fresh, fit=None, old="left out", rounds=0)
+                fit = self.work(partial(fitting, fresh, None), engine, 4)
+            else:
+                state = replace(state, old="kept")
         waiting = self._awaits_slope(fit) and engine.budget.affords(4 * tuning.SLOPE_CALLS)
         rounds = state.rounds + (bool(plan) and not waiting)
         state = replace(state, fit=fit, steps=state.steps + 1, rounds=rounds)
@@ -207,9 +216,9 @@ class Learner:
         z = np.vstack([(fit.depth + 0.2) * rays, 0.75 * fit.depth * rays])
         plan = [Planned(fit.t, row, Purpose.WIDE) for row in beyond]
         plan += [Planned(fit.t, row, Purpose.STEERED) for row in z]
-        calls = self._call(plan, state, engine.scope(state.steps))
+        calls = self._call(plan, engine.scope(state.steps))
         sporadic = sum(not np.isnan(call.margins).any() for call in calls[: len(beyond)])
-        state = replace(self._with(state, calls), steps=state.steps + 1, traced=True)
+        state = replace(self.with_calls(state, calls), steps=state.steps + 1, traced=True)
         return replace(state, sporadic=sporadic > len(beyond) / 2)
 
     def failed(self, state: Training) -> Floats:
@@ -262,16 +271,25 @@ class Learner:
         self, state: Training, audit: Audit, count: int, engine: Engine
     ) -> tuple[Training, Audit]:
         """So many more calls, and enough draws on the emulator that their error hardly adds."""
-        engine, fit = engine.scope(state.steps), audit.fit
+        engine = engine.scope(state.steps)
+        picks = self.picks(audit, count, engine)
+        calls = self._call(picks.plan, engine)
+        state = replace(self.with_calls(state, calls), steps=state.steps + 1)
+        return state, self.concluded(picks, calls, engine)
+
+    def picks(self, audit: Audit, count: int, engine: Engine) -> Picks:
+        fit = audit.fit
         assert fit.proposal is not None
         z, emulated, weights = self.work(partial(self.fitter.audit, fit, count), engine, 1)
         z, first, times = np.unique(z, axis=0, return_index=True, return_counts=True)
-        emulated, weights = emulated[first], weights[first]
         purposes = np.where(fit.proposal.is_remote(z), Purpose.STEERED, Purpose.AUDIT)
         plan = [Planned(fit.t, *each) for each in zip(z, map(Purpose, purposes), strict=True)]
-        calls = self._call(plan, state, engine)
-        real = np.concatenate([call.scores for call in calls])
-        inside = real >= fit.level
+        return Picks(audit, plan, emulated[first], weights[first], times)
+
+    def concluded(self, picks: Picks, calls: list[Data], engine: Engine) -> Audit:
+        audit, plan, emulated, weights, times = picks
+        z, real = np.array([own.z for own in plan]), np.concatenate([own.scores for own in calls])
+        inside = real >= audit.fit.level
         hits = Points.independent(
             z[inside], real[inside], np.log((times * weights)[inside] + 1e-300)
         )
@@ -280,8 +298,7 @@ class Learner:
         audit = replace(
             audit, mistakes=mistakes, hits=hits, reservoir=copy.deepcopy(audit.reservoir)
         )
-        state = replace(self._with(state, calls), steps=state.steps + 1)
-        return state, self._with_baseline(audit, engine.scope(2))
+        return self._with_baseline(audit, engine.scope(2))
 
     def _with_baseline(self, audit: Audit, engine: Engine) -> Audit:
         size = baseline_size(self.target)
@@ -294,14 +311,11 @@ class Learner:
                 audit.reservoir.add(offer)
         return audit
 
-    def _call(self, plan: Plan, state: Training, engine: Engine) -> list[Data]:
-        """A block for each call, so that a round keeps as many workers busy."""
-        task, size = partial(evaluate, self.fitter.subject), self.batch or len(plan) or 1
-        blocks = [Block((0, i), partial(task, planned)) for i, planned in enumerate(plan)]
-        rounds = (blocks[start : start + size] for start in range(0, len(blocks), size))
-        return [call.with_entries(state.entries) for own in rounds for call in engine.map(own)]
+    def _call(self, plan: Plan, engine: Engine) -> list[Data]:
+        return evaluated([(self.fitter.subject, plan)], self.target, engine)[0]
 
-    def _with(self, state: Training, calls: list[Data]) -> Training:
+    def with_calls(self, state: Training, calls: list[Data]) -> Training:
+        calls = [call.with_entries(state.entries) for call in calls]
         if not (parts := [*([state.data] if state.data else []), *calls]):
             return state
         data = Data.joined(parts)

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms.gradients.estimators import differences
@@ -26,12 +25,11 @@ from distrare.methods.surrogate.audits import Audit, audit_size
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.fits import Fitter
 from distrare.methods.surrogate.learner import Learner
-from distrare.methods.surrogate.reuse import inherited
+from distrare.methods.surrogate.reuse import Reused, inherited
 from distrare.methods.surrogate.subject import Subject
 from distrare.methods.surrogate.training import Stop, Training
 from distrare.model.context import Context
 from distrare.model.systems import Measures
-from distrare.model.target import PROBE_CALLS
 
 _STEP_TRIES = 5
 
@@ -76,9 +74,9 @@ class Local:
 
     @property
     def least(self) -> int:
-        return self.learner.least + 2 * tuning.ROUND * len(self.ranges) + PROBE_CALLS
+        return self.learner.least + 2 * tuning.ROUND * len(self.ranges)
 
-    def start(self, reuse: pa.Table | None, engine: Engine) -> LocalState:
+    def start(self, reuse: Reused | None, engine: Engine) -> LocalState:
         data = inherited(self.subject, self.learner.target, None, reuse, engine.scope(9))
         return LocalState(self.learner.started(data, engine), self.subject.base)
 
@@ -254,7 +252,7 @@ class LocalAttempt:
 
     sampling: Any
     batch: int | None = None
-    reuse: pa.Table | None = None
+    reuse: Reused | None = None
 
     def progress(self, state: LocalsState, goal: Goal) -> Progress:
         auditing = any(own.audits for own in state.measures.values())

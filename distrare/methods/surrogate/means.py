@@ -13,7 +13,6 @@ from operator import attrgetter
 from typing import Any, Literal
 
 import numpy as np
-import pyarrow as pa
 
 from distrare import tuning
 from distrare.algorithms import means
@@ -30,13 +29,13 @@ from distrare.methods.estimation.means import Mean
 from distrare.methods.estimation.questions import AtLevel
 from distrare.methods.estimation.splitting import SplittingEstimator
 from distrare.methods.fallback import Handed, may_give_way
-from distrare.methods.protocol import Block, Engine, slices
+from distrare.methods.protocol import Engine, slices, spread
 from distrare.methods.rounds import Rounds, Source, Summing, sample
 from distrare.methods.surrogate.control import Control, Draw, first_sums
 from distrare.methods.surrogate.data import Data
 from distrare.methods.surrogate.fits import Fitter
 from distrare.methods.surrogate.learner import Learner, baseline_size
-from distrare.methods.surrogate.reuse import inherited
+from distrare.methods.surrogate.reuse import Reused, inherited
 from distrare.methods.surrogate.subject import Subject
 from distrare.methods.surrogate.training import Stop, Training
 from distrare.methods.worker import nested
@@ -71,13 +70,14 @@ class EmulatedMeanState(AveragingState, Rounds):
 
 @dataclass(frozen=True, kw_only=True)
 class Corrected(Source[EmulatedMeanState]):
-    """Single calls, each with its control variate."""
+    """Draws, each with its control variate. One call of the score takes so many, its `size`."""
+
+    size: int
 
     def draw(self, count: int, summing: Summing | None) -> Iterator[None]:
         state, first = self.state, self.state.blocks
         assert state.draw is not None
-        due = range(first, first + count)
-        for sums in self.engine.map(Block((i,), partial(state.draw, 1)) for i in due):
+        for sums in self.engine.map(spread(state.draw, count, self.size, first=first)):
             state.add_sums(sums)
             yield
 
@@ -88,7 +88,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
 
     target: Averaged
     batch: int | None = None
-    reuse: pa.Table | None = None
+    reuse: Reused | None = None
 
     @property
     def learner(self) -> Learner:
@@ -96,7 +96,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
 
     @property
     def least(self) -> int:
-        return self.learner.least * (1 + (self.level is not None)) + PROBE_CALLS
+        return self.learner.least * (1 + (self.level is not None))
 
     def start(self) -> EmulatedMeanState:
         return EmulatedMeanState()
@@ -122,19 +122,30 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
             step(state, engine.scope(state.phase == "event"))
             yield
         if state.draw:
-            first, patience = tuning.SETTLED_CONTROL[0], tuning.CONTROL_PATIENCE
+            first, patience = self._rounded(tuning.SETTLED_CONTROL[0]), tuning.CONTROL_PATIENCE
             # The allowance for a mistake falls as fast as the calls grow, so rounds stay small.
             source = Corrected(
-                state=state, engine=engine.scope(2), first=first, patience=patience, growth=1
+                state=state,
+                engine=engine.scope(2),
+                first=first,
+                patience=patience,
+                growth=1,
+                size=self.target.call_size,
+                unit=self.batch or 1,
             )
             for _ in sample(source, Average(self, state)):
                 if state.planned <= state.count >= patience and self._unsound(state, state.sums):
                     state.misfit = state.misfit or "the surrogate makes a few large mistakes"
                 yield
 
+    def _rounded(self, count: int, most: float = math.inf) -> int:
+        """Up to whole batches, as far as the `most` allows."""
+        return max(self.learner.rounded(count, most), count) if self.batch else count
+
     def _start(self, state: EmulatedMeanState, engine: Engine) -> None:
         """From the calls that are paid for. A larger budget looks again, and keeps what it has."""
         target, view = self.target, attrgetter("with_output")
+        names = engine.one(Averaged.names, 2) if state.phase == "starting" else state.names
         if state.phase == "starting" and (self.level is not None or not target.of):
             scope = engine.scope(0, view=view)
             if data := inherited(Subject(), view(target), self.level, self.reuse, scope):
@@ -145,7 +156,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
                 if self.level is not None:
                     state.training = self.learner.started(own, engine.scope(1))
         state.until = engine.evaluations + engine.budget.portion(math.inf, tuning.EVENT_LEARNING)
-        state.phase, state.planned = "event", 0
+        state.phase, state.planned, state.names = "event", 0, names
         state.misfit = state.draw = state.sums = None
 
     def _learn_event(self, state: EmulatedMeanState, engine: Engine) -> None:
@@ -169,18 +180,25 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
         """Wide calls, which show any large rare value; and a round of usual ones."""
         budget, fit, rng = engine.budget, state.training.fit, engine.rng()
         dimension, count = self.target.model.dimension, budget.allot(tuning.WIDE_VALUES, False)
+        known, size = [] if state.calls is None else [state.calls], self.target.call_size
+        left = budget.remaining - count
+        usual = min(tuning.VALUE_ROUND.slow, tuning.VALUE_ROUND.share * left) - sum(map(len, known))
+        usual = max(int(usual), 0)
+        usual = self._rounded(count + usual, count + tuning.VALUE_ROUND.share * left) - count
         z = wide_points(np.geomspace(*tuning.VALUE_SCALES, count), dimension, rng)
         z = z.clip(-tuning.SURVEY_REACH, tuning.SURVEY_REACH)
-        wide = [*engine.map(slices(partial(_call, False), z, 1, 0))]
+        drawn = ((fit and fit.proposal) or Mixture.nominal(dimension)).sample(usual, rng)
+        # With no event, these are the run's first calls, so a broken score should raise.
+        trusted = np.arange(usual + count) < min(PROBE_CALLS, usual) * (not fit)
+        points = np.column_stack([trusted, np.vstack([drawn, z])])
+        made = [call for own in engine.map(slices(_calls, points, size, 0)) for call in own]
+        wide, misfit = made[usual:], None
         if (failed := np.isnan([np.sum(call) for call in wide])).any():
             # A failure that reaches so near is an error, as it is among plain draws.
             rays = causes(z[failed])[: budget.affordable(tuning.ROUND, share=tuning.TRACING_SHARE)]
-            deque(engine.map(slices(partial(_call, True), tuning.NEAR_FAILURE * rays, 1, 4)), 0)
-        known = [] if state.calls is None else [state.calls]
-        usual = max(budget.allot(tuning.VALUE_ROUND, False) - sum(map(len, known)), 0)
-        z = ((fit and fit.proposal) or Mixture.nominal(dimension)).sample(usual, rng)
-        calls = _usable([*wide, *known, *engine.map(slices(partial(_call, False), z, 1, 1))])
-        names, misfit = engine.one(Averaged.names, 2), None
+            points = np.column_stack([np.ones(len(rays)), tuning.NEAR_FAILURE * rays])
+            deque(engine.map(slices(_calls, points, size, 4)), 0)
+        calls = _usable([*wide, *known, *made[:usual]])
         if len(calls) < tuning.FEWEST_CALLS:
             misfit = "too few calls gave a value"
         elif calls.shape[1] - dimension > tuning.MOST_EMULATED_COLUMNS:
@@ -189,7 +207,7 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
             misfit = "wide calls gave ever larger values"
         unvisited = fit.unvisited if fit else 0.0
         state.thorough = count == tuning.WIDE_VALUES.slow and unvisited <= tuning.UNVISITED
-        state.calls, state.wide, state.names = calls, state.wide + len(_usable(wide)), names
+        state.calls, state.wide = calls, state.wide + len(_usable(wide))
         state.phase, state.misfit = "drawing" if misfit else "values", misfit
 
     def _is_boundless(self, z: Floats, values: Floats, engine: Engine) -> bool:
@@ -211,7 +229,8 @@ class EmulatedMean(Averaging[EmulatedMeanState]):
             state.phase, state.misfit = "drawing", "the surrogate found no mean"
             return
         count, like = engine.budget.allot(tuning.VALUE_ROUND, False), draw.like
-        tried = [*engine.map(Block((1, i), partial(_tried, draw)) for i in range(count))]
+        count = self._rounded(count, tuning.VALUE_ROUND.share * engine.budget.remaining)
+        tried = [*engine.map(spread(partial(_tried, draw), count, self.target.call_size, 1))]
         sums = total([replace(like, sums=0 * like.sums), *(own for own, _ in tried)])
         cost, unmet = self.error(sums) ** 2 * count, self.error(sums + like) * count
         wide = z[: state.wide], values[: state.wide], like.units
@@ -270,10 +289,14 @@ def _usable(calls: list[Floats]) -> Floats:
     return stacked([own for call in calls if len(own := call[~np.isnan(call).any(axis=1)])])
 
 
-def _call(trusted: bool, z: Floats, averaged: Averaged, context: Context) -> Floats:
-    """A row of the normals and the values, or no row outside the event."""
-    scores, values = averaged.at(z, context, trusted)
-    return np.hstack([z, values])[~(scores < averaged.floor)]
+def _calls(points: Floats, averaged: Averaged, context: Context) -> list[Floats]:
+    """A point has whether it is trusted, and then its normals.
+
+    Each gives a row of the normals and the values, or no row outside the event.
+    """
+    scores, values = averaged.at(z := points[:, 1:], context, points[:, 0] > 0)
+    rows, inside = np.hstack([z, values]), ~(scores < averaged.floor)
+    return [row[None][: int(own)] for row, own in zip(rows, inside, strict=True)]
 
 
 def _controlled(
@@ -294,8 +317,8 @@ def _controlled(
     return Draw(fit, state.proposal, *first_sums(fit, draws)) if found else None
 
 
-def _tried(draw: Draw, averaged: Averaged, context: Context) -> tuple[Ratios, Floats]:
-    z, logs, values = real = means.drawn(draw.proposal, 1, averaged, context)
+def _tried(draw: Draw, count: int, averaged: Averaged, context: Context) -> tuple[Ratios, Floats]:
+    z, logs, values = real = means.drawn(draw.proposal, count, averaged, context)
     return draw.terms(real, averaged, context), np.hstack([z, values])[logs > -math.inf]
 
 

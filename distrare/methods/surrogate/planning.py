@@ -14,7 +14,7 @@ from distrare.methods.surrogate.data import Planned, Purpose
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.sloping import steps_from
 from distrare.methods.surrogate.subject import is_large
-from distrare.model.target import Target
+from distrare.model.target import PROBE_CALLS, Target
 
 Plan = list[Planned]
 Placing = Callable[[int, np.random.Generator], Floats]  # offsets for so many calls
@@ -69,6 +69,8 @@ class Planner:
             if reduction and len(axes := reduction.axes(dimension)):
                 z += (scales[:, None] - 1) * (z @ np.linalg.pinv(axes) @ axes)
         plan = [Planned(*each, Purpose.WIDE) for each in zip(placing(len(z), rng), z, strict=True)]
+        if made < tuning.FEWEST_CALLS:
+            plan[:PROBE_CALLS] = [planned._replace(trusted=True) for planned in plan[:PROBE_CALLS]]
         if steps:
             checks = steps_from(self.target, plan[0].t, z[0], steps, Purpose.CHECK, rng)
             plan[:1] = [plan[0]._replace(seed=checks[0].seed), *checks]
@@ -85,8 +87,11 @@ class Planner:
         if fit.unvisited > tuning.UNVISITED and not (vague and is_large(self.target)):
             misses = math.log(tuning.UNVISITED / 2 / fit.unvisited)
             count = math.ceil(misses / special.log_ndtr(tuning.WIDE_DEPTH))
-        total = self.rounded(len(fit.batch) + count * (not self.batch), most)
-        count = min(count, total - min(tuning.ROUND, total // 2))
+        # A fit that is good before any wide call, as from old runs, needs few calls near its edge.
+        good = fit.unvisited > 1 / 2 and fit.misclassified < tuning.MOST_MISTAKEN
+        near = tuning.ROUND // 2 if good else len(fit.batch)
+        total = self.rounded(near + count * (not self.batch), most)
+        count = min(count, total - min(tuning.ROUND, near, total // 2))
         steered = fit.batch[: total - count]
         scales = np.full(total - len(steered), depth / tuning.WIDE_DEPTH)
         # Calls that were cut off at the same place could tie, as diverged ones do.

@@ -1,7 +1,6 @@
 """Calls that are already paid for: those of an earlier run, and those of this one so far."""
 
-import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from distrare.errors import InputError
 from distrare.methods.protocol import Block, Engine
 from distrare.methods.surrogate.data import Data, detailed
 from distrare.methods.surrogate.subject import Subject, is_large
-from distrare.model.call_table import arrays_in, input_columns, output_column
+from distrare.model.call_table import INPUT, LABEL, OUTPUT, Column, arrays_in, columns_of, marked
 from distrare.model.calls import SCORE
 from distrare.model.context import Context
 from distrare.model.gradients import key_of_gradient
@@ -29,6 +28,20 @@ class Foreign(InputError):
     @classmethod
     def since(cls, cause: str) -> "Foreign":
         return cls(f"reuse holds the calls of a different model: {cause}. Leave reuse out.")
+
+
+@dataclass(frozen=True)
+class Reused:
+    """Calls from elsewhere. They count as the model's `own` once two have been made again.
+
+    Any others are old runs, which only train: no check of the fit rests on them.
+    """
+
+    calls: pa.Table
+    own: bool
+
+    def __len__(self) -> int:
+        return len(self.calls)
 
 
 @dataclass(frozen=True)
@@ -46,27 +59,26 @@ class Paid(Rows):
     @classmethod
     def of(cls, table: pa.Table, subject: Subject, target: Target, own: bool = False) -> "Paid":
         """Calls that name no parameters are at the base. A run's `own` had the same levels."""
-        inputs = input_columns(table, target.inputs.names)
-        table = table if own else functools.reduce(_with_entry, target.limits, table)
-        outputs = [_column(table, limit) for limit in target.limits] or [SCORE]
-        for name in (name for name in inputs + outputs if name not in table.column_names):
+        names = target.inputs.names
+        columns = columns_of(marked(table, {subject.measure or "": names}))
+        for name in (name for name in names if (INPUT, name) not in columns):
             raise Foreign.since(f"they have no column {name!r}")
-        table = table.filter(table[outputs[0]].is_valid())
-        if subject.measure and "measure" in set(table.column_names) - {*inputs, *outputs}:
-            table = table.filter(table["measure"].to_numpy() == subject.measure)
-        t, kept = np.zeros((len(table), len(subject.units))), np.ones(len(table), bool)
-        for name in (name for name in subject.base if f"at.{name}" in table.column_names):
-            apart = table[f"at.{name}"].to_numpy() - subject.base[name]
+        outputs = [_counted(columns, limit, own) for limit in target.limits or [None]]
+        t, kept = np.zeros((len(table), len(subject.units))), np.array(outputs[0].is_valid())
+        if subject.measure and (LABEL, "measure") in columns:
+            kept &= columns[LABEL, "measure"].to_numpy() == subject.measure
+        for name in (name for name in subject.base if (LABEL, f"at.{name}") in columns):
+            apart = columns[LABEL, f"at.{name}"].to_numpy() - subject.base[name]
             if name in subject.units:
                 t[:, [*subject.units].index(name)] = apart / subject.units[name]
             kept &= (apart == 0) | (name in subject.units)
-        x, values = (np.array([table[n] for n in names], float).T for names in (inputs, outputs))
+        x = np.array([columns[INPUT, name] for name in names], float).T
         names = [*target.outputs, *map(key_of_gradient, target.outputs)]
-        arrays = {n: arrays_in(table[n]) for n in names if n in table.column_names}
+        arrays = {n: arrays_in(columns[OUTPUT, n]) for n in names if (OUTPUT, n) in columns}
         records = np.array(
             [{n: each[i] for n, each in arrays.items()} for i in range(len(x))], object
         )
-        return cls(t, x, values, records)[kept]
+        return cls(t, x, np.array(outputs, float).T, records)[kept]
 
     def data(
         self, subject: Subject, level: float | None, problem: Any, context: Context
@@ -93,47 +105,59 @@ class Paid(Rows):
                 parts.append(data[(np.abs(rows[:, -x.shape[1] :] - x) <= slack).all(axis=1)])
         return Data.joined(parts) if parts else None
 
-    def differ(self, slack: float, subject: Subject, problem: Any, context: Context) -> bool:
-        """Whether the score gives other values now, for a single call."""
+    def gap(self, slack: float, subject: Subject, problem: Any, context: Context) -> float:
+        """How far the score's outputs have moved beyond its tolerance, for a single call."""
         target = subject.target(problem, self.t[0])
+        scales = np.array([limit.scale for limit in target.limits] or [1.0])
         now, then = target.margins(self.x, context, strict=False), target.oriented(self.outputs)
-        return bool((np.abs(now - then) > 1e-6 * np.abs(then) + slack).any())
+        with np.errstate(invalid="ignore"):
+            gaps = scales * np.abs(now - then)
+        return float(gaps[gaps > 1e-6 * np.abs(self.outputs) + slack + target.slack].max(initial=0))
 
 
-def _column(table: pa.Table, limit: Limit) -> str:
-    """That of an output, or of the entry that counts."""
-    return limit.key if limit.key in table.column_names else output_column(limit.output)
-
-
-def _with_entry(table: pa.Table, limit: Limit) -> pa.Table:
-    """An array's entry that counts for this limit. One that was recorded may be another level's."""
-    if limit.levels and limit.key in table.column_names:
-        table = table.drop_columns(limit.key)
-    if limit.key in table.column_names or limit.output not in table.column_names:
-        return table
-    if not pa.types.is_large_list(table[limit.output].type):
-        return table
-    arrays = arrays_in(table[limit.output])
-    entries = [None if own is None else limit.counted(own[None])[0] for own in arrays]
-    return table.append_column(limit.key, pa.array(entries, pa.float64()))
+def _counted(columns: dict[Column, Any], limit: Limit | None, own: bool) -> Any:
+    """An output, or an array's entry that counts. One that was recorded may be another level's."""
+    if limit and (OUTPUT, limit.key) in columns and (own or not limit.levels):
+        return columns[OUTPUT, limit.key]
+    if (column := columns.get((OUTPUT, name := limit.output if limit else SCORE))) is None:
+        raise Foreign.since(f"they have no column {name!r}")
+    if not pa.types.is_large_list(column.type):
+        return column
+    if not limit:
+        raise Foreign.since(f"their {name!r} is an array")
+    entries = [None if each is None else limit.counted(each[None])[0] for each in arrays_in(column)]
+    return pa.array(entries, pa.float64())
 
 
 def inherited(
-    subject: Subject, target: Target, level: float | None, reuse: pa.Table | None, engine: Engine
+    subject: Subject,
+    target: Target,
+    level: float | None,
+    reuse: Reused | None,
+    engine: Engine,
+    check: bool = True,
 ) -> Data | None:
-    """What a surrogate starts from. Two reused calls are made again, to see that they are ours."""
-    tables = [
-        Paid.of(table, subject, target, table is not reuse)
-        for table in (reuse, engine.calls)
-        if table
-    ]
-    if reuse and (good := tables[0][np.flatnonzero(np.isfinite(tables[0].outputs).all(axis=1))]):
-        first, slack = good.outputs[:, 0], 1e-9 * float(np.median(np.abs(good.outputs)))
-        ends = [good[i : i + 1] for i in (first.argmax(), first.argmin())]
-        blocks = (Block((0, k), partial(end.differ, slack, subject)) for k, end in enumerate(ends))
-        if any([*engine.map(blocks)]):
-            where = ", at the start that is given" * bool(subject.units)
-            raise Foreign.since(f"the score no longer gives the values in its calls{where}")
+    """What a surrogate starts from. Two calls of an earlier run are made again, as a `check`."""
+    tables = [Paid.of(reuse.calls, subject, target)] if reuse else []
+    if reuse and reuse.own and check:
+        _check(tables[0], subject, engine)
+    tables += [Paid.of(calls, subject, target, own=True)] if (calls := engine.calls) else []
     blocks = (Block((1, k), partial(each.data, subject, level)) for k, each in enumerate(tables))
-    parts = [part for part in engine.map(blocks) if part]
-    return Data.joined(parts) if parts else None
+    parts = [*engine.map(blocks)]
+    if reuse and not reuse.own and parts[0]:
+        parts[0] = replace(parts[0], old=np.ones((len(parts[0]), 1)))
+    return Data.joined(parts) if (parts := [*filter(None, parts)]) else None
+
+
+def _check(paid: Paid, subject: Subject, engine: Engine) -> None:
+    if not (good := paid[np.flatnonzero(np.isfinite(paid.outputs).all(axis=1))]):
+        return
+    first, slack = good.outputs[:, 0], 1e-9 * float(np.median(np.abs(good.outputs)))
+    ends = [good[i : i + 1] for i in (first.argmax(), first.argmin())]
+    blocks = (Block((0, k), partial(end.gap, slack, subject)) for k, end in enumerate(ends))
+    if gap := max([*engine.map(blocks)]):
+        where = ", at the start that is given" * bool(subject.units)
+        raise Foreign.since(
+            f"the score no longer gives the values in its calls{where}; an output is off by "
+            f"{gap:.2g} (a solver that jitters needs tolerance= in its Model)"
+        )

@@ -16,13 +16,14 @@ from distrare.model.target import Target
 class Subject:
     """A target's score; or a system's `measure`, at offsets `t` from `base` in these `units`.
 
-    The `whole` of a mean's target also has the output that is averaged.
+    The `whole` of a mean's target also has the output that is averaged. A `part` is one output.
     """
 
     measure: str | None = None
     base: Point = field(default_factory=dict)
     units: Point = field(default_factory=dict)
     whole: bool = False
+    part: int | None = None
 
     @property
     def origin(self) -> Floats:
@@ -38,6 +39,8 @@ class Subject:
     def target(self, problem: Any, t: Floats) -> Target:
         if self.measure:
             return cast(Target, problem.view(self.measure, self.point(t)))
+        if self.part is not None:
+            return cast(Target, problem.alone(self.part))
         return cast(Target, problem.with_output if self.whole else problem)
 
     def exists(self, problem: Any, t: Floats) -> bool:

@@ -1,10 +1,11 @@
 """What active learning has so far, and when it ends."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from distrare import tuning
 from distrare.arrays import Integers
+from distrare.diagnostics.codes import diagnostic
 from distrare.methods.fallback import Handed
 from distrare.methods.surrogate.audits import audit_size
 from distrare.methods.surrogate.data import Data
@@ -17,7 +18,7 @@ class Training:
 
     Failed wide calls are `traced` toward the usual inputs once. They are `sporadic` if a call
     just beyond one succeeds. Of arrays, the calls have only the `entries` that could decide.
-    The wide calls are `looked` at again once.
+    The wide calls are `looked` at again once. Any `old` runs are tried once on the first new calls.
     """
 
     data: Data | None = None
@@ -28,10 +29,16 @@ class Training:
     sporadic: bool = False
     entries: Integers | None = None
     looked: bool = False
+    old: Literal["untried", "kept", "left out"] = "untried"
 
     @property
     def count(self) -> int:
         return len(self.data or ())
+
+    @property
+    def fresh(self) -> int:
+        """Without the old runs."""
+        return int(self.data.fresh.sum()) if self.data else 0
 
     @property
     def has_event(self) -> bool:
@@ -39,8 +46,8 @@ class Training:
 
     @property
     def handed(self) -> Handed:
-        fit = self.fit
-        return Handed(fit.doubts, fit.log_probability) if fit else Handed([])
+        fit, old = self.fit, [diagnostic("useless-old-runs")] * (self.old == "left out")
+        return Handed(fit.doubts + old, fit.log_probability) if fit else Handed(old)
 
     def is_ready(self, tolerance: float, error: float) -> bool:
         """Whether wide calls have checked the fit, and it misclassifies no more than this share.

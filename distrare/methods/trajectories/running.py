@@ -78,7 +78,8 @@ class Runner:
         if self.seconds is not None:
             size = math.ceil(_BLOCK_SECONDS / self.seconds / max(legs[-1].pace, 10))
         parts = _parts(starts, size)
-        blocks = (Block((i,), partial(_leg, legs, part)) for i, part in enumerate(parts))
+        tasks = (partial(_leg, legs, part) for part in parts)
+        blocks = (Block((i,), task, saved=not self.cheap) for i, task in enumerate(tasks))
         # A cheap simulator's states are replayed in less time than it takes to pack them.
         sending = (self.seconds or 0) * legs[-1].pace > _PACKING_SECONDS
         return Outcome.joined([*self.scope(engine, len(legs), sending=sending).map(blocks)])

@@ -5,7 +5,7 @@ import queue
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,8 @@ _LONGEST_COMPILE = 60.0  # seconds; a worker may die before it says that it has 
 class Member:
     """A worker actor. It has a `node` once its process runs, and is `loaded` once it has the model.
 
-    It is `ready` once it has proved itself. It is `heard` while it scores the probe.
+    It is `ready` once it has proved itself. It is `heard` while it scores the probe. One that
+    is `early` works meanwhile, and its replies are `held` until it is ready.
     """
 
     actor: Any
@@ -32,6 +33,8 @@ class Member:
     heard: bool = False
     testimony: Testimony | None = None
     ready: bool = False
+    early: bool = False
+    held: list[tuple[Callable[[Any], None], bytes]] = field(default_factory=list)
     called: float = 0.0
 
 

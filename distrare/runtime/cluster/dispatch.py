@@ -41,6 +41,7 @@ _BATCHES_AHEAD = 8
 _MOST_BLOCKS_HELD = 2**17
 _MOST_BYTES_HELD = 2**28
 _DEATHS = 4
+_HUNG = (60.0, 20)  # seconds, and times the longest block; a slow call is dear, and lengths vary
 _WORTH_SENDING = 1e-3  # seconds; a quicker call costs less than telling every worker of it
 
 log = logging.getLogger("distrare")
@@ -71,6 +72,7 @@ class _Slot:
 @dataclass(eq=False)
 class _Batch:
     slots: list[_Slot]
+    member: Member
     ticket: int
     sent: float
     heard: float
@@ -89,11 +91,16 @@ class Dispatcher:
         self.releases = 0
         self.tickets = itertools.count()
         self.block_seconds = math.inf  # lately; it carries over as the next round's first guess
-        self.longest = 0.0
+        self.longest = 0.0  # of any round's usual block; for a slow score, of any block
 
     @property
     def compile_seconds(self) -> float:
         return self.pool.actors.compile_seconds
+
+    @property
+    def workers(self) -> int:
+        """Those that are still starting count too."""
+        return max(self.pool.working, sum(bool(member.node) for member in self.pool.members), 1)
 
     def start(self, poll: Poll) -> None:
         while not self.pool.idle:
@@ -128,7 +135,7 @@ class _Round:
         self.batches: set[_Batch] = set()
         self.times: deque[float] = deque(maxlen=31)
         self.held = 0
-        self.workers = max(self.pool.size, 1)
+        self.workers = max(self.pool.working, 1)
         self.reviewed = time.monotonic()
 
     def outcomes(self, poll: Poll) -> Iterator[tuple[Any, Usage]]:
@@ -235,7 +242,7 @@ class _Round:
 
     def _send(self, member: Member, slots: list[_Slot]) -> None:
         now, dispatcher = time.monotonic(), self.dispatcher
-        self.batches.add(batch := _Batch(slots, next(dispatcher.tickets), now, now))
+        self.batches.add(batch := _Batch(slots, member, next(dispatcher.tickets), now, now))
         self.pool.actors.listeners[batch.ticket] = partial(self._note_calls, member, batch)
         for slot in slots:
             slot.running += 1
@@ -253,7 +260,7 @@ class _Round:
         """Those that one of a batch's blocks has made so far."""
         slot, batch.heard = batch.slots[index], time.monotonic()
         good = [call for call in calls if call.error is None]
-        trusted = member.node and not member.node.cause
+        trusted = member.node and not (member.node.cause or member.early)
         if trusted and slot.outcome is None and len(good) > len(slot.good):
             fresh, slot.good = good[len(slot.good) :], good
             self.dispatcher.remember([*filter(_may_recur, fresh)])
@@ -281,7 +288,7 @@ class _Round:
                     self.held += size
                     if slot.block.summarise and releases == self.dispatcher.releases:
                         self.dispatcher.holders[slot.block.key] = taken[1]
-        else:
+        elif answer is not None and any(slot.outcome is None for slot in batch.slots):
             self._blame(batch, answer)
             log.info("Redoing %d blocks of a worker that is gone.", len(batch.slots))
             if len(unanswered) == 1 and member.node and self.pool.has_node_besides(member.node):
@@ -291,6 +298,9 @@ class _Round:
         for slot in batch.slots:
             slot.running -= 1
         self._offer(unanswered * (not batch.late))
+        for other in self.batches if self.pool.slow else ():
+            if all(slot.outcome is not None for slot in other.slots):  # a copy that has lost
+                self.pool.dismiss(other.member)
 
     def _taken(
         self, slot: _Slot, outcome: Any, member: Member, sent: float
@@ -334,7 +344,8 @@ class _Round:
             paid = sum(call.seconds for _, usage in reply.outcomes for call in usage.calls)
             self.times.append(max(max(reply.seconds, paid) / len(reply.outcomes), 1e-6))
             self.dispatcher.block_seconds = statistics.median_low(self.times)
-            self.dispatcher.longest = max(self.dispatcher.longest, self.dispatcher.block_seconds)
+            seconds = reply.seconds if self.pool.slow else self.dispatcher.block_seconds
+            self.dispatcher.longest = max(self.dispatcher.longest, seconds)
 
     def _blame(self, batch: _Batch, error: BaseException) -> None:
         for slot in batch.slots:
@@ -351,12 +362,16 @@ class _Round:
     def _review(self) -> None:
         """Offer to other workers what a slow or dead one is holding up."""
         now = self.reviewed = time.monotonic()
-        self.workers = max(self.pool.size, 1)
+        self.workers = max(self.pool.working, 1)
         self.pool.demand.short_handed = bool(self.waiting) and not self.pool.idle
-        if not self.pool.idle:
+        if not (self.pool.idle and self.pool.jury.settled):
             return
         dispatcher, probe = self.dispatcher, self.pool.probe_seconds or 0.0
-        if timed := bool(self.times or (self.window and self.window[0].block.repeat)):
+        timed = bool(self.times or (self.window and self.window[0].block.repeat))
+        if self.pool.slow:
+            longest, timed = max(dispatcher.longest, probe) or math.inf, False
+            patience = _HUNG[0] + max(_HUNG[1] * longest, self.pool.limit)
+        elif timed:
             patience = 1 + 4 * max(dispatcher.block_seconds, self.batch_seconds, probe)
         else:  # these blocks may be far longer than any so far
             patience = 30 + 10 * max(dispatcher.longest, probe)

@@ -4,14 +4,14 @@ import contextlib
 import math
 import os
 import pickle
-import queue
 import threading
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError, RuntimeEnvSetupError
@@ -20,8 +20,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from distrare.errors import InputError, RunError
 from distrare.methods.protocol import Progress
 from distrare.methods.worker import Poll
-from distrare.model import time_limit
 from distrare.model.pickling import dumps
+from distrare.model.systems import models_of
 from distrare.results.base import Result
 from distrare.runtime.cluster import shipping
 from distrare.runtime.cluster.connection import connection
@@ -35,6 +35,7 @@ from distrare.runtime.cluster.service import News
 from distrare.runtime.cluster.sharing import PLAIN, SUBMITTED, room
 from distrare.runtime.coordinator import Coordinator, Report
 from distrare.runtime.executor import one_blas_thread
+from distrare.runtime.isolation import Isolated
 from distrare.runtime.journal import Run
 from distrare.runtime.launch import Options
 from distrare.runtime.placement import CONNECTED, EMBEDDED, is_client
@@ -57,6 +58,7 @@ def run_on_ray(run: Run, address: str, options: Options) -> Result:
     """Run on a cluster, and leave no actor behind."""
     order = order_for(run, options.workers, options.runtime_env)
     with (
+        Witness(run, order) as own,
         Signals() as signals,
         display(options.progress) as report,
         connection(address, order["workers"], order["needs"]["CPU"]) as environment,
@@ -64,9 +66,8 @@ def run_on_ray(run: Run, address: str, options: Options) -> Result:
     ):
         signals.install()
         if address == EMBEDDED:
-            return _coordinate_here(run, order, environment, signals, report)
+            return _coordinate_here(run, order, environment, signals, report, own)
         actor = start(order, environment, signals.check)
-        own = Witness(run, order)  # only now, since a score may change this process's folder
 
         def news(seconds: float) -> News:
             if signals.received:
@@ -85,6 +86,7 @@ def _coordinate_here(
     environment: Environment,
     signals: Signals,
     report: Report | None,
+    witness: "Witness",
 ) -> Result:
     """An embedded Ray ends with its caller anyway, and an actor would import all of this again."""
     order |= {"workers": _room_here(order["workers"], order["needs"])}
@@ -98,7 +100,7 @@ def _coordinate_here(
         pool = Pool(setting | {"coordinator": mailbox.address})
         mailbox.deliver_to(pool.actors.hear)
         try:
-            Witness(run, order, lambda own: pool.actors.post(partial(pool.hear_caller, own)))
+            witness.then(lambda own: pool.actors.post(partial(pool.hear_caller, own)))
             coordinator = Coordinator(run, told if report else None)
             signals.on_signal = partial(setattr, coordinator, "stopping", True)
             signals.check()
@@ -117,6 +119,7 @@ def order_for(
     )
     resources, given = getattr(owner, "resources", {}), runtime_env or RuntimeEnv()
     needs = {"CPU": 1} | {_RAY_NAMES.get(kind, kind): amount for kind, amount in resources.items()}
+    models = models_of(run.problem).values()
     return {
         "run": shipping.pack(run, given.modules()),
         "workers": None if workers == -1 else workers,
@@ -126,30 +129,42 @@ def order_for(
         "runtime_env": _for_ray(given.for_ray),
         "folders": given.archives(),
         "cheap": is_cheap(run.problem),
+        "slow": any(not model._cheap for model in models),
+        "limit": max(((own.time_limit or 0) * (1 + own.retries) for own in models), default=0),
         "strict": needs_a_success(run.problem),
         "caller testifies": given.is_met and needs.keys() <= {"CPU", "memory"},
     }
 
 
 class Witness:
-    """Scores the probe in this process, in a thread, since a slow score must hold nothing up."""
+    """Scores the probe as the caller would, while the cluster starts."""
 
-    def __init__(
-        self, run: Run, order: dict[str, Any], then: Callable[[Testimony], None] | None = None
-    ) -> None:
-        self._found: queue.SimpleQueue[Testimony] = queue.SimpleQueue()
-        self._then = then or self._found.put
-        self._told = not order["caller testifies"]
+    def __init__(self, run: Run, order: dict[str, Any]) -> None:
+        self._found: Future[Testimony] = Future()
+        self._told, self._stack = not order["caller testifies"], contextlib.ExitStack()
         if not self._told:
-            arguments = (run.problem, THOROUGH if order["cheap"] else 1)
-            threading.Thread(target=self._testify, args=arguments, daemon=True).start()
+            with one_blas_thread():
+                apart = Isolated(
+                    partial(probe_score, run.problem, THOROUGH if order["cheap"] else 1)
+                )
+            self._stack.enter_context(apart)
+            threading.Thread(target=self._await, args=[apart], daemon=True).start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def then(self, hear: Callable[[Testimony], None]) -> None:
+        self._found.add_done_callback(lambda found: hear(found.result()))
 
     def tell(self, actor: Any, seconds: float, last: bool = False) -> bool:
         """Whether the coordinator has been told, after waiting this long for the probe."""
         if not self._told:
             try:
-                testimony = self._found.get(timeout=seconds)
-            except queue.Empty:
+                testimony = self._found.result(seconds)
+            except TimeoutError:
                 if not last:
                     return False
                 testimony = Testimony()
@@ -158,13 +173,12 @@ class Witness:
             self._told = True
         return True
 
-    def _testify(self, problem: Any, repeats: int) -> None:
+    def _await(self, apart: Isolated) -> None:
         testimony = Testimony()
         # Whatever goes wrong here, the cluster may still be able to score.
-        with contextlib.suppress(BaseException):
-            testimony = probe_score(problem, repeats)
-        self._then(testimony)
-        time_limit.close()
+        with contextlib.suppress(Exception), apart:
+            testimony = apart.result()
+        self._found.set_result(testimony)
 
 
 def start(order: dict[str, Any], environment: Environment, poll: Poll) -> Any:

@@ -6,10 +6,11 @@ import pickle
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import RayTaskError
 
 from distrare.diagnostics.codes import Diagnostic
 from distrare.errors import RunError
@@ -37,6 +38,7 @@ class Pool:
         self.actors, self.jury = Actors(setting), Jury(setting["strict"])
         self.notice: str | None = None
         self._cheap, self._awaits_caller = setting["cheap"], setting["caller testifies"]
+        self.slow, self.limit = setting["slow"], setting["limit"]
         self._failed_starts: Counter[Node | None] = Counter()
         self._load_error: Exception | None = None
         self._first_word = math.inf
@@ -46,6 +48,11 @@ class Pool:
     @property
     def size(self) -> int:
         return sum(member.ready for member in self.members)
+
+    @property
+    def working(self) -> int:
+        """With those that are early."""
+        return sum(member.ready or member.early for member in self.members)
 
     def has_node_besides(self, node: Node) -> bool:
         return any(member.ready and member.node is not node for member in self.members)
@@ -63,19 +70,24 @@ class Pool:
             self._census()
         self.actors.attend(seconds)
 
-    def call(
-        self, member: Member, arguments: tuple[Any, ...], then: Callable[[bytes | RayError], None]
-    ) -> None:
-        """Give an idle worker a batch. `then` gets its reply, or the error if it is lost."""
+    def call(self, member: Member, arguments: tuple[Any, ...], then: Callable[[Any], None]) -> None:
+        """Give an idle worker a batch. `then` gets its reply, or the error if it is lost.
+
+        It gets None for work that cannot count, since the worker was never admitted.
+        """
         self.idle.remove(member)
         member.called = time.monotonic()
         self.actors.watch(member.actor.call.remote("run", *arguments), self._answered, member, then)
+
+    def dismiss(self, member: Member) -> None:
+        """End a worker in the middle of its batch. Another takes its place."""
+        if member in self.members:
+            self._drop(member)
 
     def recheck(self, node: Node) -> None:
         """Have an idle worker show that the node still works, unless one is doing so."""
         busy = any(member.heard and member.node is node for member in self.members)
         if not busy and (member := next((m for m in self.idle if m.node is node), None)):
-            self.idle.remove(member)
             self._hear(member)
 
     def strike(self, node: Node) -> None:
@@ -120,11 +132,13 @@ class Pool:
         self.actors.watch(start, self._started, member)
 
     def _drop(self, member: Member) -> None:
-        member.ready = False
+        member.ready = member.early = False
         self.members.discard(member)
         if member in self.idle:
             self.idle.remove(member)
         ray.kill(member.actor)
+        while member.held:
+            self.actors.post(partial(member.held.pop()[0], None))
         self._counted = -math.inf
 
     def _placed(self, member: Member, answer: Any) -> None:
@@ -142,6 +156,8 @@ class Pool:
         self._review()
 
     def _hear(self, member: Member, rounds: int = 0) -> None:
+        if member in self.idle:
+            self.idle.remove(member)
         member.heard, member.called = True, time.monotonic()
         repeats = THOROUGH if self._cheap or rounds else 1
         asked = member.actor.call.remote("testify", repeats, rounds or 1)
@@ -157,7 +173,7 @@ class Pool:
             member.testimony = own = pickle.loads(answer)
             node.testimony, node.cleared = own, max(node.cleared, sent)
             self._heard(own)
-            if member.ready and self._judge(member, node, own):
+            if (member.ready and self._judge(member, node, own)) or member.early:
                 self.idle.append(member)
         self._review()
 
@@ -196,14 +212,18 @@ class Pool:
                 self.actors.watch(other.actor.ping.remote(), self._answered, other, lambda _: None)
         elif member in self.members:
             self.idle.append(member)
+            if member.early:
+                member.held.append((then, answer))
+                return self._review()
             self._give_room()
-        then(answer)
+        elif member.node and member.node.cause:
+            answer = None
+        return then(answer)
 
     def _review(self) -> None:
         """Take each new worker a step further: to the probe, to a verdict, and to work."""
         jury = self.jury
-        new = [m for m in self.members if m.loaded and m.node and not (m.ready or m.heard)]
-        for member in new:
+        for member in self._new():
             # A slow score is probed once on a node, and its other workers go by that.
             asked = any(other.heard and other.node is member.node for other in self.members)
             known = member.testimony or (member.node and member.node.testimony and not self._cheap)
@@ -211,18 +231,40 @@ class Pool:
                 self._hear(member)
         if not jury.settled:
             self._settle()
-        for member in new if jury.settled else ():
+        for member in self._new(busy=True) if jury.settled else ():
             if (node := member.node) and not member.heard and not node.cause:
                 own = member.testimony if self._cheap else node.testimony
-                if own and self._judge(member, node, own):
-                    member.ready = True
-                    self._failed_starts[node] = self._failed_starts[None] = 0
-                    self.idle.append(member)
-                    log.info("A worker joined on %s, which makes %d.", node.name, self.size)
+                busy = member.early and member not in self.idle
+                if (
+                    own
+                    and not (busy and jury.rounds_to_repeat(own))
+                    and self._judge(member, node, own)
+                ):
+                    self._admit(member, node)
+        for member in self._new() if self.slow else ():
+            # So that the probes go with the first round, and not before it.
+            own = member.node.testimony if member.node else None
+            if not member.early and (not own or own.worked):
+                member.early = True
+                self.idle.append(member)
         for member in [m for m in self.members if m.node and m.node.cause]:
             self._drop(member)
         if self.demand.room and self.demand.room.keys() <= jury.aside:
             raise self._load_error if self._load_error and not jury.settled else jury.nobody_left()
+
+    def _new(self, busy: bool = False) -> list[Member]:
+        """Those that wait for a verdict. One that is `busy` with a batch cannot be probed."""
+        waiting = (m for m in self.members if m.loaded and m.node and not (m.ready or m.heard))
+        return [member for member in waiting if busy or not member.early or member in self.idle]
+
+    def _admit(self, member: Member, node: Node) -> None:
+        self.idle += [member] * (not member.early)
+        member.ready, member.early = True, False
+        self._failed_starts[node] = self._failed_starts[None] = 0
+        log.info("A worker joined on %s, which makes %d.", node.name, self.size)
+        while member.held:
+            then, reply = member.held.pop(0)
+            self.actors.post(partial(then, reply))
 
     def _judge(self, member: Member, node: Node, own: Testimony) -> bool:
         reference = self.jury.reference
@@ -260,7 +302,7 @@ class Pool:
         if not (heard or hung):
             return
         for node, own in jury.working.items():
-            own_members = [m for m in self.members if m.node is node and m.loaded]
+            own_members = [m for m in self._new() if m.node is node]
             if own_members and jury.rounds_to_repeat(own):
                 self._judge(own_members[0], node, own)
         coming = {m.node.id for m in self.members if m.node and m.node.id not in heard}

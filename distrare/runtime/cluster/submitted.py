@@ -46,9 +46,9 @@ def submit(run: Run, name: str, address: str, options: Options) -> None:
     ray.get(registry.put.remote(name, None))
     begun = None
     try:
-        with one_blas_thread():
+        with Witness(run, order) as witness, one_blas_thread():
             begun = start(order | {"registry": registry}, {}, lambda: None)
-            Witness(run, order).tell(begun, _PROBE_SECONDS, last=True)
+            witness.tell(begun, _PROBE_SECONDS, last=True)
     except BaseException as error:
         if isinstance(error, ValueError) and not isinstance(error, InputError) and _actor(name):
             raise taken from None

@@ -19,7 +19,7 @@ _FEWEST_STRIKES, _LOPSIDED = 3, 5  # calls that fail at random strike every node
 _USUAL_CAUSES = (
     "The usual causes are a variable, a data file or a program that only some machines have, and "
     "other versions of a package: give those with runtime_env=. A score with random draws of its "
-    "own needs noisy=True, and must use its rng."
+    "own needs noisy=True, and must use its rng. A solver whose last digits vary needs tolerance=."
 )
 
 log = logging.getLogger("distrare")

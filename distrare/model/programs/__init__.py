@@ -1,0 +1,1 @@
+"""A score that runs a command: its deck, its folder and its outputs."""
