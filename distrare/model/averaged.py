@@ -16,7 +16,7 @@ from distrare.model.context import Context
 from distrare.model.function import Function
 from distrare.model.model import standard_normals
 from distrare.model.outputs import Limit
-from distrare.model.scoring import shown
+from distrare.model.scoring import Caller, shown
 from distrare.model.target import PROBE_CALLS, Target
 
 _WIDE_PROBES = (4, 64)  # for a slow score and a cheap one
@@ -49,6 +49,10 @@ class Averaged(Target):
     @property
     def floor(self) -> float:
         return -math.inf if self.level is None else self.level
+
+    def caller(self, context: Context, strict: bool) -> Caller:
+        others = (Limit(self.output, 1.0, 0.0),) if self.output else ()
+        return replace(super().caller(context, strict), others=others)
 
     def identity(self) -> dict[str, Any]:
         return self.with_output.identity() | {"of": self.of is not None}

@@ -53,6 +53,7 @@ class Caller:
     limits: tuple[Limit, ...] = ()
     labels: Labels = ()
     record: bool | None = None
+    others: tuple[Limit, ...] = ()  # outputs that only have to be there
     _folder: str | None = None  # that of the latest call, if it is kept
 
     def __call__(self, x: Array) -> Floats:
@@ -61,7 +62,7 @@ class Caller:
             return np.asarray(self.model._host(self, x))
         values = np.empty((len(x), len(self.limits) or 1))
         if isinstance(solver := self.model.score, Solver) and not solver._reads_any:
-            outputs.checked(self._plain(solver._outline()), self._wanted, 1, False)
+            self._outputs(solver._outline(), 1, False)
         if self.context.mute:
             return np.full_like(values, np.nan)
         (self._in_blocks if self.model.vectorized else self._one_by_one)(x, values)
@@ -231,6 +232,10 @@ class Caller:
             returned = limited(score, positional, keywords, model.time_limit)
         return self._checked(returned, x, vectorized)
 
+    def _outputs(self, returned: Any, count: int, vectorized: bool) -> Outputs:
+        wanted = [limit.output for limit in self.limits + self.others]
+        return outputs.checked(self._plain(returned), wanted, count, vectorized)
+
     def _plain(self, returned: Any) -> Any:
         """A solver's only output needs no name in the event."""
         names = self.model.score._names if isinstance(self.model.score, Solver) else None
@@ -248,9 +253,9 @@ class Caller:
         returned, slopes = (
             gradients.parted(returned) if model._gradient is True else (returned, None)
         )
-        found = outputs.checked(self._plain(returned), wanted, len(x), vectorized)
+        found = self._outputs(returned, len(x), vectorized)
         if wanted:
-            outputs.check_shapes(found, model._outputs, self.limits)
+            outputs.check_shapes(found, model._outputs, self.limits + self.others)
         if self._records:
             found |= gradients.by_columns(self._plain(slopes), wanted, model._inputs, x, vectorized)
         return found

@@ -112,9 +112,12 @@ class Target:
         margins = [limit.margin(own) for limit, own in zip(self.limits, outputs.T, strict=True)]
         return self.sign * np.column_stack(margins)
 
+    def caller(self, context: Context, strict: bool) -> Caller:
+        return Caller(self.model, context, strict, self.limits, self.labels)
+
     def margins(self, x: Array, context: Context, strict: bool) -> Floats:
         """The parts of the score, counted. Unless `strict`, a failed call gives NaN."""
-        outputs = Caller(self.model, context, strict, self.limits, self.labels)(x)
+        outputs = self.caller(context, strict)(x)
         context.usage.evaluations += len(x)
         return self.oriented(outputs)
 
@@ -132,7 +135,7 @@ class Target:
 
     def in_detail(self, x: Array, context: Context, strict: bool) -> tuple[Floats, list[Recorded]]:
         """The margins, and all that the score returned for each sample."""
-        outputs = Caller(self.model, context, strict, self.limits, self.labels, record=True)(x)
+        outputs = replace(self.caller(context, strict), record=True)(x)
         context.usage.evaluations += len(x)
         calls = context.usage.calls[-len(x) :]
         if self.cheap:

@@ -292,7 +292,11 @@ class Journal:
                 "to take the stored one)"
             )
         known = stored.fingerprint
-        if fingerprint is not None and known is not None and not agree(known, fingerprint):
+        if (
+            fingerprint is not None
+            and known is not None
+            and not agree(known, fingerprint, mute=True)
+        ):
             raise self.refusal("a run of a different model")
         self._checksum = table.schema.metadata[CHECKSUM].decode()
         self._format = int(table.schema.metadata[b"distrare_format"])

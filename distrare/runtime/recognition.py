@@ -19,7 +19,6 @@ from distrare.model.averaged import Averaged
 from distrare.model.calls import Call, restored
 from distrare.model.context import Context, Usage, Witness
 from distrare.model.function import Function
-from distrare.model.scoring import Caller
 from distrare.model.systems import Measures, is_offline, models_of
 from distrare.model.target import PROBE_CALLS
 
@@ -177,7 +176,7 @@ def _remade(calls: list[Call], problem: Any, context: Context) -> float:
             then, slack = [[*call.outputs.values()] for call in calls], target.model._slack()
         else:
             target = target.with_output if isinstance(target, Averaged) else target
-            caller = Caller(target.model, own, strict, target.limits, first.labels)
+            caller = target.caller(own, strict)
             now, then, slack = (
                 caller(x),
                 [caller.read(call.outputs) for call in calls],
