@@ -29,22 +29,27 @@ SETS = {
 OPTIMUM = {"a": 3.4539, "b": 3.2750}
 
 
+def rounds_of(call):
+    """Its result; and for each round that made calls, how many each of its blocks made."""
+    rounds, plain = [], Worker.map
+
+    def watched(worker, blocks, poll):
+        rounds.append(own := [])
+        for summary, usage in plain(worker, blocks, poll):
+            own += [len(usage.calls)] * bool(usage.calls)
+            yield summary, usage
+
+    with mock.patch.object(Worker, "map", watched):
+        return call(), [*filter(None, rounds)]
+
+
 def timed(call):
     """Its result, its CPU time, and the calls on its longest path with endless workers."""
     warnings.simplefilter("ignore", RuntimeWarning)
     logging.getLogger("distrare").setLevel(logging.ERROR)
-    longest, plain = [], Worker.map
-
-    def watched(worker, blocks, poll):
-        longest.append(own := [0])
-        for summary, usage in plain(worker, blocks, poll):
-            own[0] = max(own[0], len(usage.calls))
-            yield summary, usage
-
     start = time.process_time()
-    with mock.patch.object(Worker, "map", watched):
-        result = call()
-    return result, time.process_time() - start, int(np.sum(longest))
+    result, rounds = rounds_of(call)
+    return result, time.process_time() - start, sum(map(max, rounds))
 
 
 def trial(name, budget, seed):

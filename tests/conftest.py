@@ -37,7 +37,7 @@ os.environ.update(
 
 # `make test` leaves these files to `make test-slow`.
 SLOW = {
-    *(f"cluster/test_{name}" for name in ("bad_nodes", "entry", "nodes", "slurm")),
+    *(f"cluster/test_{name}" for name in ("bad_nodes", "entry", "nodes", "slurm", "solvers")),
     *("parametric/test_blind_spots", "parametric/test_design", "processes/test_path_means"),
     *("surrogate/test_estimates", "surrogate/test_slow_means"),
 }

@@ -121,12 +121,12 @@ def test_a_surrogates_calls_spread_over_actors_and_outlive_one(tmp_path):
 @pytest.mark.parametrize("mishap", ["a kill", "an error"])
 def test_the_calls_that_a_block_made_before_a_mishap_are_not_made_again(mishap, tmp_path):
     def score(x, caller=os.getpid()):  # noqa: B008
-        if os.getpid() != caller:
+        if caller not in (os.getpid(), os.getppid()):
             with (tmp_path / "log").open("a") as log:
                 print(x.tobytes().hex(), file=log)
             count = len((tmp_path / "log").read_text().split())
-            time.sleep(1.1 * (count in (24, 25) and mishap == "a kill"))
-            if count == 25:
+            time.sleep(1.1 * (count in (21, 22) and mishap == "a kill"))
+            if count == 22:
                 os.kill(os.getpid(), signal.SIGKILL) if mishap == "a kill" else 1 / 0
         return x.sum()
 
@@ -138,8 +138,8 @@ def test_the_calls_that_a_block_made_before_a_mishap_are_not_made_again(mishap, 
     result = dr.estimate(slow, **call, workers=1, out=out)
     assert_same(result, here(dr.estimate, slow, **call))
     made = (tmp_path / "log").read_text().split()
-    # After four probes, the 25th call is the fifth of its block.
-    assert [made.count(x) for x in made[20:25]] == [1, 1, 1, 1, 2]
+    # After the node's probe, the 22nd call is the fifth of its block.
+    assert [made.count(x) for x in made[17:22]] == [1, 1, 1, 1, 2]
 
 
 @pytest.mark.parametrize("numbers", [1, 100_000], ids=["small", "large"])

@@ -1,9 +1,10 @@
-"""cluster/slurm.sbatch on a real Slurm of one node, in a network namespace of its own."""
+"""The batch scripts on a real Slurm of one node, in a network namespace of its own."""
 
 import contextlib
 import json
 import os
 import re
+import runpy
 import secrets
 import shutil
 import socket
@@ -171,7 +172,7 @@ def slurm():
 def test_the_script_is_clean():
     if not shutil.which("shellcheck"):
         pytest.skip("not installed: shellcheck")
-    subprocess.run(["shellcheck", SCRIPT], check=True)
+    subprocess.run(["shellcheck", SCRIPT, *ROOT.glob("examples/*/*.sh")], check=True)
 
 
 def test_the_script_says_how_to_use_it():
@@ -226,3 +227,17 @@ def test_a_job_saves_at_its_time_limit_and_resumes_when_requeued(slurm):
     assert (folder / "proxy.log").read_text() == ""
     assert bystander.poll() is None
     until(lambda: not slurm.processes_of_jobs(), 10)
+
+
+def test_an_offline_run_sends_each_round_as_a_job_array(slurm):
+    shutil.copytree(ROOT / "examples/slurm_array", slurm.folder, dirs_exist_ok=True)
+    slurm.run("sbatch", "step.sh", "--seed", "1", "--rel-error", "0.2")
+    until(lambda: not slurm.run("squeue", "--noheader"), 280)
+    logs = [path.read_text() for path in sorted(slurm.folder.glob("step-*.log"))]
+    result = dr.load(slurm.folder / "run")
+    inputs = runpy.run_path(slurm.folder / "model.py")["inputs"]
+    plain = dr.Model(inputs, lambda strength, load: strength - load, vectorized=False)
+    assert result.status == "converged", logs
+    assert_same(result, dr.estimate(plain, below=0, rel_error=0.2, rng=1))
+    assert len([*slurm.folder.glob("calls/*.csv")]) == result.evaluations
+    assert len(logs) == len(result.history) + 1

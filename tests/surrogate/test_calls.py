@@ -98,7 +98,7 @@ def test_reuse_of_a_different_model_is_refused(tmp_path):
     first, log = dr.estimate(model(), above=6, rel_error=0.2, rng=0), []
     with pytest.raises(dr.InputError, match="no longer gives the value"):
         dr.estimate(model(log, factor=2), above=6, reuse=first)
-    assert len(log) == 5
+    assert len(log) == 2
     for inputs, cause in [
         ({"b": NORMAL}, "its inputs are a, error"),
         ({"a": stats.norm(1), "error": NORMAL}, "the input a had another law"),
