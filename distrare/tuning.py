@@ -271,6 +271,7 @@ ROUND, ROUND_GROWTH = 16, 5  # calls; later rounds are a fifth of those so far
 TIMED_CALLS = 3  # before max_time is made a budget; their median leaves out a slow first one
 TIME_SHARE = 0.9  # of the time that is left, which a budget plans for; calls vary in length
 MISLEADING = (2, 0.01)  # times the misfit without old runs, and usual margins; rounding adds less
+TIMED_AUDIT = 1 / 3  # of that, for a first audit; calls near the edge may take longer than others
 REPEATED_CALLS = 2  # of those that are reused, to see that they are the same model's
 LONGEST_STEP_OF_CALLS = 512  # so that a run that is cut short has used most of its calls
 FIRST_WIDTH = 3.0  # deviations; a trend carries on from there, and few simulators break

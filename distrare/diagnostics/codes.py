@@ -154,7 +154,7 @@ _CAUTIONS = {
     "of it, which would make the estimate too low. If it may have several, allow more.",
     "useless-approximation": "The model given as approximate hardly follows the score, so it was "
     "not used. That biases nothing. Check that it takes the same inputs, or leave it out.",
-    "useless-old-runs": "The old runs in reuse made new calls harder to foresee, so they were left "
+    "useless-old-runs": "The old runs in reuse did not foresee the new calls, so they were left "
     "out. That biases nothing. Check that they are of this model, and in its units.",
     "wrong-gradient": "The gradient fails, or does not match the score's own small steps, so it "
     "was not used. That biases nothing. Check its sign and units, or leave it out.",
@@ -199,6 +199,8 @@ _CAUTIONS = {
     "unused-search": "This model's own search serves {verb} only. Was that meant?",
     "earlier-result": "{limit} ran out before the run improved on its earlier result, which this "
     "is.",
+    "unchecked-model": "This is the stored result. The score failed on every sample that could "
+    "show whether it is still the same model.",
     "started-again": "The method or an input's law was changed after another release stored this "
     "run, so it started again from the stored entropy. The old checkpoint is kept as {file}.",
     "mean-near-zero": "A mean is too near 0 for a relative error. Its standard error is "

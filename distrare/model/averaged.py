@@ -68,7 +68,7 @@ class Averaged(Target):
             if not (self.of and self.level is None):
                 raise
             own = np.empty(0)  # this mean never uses the score, whatever that returns
-        if not self.of or context.mute:
+        if not self.of or context.mute is not None:
             return own
         function = Function(self.of, self.model, context)
         usual = function(self.inputs.pinned(PROBE_CALLS, context.rng), self.level is None)[0]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Array
-from distrare.model.calls import Call, Calls, Labels
+from distrare.model.calls import Call, Calls
 
 
 @dataclass
@@ -61,8 +61,9 @@ class Context:
     """A block's random stream and its usage. `poll` raises when the run should stop.
 
     `paid` has the answers to a slow score's earlier calls. A block that runs on the coordinator can
-    `delegate` tasks to the workers. `told` gives an offline score's answer for a model, its labels,
-    a sample and any seed. Where the score is `mute`, it is not called and gives NaN.
+    `delegate` tasks to the workers. `told` gives an offline score's answer for a caller, a sample
+    and any seed. A `mute` score is not called: the outputs whose tolerance is at least
+    that are NaN, and the others 0.
     """
 
     rng: np.random.Generator
@@ -70,8 +71,8 @@ class Context:
     poll: Callable[[], None] = lambda: None
     paid: Calls = field(default_factory=Calls)
     delegate: Callable[[Iterable[Any]], Iterator[Any]] | None = None
-    told: Callable[[Any, Labels, Array, int | None], Any] | None = None
-    mute: bool = False
+    told: Callable[[Any, Array, int | None], Any] | None = None
+    mute: float | None = None
 
     def seed(self) -> int:
         """For draws that must be repeated, as common random numbers are."""

@@ -63,12 +63,17 @@ class Caller:
         values = np.empty((len(x), len(self.limits) or 1))
         if isinstance(solver := self.model.score, Solver) and not solver._reads_any:
             self._outputs(solver._outline(), 1, False)
-        if self.context.mute:
-            return np.full_like(values, np.nan)
+        if self.context.mute is not None:
+            return np.tile(np.where(self.slack >= self.context.mute, np.nan, 0.0), (len(x), 1))
         (self._in_blocks if self.model.vectorized else self._one_by_one)(x, values)
         if (missing := np.isnan(values)).any():
             self.context.usage.faults += int(missing.any(axis=1).sum())
         return values
+
+    @property
+    def slack(self) -> Floats:
+        """The model's tolerance for each column."""
+        return np.array([*map(self.model._slack, self._wanted)] or [self.model._slack()])
 
     @property
     def _records(self) -> bool:
@@ -227,7 +232,7 @@ class Caller:
             returned, self._folder = score._run(positional, keywords, *how)
         elif isinstance(score, Offline) and self.context.told:
             seed = seeded(keywords)[SEED] if model.noisy else None
-            returned = self.context.told(model, self.labels, x[0], seed)
+            returned = self.context.told(self, x[0], seed)
         else:
             returned = limited(score, positional, keywords, model.time_limit)
         return self._checked(returned, x, vectorized)
@@ -256,6 +261,11 @@ class Caller:
         found = self._outputs(returned, len(x), vectorized)
         if wanted:
             outputs.check_shapes(found, model._outputs, self.limits + self.others)
+        for name in model.tolerance if isinstance(model.tolerance, dict) else ():
+            if name not in found and wanted:
+                raise InputError(
+                    f"tolerance names {name!r}, but the outputs are {[*found]!r:.300}."
+                )
         if self._records:
             found |= gradients.by_columns(self._plain(slopes), wanted, model._inputs, x, vectorized)
         return found

@@ -129,9 +129,7 @@ class Target:
     @property
     def slack(self) -> Floats:
         """The model's tolerance for each of those."""
-        return np.array(
-            [self.model._slack(own.output) for own in self.limits] or [self.model._slack()]
-        )
+        return self.caller(Context(np.random.default_rng(0)), False).slack
 
     def in_detail(self, x: Array, context: Context, strict: bool) -> tuple[Floats, list[Recorded]]:
         """The margins, and all that the score returned for each sample."""
@@ -150,7 +148,7 @@ class Target:
     def approximations(self, x: Array, context: Context, strict: bool = False) -> Floats:
         """The same by the coarse model, which are counted apart."""
         assert self.model._coarse is not None
-        own = replace(context, usage=Usage(), mute=False)
+        own = replace(context, usage=Usage(), mute=None)
         try:
             with np.errstate(all="ignore"):
                 outputs = Caller(self.model._coarse, own, strict, self.limits, record=False)(x)
@@ -255,7 +253,7 @@ class Target:
         others = margins[:, 1:].flatten()
         if self.model._coarse:  # an audit that went on with another one would be biased
             rough = self.approximations(x, context)
-            if np.isnan(rough).all() and (context.mute or not np.isnan(margins).all()):
+            if np.isnan(rough).all() and (context.mute is not None or not np.isnan(margins).all()):
                 self.approximations(x, context, strict=True)
             others = np.append(others, rough)
         return np.concatenate(

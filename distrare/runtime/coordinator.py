@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from distrare.arrays import Floats
 from distrare.compiled.jit import compile_seconds
-from distrare.diagnostics.codes import Ending, applicable
+from distrare.diagnostics.codes import Diagnostic, Ending, applicable, diagnostic
 from distrare.diagnostics.verdict import codes_of, warned
 from distrare.methods.protocol import Advice, Block, Engine, Key, Progress
 from distrare.model.context import Usage
@@ -26,7 +26,7 @@ from distrare.runtime.folder import TakenOver
 from distrare.runtime.journal import Checkpoint, Finished, Journal, Run, rules
 from distrare.runtime.ledger import Ledger
 from distrare.runtime.pacing import Pacer
-from distrare.runtime.recognition import Samples, Stored, probe
+from distrare.runtime.recognition import Samples, Stored, check_solver, probe
 
 Report = Callable[[Progress, int], None]
 
@@ -65,6 +65,7 @@ class Coordinator:
             stored.blocks.outcomes if stored.blocks and stored.blocks.goal == self.goal else ()
         )
         self._saved: list[tuple[Key, Any, Usage]] = []
+        self._notes: list[Diagnostic] = []
         self._pacer: Pacer | None = None
         # The work behind a stored result, which only a call that gets further may replace.
         self._published = self.checkpoint.spent if self.journal and self.journal.published else None
@@ -109,6 +110,8 @@ class Coordinator:
     def _counted(self, block: Block, summary: Any, usage: Usage) -> Any:
         self.usage.add(usage)
         self.ledger.count(block.key, usage.calls)
+        if usage.faults and usage.calls:
+            check_solver(self.problem, self.usage, usage.calls[-1])
         if self._pacer:
             self._pacer.see(usage.calls)
         if block.saved and self.journal:
@@ -134,7 +137,7 @@ class Coordinator:
             except _Replaced as replaced:
                 raise replaced.args[0] from None
             if journal and journal.answered:
-                return journal.answer()
+                return functools.reduce(warned, self._notes, journal.answer())
             checkpoint = self.checkpoint
             spent = checkpoint.usage if self._pending else checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
@@ -158,7 +161,7 @@ class Coordinator:
             details=result.details | {name: own for name, own in more.items() if own},
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
-        result = functools.reduce(warned, notes, result)
+        result = functools.reduce(warned, notes + self._notes, result)
         if self._pending:
             return dataclasses.replace(
                 result, status=Status.WAITING, warnings=[], _codes=[], calls=self.ledger.so_far()
@@ -229,9 +232,10 @@ class Coordinator:
         verdict = stored.checked(self._outcomes)
         self._executor.under_way.clear()
         if not (verdict.same_score and (verdict.same_probe or journal.correct())):
-            raise journal.refusal(verdict.cause)
+            raise journal.refusal(verdict.cause(is_offline(self.problem)))
         if verdict.failure and not self.finished:
             raise verdict.failure
+        self._notes += [diagnostic("unchecked-model")] * bool(verdict.failure)
 
     def _outcomes(self, blocks: Iterable[Block]) -> Iterator[tuple[Any, Usage]]:
         outcomes = self._executor.map(blocks, self._poll)
@@ -289,6 +293,8 @@ class Coordinator:
         known = self.checkpoint.fingerprint is not None
         if not ((known and self.ledger.note(self._executor.under_way)) or self._unsaved):
             return
+        if (samples := self.checkpoint.samples) and not (samples.first or self._pending):
+            return  # until a call is paid for, the folder stays free for a mended model
         self._take_calls()
         self.checkpoint.seconds = self._clock() - self._began
         try:

@@ -2,7 +2,7 @@
 
 A fork is the caller as it stands, with any values that it has set in imported modules, which is
 what a probe should compare with the workers. But a library's threads do not survive a fork, so one
-that sits idle gives way to a new Python.
+that waits idly for a lock gives way to a new Python.
 """
 
 import contextlib
@@ -13,9 +13,11 @@ import threading
 import warnings
 from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
 from typing import Any, Self
 
 import psutil
+import threadpoolctl
 
 from distrare.errors import InputError
 from distrare.model import time_limit
@@ -65,8 +67,11 @@ class Isolated:
 
     def _answers(self, pipe: Connection) -> bool:
         process, before = psutil.Process(self._fork), None
+        threads = Path(f"/proc/{self._fork}/task")
         while not pipe.poll(_IDLE_SECONDS if before else 1.0):
-            if (now := process.cpu_times()) == before and not process.children():
+            # One that sleeps, or waits for a program or a server, waits for no lock.
+            locked = all("futex" in file.read_text() for file in threads.glob("*/wchan"))
+            if (now := process.cpu_times()) == before and locked and not process.children():
                 return False
             before = now
         return True
@@ -96,10 +101,8 @@ class Isolated:
         try:
             os.setsid()
             os.environ[self._tree.mark] = "1"
-            # OpenMP keeps its pool by thread, and that of this one is gone.
-            thread = threading.Thread(target=lambda: pipe.send_bytes(dumps(_outcome(self._work))))
-            thread.start()
-            thread.join()
+            threadpoolctl.threadpool_limits(1)  # OpenMP would wait for the threads of its pool
+            pipe.send_bytes(dumps(_outcome(self._work)))
         finally:
             os._exit(0)
 

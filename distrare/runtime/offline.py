@@ -25,6 +25,7 @@ from distrare.model.calling import Failed
 from distrare.model.calls import SCORE, Labels
 from distrare.model.context import Usage
 from distrare.model.model import Model
+from distrare.model.scoring import Caller
 from distrare.model.solver import SEED, Offline, Pending
 from distrare.results.base import Result, Status
 from distrare.runtime.journal import Journal
@@ -50,6 +51,7 @@ class OfflineWorker(Worker):
         self._tries: dict[bytes, list[Request]] = {}
         for request in self.requests.asked.values():
             self._tries.setdefault(request.digest, []).append(request)
+        self._unmet = {own.digest: own for own in self.requests.asked.values() if own.open}
         self._round: set[int] = set()
         self._laid_out: set[str] = set()
 
@@ -70,7 +72,9 @@ class OfflineWorker(Worker):
     def concluded(self, result: Result) -> Result:
         """Store which calls are due, if any are, and give the result their list."""
         journal, requests, waiting = self.journal, self.requests, result.status == Status.WAITING
-        if not waiting and (journal.answered or not requests.asked or journal.failure):
+        if not waiting and (
+            journal.failure or not any(own.open for own in requests.asked.values())
+        ):
             return result
         for request in requests.asked.values():
             request.open = waiting and request.id in self._round
@@ -94,8 +98,9 @@ class OfflineWorker(Worker):
                 ) from None
         return result
 
-    def _answer(self, model: Model, labels: Labels, x: Array, seed: int | None) -> Any:
+    def _answer(self, caller: Caller, x: Array, seed: int | None) -> Any:
         """What a function would have returned."""
+        model, labels, wanted = caller.model, caller.labels, [own.output for own in caller.limits]
         measure, numbers = str(dict(labels).get("", "")), [own for name, own in labels if name]
         values = model._inputs.values(x[None])[0]
         point = np.array([*numbers, *[seed] * (seed is not None), *values], float)
@@ -103,35 +108,40 @@ class OfflineWorker(Worker):
             self.requests.layouts[measure] = _layout(model, labels)
             self._laid_out.add(measure)
         digest = hashlib.sha256(measure.encode() + point.tobytes()).digest()[:16]
-        tries = self._tries.setdefault(
-            digest, self._tries.get(digest) or self._alike(measure, point)
-        )
+        if digest not in self._tries:
+            self._tries[digest] = self._alike(measure, point)
+        self._unmet.pop(digest, None)
+        tries = self._tries[digest]
         answers = [self.requests.told.get(request.id) for request in tries]
-        good = [told for told in answers if told and not told.failed]
+        good = [told for told in answers if told and not told.lacks(wanted)]
         if not good and all(answers) and len(tries) <= model.retries:
             tries.append(self._asked(measure, digest, point))
             answers.append(None)
         self._round.add(tries[-1].id)
         if not (told := good[0] if good else answers[-1]):
             raise Pending
-        if told.error or all(np.isnan(own).all() for own in told.outputs.values()):
+        if told.failed:
             cause, own = told.error or "no output was told", tries[-1].id
             trace = f"{cause}\nIt can be run again, and told under the same id.\n"
             raise Failed(f"failed, as was told for the id {own},", trace, cause)
         return told.outputs.get("", told.outputs)
 
     def _alike(self, measure: str, point: Floats) -> list[Request]:
-        """Another machine may give a round's points other last digits."""
-        slack = 1e-9 * (np.abs(point) + self.requests.layouts[measure].spreads)
-        for request in self.requests.asked.values():
+        """Another machine may give the stored round's points other last digits."""
+        slack = 1e-9 * np.minimum(np.abs(point), self.requests.layouts[measure].spreads)
+        for request in self._unmet.values():
             own = request.point if request.measure == measure else None
             if own is not None and own.shape == point.shape and (abs(own - point) <= slack).all():
-                return self._tries[request.digest]
+                return self._tries[self._unmet.pop(request.digest).digest]
         return []
 
     def _asked(self, measure: str, digest: bytes, point: Floats) -> Request:
         """Runs begin at different ids, so that one's results are not taken for another's."""
-        asked, run = self.requests.asked, repr((self.entropy, self.journal.identity))
+        asked, known = (
+            self.requests.asked,
+            np.array(self.journal.checkpoint.fingerprint, np.float32),
+        )
+        run = repr((self.entropy, self.journal.identity, known.tolist()))
         first = _FIRST_IDS[int.from_bytes(hashlib.sha256(run.encode()).digest()) % len(_FIRST_IDS)]
         own = next(reversed(asked), first - 1) + 1
         return asked.setdefault(own, Request(own, measure, digest, point))
@@ -161,11 +171,11 @@ class OfflineWorker(Worker):
                 "%s was edited, and is kept as %s. Tell it, if it has outputs.", LISTING, kept
             )
         requests.listed = hashlib.sha256(new).hexdigest()
+        for file in () if new else (LISTING, "pending.arrow"):
+            folder.remove(file)
         requests.save()
         if new and new != old:
             folder.write_bytes(LISTING, new)
-        for file in () if new else (LISTING, "pending.arrow"):
-            folder.remove(file)
 
 
 def _layout(model: Model, labels: Labels) -> Layout:

@@ -37,17 +37,24 @@ class Pacer:
 
     def time_a_call(self, method: Method[Any], state: Any, engine: Engine, run: Outcomes) -> None:
         """Make the method's next few calls on a copy of its state. It then gets them back."""
-        trial = _Trial(engine, run, self._executor.workers)
+        trial = _Trial(engine, run, self._executor.workers, self._is_timed)
         quiet = Advice(given={"sampling"})
         with contextlib.suppress(_Timed):
             for _ in method.run(copy.deepcopy(state), Engine(trial, self._given, advice=quiet)):
                 pass
         self._executor.remember(trial.made)
         self._executor.release()
-        if trial.made:  # the very first call may have had a solver to load
-            seconds = statistics.median(call.seconds for call in trial.made)
-            self._pace = min(self._executor.workers, tuning.ROUND), max(seconds, 1e-9)
         self._since = self._clock()
+
+    def _is_timed(self, made: list[Call]) -> bool:
+        """The first calls may have had a solver to load, so a few more check a small budget."""
+        workers = self._executor.workers
+        seconds = statistics.median(
+            call.seconds for call in made[-max(workers, tuning.TIMED_CALLS) :]
+        )
+        self._pace = min(workers, tuning.ROUND), max(seconds, 1e-9)
+        ample = (self._planned(0).max_evaluations or 0) >= 4 * tuning.ROUND
+        return len(made) >= tuning.TIMED_CALLS * (1 if ample else 3)
 
     def see(self, calls: list[Call]) -> None:
         self._calls += len(calls)
@@ -58,7 +65,7 @@ class Pacer:
             began, self.goal = engine.evaluations, self._planned(engine.evaluations)
             for _ in method.run(state, replace(engine, goal=self.goal)):
                 yield
-                if self._calls >= tuning.ROUND and self._is_off(engine.evaluations):
+                if self._calls >= tuning.ROUND / 2 and self._is_off(engine.evaluations):
                     break
             else:
                 spent, budget = engine.evaluations, self.goal.max_evaluations or 0
@@ -89,12 +96,14 @@ class _Timed(BaseException):
 
 
 class _Trial:
-    """A `Runner` that gives each worker a block at a time, until a few calls have been `made`."""
+    """A `Runner` that gives each worker one block at a time, until `enough` calls are `made`."""
 
-    def __init__(self, engine: Engine, run: Outcomes, workers: int) -> None:
+    def __init__(
+        self, engine: Engine, run: Outcomes, workers: int, enough: Callable[[list[Call]], bool]
+    ) -> None:
         self.entropy, self.usage = engine.runner.entropy, replace(engine.runner.usage)
         self.made: list[Call] = []
-        self._engine, self._run, self._workers = engine, run, workers
+        self._engine, self._run, self._workers, self._enough = engine, run, workers, enough
 
     def map(self, blocks: Iterable[Block]) -> Iterator[Any]:
         blocks = iter(blocks)
@@ -103,7 +112,7 @@ class _Trial:
             for _, usage in outcomes:
                 self.usage.add(usage)
                 self.made += usage.calls
-            if len(self.made) >= tuning.TIMED_CALLS:
+            if self.made and self._enough(self.made):
                 raise _Timed
             yield from (summary for summary, _ in outcomes)
 

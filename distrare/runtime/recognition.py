@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from distrare.arrays import Floats
-from distrare.errors import RunError
+from distrare.errors import RunError, ScoreError
 from distrare.methods.protocol import Block, Problem
 from distrare.model.averaged import Averaged
 from distrare.model.calls import Call, restored
 from distrare.model.context import Context, Usage, Witness
 from distrare.model.function import Function
+from distrare.model.solver import Solver
 from distrare.model.systems import Measures, is_offline, models_of
-from distrare.model.target import PROBE_CALLS
+from distrare.model.target import PROBE_CALLS, Target
 
 _UNLIKELY = 0.01
 _CONVINCING = 20  # evaluations
@@ -29,8 +30,8 @@ _ROUNDING = 1e-6  # a sample that was scored among others may round differently 
 Outcomes = Callable[[Iterable[Block]], Iterable[tuple[Any, Usage]]]
 
 
-def probe(mute: bool) -> Block:
-    return Block((2,), partial(_probe, mute))
+def probe(mute: bool, tolerance: float = 0.0) -> Block:
+    return Block((2,), partial(_probe, tolerance if mute else None))
 
 
 @dataclass
@@ -73,8 +74,9 @@ class Verdict:
     gap: float
     failure: RunError | None
 
-    @property
-    def cause(self) -> str:
+    def cause(self, offline: bool) -> str:
+        if offline:
+            return "a run of a different model: the inputs no longer give the stored values"
         gap = f"; an output is off by {self.gap:.2g}" * (0 < self.gap < math.inf)
         return (
             "a run of a different model: the inputs or the score no longer give the stored "
@@ -99,14 +101,14 @@ class Stored:
         witnesses = {} if offline else self.usage.witnesses
         tasks: list[Any] = [partial(_rescore, *named) for named in witnesses.items()]
         tasks += [partial(_remade, calls) for calls in lists]
-        blocks = [probe(bool(self.samples) or offline), probe(True)][: 1 + bool(self._slack)]
+        tolerances = sorted(self._tolerances - {0.0})
+        blocks = [probe(bool(self.samples) or offline), *(probe(True, own) for own in tolerances)]
         for summary, usage in outcomes([*blocks, *(Block((3, i), t) for i, t in enumerate(tasks))]):
             summaries.append(summary)
             now.add(usage)
         slack = np.zeros(len(found := summaries[0]))
-        if self._slack:  # it holds wherever a mute probe has no number
-            slack += self._slack
-            slack[np.flatnonzero(np.isfinite(summaries[1]))] = 0
+        for tolerance, mute in zip(tolerances, summaries[1:], strict=False):
+            slack[np.flatnonzero(~np.isfinite(mute))] = slack[len(mute) :] = tolerance
         scores, gaps = summaries[len(blocks) :], summaries[len(blocks) + len(witnesses) :]
         gaps += map(self._moved, witnesses.values(), scores)
         mended = self.usage.failures == self.usage.evaluations >= _CONVINCING and not now.failures
@@ -121,14 +123,18 @@ class Stored:
         )
 
     @property
-    def _slack(self) -> float:
-        return max((model._slack() for model in models_of(self.problem).values()), default=0.0)
+    def _tolerances(self) -> set[float]:
+        given = (model.tolerance or 0.0 for model in models_of(self.problem).values())
+        return {
+            each for own in given for each in (own.values() if isinstance(own, dict) else [own])
+        }
 
     def _moved(self, witness: Witness, score: float) -> float:
         """NaN is a failed evaluation, which matches any score."""
         slack = 1e-12 * np.abs(self.fingerprint[np.isfinite(self.fingerprint)]).max(initial=0.0)
-        scale = min(witness.scales or [1.0])
-        return scale * _gap(np.array(score), np.array(witness.score), slack + self._slack / scale)
+        scales, own = np.array(witness.scales or [1.0]), max(self._tolerances, default=0.0)
+        slack += np.max((self.problem.slack if isinstance(self.problem, Target) else own) / scales)
+        return float(scales.min()) * _gap(np.array(score), np.array(witness.score), slack)
 
     def _breakdown(self, now: Usage, failed: int) -> RunError | None:
         """A score that has broken down would spoil the run for good, with ``on_error`` set."""
@@ -141,6 +147,16 @@ class Stored:
         return None
 
 
+def check_solver(problem: Any, usage: Usage, last: Call) -> None:
+    """A solver that never works has a fault in its set-up, whatever its failures count as."""
+    hopeless = usage.faults == usage.evaluations >= _CONVINCING
+    hopeless &= not getattr(problem, "optimising", False)
+    if hopeless and all(isinstance(own.score, Solver) for own in models_of(problem).values()):
+        raise ScoreError(
+            f"The solver's first {usage.faults} calls all failed. The last: {last.error}"
+        )
+
+
 def agree(stored: Floats, found: Floats, slack: Floats | float = 0.0, mute: bool = False) -> bool:
     """Whether two fingerprints are of one model. One that is `mute` lacks the values of `of`."""
     stored = stored[: len(found)] if mute else stored
@@ -150,8 +166,8 @@ def agree(stored: Floats, found: Floats, slack: Floats | float = 0.0, mute: bool
     return bool((close | np.isnan(stored) | np.isnan(found)).all())
 
 
-def _probe(mute: bool, problem: Problem, context: Context) -> Floats:
-    usage = Usage() if mute else context.usage
+def _probe(mute: float | None, problem: Problem, context: Context) -> Floats:
+    usage = context.usage if mute is None else Usage()
     values = np.asarray(problem.probe(replace(context, usage=usage, mute=mute)), dtype=float)
     # A simulator that fails now and then is still the same model.
     return np.where(np.isinf(values), np.nan, values) if usage.failures else values

@@ -1,13 +1,13 @@
 """The calls of an offline score that a run has asked for, and what it has been told of them.
 
 Only the run writes ``asked.arrow``. Each telling is a file of its own under ``told``, so that any
-number may come at once, and while the run is at work.
+number may come at once, and while the run is at work. A later one only mends a call.
 """
 
 import json
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -54,7 +54,12 @@ class Told:
 
     @property
     def failed(self) -> bool:
-        return bool(self.error) or any(np.isnan(own).any() for own in self.outputs.values())
+        return bool(self.error) or all(np.isnan(own).all() for own in self.outputs.values())
+
+    def lacks(self, wanted: Sequence[str] = ()) -> bool:
+        """Whether the call has failed to give these outputs; by default, all of them."""
+        outputs = (self.outputs.get(name, 0.0) for name in wanted or self.outputs)
+        return bool(self.error) or any(np.isnan(own).any() for own in outputs)
 
 
 class Requests:
@@ -72,7 +77,7 @@ class Requests:
         self.told: dict[int, Told] = {}
         for name in (inner := folder.inner("told")).tables():
             for row in (inner.read(name) or pa.table({})).to_pylist():
-                self._note(row["id"], Told(json.loads(row["outputs"]), row["error"]))
+                self.told[row["id"]] = Told(json.loads(row["outputs"]), row["error"])
 
     @property
     def pending(self) -> list[Request]:
@@ -103,10 +108,4 @@ class Requests:
             inner.write(f"{time.time_ns()}-{uuid.uuid4().hex[:8]}", table)
         except OSError as error:
             raise InputError(f"Cannot write to {inner.name}: {error}. Nothing was told.") from None
-        for own, told in answers.items():
-            self._note(own, told)
-
-    def _note(self, own: int, told: Told) -> None:
-        """The first answer stands, unless it was a failure."""
-        if own not in self.told or self.told[own].failed:
-            self.told[own] = told
+        self.told |= answers

@@ -135,7 +135,7 @@ def design(
             raise InputError(f"Measure {name!r}: {error} {where}: {point}.") from None
     emulation = Emulation.of(problem, asked, reuse).within(len(free))
     make = partial(_method, program, method, emulation, options.goal)
-    return cast(DesignResult, solve(problem, scaled(problem, make, emulation.batch), options))
+    return cast(DesignResult, solve(problem, scaled(problem, make), options))
 
 
 def _method(

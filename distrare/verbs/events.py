@@ -96,7 +96,7 @@ def tail_method(
     emulation = Emulation.of(target, method, reuse)
     plain = partial(_plain, question, method, goal, emulation)
     return scaled(
-        target, partial(_with_sides, question, plain, emulation, parts), emulation.batch, parts
+        target, partial(_with_sides, question, plain, emulation, parts), emulation.first, parts
     )
 
 

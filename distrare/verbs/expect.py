@@ -117,7 +117,7 @@ def expect(
     _sampling(method, averaged)  # an unknown one is refused first
     emulation = Emulation.of(averaged, method, reuse)
     make = partial(_method, method, emulation, options.goal)
-    return cast(MeanResult, solve(averaged, scaled(averaged, make, emulation.batch), options))
+    return cast(MeanResult, solve(averaged, scaled(averaged, make, emulation.first), options))
 
 
 def _method(method: Choice, emulation: Emulation, goal: Goal, averaged: Averaged) -> Method[Any]:

@@ -85,7 +85,7 @@ def sensitivity(
     problem.model(NAME, point)
     emulation = Emulation.of(problem, method, reuse).within(len(point))
     make = partial(_method, estimator, emulation, options.goal)
-    return cast(SensitivityResult, solve(problem, scaled(problem, make, emulation.batch), options))
+    return cast(SensitivityResult, solve(problem, scaled(problem, make), options))
 
 
 def _method(estimator: str, emulation: Emulation, goal: Goal, problem: Measures) -> Method[Any]:

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from distrare import tuning
 from distrare.errors import InputError
 from distrare.methods.budget import Goal
+from distrare.methods.estimation.outputs import First
 from distrare.methods.fallback import Attempt, Fallback, Sampled, sampling_calls
 from distrare.methods.protocol import Method
 from distrare.methods.settings import Surrogate
+from distrare.methods.surrogate.planning import first_margins
 from distrare.methods.surrogate.reuse import Reused
 from distrare.methods.surrogate.subject import has_thin_value, unsuited
 from distrare.model.systems import Measures, is_offline, models_of
@@ -53,6 +56,11 @@ class Emulation:
     @property
     def batch(self) -> int | None:
         return self.forced.batch if self.forced else None
+
+    @property
+    def first(self) -> First | None:
+        """Calls to reuse take the place of a first design."""
+        return partial(first_margins, self.batch) if self.tried and not self.reuse else None
 
     def within(self, parameters: int) -> "Emulation":
         """For a system with so many free parameters."""

@@ -1,5 +1,6 @@
 """Giving a run the outputs of the calls that it waits for."""
 
+import logging
 import math
 import os
 import re
@@ -14,10 +15,12 @@ from distrare.model.scoring import as_recorded
 from distrare.runtime.folder import Folder
 from distrare.runtime.requests import Layout, Request, Requests, Told
 
-_NOTHING_TOLD = "Nothing was told."
+_NOTHING_TOLD = "No row of it was told."
 _SINGLE = 2e-7  # relative; what single precision loses
 _MOST_ROUNDING = 0.05  # of an input's deviation; coarser inputs could move the audit's answer
 _FIXED_ROUNDING = 1e-4  # relative, for outputs and for inputs that do not vary
+
+log = logging.getLogger("distrare")
 
 
 def tell(out: str | os.PathLike[str], table: Any) -> int:
@@ -71,17 +74,39 @@ def tell(out: str | os.PathLike[str], table: Any) -> int:
             own = {name: np.asarray(column[i]).tolist() for name, column in outputs.items()}
             told = Told(own, as_recorded(errors[i]) or None)
             before = fresh.get(request.id) or requests.told.get(request.id)
-            if not before or (before.failed and not told.failed and request.open):
+            if not before or _mends(before, told, layout):
                 fresh[request.id] = told
-            elif not _same(before, told, layout) and not (request.id in fresh and told.failed):
+            elif not (
+                _agree(before, told, layout)
+                or (request.id in fresh and _mends(told, before, layout))
+            ):
                 raise rows.error(
                     f"the id {request.id} was told before as {_shown(before)}, and is now "
                     f"{_shown(told)}. Leave that row out. {_NOTHING_TOLD}",
                     i,
                 )
     if fresh:
+        _check_shapes(rows, requests, fresh)
         requests.add(fresh)
+    if failed := sum(told.failed for told in fresh.values()):
+        log.warning("%d of the %d calls in %s were told as failed.", failed, len(rows), rows.name)
     return len(requests.pending)
+
+
+def _check_shapes(rows: Records, requests: Requests, fresh: dict[int, Told]) -> None:
+    """A number that is not finite may stand for any array."""
+    known: dict[tuple[str, str], tuple[int, tuple[int, ...]]] = {}
+    for own, told in (requests.told | fresh).items():
+        for name, value in () if told.error else told.outputs.items():
+            if not (shape := np.shape(value) * (np.size(value) != 1)) and not np.isfinite(value):
+                continue
+            first, usual = known.setdefault((requests.asked[own].measure, name), (own, shape))
+            if shape != (usual if name else ()):
+                other = f"the id {first} has {usual}" if name else "one number is due"
+                raise rows.error(
+                    f"the id {own} has an output {name or 'score'!r} of the shape {shape}, where "
+                    f"{other}. Tell the one that is wrong again. {_NOTHING_TOLD}"
+                )
 
 
 def _request(rows: Records, i: int, text: str, requests: Requests) -> Request:
@@ -124,19 +149,31 @@ def _is_rounded(given: float, exact: float, most: float) -> bool:
     return gap <= min(last_digit(given) + _SINGLE * abs(exact), max(most, 1e-12 * abs(exact)))
 
 
-def _same(before: Told, now: Told, layout: Layout) -> bool:
-    """A file that is told again may have been through a spreadsheet since."""
+def _mends(before: Told, now: Told, layout: Layout) -> bool:
+    """Whether it gives what the call lacked, or puts an array of another shape right."""
     if before.failed or now.failed:
-        return before.failed == now.failed
+        return not now.failed
+    pairs = [(before.outputs.get(name, math.nan), own) for name, own in now.outputs.items()]
+    reshaped = any(np.ndim(old) and np.shape(old) != np.shape(new) for old, new in pairs)
+    filled = any(np.isnan(old).any() and not np.isnan(new).any() for old, new in pairs)
+    return reshaped or (filled and _agree(before, now, layout))
+
+
+def _agree(before: Told, now: Told, layout: Layout) -> bool:
+    """Wherever there was a number. A spreadsheet may since have rounded it."""
+    if before.failed or now.failed:
+        return before.failed
     for name, tolerance in layout.tolerances.items():
-        old, new = np.ravel(before.outputs[name]), np.ravel(now.outputs[name])
-        if len(old) != len(new) or not all(
+        old, new = np.ravel(before.outputs.get(name, math.nan)), np.ravel(now.outputs[name])
+        same = len(old) == len(new) and all(
             _is_rounded(b, a, _FIXED_ROUNDING * abs(a)) or abs(a - b) <= tolerance
             for a, b in zip(old.tolist(), new.tolist(), strict=True)
-        ):
+        )
+        if not (same or np.isnan(old).any()):
             return False
     return True
 
 
 def _shown(told: Told) -> str:
-    return "a failed call" if told.failed else f"{told.outputs.get('', told.outputs)!r:.120}"
+    outputs = told.outputs.get("", told.outputs)
+    return "a failed call" if told.failed else f"{outputs!r:.120}"

@@ -138,8 +138,8 @@ def test_the_calls_that_a_block_made_before_a_mishap_are_not_made_again(mishap, 
     result = dr.estimate(slow, **call, workers=1, out=out)
     assert_same(result, here(dr.estimate, slow, **call))
     made = (tmp_path / "log").read_text().split()
-    # After the node's probe, the 22nd call is the fifth of its block.
-    assert [made.count(x) for x in made[17:22]] == [1, 1, 1, 1, 2]
+    # After the node's probe, the 22nd call is the fifth of its block. The first shows the model.
+    assert [made.count(x) for x in made[18:22]] == [1, 1, 1, 2]
 
 
 @pytest.mark.parametrize("numbers", [1, 100_000], ids=["small", "large"])

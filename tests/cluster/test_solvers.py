@@ -3,6 +3,7 @@
 import collections
 import os
 import signal
+import threading
 import time
 from pathlib import Path
 
@@ -56,7 +57,7 @@ def test_a_value_that_only_the_caller_has_set_is_still_noticed(monkeypatch):
 
 def test_a_fork_that_hangs_gives_way_to_a_new_process(monkeypatch):
     def work(caller=psutil.Process().cmdline()):  # noqa: B008
-        time.sleep(600 * (psutil.Process().cmdline() == caller))
+        threading.Event().wait(600 * (psutil.Process().cmdline() == caller))
         return "done"
 
     monkeypatch.setattr(isolation, "_IDLE_SECONDS", 0.2)

@@ -235,3 +235,51 @@ def test_a_slow_simulator_that_is_killed_loses_only_its_latest_block(tmp_path, m
         dr.estimate(queue(advances * 3 // 4), **call, out=tmp_path)
     assert_same(dr.estimate(queue(), **call, out=tmp_path), whole)
     assert next(count) < 1.05 * advances
+
+
+@pytest.mark.parametrize(
+    "seconds", [lambda x, n: 1 + 2 * (x.sum() > 5), lambda x, n: 1 + 7 * (n < 3)]
+)
+def test_a_time_limit_allows_for_calls_of_uneven_length(seconds, monkeypatch):
+    def score(x):
+        now[0] += seconds(x, next(count))
+        return x.sum()
+
+    now, count = [0.0], itertools.count()
+    monkeypatch.setattr(Coordinator, "_clock", lambda self: now[0])
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    result = dr.estimate(dr.Model(NORMALS, score, vectorized=False), above=7, max_time=250, rng=0)
+    assert_near(result, SUM.sf(7))
+    assert result.relative_error < 0.2
+
+
+def test_one_outputs_tolerance_hides_no_change_in_another(tmp_path):
+    def model(shift, **tolerance):
+        def score(x):
+            return {"stress": 100 * x[:, 0], "sag": 1e-3 * x[:, 1] + shift}
+
+        return dr.Model(NORMALS, score, tolerance={"stress": 0.3} | tolerance)
+
+    call = {"above": {"stress": 400, "sag": 4e-3}, "parts": False, "out": tmp_path}
+    dr.estimate(model(0), **call)
+    with pytest.raises(dr.InputError, match="different model"):
+        dr.estimate(model(1e-3), **call)
+    with pytest.raises(dr.InputError, match="tolerance names 'stres'"):
+        dr.estimate(model(0, stres=1), **call)
+
+
+def test_a_stored_result_says_so_if_its_model_cannot_be_checked(tmp_path):
+    first = dr.estimate(member(on_error="safe"), below=0, out=tmp_path)
+    with pytest.warns(dr.ResultWarning, match="stored result"):
+        again = dr.estimate(member(lambda **_: 1 / 0, on_error="safe"), below=0, out=tmp_path)
+    assert again.probability == first.probability
+
+
+def test_a_vectorised_slow_system_gets_its_rounds_in_few_calls():
+    def system(shift):
+        return dr.Model(NORMALS, lambda x: sizes.append(len(x)) or x.sum(1) + shift, block_size=63)
+
+    sizes, measure = [], dr.Probability(system, above=7)
+    result = dr.sensitivity(measure, {"shift": 0.0}, method=dr.Surrogate(batch=63), rng=0)
+    assert abs(result.gradient["shift"] - SUM.pdf(7)) < 4 * result.gradient_error["shift"]
+    assert len(sizes) < sum(sizes) / 10

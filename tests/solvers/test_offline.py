@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import distrare as dr
+from distrare.inputs.columns import Inputs
 from distrare.runtime.folder import Folder
 from tests.helpers import assert_near
 from tests.runtime.models import assert_same, python_environment
@@ -87,7 +88,8 @@ def test_several_outputs_come_back_by_name_and_an_array_by_its_entries(tmp_path)
     def solve(row):
         return {"output.id": row["a"], "drift[0]": row["b"], "drift[1]": -row["b"]}
 
-    result, _ = offline(call(dr.Offline(["id", "drift"])), tmp_path / "run", solve)
+    result, trips = offline(call(dr.Offline(["id", "drift"])), tmp_path / "run", solve)
+    assert min(trips) >= 16
     assert_same(result, call(lambda a, b: {"id": a, "drift": [b, -b]})())
 
 
@@ -262,3 +264,33 @@ def test_the_command_line_has_a_status_for_waiting(tmp_path):
     pd.read_csv(tmp_path / "run/pending.csv").eval("score = x0")[2:].to_excel(tmp_path / "a.xlsx")
     assert run("tell", "run", "a.xlsx").stdout == "2 pending.\n"
     assert run("tell", "run", "run/pending.csv").returncode == 2
+
+
+def test_points_that_are_close_are_still_two_calls(tmp_path):
+    def call(score):
+        model = dr.Model({"a": stats.lognorm(4)}, score, vectorized=False)
+        return partial(dr.estimate, model, below=-18, rng=0)
+
+    result, _ = offline(
+        call(dr.Offline()), tmp_path / "run", lambda row: {"score": np.log(row["a"])}
+    )
+    assert_same(result, call(lambda a: np.log(a))())
+
+
+def test_another_machines_last_digits_ask_for_no_call_again(tmp_path, monkeypatch):
+    dr.tell(tmp_path, answers(member()(out=tmp_path)))
+    monkeypatch.setattr(Inputs, "values", lambda self, x: np.nextafter(x, np.inf))
+    assert member()(out=tmp_path).evaluations == 32
+
+
+def test_an_array_of_the_wrong_length_is_named_and_can_be_mended(tmp_path):
+    model = dr.Model(NORMALS, dr.Offline(["drift", "unused"]), retries=1)
+    call = partial(dr.estimate, model, above={"drift": 4}, out=tmp_path)
+    rows = [
+        row | {"drift": [row["a"], row["b"]], "unused": None} for row in call().pending.to_pylist()
+    ]
+    dr.tell(tmp_path, [rows[0] | {"drift": [1, 2, 3]}])
+    with pytest.raises(dr.InputError, match=rf"the id {rows[0]['id']} has \(3,\)"):
+        dr.tell(tmp_path, rows[1:])
+    dr.tell(tmp_path, rows)
+    assert call().evaluations == len(rows)

@@ -85,11 +85,13 @@ def test_runs_of_another_model_are_left_out():
 
 
 @pytest.mark.filterwarnings("ignore::distrare.ResultWarning")
-def test_wide_runs_that_lack_a_way_to_fail_do_not_hide_it():
-    x = 4 * np.random.default_rng(0).standard_normal((300, 2))
+@pytest.mark.parametrize("seed", range(4))
+def test_wide_runs_that_lack_a_way_to_fail_do_not_hide_it(seed):
+    x = 2.5 * np.random.default_rng(seed).standard_normal((200, 2))
     runs = {"x0": x[:, 0], "x1": x[:, 1], "score": x[:, 0]}
-    model = dr.Model([stats.norm()] * 2, lambda x: max(x[0], 8 * x[1] - 28), vectorized=False)
-    assert_near(dr.estimate(model, above=4, reuse=runs, rng=0), 1 - stats.norm.cdf(4) ** 2)
+    model = dr.Model([stats.norm()] * 2, lambda x: max(x[0], 10 * x[1] - 34), vectorized=False)
+    result = dr.estimate(model, above=4, reuse=runs, rel_error=0.1, rng=seed)
+    assert_near(result, 1 - stats.norm.cdf([4, 3.8]).prod())
 
 
 def test_a_bad_table_is_refused_before_any_call(tmp_path):

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import distrare as dr
+from distrare.model.programs.deck import Template, printed
 from distrare.model.programs.reading import number
 from tests.cluster.waiting import until
 from tests.runtime.models import python_environment
@@ -71,6 +72,9 @@ def test_its_templates_and_files_count_in_the_models_identity():
     call = {"above": 1, "method": "monte-carlo", "rel_error": 0.5, "out": "run"}
     dr.estimate(dr.Model(NORMALS, adder()), **call)
     assert dr.estimate(dr.Model(NORMALS, adder()), **call).evaluations
+    other = dr.Program("awk -v k=1 -f sum.awk", files=["sum.awk"], outputs=NUMBER)
+    with pytest.raises(dr.InputError, match="arguments was"):
+        dr.estimate(dr.Model(NORMALS, other), **call)
     Path("mesh").write_text("finer")
     with pytest.raises(dr.InputError, match="files was"):
         dr.estimate(dr.Model(NORMALS, adder(files=["sum.awk", "mesh"])), **call)
@@ -86,6 +90,8 @@ def test_its_templates_and_files_count_in_the_models_identity():
         ("s = -.25q-1,", r"= (\S+)", -0.025),
         ("s = 0.1234-105", r"= (\S+)", 0.1234e-105),
         ("s = 1.5D+02", r"= ([\d.E+-]+)", 150),
+        ("s = 1.2500E+023.4000E+01", r"= (.{10})", 125),
+        ("s = 12.5-100 MPa", r"= ([\d.]+)", 12.5),
         ("s = 1 s = 2. s = 3", r"(?<== )\S+", 3),
         ("s = -Infinity", r"= (\S+)", -np.inf),
     ],
@@ -133,8 +139,45 @@ def test_the_folders_that_are_kept_are_named_in_the_calls(keep, folders):
 
 def test_a_result_that_lies_among_the_files_is_not_read():
     Path("out.dat").write_text("= 1")
-    with pytest.raises(dr.ScoreError, match=r"no file out\.dat"):
-        dr.Program("true", files=["out.dat"], outputs=("out.dat", r"= (\S+)"))()
+    parts = {"files": ["out.dat"], "outputs": ("out.dat", r"= (\S+)")}
+    with pytest.raises(dr.ScoreError, match=r"left out\.dat as it came"):
+        dr.Program("true", **parts)()
+    assert dr.Program("sed -i s/1/12/ out.dat", **parts)() == 12
+
+
+def test_a_template_within_a_folder_of_files_keeps_its_place():
+    Path("case/results").mkdir(parents=True)
+    Path("case/deck.j2").write_text("{{ a }}")
+    parts = {
+        "templates": ["case/deck.j2"],
+        "files": ["case"],
+        "outputs": ("case/results/deck", ".+"),
+    }
+    assert dr.Program("cp case/deck case/results", **parts)(a=1.5) == 1.5
+
+
+@settings(max_examples=300, derandomize=True)
+@given(st.floats(-1e15, 1e15) | st.floats(allow_nan=False, allow_infinity=False))
+def test_a_value_survives_a_solver_that_reads_twenty_characters(value):
+    for text in (
+        Template("", "{{ a }} {{ 1 * a }} {{ b | join }}")
+        .rendered({"a": value, "b": printed([value])})
+        .split()
+    ):
+        assert float(text[:20]) == pytest.approx(value, rel=1e-7, abs=0)
+        assert float(text) == value or not 1e-10 < abs(value) < 1e15
+
+
+def test_a_program_that_never_works_is_stopped_and_leaves_the_folder_free():
+    def model(pattern, **keywords):
+        solver = dr.Program("echo sum {{ a + b }}", outputs=("stdout", pattern), keep="none")
+        return dr.Model(NORMALS, solver, **keywords)
+
+    with pytest.raises(dr.ScoreError, match=r"(?s)first 20 calls all failed.*nothing that matches"):
+        dr.estimate(model(r"total (\S+)", on_error="event"), above=6)
+    with pytest.raises(dr.ScoreError, match="nothing that matches"):
+        dr.estimate(model(r"total (\S+)"), above=6, out="run")
+    assert dr.estimate(model(r"sum (\S+)"), above=5, out="run").status == "converged"
 
 
 def test_a_time_limit_ends_the_whole_tree(tmp_path):
@@ -237,6 +280,8 @@ def test_a_dakota_driver_runs_with_its_gradients():
         dr.Program("sh driver.sh", files=["driver.sh"])(a=1.0, b=3.0)
     with pytest.raises(dr.ScoreError, match=r"driver\.sh is not in the call's folder"):
         dr.Program("sh driver.sh")(a=1.0, b=3.0)
+    with pytest.raises(dr.ScoreError, match="'gap' in results.out in the place of 'total'"):
+        dr.Program("./driver.sh", outputs=["total", "gap"])(a=1.0, b=3.0)
     with pytest.raises(dr.ScoreError, match="reported a failure"):
         dr.Program(script("fails", "echo FAIL >$2"))(a=1.0)
 

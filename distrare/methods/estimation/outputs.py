@@ -24,6 +24,7 @@ from distrare.results.base import Result, Status
 from distrare.results.probability import ProbabilityResult
 
 Scales = dict[str, list[float]]  # by measure, and under an empty name for a target
+First = Callable[[Target, Engine], Floats | None]
 
 
 @dataclass
@@ -36,12 +37,12 @@ class ScaledState:
 class Scaled:
     """A `Method`. It measures the margins' scales, and then runs the one that `make` gives.
 
-    That takes a whole `batch` of calls, if there is one, from which a surrogate then learns too.
+    A surrogate's `first` calls, where it can make them, give the margins in the place of draws.
     """
 
     problem: Target | Measures
     make: Callable[[Any], Method[Any]]
-    batch: int | None = None
+    first: First | None = None
     parts: bool = True
 
     @property
@@ -68,11 +69,12 @@ class Scaled:
             for k, (name, target) in enumerate(_several(self.problem).items()):
                 if not (draws := engine.budget.allot(tuning.SCALING_DRAWS, target.cheap)):
                     return
-                draws = max(
-                    draws, engine.budget.affordable(self.batch or 0, share=tuning.RELEARNING_SHARE)
-                )
+
                 blocks = spread(partial(_usual, name), draws, target.model.block_size, 0, k)
-                scales[name] = _scales(np.vstack([*engine.map(blocks)]))
+                margins = self.first(target, engine.scope(2)) if self.first and not name else None
+                scales[name] = _scales(
+                    np.vstack([*engine.map(blocks)]) if margins is None else margins
+                )
             state.scales = scales
             yield
         scope = engine.scope(1, view=partial(_scaled, state.scales))
@@ -91,10 +93,10 @@ class Scaled:
 def scaled(
     problem: Target | Measures,
     make: Callable[[Any], Method[Any]],
-    batch: int | None,
+    first: First | None = None,
     parts: bool = True,
 ) -> Method[Any]:
-    return Scaled(problem, make, batch, parts) if _several(problem) else make(problem)
+    return Scaled(problem, make, first, parts) if _several(problem) else make(problem)
 
 
 @dataclass(frozen=True)

@@ -133,20 +133,20 @@ def evaluated(
 ) -> list[list[Data]]:
     """One round for all the plans. A block is one call of the score, so all can go side by side."""
 
-    def alike(planned: Planned) -> object:
-        # Rows that are scored together draw on one generator in turn, and so share no noise.
-        return object() if target.model.noisy and planned.seed is not None else planned.t.tobytes()
-
-    tasks, size = [], target.call_size
-    for subject, plan in plans:
-        for _, group in itertools.groupby(plan, alike):
-            own = [*group]
-            tasks += [
-                partial(_evaluate, subject, own[i : i + size]) for i in range(0, len(own), size)
-            ]
+    groups: dict[object, list[tuple[int, int]]] = {}
+    for k, (_, plan) in enumerate(plans):
+        for i, planned in enumerate(plan):
+            # Rows that are scored together draw on one generator in turn, and so share no noise.
+            alone = target.call_size == 1 or (target.model.noisy and planned.seed is not None)
+            groups.setdefault((k, i if alone else planned.t.tobytes()), []).append((k, i))
+    size = target.call_size
+    calls = [own[i : i + size] for own in groups.values() for i in range(0, len(own), size)]
+    tasks = (
+        partial(_evaluate, plans[own[0][0]][0], [plans[k][1][i] for k, i in own]) for own in calls
+    )
     made = [*engine.map(Block((0, i), task) for i, task in enumerate(tasks))]
-    calls = itertools.chain(*made)
-    return [[*itertools.islice(calls, len(plan))] for _, plan in plans]
+    found = dict(zip(itertools.chain(*calls), itertools.chain(*made), strict=True))
+    return [[found[k, i] for i in range(len(plan))] for k, (_, plan) in enumerate(plans)]
 
 
 def _evaluate(subject: Subject, plan: list[Planned], problem: Any, context: Context) -> list[Data]:

@@ -153,6 +153,8 @@ class SurrogateEstimator(Estimator[SurrogateState]):
         poor = (outdone or self._cost(audit) > tuning.POOR_AUDIT) and more > audit.count
         if poor and is_large(self.target):  # sampling would cost far more than learning can
             worth = 0
+        if audit.is_poor and known.fresh < known.count:
+            known, room, worth = known.without_old_runs(), learner.ample, 0
         if unseen or (room > 0 and min(more, budget.remaining) > worth):
             state.training = learner.learn(known, [], BASE, engine.scope(1))
             state.phase = "learning"

@@ -1,6 +1,5 @@
 """From the calls so far to an emulator. This is one block."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -67,27 +66,6 @@ def fitted(
         replace(emulator, reduction=reduction), subject.origin, level, unexplained=unexplained
     )
     return replace(fit, slopes=slopes, steps=np.flatnonzero(~reducer.apart), doubts=doubts)
-
-
-def is_misled(
-    subject: Subject,
-    fitting: Callable[..., Fit | None],
-    fresh: Data,
-    fit: Fit | None,
-    problem: Any,
-    context: Context,
-) -> bool:
-    """Whether a fit with old runs foresees the `fresh` calls far worse than one without them."""
-    if not (alone := fitting(fresh, None, problem, context)) or not fit:
-        return bool(alone)
-    calls, origin = fresh[np.isfinite(fresh.scores)], subject.origin
-    usual = np.zeros((1, subject.target(problem, origin).model.dimension))
-    usual = subject.rows(problem, origin, usual, context)
-    with_old, without = (
-        np.median(own.emulator.surprises(calls.rows, calls.scores, fit.level, usual))
-        for own in (fit, alone)
-    )
-    return bool(with_old > max(tuning.MISLEADING[0] * without, tuning.MISLEADING[1]))
 
 
 def _deciding(data: Data, sound: Array, level: float, usual: Floats) -> tuple[Integers, Floats]:

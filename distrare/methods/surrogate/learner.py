@@ -25,8 +25,9 @@ from distrare.methods.surrogate.audits import Audit, Picks
 from distrare.methods.surrogate.data import Data, Planned, Purpose, evaluated
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.fits import Fitter
-from distrare.methods.surrogate.fitting import fitted, is_misled
-from distrare.methods.surrogate.planning import Placing, Plan, Planner
+from distrare.methods.surrogate.fitting import fitted
+from distrare.methods.surrogate.old_runs import are_misleading
+from distrare.methods.surrogate.planning import Placing, Plan, Planner, in_place
 from distrare.methods.surrogate.second_look import has_uneven_noise, mostly_failed, second_look
 from distrare.methods.surrogate.sloping import Sloping
 from distrare.methods.surrogate.subject import has_thin_value, is_large
@@ -94,9 +95,10 @@ class Learner:
     def started(self, data: Data | None, engine: Engine) -> Training:
         """With calls that are paid for. Enough of those stand in for the first rounds."""
         state = self.with_calls(Training(), [data] if data else [])
-        if state.count <= self.first or self.fitter.subject.units:
+        if state.count < self.first or self.fitter.subject.units:
             return state
-        return self.learn(replace(state, rounds=tuning.FEWEST_FITS), [], BASE, engine)
+        rounds = min(state.count // self.first, tuning.FEWEST_FITS)
+        return self.learn(replace(state, rounds=rounds), [], BASE, engine)
 
     def is_blind(self, state: Training, rounds: float = tuning.BLIND_FITS) -> bool:
         return (
@@ -126,7 +128,7 @@ class Learner:
         ended = state.is_ready(stop.tolerance, stop.error) or self.is_blind(state, stop.blind)
         if room >= tuning.ROUND / 2 and (besides or self._is_puzzled(state) or not ended):
             most = min(max(room, self.batch or tuning.ROUND), stop.spare)
-            plan = self._plan(state, most, placing or _in_place, rng)
+            plan = self._plan(state, most, placing or in_place, rng)
             plan += besides[: int(min(most - len(plan), len(besides)))]
             return self.learn(replace(state, looked=looked), plan, t, engine.scope(1))
         if not state.has_event or (traced := self.trace(state, engine.scope(3))) is state:
@@ -175,22 +177,25 @@ class Learner:
         """Make the calls and fit to them all. Then study the event at the offsets, if given."""
         engine, subject = engine.scope(state.steps), self.fitter.subject
         state = self.with_calls(state, self._call(plan, engine))
+        state = self._vetted(state, engine)
         assert state.data is not None
-        fitting = partial(fitted, subject, self.fitter.question.ceiling)
-        fit = self.work(partial(fitting, state.data, state.fit), engine, 1)
-        if state.old == "untried" and self.first <= state.fresh < state.count:
-            fresh = state.data[state.data.fresh]
-            if self.work(partial(is_misled, subject, fitting, fresh, fit), engine, 3):
-                state = replace(state, data=fresh, fit=None, old="left out", rounds=0)
-                fit = self.work(partial(fitting, fresh, None), engine, 4)
-            else:
-                state = replace(state, old="kept")
+        task = partial(fitted, subject, self.fitter.question.ceiling, state.data, state.fit)
+        fit = self.work(task, engine, 1)
         waiting = self._awaits_slope(fit) and engine.budget.affords(4 * tuning.SLOPE_CALLS)
         rounds = state.rounds + (bool(plan) and not waiting)
         state = replace(state, fit=fit, steps=state.steps + 1, rounds=rounds)
         if t is None or not fit or waiting:
             return state
         return self.study(state, t, engine.scope(2))
+
+    def _vetted(self, state: Training, engine: Engine) -> Training:
+        """Old runs stay only while they foresee the new calls, since they could hide a part."""
+        if not (state.data and 0 < state.fresh < state.count):
+            return state
+        task = partial(
+            are_misleading, self.fitter.subject, self.fitter.question.ceiling, state.data, state.fit
+        )
+        return state.without_old_runs() if self.work(task, engine, 3) else state
 
     def study(self, state: Training, t: Floats, engine: Engine) -> Training:
         assert state.data is not None
@@ -272,6 +277,8 @@ class Learner:
     ) -> tuple[Training, Audit]:
         """So many more calls, and enough draws on the emulator that their error hardly adds."""
         engine = engine.scope(state.steps)
+        if engine.goal.max_time and not audit.count:  # one that overruns gives no answer at all
+            count = max(engine.budget.affordable(count, share=tuning.TIMED_AUDIT), 1)
         picks = self.picks(audit, count, engine)
         calls = self._call(picks.plan, engine)
         state = replace(self.with_calls(state, calls), steps=state.steps + 1)
@@ -328,7 +335,3 @@ class Learner:
 def baseline_size(target: Target) -> int:
     """Draws on an emulator in one block."""
     return max(min(tuning.BASELINE_DRAWS, tuning.BASELINE_NUMBERS // target.model.dimension), 2)
-
-
-def _in_place(count: int, rng: np.random.Generator) -> Floats:
-    return np.empty((count, 0))

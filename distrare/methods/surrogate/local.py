@@ -174,6 +174,10 @@ class Local:
         return tuning.WIDEST_AUDITED_STEP * max(ends.scale(at[name]), quarter)
 
     def _placed(self, at: Point, reach: Point, count: int, rng: np.random.Generator) -> Floats:
+        """A slow score that is vectorised gets its calls at a few points, each in one block."""
+        target, total = self.learner.target, count
+        if target.call_size > 1 and not target.cheap:
+            count = min(count, tuning.FEWEST_STEPS * (1 + len(self.ranges)))
         offsets = np.empty((count, len(self.ranges)))
         strata = (
             rng.permuted(np.tile(np.arange(count) + 0.5, (len(self.ranges), 1)), axis=1) / count
@@ -185,7 +189,7 @@ class Local:
                 high = min(at[name] + tuning.CALL_REACH * reach[name], ends.high)
                 point[name] = float(low + share * (high - low))
             offsets[i] = self.subject.offsets(point if self.exists(point) else at)
-        return offsets
+        return np.asarray(offsets[np.arange(total) % max(count, 1)])
 
 
 def _stepped(

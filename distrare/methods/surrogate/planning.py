@@ -10,10 +10,11 @@ from scipy import special
 from distrare import tuning
 from distrare.algorithms.audit import wide_points
 from distrare.arrays import Floats
-from distrare.methods.surrogate.data import Planned, Purpose
+from distrare.methods.protocol import Engine
+from distrare.methods.surrogate.data import Planned, Purpose, evaluated
 from distrare.methods.surrogate.fit import Fit
 from distrare.methods.surrogate.sloping import steps_from
-from distrare.methods.surrogate.subject import is_large
+from distrare.methods.surrogate.subject import Subject, is_large
 from distrare.model.target import PROBE_CALLS, Target
 
 Plan = list[Planned]
@@ -100,3 +101,21 @@ class Planner:
         purposes = [Purpose.STEERED] * len(steered) + [Purpose.WIDE] * len(wide)
         own = placing(len(purposes), rng), np.vstack([steered, wide]), purposes
         return [Planned(*each) for each in zip(*own, strict=True)]
+
+
+def first_margins(batch: int | None, target: Target, engine: Engine) -> Floats | None:
+    """Make the first design, which a surrogate inherits. Gives its usual calls' margins."""
+    planner = Planner(target, 0, batch)
+    if target.cheap or not engine.budget.affords(planner.design + 2 * tuning.ROUND):
+        return None
+    most = engine.budget.remaining - 2 * tuning.ROUND
+    plan = planner.blind(None, 0, 0, most, in_place, engine.rng())
+    [calls] = evaluated([(Subject(), plan)], target, engine)
+    wide = (
+        call.margins for call, own in zip(calls, plan, strict=True) if own.purpose == Purpose.WIDE
+    )
+    return np.vstack([*wide][: tuning.FEWEST_CALLS])
+
+
+def in_place(count: int, rng: np.random.Generator) -> Floats:
+    return np.empty((count, 0))

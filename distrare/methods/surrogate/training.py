@@ -1,7 +1,7 @@
 """What active learning has so far, and when it ends."""
 
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from distrare import tuning
 from distrare.arrays import Integers
@@ -18,7 +18,7 @@ class Training:
 
     Failed wide calls are `traced` toward the usual inputs once. They are `sporadic` if a call
     just beyond one succeeds. Of arrays, the calls have only the `entries` that could decide.
-    The wide calls are `looked` at again once. Any `old` runs are tried once on the first new calls.
+    The wide calls are `looked` at again once. Any old runs may have been `left_out`.
     """
 
     data: Data | None = None
@@ -29,7 +29,7 @@ class Training:
     sporadic: bool = False
     entries: Integers | None = None
     looked: bool = False
-    old: Literal["untried", "kept", "left out"] = "untried"
+    left_out: bool = False
 
     @property
     def count(self) -> int:
@@ -46,8 +46,13 @@ class Training:
 
     @property
     def handed(self) -> Handed:
-        fit, old = self.fit, [diagnostic("useless-old-runs")] * (self.old == "left out")
+        fit, old = self.fit, [diagnostic("useless-old-runs")] * self.left_out
         return Handed(fit.doubts + old, fit.log_probability) if fit else Handed(old)
+
+    def without_old_runs(self) -> "Training":
+        if not self.data or self.fresh == self.count:
+            return self
+        return replace(self, data=self.data[self.data.fresh], fit=None, rounds=0, left_out=True)
 
     def is_ready(self, tolerance: float, error: float) -> bool:
         """Whether wide calls have checked the fit, and it misclassifies no more than this share.

@@ -6,31 +6,59 @@ import os
 import re
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
+
+import numpy as np
 
 from distrare.errors import InputError
 
 MOST_BYTES, MOST_FILES = 500 * 2**20, 10_000
+UNTOUCHED = 10**9  # the time of a file that the program has not written
+_FIELD = 20  # characters
 _SUFFIX = re.compile(r"(?<=.)\.(j2|jinja2?)$")
 _MARKUP = re.compile(r"\{\{.*?\}\}|\{%.*?%\}", re.S)
 
 
+class Number(float):
+    """It prints so that a solver which reads only a field's first characters still gets its size.
+
+    CalculiX does that, and would take 1.234567890123456e-05 for 1.23.
+    """
+
+    def __repr__(self) -> str:
+        if len(text := float.__repr__(self)) <= _FIELD or "e" not in text:
+            return text
+        return np.format_float_positional(float(self)) if 1e-10 < abs(self) < 1 else f"{self:.12e}"
+
+
+def printed(value: Any) -> Any:
+    """A value for a template, with a `Number` for each float."""
+    if isinstance(value, list):
+        return [*map(printed, value)]
+    return Number(value) if isinstance(value, float) else value
+
+
 @dataclass(frozen=True)
 class File:
-    """Its contents travel with it. The `name` is within the folder."""
+    """Its contents travel with it. The `name` is within the call's folder; a slash ends a folder."""
 
     name: str
     data: bytes
     executable: bool
     digest: str
+    source: Path
 
     def write(self, folder: Path, data: bytes | None = None) -> None:
         path = folder / self.name
+        if self.name.endswith("/"):
+            path.mkdir(parents=True, exist_ok=True)
+            return
         if "/" in self.name:
             path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(self.data if data is None else data)
+        os.utime(path, (UNTOUCHED, UNTOUCHED))
         if self.executable:
             path.chmod(0o755)
 
@@ -83,7 +111,9 @@ def words(command: Any) -> list[str]:
             found = [re.sub("\0", lambda _: next(markup), word) for word in found]
         except (ValueError, StopIteration) as error:
             raise InputError(f"The command {command!r:.200} cannot be split: {error}.") from None
-        for sign in sorted({*_MARKUP.sub("", command).split()} & {*found} & _SHELL):
+        for sign in sorted(
+            filter(_SHELL.fullmatch, {*_MARKUP.sub("", command).split()} & {*found})
+        ):
             raise InputError(
                 f"The command has {sign!r}, but runs with no shell. Put it in a script, and give "
                 "that among the files; its output can be read as 'stdout'."
@@ -93,7 +123,7 @@ def words(command: Any) -> list[str]:
     return [os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in found]
 
 
-_SHELL = {"|", "<", ">", ">>", "2>", "2>&1", "&&", "||", ";", "&"}
+_SHELL = re.compile(r"\d?[<>].*|[|&;]{1,2}")
 _WORD = (str, os.PathLike, int, float)
 
 
@@ -119,21 +149,31 @@ def files_of(label: str, paths: Any, templates: bool = False) -> list[File]:
         raise InputError(f"Cannot read {error.filename}, in {label}: {error.strerror}.") from None
 
 
+def placed(templates: list[File], files: list[File]) -> tuple[list[File], list[File]]:
+    """A template that is also among the files, as within a folder of them, takes that place."""
+    places = {file.source: _SUFFIX.sub("", file.name) for file in files}
+    templates = [replace(own, name=places.get(own.source, own.name)) for own in templates]
+    sources = {own.source for own in templates}
+    return templates, [file for file in files if file.source not in sources]
+
+
 def _within(path: Path) -> Iterator[tuple[Path, str]]:
     name = Path(os.path.abspath(path)).name
     if not path.is_dir():
         yield path, name
     for folder, folders, files in os.walk(path, followlinks=True):
         folders[:] = sorted(set(folders) - {"__pycache__"})
-        for file in sorted(files):
-            inner = Path(folder, file).relative_to(path).as_posix()
-            yield Path(folder, file), str(PurePosixPath(name, inner))
+        inner = PurePosixPath(name, Path(folder).relative_to(path).as_posix())
+        yield from ((Path(folder, file), str(inner / file)) for file in sorted(files))
+        yield from [(Path(folder), f"{inner}/")] * (not files)
 
 
 def _file(path: Path, name: str, mode: int, version: tuple[int, int]) -> File:
     """A system builds its model anew at each point of its parameters, and shares a large file."""
+    if name.endswith("/"):
+        return File(name, b"", False, "", path)
     data, digest = (_read if version[0] > 2**20 else _read.__wrapped__)(path, version)
-    return File(name, data, bool(mode & 0o100), digest)
+    return File(name, data, bool(mode & 0o100), digest, path)
 
 
 @functools.lru_cache(maxsize=8)
@@ -148,6 +188,7 @@ def _compiled(text: str) -> tuple[Any, frozenset[str]]:
 
     jinja = sandbox.ImmutableSandboxedEnvironment(
         undefined=StrictUndefined,
+        finalize=printed,
         keep_trailing_newline=True,
         newline_sequence="\r\n" if "\r\n" in text else "\n",
     )

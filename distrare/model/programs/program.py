@@ -3,6 +3,8 @@
 import hashlib
 import logging
 import os
+import re
+import shlex
 import shutil
 import socket
 import tempfile
@@ -46,7 +48,8 @@ class Program(Solver):
         The program and its arguments, each of which is a template too.
     templates : list of paths
         Files in which Jinja puts each input's value, as in ``{{ load }}``. Inputs that have no
-        names are ``x``. A last ``.j2`` is taken off a file's name.
+        names are ``x``. Where a field has a width, use ``{{ "%10.4f" % load }}``. A last
+        ``.j2`` is taken off a file's name.
     files : list of paths
         Files and folders that each call gets a copy of. They are read now, as the templates are,
         and travel to the workers.
@@ -77,11 +80,9 @@ class Program(Solver):
             raise InputError(f"keep must be 'failed', 'all' or 'none', not {keep!r}.")
         self._keep, words = keep, deck.words(command)
         decks = deck.files_of("templates", templates, templates=True)
+        decks, self._files = deck.placed(decks, deck.files_of("files", files))
         self._templates = [(file, Template.of(file)) for file in decks]
         self._readers = self._checked_outputs(outputs)
-        # A result that an earlier run has left among the files would pass for each call's own.
-        results = {getattr(own, "file", None) for own in self._readers.values()} or {dakota.RESULTS}
-        self._files = [file for file in deck.files_of("files", files) if file.name not in results]
         names = [*(file.name for file in [*decks, *self._files]), *STREAMS.values()]
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise InputError(f"A call's folder would get two files named {name}. Rename one.")
@@ -115,8 +116,9 @@ class Program(Solver):
         if callable(outputs):
             self._reads_any = True
             return {SCORE: outputs}
-        pair = isinstance(outputs, tuple) and len(outputs) == 2
-        if pair and (self._templates or outputs[0] in STREAMS or "(" in str(outputs[1])):
+        pair = isinstance(outputs, tuple | list) and len(outputs) == 2
+        marked = pair and (outputs[0] in [*STREAMS] or re.search(r"[\\+*]", str(outputs[1])))
+        if marked or (pair and self._templates and isinstance(outputs, tuple)):
             return {SCORE: Pattern.of(SCORE, outputs)}
         if self._templates:
             raise InputError(
@@ -152,8 +154,12 @@ class Program(Solver):
         self._served.add(kind)
 
     def _identity(self) -> dict[str, str]:
-        """The command is left out, since its paths and its threads may differ between machines."""
+        """The program's own place, and those of its arguments, may differ between machines."""
+        words = [own.text for own in self._words[1:]]
         found = {f"template {file.name}": file.digest for file, _ in self._templates}
+        found["arguments"] = shlex.join(
+            os.path.basename(w) if os.path.isabs(w) else w for w in words
+        )
         if digests := [(file.name, file.digest) for file in self._files]:
             found["files"] = hashlib.sha256(repr(sorted(digests)).encode()).hexdigest()[:16]
         return found
@@ -271,10 +277,10 @@ def _not_started(program: str, error: OSError) -> InputError:
 
 
 def _values(positional: list[Any], keywords: dict[str, Any]) -> dict[str, Any]:
-    """For templates. They are Python's own numbers and lists, which print with every digit."""
-    values = {name: np.asarray(value).tolist() for name, value in keywords.items()}
+    """For templates. They are Python's own lists, since NumPy's print with gaps."""
     for x in positional:
-        values |= {"x": np.asarray(x).tolist()} | _flat([x], {})
+        keywords = keywords | {"x": x} | _flat([x], {})
+    values = {name: deck.printed(np.asarray(value).tolist()) for name, value in keywords.items()}
     return {"inputs": values} | values
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from distrare.errors import InputError
 from distrare.model.calling import Failed
+from distrare.model.programs.deck import UNTOUCHED
 
 STREAMS = {"stdout": "stdout.txt", "stderr": "stderr.txt"}
 
@@ -16,6 +17,7 @@ _NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3})(?![\d.]))?|[+-]?(?:inf(?:inity)?|nan)",
     re.I | re.ASCII,
 )
+_BARE, _EXPONENT = re.compile(r"[+-]?[\d.]+"), re.compile(r"[edq][+-]?\d+", re.I)
 _TAIL_BYTES, _TAIL_LINES = 600, 8
 
 
@@ -65,16 +67,19 @@ class Pattern:
             raise Failed(f"{what}, for the output {self.output!r}", tail(folder, self.file))
         last = matches[-1]
         word = (last[self.pattern.groups] or "").strip().rstrip(",;")
-        # A pattern that knows no D would stop short of the exponent.
-        whole = word and _NUMBER.match(text, text.index(word, last.start(self.pattern.groups)))
-        if (found := number(max(word, whole[0] if whole else "", key=len))) is None:
+        # A pattern that knows no D stops short of the exponent.
+        rest = _EXPONENT.match(text, last.end(self.pattern.groups))
+        if (found := number(word + (rest[0] if rest and _BARE.fullmatch(word) else ""))) is None:
             what = f"wrote {word!r:.60} in {self.file} for the output {self.output!r}"
             raise Failed(f"{what}, which is no number", tail(folder, self.file))
         return found
 
 
 def contents(folder: Path, file: str) -> str:
+    """A result that an earlier run has left among the files must not pass for this call's."""
     try:
+        if (folder / file).stat().st_mtime == UNTOUCHED:
+            raise Failed(f"left {file} as it came with the files")
         return (folder / file).read_text("utf-8-sig", errors="replace")
     except OSError:
         raise Failed(f"wrote no file {file}") from None

@@ -30,6 +30,14 @@ _FAILED_STARTS = 4
 log = logging.getLogger("distrare")
 
 
+def _has_scored(answer: Any) -> bool:
+    """Whether a reply rests on the score, which its node has yet to be trusted with."""
+    reply = pickle.loads(answer) if isinstance(answer, bytes) else None
+    return bool(
+        reply and (reply.error or any(own.evaluations or own.calls for _, own in reply.outcomes))
+    )
+
+
 class Pool:
     def __init__(self, setting: dict[str, Any]) -> None:
         self.members: set[Member] = set()
@@ -212,7 +220,7 @@ class Pool:
                 self.actors.watch(other.actor.ping.remote(), self._answered, other, lambda _: None)
         elif member in self.members:
             self.idle.append(member)
-            if member.early:
+            if member.early and _has_scored(answer):
                 member.held.append((then, answer))
                 return self._review()
             self._give_room()
