@@ -24,6 +24,8 @@ _NOTHING = re.compile(r"|[+-]?nan|n/?a|<na>|null|none|[-?\u2013\u2014]|#(n/a|[\w
 _INFINITY = re.compile(r"([+-]?)(inf(inity)?|\u221e)", re.I)
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _FORTRAN = re.compile(r"(?<=[\d.,])(?:[dD](?=[+-]?\d+$)|(?=[+-]\d{3}$))")
+_NEGATIVE = re.compile(r"^\((\d[\d.,]*)\)$|^(\d[\d.,]*)-$")
+_SIGNS = str.maketrans("\u2212\uff0d\uff0e\u00a0\u202f", "--.  ")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^][]*[^][\d,\s][^][]*\])$")
 _HEAD = 100  # lines, among which the header is
 
@@ -107,12 +109,12 @@ class Records:
     def _number(self, cell: Any, name: str, row: int) -> float:
         if isinstance(cell, numbers.Real | Decimal | np.bool_):
             return float(cell)
-        text = "" if cell is None else str(cell).strip().removeprefix("'")
-        if NUMBER.fullmatch(plain := plain_number(_FORTRAN.sub("e", text), self.mark)):
+        text = "" if cell is None else str(cell).strip()
+        if NUMBER.fullmatch(plain := plain_number(_spelled(text), self.mark)):
             return float(plain)
         if _NOTHING.fullmatch(text):
             return math.nan
-        if found := _INFINITY.fullmatch(text):
+        if found := _INFINITY.fullmatch(_spelled(text)):
             return float(f"{found[1]}inf")
         if text.lower() in _TRUTHS:
             return _TRUTHS[text.lower()]
@@ -215,7 +217,7 @@ def _of_text(source: Source, wanted: Collection[str]) -> Records:
         short = len(cells) <= last
         cells += [""] * (len(header) - len(cells))
         # Units, rules, remarks, totals, and the headers of files that were joined.
-        has_numbers = any(re.match(r"['+\-.,]*\d[\d\W_eEdD]*$", cells[j]) for j in used)
+        has_numbers = any(re.match(r"[+\-.,]*\d[\d\W_eE]*$", _spelled(cells[j])) for j in used)
         total = SUMMARY.match(next(filter(None, cells)))
         if cells[: len(header)] == header or total or not has_numbers:
             continue
@@ -228,7 +230,7 @@ def _of_text(source: Source, wanted: Collection[str]) -> Records:
         for j, title in enumerate(header)
         if _key(title) not in ("id", "error") and (j in used or "[" in title)
         for line, cells in kept
-        if re.match(r"[+\-.,]*\d", plain := _FORTRAN.sub("e", cells[j].removeprefix("'")))
+        if re.match(r"[+\-.,]*\d", plain := _spelled(cells[j]))
     ]
     mark = decimal_mark(source, cells_with_marks, delimiter)
     return Records(source.name, header, columns, [f"line {line}" for line, _ in kept], wanted, mark)
@@ -260,6 +262,15 @@ def _matched(titles: list[str], wanted: Collection[str]) -> dict[str, list[int]]
                 found.setdefault(own[0], []).append(j)
         free = sorted(set(free).difference(*found.values()))
     return found
+
+
+def _spelled(cell: str) -> str:
+    """With the usual digits, sign and exponent, where Fortran or a spreadsheet has other ones."""
+    if NUMBER.fullmatch(cell):
+        return cell
+    cell = "".join(str(unicodedata.decimal(c, c)) for c in cell.removeprefix("'"))
+    cell = _NEGATIVE.sub(r"-\1\2", cell.translate(_SIGNS))
+    return _FORTRAN.sub("e", cell)
 
 
 @functools.lru_cache(maxsize=2**16)

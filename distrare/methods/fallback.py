@@ -211,10 +211,11 @@ def sampling_calls(goal: Goal, log_probability: float = -math.inf, left: float =
 
 
 def _advise_a_batch(advice: Advice) -> None:
+    """It leaves a few workers for the nodes' probes, which go with the first round."""
     if advice.workers > (most := 3 * tuning.ROUND):
         advice.give(
             "batch",
             f"A surrogate's rounds have about {tuning.ROUND} to {most} calls, which leaves most of "
             f"{advice.workers:,} workers idle. If so many have room, keep them busy with "
-            f"method=Surrogate(batch={min(advice.workers, LARGEST_BATCH)}).",
+            f"method=Surrogate(batch={min(advice.workers * 19 // 20, LARGEST_BATCH)}).",
         )

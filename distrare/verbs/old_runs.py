@@ -1,5 +1,6 @@
 """A table of old runs, as the calls of a model."""
 
+import logging
 import math
 from typing import Any
 
@@ -25,6 +26,8 @@ from distrare.model.target import Target
 
 _FURTHEST = 12  # deviations; a run further out teaches nothing of any event
 _LEAST_DIGITS = 3  # that a number is taken to have, however few it shows
+
+log = logging.getLogger("distrare")
 
 
 def old_calls(given: Any, problem: Target | Measures, targets: dict[str, Target]) -> pa.Table:
@@ -54,13 +57,13 @@ def _outputs(target: Target) -> list[str]:
 def _of(rows: Records, problem: Any, measure: str, target: Target, labelled: bool) -> pa.Table:
     inputs, used = target.inputs, np.array([not error for error in rows.errors()], bool)
     if labelled and "measure" in rows:
-        used &= np.array(rows.texts("measure")) == measure
+        used &= np.array(rows.texts("measure"), str) == measure
     outputs = {}
     for name in target.outputs:
         others = _outputs(target)[1:] if name == SCORE and not target.limits else []
         title = next((own for own in (f"output.{name}", name, *others) if own in rows), name)
         outputs[name] = rows.output(title)
-        used &= [not np.isnan(own).any() for own in outputs[name]]
+        used &= np.array([not np.isnan(own).any() for own in outputs[name]], bool)
     columns: dict[Column, Any] = (
         {(LABEL, "measure"): np.full(len(rows), measure)} if labelled else {}
     )
@@ -107,9 +110,16 @@ def _inputs(rows: Records, inputs: Inputs, outputs: list[str], used: Any) -> Flo
 
 
 def _filled(rows: Records, title: str, used: Any) -> Floats:
+    """A run that lacks the number is no longer `used`."""
     values = rows.numbers(title)
-    for i in np.flatnonzero(used & ~np.isfinite(values)).tolist():
-        raise rows.error(f"the run has its outputs, but no finite number for {title!r}.", i)
+    for i in np.flatnonzero(used & np.isinf(values)).tolist():
+        raise rows.error(f"{title}={values[i]} is outside the support of any input.", i)
+    if (lacking := used & np.isnan(values)).any():
+        cause = rows.error(f"there is no number for {title!r}.", int(lacking.argmax()))
+        if not (used & ~lacking).any():
+            raise cause
+        log.warning("%s Such runs are left out: %d.", cause, lacking.sum())
+    used &= ~lacking
     return values
 
 

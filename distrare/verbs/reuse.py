@@ -76,7 +76,7 @@ def _opened(reuse: Any) -> tuple[Result | None, pa.Table | None]:
         return reuse, reuse.calls
     if not (isinstance(reuse, str | os.PathLike) and os.fspath(reuse)):
         raise InputError(
-            f"reuse must be a result, a run folder, a table or a file of one, not {reuse!r:.80}."
+            f"reuse must be a result or a run folder, or a table or its file, not {reuse!r:.80}."
         )
     folder = Folder(os.fspath(reuse))
     if stored := published(folder):

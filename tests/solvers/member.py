@@ -4,20 +4,11 @@ import csv
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import distrare as dr
+from benchmarks.solvers import MEMBER
 
-INPUTS = {
-    "fy": stats.lognorm(0.07, scale=400),
-    "theta": stats.lognorm(0.05),
-    "G": stats.norm(100, 10),
-    "Q": stats.gumbel_r(80, 14),
-}
-
-
-def margin(fy, theta, G, Q):
-    return fy * theta - G - Q
+INPUTS, margin = MEMBER.inputs, MEMBER.score
 
 
 def exact():

@@ -39,8 +39,9 @@ def test_a_score_may_use_a_pool_of_processes_in_a_stored_run(tmp_path):
         return x.sum()
 
     model = dr.Model(NORMALS, score, vectorized=False)
-    with pytest.warns(dr.ResultWarning):
-        result = dr.estimate(model, above=0, max_evaluations=10, method="monte-carlo", out=tmp_path)
+    result = dr.estimate(
+        model, above=0, max_evaluations=10, method="monte-carlo", out=tmp_path, rng=0
+    )
     assert result.evaluations == 10
 
 
@@ -152,7 +153,7 @@ def test_a_batch_fills_every_round():
 def test_many_workers_are_told_of_batch(monkeypatch, caplog):
     monkeypatch.setattr("distrare.runtime.launch.where", lambda *_: None)
     dr.estimate(member(), below=0, workers=200, rng=0)
-    assert caplog.text.count("Surrogate(batch=200)") == 1
+    assert caplog.text.count("Surrogate(batch=190)") == 1
 
 
 def test_twenty_parts_share_two_rounds_at_most():

@@ -15,7 +15,7 @@ MEMBER = dr.Model(INPUTS, margin, vectorized=False)
 
 def test_rounded_runs_in_a_spreadsheets_file_save_calls(tmp_path):
     runs = old_runs().rename(columns={"fy": "FY (MPa)"}).assign(remark="ok")
-    runs.loc[3, "score"] = np.nan
+    runs.loc[3, "score"] = runs.loc[4, "G"] = np.nan
     runs.to_csv(tmp_path / "old.csv", sep=";", decimal=",", float_format="%.4g")
     result = dr.estimate(MEMBER, below=0, reuse=tmp_path / "old.csv", rng=1)
     assert_near(result, exact())
@@ -51,6 +51,7 @@ def test_every_kind_of_table_gives_the_same_numbers(tmp_path):
             [150, 1.5e-103, np.nan, np.nan, -np.inf],
         ),
         ("id,score\n1,2\nid,score\n2,3\nTotal,5\n", [2, 3]),
+        ("id\tscore\n1\t\u22121,5\n2\t(2,25)\n3\t\uff13\n", [-1.5, -2.25, 3]),
         ("%eval_id id   score\n1  7  0.5\n", [0.5]),
     ],
 )
@@ -100,7 +101,8 @@ def test_a_bad_table_is_refused_before_any_call(tmp_path):
         (runs.drop(columns="G"), "no column 'G'. Its columns are 'fy', 'theta', 'Q', 'score'"),
         (runs.drop(columns="score"), "no column 'score'"),
         (runs.assign(theta=[1.0] * 19 + [-1.0]), "row 20: theta=-1.0 is outside the support"),
-        (runs.assign(G=[None] + [100.0] * 19), "row 1: .* no finite number for 'G'"),
+        (runs.assign(G=None), "row 1: there is no number for 'G'"),
+        (runs[:0], "no row has a run"),
         (runs.assign(G=runs["G"] * 3), "far outside the law of G"),
         (runs.assign(error="diverged"), "no row has a run that succeeded"),
         (tmp_path / "gone.csv", "Cannot read"),

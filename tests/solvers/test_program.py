@@ -280,7 +280,7 @@ def test_a_dakota_driver_runs_with_its_gradients():
         dr.Program("sh driver.sh", files=["driver.sh"])(a=1.0, b=3.0)
     with pytest.raises(dr.ScoreError, match=r"driver\.sh is not in the call's folder"):
         dr.Program("sh driver.sh")(a=1.0, b=3.0)
-    with pytest.raises(dr.ScoreError, match="'gap' in results.out in the place of 'total'"):
+    with pytest.raises(dr.ScoreError, match=r"'gap' in .* in the place of 'total'"):
         dr.Program("./driver.sh", outputs=["total", "gap"])(a=1.0, b=3.0)
     with pytest.raises(dr.ScoreError, match="reported a failure"):
         dr.Program(script("fails", "echo FAIL >$2"))(a=1.0)

@@ -99,7 +99,7 @@ def test_a_model_that_it_cannot_serve_is_refused():
 
 
 def test_too_small_a_budget_says_what_would_do():
-    with pytest.raises(dr.InputError, match="at least 55 calls"):
+    with pytest.raises(dr.InputError, match="at least 52 calls"):
         dr.estimate(slow(pytest.fail), above=4, method="surrogate", max_evaluations=30)
     with pytest.warns(dr.ResultWarning) as caught:
         dr.estimate(slow(first), above=4, max_evaluations=30, rng=0)

@@ -92,7 +92,9 @@ class Planner:
         good = fit.unvisited > 1 / 2 and fit.misclassified < tuning.MOST_MISTAKEN
         near = tuning.ROUND // 2 if good else len(fit.batch)
         total = self.rounded(near + count * (not self.batch), most)
-        count = min(count, total - min(tuning.ROUND, near, total // 2))
+        count = min(
+            total if good and not self.batch else count, total - min(tuning.ROUND, near, total // 2)
+        )
         steered = fit.batch[: total - count]
         scales = np.full(total - len(steered), depth / tuning.WIDE_DEPTH)
         # Calls that were cut off at the same place could tie, as diverged ones do.

@@ -42,7 +42,7 @@ def printed(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class File:
-    """Its contents travel with it. The `name` is within the call's folder; a slash ends a folder."""
+    """Its contents travel with it. The `name` is a relative path, and a folder's ends in /."""
 
     name: str
     data: bytes
