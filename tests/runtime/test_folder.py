@@ -84,7 +84,10 @@ def test_a_simulator_that_fails_while_it_is_checked_is_the_same_model(tmp_path):
 
     counter = on_call(0, None)
     first = dr.estimate(model(on_error="safe"), **CALL, out=tmp_path)
-    assert_same(dr.estimate(model(flaky, on_error="safe"), **CALL, out=tmp_path), first)
+    with pytest.warns(dr.ResultWarning, match="still the same model"):
+        again = dr.estimate(model(flaky, on_error="safe"), **CALL, out=tmp_path)
+    assert (again.probability, again.evaluations) == (first.probability, first.evaluations)
+    assert_same(dr.estimate(model(on_error="safe"), **CALL, out=tmp_path), first)
 
 
 @pytest.mark.parametrize("name", ["checkpoint", "result", "samples"])

@@ -30,12 +30,18 @@ def member(score=margin, **keywords):
     return dr.Model(INPUTS, score, **{"vectorized": False} | keywords)
 
 
+def handler_of_sigterm():
+    return repr(signal.getsignal(signal.SIGTERM))
+
+
 def test_a_score_may_use_a_pool_of_processes_in_a_stored_run(tmp_path):
+    usual = handler_of_sigterm()
+
     def score(x):
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            handler = pool.apply(signal.getsignal, [signal.SIGTERM])
+            handler = pool.apply(handler_of_sigterm)
             pool.apply_async(time.sleep, [600])
-        assert handler == signal.SIG_DFL
+        assert handler == usual
         return x.sum()
 
     model = dr.Model(NORMALS, score, vectorized=False)
