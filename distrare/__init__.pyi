@@ -37,6 +37,7 @@ from .results.base import Result as Result
 from .results.base import Status as Status
 from .results.count import CountResult as CountResult
 from .results.design import DesignResult as DesignResult
+from .results.form import FormResult as FormResult
 from .results.mean import MeanResult as MeanResult
 from .results.optimum import OptimumResult as OptimumResult
 from .results.probability import ProbabilityResult as ProbabilityResult
@@ -48,6 +49,7 @@ from .verbs.design import design as design
 from .verbs.estimate import estimate as estimate
 from .verbs.estimate import quantile as quantile
 from .verbs.expect import expect as expect
+from .verbs.form import form as form
 from .verbs.optimise import maximize as maximize
 from .verbs.optimise import minimize as minimize
 from .verbs.sensitivity import sensitivity as sensitivity

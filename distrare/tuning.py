@@ -349,6 +349,17 @@ NESTED_ERROR, NESTED_EFFORT = 0.04, 600_000  # of a design on emulators; audits 
 MOST_DESIGN_ROUNDS = 14  # rounds of a design's search
 IDLE = 6.0  # log odds inside a limit, which no audit will undo
 
+# FORM
+FORM_STEP, CURVATURE_STEP = 1e-3, 0.1  # deviations; six digits of a score show both
+FORM_ANGLE = 3e-3  # between a point and its gradient, at the end; the index is off by its square
+FORM_STEPS, FORM_STARTS = 60, 16  # a smooth surface needs about ten steps
+FORM_LOOKS = Allowance(256, 16, 1 / 2)  # wide calls; each meets an equal design point once in six
+FORM_RESTARTS = Allowance(8, 4)  # from those
+FORM_GRADIENT = 0.05  # of the rises of small steps, which the user's gradient may miss
+CURVATURE_CALLS = Allowance(100_000, 1000, 3 / 4)  # which serve about 300 and 30 inputs
+SAME_DESIGN_POINT = 0.3  # deviations
+OTHER_DESIGN_POINT = 0.01  # of the nearest one's probability, for another to matter
+
 # Processes
 FIRST_CYCLES, USUAL_CYCLES, MOST_CYCLES = 200, 2000, 128_000  # the first only measures their length
 TILT_SHARE = 1 / 6  # for one iteration, since several follow

@@ -3,7 +3,7 @@
 import click
 
 from distrare.cli.common import Group
-from distrare.cli.estimate import estimate, expect, quantile
+from distrare.cli.estimate import estimate, expect, form, quantile
 from distrare.cli.optimise import count, maximize, minimize
 from distrare.cli.runs import cancel, runs
 from distrare.cli.show import report, show
@@ -16,6 +16,7 @@ from distrare.cli.tell import tell
         estimate,
         quantile,
         expect,
+        form,
         count,
         minimize,
         maximize,

@@ -1,4 +1,4 @@
-"""The commands for probabilities, quantiles and means."""
+"""The commands for probabilities, quantiles, means and FORM."""
 
 from typing import Any
 
@@ -36,7 +36,10 @@ def _event_options(command: F) -> F:
     when = click.option(
         "--when", type=click.Choice(["any", "all"]), default="any", help="Of the outputs."
     )
-    command = when(command)
+    return _level_options(when(command))
+
+
+def _level_options(command: F) -> F:
     for flag, sign in (("--below", "<="), ("--above", ">=")):
         text = f"The event is score {sign} LEVEL. Repeat for named outputs."
         command = click.option(flag, **_LEVEL, help=text)(command)
@@ -73,6 +76,17 @@ def expect(above: tuple[str, ...], below: tuple[str, ...], **options: Any) -> No
     """The mean of MODEL's score or of a function, given any event."""
     event = {"above": _levels("--above", above), "below": _levels("--below", below)}
     run_verb(distrare.expect, **event | options)
+
+
+@click.command()
+@_level_options
+@run_options
+def form(above: tuple[str, ...], below: tuple[str, ...], method: str, **options: Any) -> None:
+    """The design point of MODEL's event, and its probability by FORM and SORM."""
+    if method != "auto":
+        raise click.BadParameter("form has only one method.", param_hint="--method")
+    event = {"above": _levels("--above", above), "below": _levels("--below", below)}
+    run_verb(distrare.form, **event | options)
 
 
 @click.command()

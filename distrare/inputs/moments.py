@@ -61,6 +61,9 @@ _POSITIVE: dict[str, Callable[[Floats], tuple[Any, Any]]] = {
 }
 
 
+SHAPED = (*_POSITIVE, "beta")  # the families that two moments fix although they have shapes
+
+
 def from_moments(family: Any, *, mean: ArrayLike, std: ArrayLike) -> Any:
     """The frozen SciPy distribution of a family that has this mean and standard deviation.
 
@@ -84,7 +87,7 @@ def from_moments(family: Any, *, mean: ArrayLike, std: ArrayLike) -> Any:
     if isinstance(family, str):
         family = getattr(scipy.stats, _NAMES.get(family.lower(), family.lower()), None)
     known = isinstance(family, scipy.stats.rv_continuous)
-    if not known or (family.numargs and family.name not in (*_POSITIVE, "beta")):
+    if not known or (family.numargs and family.name not in SHAPED):
         raise InputError(
             f"Two moments do not fix a law of {getattr(given, 'name', given)!r:.80}. Give one of "
             f"SciPy's families {', '.join(_POSITIVE)} and beta, or one with no shape, such as "

@@ -11,7 +11,7 @@ from scipy import special
 from distrare.arrays import Array
 from distrare.errors import InputError
 from distrare.results.base import Result
-from distrare.results.text import digits_for, from_log, percent
+from distrare.results.text import digits_for, from_log, percent, some
 from distrare.stats.intervals import critical, log_binomial
 from distrare.stats.tails import Curve
 
@@ -44,6 +44,10 @@ class ProbabilityResult(Result):
     importance : pyarrow.Table or None
         Each ``input`` and its ``share`` in causing the event. They add up to 1, and are FORM's
         squared direction cosines for a linear margin.
+    sensitivities : pyarrow.Table or None
+        For each ``input`` and ``parameter``, which is ``"mean"``, ``"std"`` or a fault's ``"p"``:
+        the probability's ``derivative``, its ``error``, and the ``elasticity``. NaN where the
+        parameter would move the input's support; `sensitivity` serves there.
     cut_sets : pyarrow.Table or None
         Where every input has two values, the minimal sets of faults that the run met, the likeliest
         first: their ``inputs``, and the ``probability`` that all of those have their rarer value.
@@ -68,6 +72,7 @@ class ProbabilityResult(Result):
     tail: str
     design_point: Array | None = None
     importance: pa.Table | None = None
+    sensitivities: pa.Table | None = None
     cut_sets: pa.Table | None = None
     parts: pa.Table | None = None
     paths: pa.Table | None = None
@@ -161,8 +166,8 @@ class ProbabilityResult(Result):
         ranked = self._ranked()
         importance = [f"{name} {share:.{0 if share > 0.02 else 1}%}" for name, share in ranked]
         return [
-            ("design point", _some(point, len(shares))),
-            ("importance", _some(importance, len(ranked))),
+            ("design point", some(point, len(shares))),
+            ("importance", some(importance[:_SHOWN], len(ranked))),
         ]
 
     def _ranked(self) -> list[tuple[str, float]]:
@@ -205,10 +210,6 @@ class ProbabilityResult(Result):
         more = {name: getattr(self, name) for name in ("reliability_index", "design_point")}
         if self.mean_time is not None:
             more |= {"mean_time": self.mean_time, "mean_time_interval": self.mean_time_interval()}
-        for name in ("importance", "cut_sets", "parts"):
+        for name in ("importance", "cut_sets", "parts", "sensitivities"):
             more[name] = None if (table := getattr(self, name)) is None else table.to_pylist()
         return {name: getattr(self, name) for name in names} | intervals | super()._json() | more
-
-
-def _some(texts: list[str], count: int) -> str:
-    return ", ".join(texts[:_SHOWN] + [f"and {count - _SHOWN:,} more"] * (count > _SHOWN))

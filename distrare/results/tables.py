@@ -17,6 +17,7 @@ from distrare.errors import InputError
 from distrare.results.base import Result, Status
 from distrare.results.count import CountResult
 from distrare.results.design import DesignResult
+from distrare.results.form import FormResult
 from distrare.results.mean import MeanResult
 from distrare.results.optimum import OptimumResult
 from distrare.results.probability import ProbabilityResult
@@ -33,6 +34,7 @@ _TYPES: dict[str, type[Result]] = {
         OptimumResult,
         SensitivityResult,
         DesignResult,
+        FormResult,
     )
 }
 TABLES = sorted(

@@ -32,3 +32,8 @@ def near_one(value: float, digits: int) -> str:
     """With enough further digits to tell a reliability from 1."""
     nines = int(-math.log10(1 - value)) if 0.999 < value < 1 else 0
     return f"{value:.{min(digits + nines, 16)}g}"
+
+
+def some(texts: list[str], count: int) -> str:
+    """The first of so many."""
+    return ", ".join(texts + [f"and {count - len(texts):,} more"] * (count > len(texts)))

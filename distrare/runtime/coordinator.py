@@ -11,16 +11,19 @@ from typing import Any
 
 import pyarrow as pa
 
+from distrare.algorithms.sensitivities import sensitivities
 from distrare.arrays import Floats
 from distrare.compiled.jit import compile_seconds
 from distrare.diagnostics.codes import Diagnostic, Ending, applicable, diagnostic
 from distrare.diagnostics.verdict import codes_of, warned
+from distrare.inputs.columns import Inputs
 from distrare.methods.protocol import Advice, Block, Engine, Key, Progress
 from distrare.model.context import Usage
 from distrare.model.solver import Pending
 from distrare.model.systems import is_offline, is_slow, models_of
 from distrare.results.base import Result, Status
 from distrare.results.fields import in_values
+from distrare.results.probability import ProbabilityResult
 from distrare.runtime.executor import Executor, one_blas_thread
 from distrare.runtime.folder import TakenOver
 from distrare.runtime.journal import Checkpoint, Finished, Journal, Run, rules
@@ -142,7 +145,7 @@ class Coordinator:
             spent = checkpoint.usage if self._pending else checkpoint.spent or self.usage
             result = self.method.result(checkpoint.state, self.goal, spent)
             if model := models_of(self.problem).get(""):
-                result = in_values(result, model._inputs)
+                result = in_values(_with_sensitivities(result, model._inputs), model._inputs)
         earlier = [rules(goal) for goal in checkpoint.earlier]
         reading = getattr(getattr(self.problem, "model", None), "_reading", None)
         asked = self.settings["question"]
@@ -321,3 +324,13 @@ class Coordinator:
         if failure := self.journal.failure:
             return f"The run was stopped, and its latest work not saved in {where}: {failure}"
         return f"The run was stopped and saved in {where}. {again}"
+
+
+def _with_sensitivities(result: Result, inputs: Inputs) -> Result:
+    """Only a final result gets them, since side studies ask for the answer many times."""
+    if not (
+        isinstance(result, ProbabilityResult) and len(result.samples) and result.probability > 0
+    ):
+        return result
+    table = sensitivities(inputs, result.samples, result.log_probability, result.relative_error)
+    return dataclasses.replace(result, sensitivities=table)

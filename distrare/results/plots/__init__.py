@@ -4,6 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from distrare.results.plots.form import draw_form
 from distrare.results.plots.means import draw_mean
 from distrare.results.plots.optima import draw_optimum
 from distrare.results.plots.parameters import draw_design, draw_sensitivity
@@ -17,6 +18,7 @@ _PICTURES = {
     "optimum": draw_optimum,
     "sensitivity": draw_sensitivity,
     "design": draw_design,
+    "form": draw_form,
 }
 
 

@@ -1,0 +1,47 @@
+"""A probability's derivatives in its inputs' parameters, from the samples of its event."""
+
+import math
+
+import numpy as np
+import pyarrow as pa
+
+from distrare.arrays import Array
+from distrare.inputs.columns import Inputs
+from distrare.inputs.score_functions import score_functions
+
+
+def sensitivities(
+    inputs: Inputs, samples: Array, log_probability: float, error: float
+) -> pa.Table | None:
+    """A row for each parameter, in the inputs' order. `error` is the probability's relative one.
+
+    The samples were picked among weighted draws, whose noise is like that of the probability. So a
+    mean over them has both its own variance and that one.
+    """
+    counts = np.unique(samples @ np.sqrt(np.arange(2, samples.shape[1] + 2)), return_counts=True)[1]
+    # Discrete inputs repeat their states, and such a row is no copy.
+    chance = 1 / len(samples) if inputs.integer else float(counts @ counts) / len(samples) ** 2
+    rows = []
+    for parameter, columns, values, scores in score_functions(inputs, samples):
+        mean, variance = scores.mean(axis=0), scores.var(axis=0)
+        if parameter == "p":  # one more sample might have had the rarer value
+            variance = variance + chance / np.maximum(values * (1 - values), 1e-150) ** 2
+        errors = np.sqrt((chance + error**2) * variance + (error * mean) ** 2)
+        rows += zip(
+            columns.tolist(), [parameter] * len(columns), mean, errors, mean * values, strict=True
+        )
+    if not rows:
+        return None
+    columns_, parameters, means, errors_, elasticities = zip(
+        *sorted(rows, key=lambda row: row[:2]), strict=True
+    )
+    size = math.exp(log_probability)
+    return pa.table(
+        {
+            "input": [inputs.names[j] for j in columns_],
+            "parameter": parameters,
+            "derivative": size * np.array(means),
+            "error": size * np.array(errors_),
+            "elasticity": np.array(elasticities),
+        }
+    )

@@ -1,0 +1,251 @@
+"""FORM and SORM from several starts.
+
+The first search starts at the usual inputs. Further ones start beside a saddle, and at wide calls
+that are in the event although no design point so far accounts for them. A search is whole or not
+at all: one that is cut short is made again, and a slow score gets its calls back.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distrare import tuning
+from distrare.algorithms import form
+from distrare.algorithms.audit import wide_points
+from distrare.algorithms.form import DesignPoint
+from distrare.arrays import Floats, log_sum
+from distrare.diagnostics.codes import diagnostic
+from distrare.diagnostics.verdict import verdict
+from distrare.errors import InputError
+from distrare.methods.budget import Goal
+from distrare.methods.estimation.questions import limits_shown
+from distrare.methods.protocol import Engine, Progress
+from distrare.methods.surrogate.data import Data, Planned, Purpose, evaluated
+from distrare.methods.surrogate.subject import Subject
+from distrare.model.context import Usage
+from distrare.model.target import Target
+from distrare.results.form import FormResult
+from distrare.results.text import from_log
+
+
+@dataclass
+class Search:
+    """From a `start`, on the surface of one `output`. It has `ended` after so many evaluations."""
+
+    output: int
+    start: Floats
+    ended: int | None = None
+    point: DesignPoint | None = None
+    flat: bool = False
+
+
+@dataclass
+class FormState:
+    """Wide calls have been made once it has `looked`. The user's gradient may be `wrong`."""
+
+    searches: list[Search] = field(default_factory=list)
+    points: list[tuple[int, DesignPoint]] = field(default_factory=list)
+    looked: bool = False
+    wrong: bool = False
+    finished: bool = False
+
+
+class _Spent(Exception):
+    """The budget has no room for a round."""
+
+
+class _Margins:
+    """The outputs' margins as functions of the normals that are random. No point is scored twice."""
+
+    def __init__(self, target: Target, level: float, engine: Engine, own_gradient: bool) -> None:
+        self.target, self.level, self.engine, self.own_gradient = (
+            target,
+            level,
+            engine,
+            own_gradient,
+        )
+        self.output, self._free, self._rounds = 0, np.flatnonzero(target.inputs.continuous), 0
+        self._known: dict[bytes, Data] = {}
+
+    def every(self, z: Floats, purpose: Purpose = Purpose.SLOPE) -> Data:
+        keys = [row.tobytes() for row in z]
+        due = {key: row for key, row in zip(keys, z, strict=True) if key not in self._known}
+        if not self.engine.budget.affords(len(due)):
+            raise _Spent
+        rows = np.zeros((len(due), self.target.model.dimension))
+        rows[:, self._free] = np.reshape([*due.values()], (len(due), len(self._free)))
+        plan = [Planned(np.empty(0), row, purpose, trusted=not row.any()) for row in rows]
+        [calls] = evaluated([(Subject(), plan)], self.target, self.engine.scope(self._rounds))
+        self._known |= dict(zip(due, calls, strict=True))
+        self._rounds += 1
+        return Data.joined([self._known[key] for key in keys])
+
+    def values(self, z: Floats) -> Floats:
+        single = self.own_gradient and len(z) == 1  # its gradient will probably be asked for
+        calls = self.every(z, Purpose.CHECK if single else Purpose.SLOPE)
+        return np.asarray(calls.margins[:, self.output] - self.level)
+
+    def gradient(self, z: Floats) -> Floats:
+        if self.own_gradient and np.isfinite(given := self.gradients(z[None])[0]).all():
+            return np.asarray(given)
+        values = self.values(z + tuning.FORM_STEP * np.eye(len(z) + 1, len(z), -1))
+        with np.errstate(invalid="ignore"):
+            return np.asarray((values[1:] - values[0]) / tuning.FORM_STEP)
+
+    def gradients(self, z: Floats) -> Floats:
+        """The user's own."""
+        given = self.every(z, Purpose.CHECK).gradients
+        return given.reshape(len(z), -1, self.target.model.dimension)[:, self.output, self._free]
+
+    def agrees(self, z: Floats, rng: np.random.Generator) -> bool:
+        """Whether the user's gradient foresees a few small steps."""
+        steps = tuning.FORM_STEP * rng.standard_normal((tuning.FEWEST_STEPS, len(z)))
+        slopes, rises = self.gradients(z[None])[0], self.values(z + steps) - self.values(z[None])
+        return bool(
+            np.linalg.norm(rises - steps @ slopes) <= tuning.FORM_GRADIENT * np.linalg.norm(rises)
+        )
+
+
+@dataclass(frozen=True)
+class Form:
+    """A `Method`. With several outputs, each has a surface of its own."""
+
+    target: Target
+    level: float
+
+    version = 1
+
+    def identity(self) -> dict[str, Any]:
+        limits = [[limit.output, limit.sign, limit.level] for limit in self.target.limits]
+        return {"verb": "form", "level": self.target.sign * self.level + 0.0, "limits": limits}
+
+    def start(self) -> FormState:
+        origin = np.zeros(self.target.inputs.continuous.sum())
+        return FormState([Search(k, origin) for k in range(len(self.target.outputs))])
+
+    def run(self, state: FormState, engine: Engine) -> Iterator[None]:
+        try:
+            while not state.finished:
+                due = next((i for i, own in enumerate(state.searches) if own.ended is None), None)
+                if due is not None:
+                    self._search(state, state.searches[due], engine.scope(0, due))
+                elif not state.looked:
+                    state.searches, state.looked = (
+                        state.searches + self._look(state, engine.scope(1)),
+                        True,
+                    )
+                else:
+                    state.finished = True
+                yield
+        except _Spent:
+            return
+        if not state.points and all(search.flat for search in state.searches):
+            raise InputError(
+                "The score is flat at every start, so FORM has no slope to follow. Use estimate, or a "
+                "score that measures how near a sample is to the event."
+            )
+
+    def _margins(self, state: FormState, engine: Engine) -> _Margins:
+        return _Margins(
+            self.target, self.level, engine, bool(self.target.model._gradient) and not state.wrong
+        )
+
+    def _search(self, state: FormState, search: Search, engine: Engine) -> None:
+        known = [point for k, point in state.points if k == search.output]
+        nearest = [
+            point for point in known if point.heights(search.start[None])[0] > -tuning.FURTHER
+        ]
+        if search.start.any() and any(not len(point.ways_down()) for point in nearest):
+            search.ended = engine.evaluations  # a later point accounts for this start
+            return
+        margins = self._margins(state, engine)
+        margins.output, sound = search.output, [own for own in known if not len(own.ways_down())]
+        point = form.design_point(margins, search.start, sound)
+        if margins.own_gradient and not margins.agrees(
+            point.z if point else search.start, engine.rng()
+        ):
+            state.wrong = True
+            return
+        flat = not margins.gradient(search.start).any()
+        if point and not any(own.is_near(point.z) for own in known):
+            point = self._curved(point, margins)
+            state.points.append((search.output, point))
+            starts = point.ways_down()[: tuning.FORM_STARTS - len(state.searches)]
+            state.searches += [Search(search.output, start) for start in starts]
+        search.ended, search.point, search.flat = engine.evaluations, point, flat
+
+    def _curved(self, point: DesignPoint, margins: _Margins) -> DesignPoint:
+        size, budget = len(point.z), margins.engine.budget
+        calls = 2 * size if margins.own_gradient else form.curvature_calls(size)
+        if calls > budget.allot(tuning.CURVATURE_CALLS, self.target.cheap):
+            return point
+        return form.curved(point, margins, margins.gradients if margins.own_gradient else None)
+
+    def _look(self, state: FormState, engine: Engine) -> list[Search]:
+        """Starts at the wide calls that no design point accounts for, the nearest first."""
+        margins, size = self._margins(state, engine), len(state.searches[0].start)
+        index = min((point.index for _, point in state.points), default=tuning.FIRST_WIDTH)
+        count = engine.budget.allot(tuning.FORM_LOOKS, self.target.cheap)
+        if index <= 0 or not count:
+            return []
+        z = wide_points(np.full(count, max(index, 1.0)), size, engine.rng())
+        z = z.clip(-(reach := tuning.WIDE_REACH * (index + 1)), reach)
+        heights, searches = (
+            margins.every(z := z[np.argsort((z**2).sum(axis=1))]).margins - self.level,
+            [],
+        )
+        for k, own in enumerate(heights.T):
+            points = [point for output, point in state.points if output == k]
+            starts = own >= 0 if points else np.isfinite(own)
+            for point in points:
+                starts &= point.heights(z) < -tuning.FURTHER
+            searches += [Search(k, start) for start in z[starts]]
+        return searches[: engine.budget.usual(tuning.FORM_RESTARTS, self.target.cheap)]
+
+    def progress(self, state: FormState, goal: Goal) -> Progress:
+        ended = sum(search.ended is not None for search in state.searches)
+        return Progress(f"FORM, start {ended + 1} of {len(state.searches)}")
+
+    def result(self, state: FormState, goal: Goal, usage: Usage) -> FormResult:
+        target, inputs = self.target, self.target.inputs
+        points = sorted((point for _, point in state.points), key=lambda point: point.index)
+        points = [own for own in points if not len(own.ways_down())] or points
+        notes = [diagnostic("wrong-gradient")] * state.wrong
+        if not points:
+            cut_short = diagnostic("no-estimate", what="a design point was found")
+            notes.append(diagnostic("no-design-point") if state.finished else cut_short)
+        elif not state.finished:
+            notes.append(diagnostic("short-of-goal", where="before every start was tried"))
+        least = points[0].log_probability + math.log(tuning.OTHER_DESIGN_POINT) if points else 0
+        if len(logs := [own.log_probability for own in points if own.log_probability >= least]) > 1:
+            total = from_log(min(log_sum(logs), 0.0), 2)
+            notes.append(diagnostic("several-design-points", count=len(logs), total=total))
+        z, alphas = np.zeros((2, inputs.dimension))
+        if points:
+            z[inputs.continuous], alphas[inputs.continuous] = points[0].z, points[0].alphas
+        ended = [search for search in state.searches if search.ended is not None]
+        history = {
+            "output": pa.array([target.outputs[own.output] for own in ended], pa.string()),
+            "evaluations": pa.array([own.ended for own in ended], pa.int64()),
+            "reliability_index": pa.array(
+                [own.point and own.point.index for own in ended], pa.float64()
+            ),
+        }
+        return FormResult(
+            **verdict(notes, state.finished),
+            method="form",
+            history=pa.table(history),
+            names=[*inputs.value_names],
+            reliability_index=points[0].index if points else math.nan,
+            second_order=points[0].second_order if points else math.nan,
+            design_point=inputs.values(inputs.from_normal(z[None]))[0] if points else None,
+            alphas=alphas if points else None,
+            level=target.sign * self.level,
+            tail=target.tail,
+            _limits=limits_shown(target, self.level),
+            _normals=[*inputs.names],
+        )
