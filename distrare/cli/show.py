@@ -28,7 +28,8 @@ def report(out: str, output: str | None) -> None:
 
     result = distrare.load(out)
     name = out.rstrip("/").rpartition("/")[2].partition("?")[0]
-    content = page(result, f"{result._kind.capitalize()}: {name}").encode()
+    kind = "FORM" if result._kind == "form" else result._kind.capitalize()
+    content = page(result, f"{kind}: {name}").encode()
     try:
         if output:
             Path(output).write_bytes(content)

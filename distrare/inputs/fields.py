@@ -78,7 +78,8 @@ class RandomField(Expanded):
     ) -> None:
         self._points = _checked_points(points)
         count, axes = self._points.shape
-        scaled = self._points / _checked_length(length, axes)
+        lengths = _checked_length(length, axes)
+        scaled = self._points / lengths
         self._marginal = Inputs(marginal)
         if self._marginal.dimension not in (1, count) or not self._marginal.is_marginal.all():
             raise InputError(
@@ -90,6 +91,9 @@ class RandomField(Expanded):
             raise InputError(f"kernel must be {names} or a function, not {kernel!r:.80}.")
         if terms is not None:
             terms = whole_number("terms", terms, 1, min(count, MOST_TERMS))
+        name = kernel if isinstance(kernel, str) else getattr(kernel, "__name__", "own")
+        spelled = " by ".join(f"{own:.6g}" for own in lengths)
+        self._correlation = f"{name} kernel of length {spelled}"
         self._expansion = _expansion(scaled.tobytes(), axes, kernel, terms)
         self._terms = len(self._expansion.modes)
         if terms is None and self._expansion.held < _SHARE:

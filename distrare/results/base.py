@@ -71,6 +71,7 @@ class Result:
     pending: pa.Table | None = None
     entropy: int = 0
     _codes: list[str] = field(default_factory=list)  # of the warnings
+    _provenance: dict[str, Any] | None = None  # of a stored run: its date, and its model in words
 
     def plot(self) -> "Figure":
         """Draw what the verb found, in a new Matplotlib figure."""

@@ -53,7 +53,7 @@ def to_tables(result: Result) -> dict[str, pa.Table]:
     tables, row, layouts = {}, {}, {}
     for field in dataclasses.fields(result):
         name, value = field.name, getattr(result, field.name)
-        if not field.metadata.get("stored", True):
+        if name == "_provenance" or not field.metadata.get("stored", True):
             continue
         if isinstance(value, pa.Table):
             tables[name], layouts[name] = value, "table"
@@ -71,6 +71,8 @@ def to_tables(result: Result) -> dict[str, pa.Table]:
     }
     columns = {name: [value] for name, value in (derived | row).items()}
     metadata = {"kind": result._kind, "layouts": json.dumps(layouts)}
+    if result._provenance:  # it has the date, and the columns of a repeated run must be the same
+        metadata["provenance"] = json.dumps(result._provenance)
     tables["result"] = pa.table(columns, metadata=metadata)
     return tables
 
@@ -91,7 +93,7 @@ def from_tables(read: Callable[[str], pa.Table]) -> Result:
         else:
             values[name] = _restored(row[name], layout)
     values["status"] = Status(values["status"])
-    return _TYPES[kind](**values)
+    return _TYPES[kind](**values, _provenance=json.loads(metadata.get(b"provenance", "null")))
 
 
 def to_json(result: Result) -> str:

@@ -29,6 +29,7 @@ from distrare.runtime.folder import TakenOver
 from distrare.runtime.journal import Checkpoint, Finished, Journal, Run, rules
 from distrare.runtime.ledger import Ledger
 from distrare.runtime.pacing import Pacer
+from distrare.runtime.provenance import provenance
 from distrare.runtime.recognition import Samples, Stored, check_solver, probe
 
 Report = Callable[[Progress, int], None]
@@ -165,6 +166,10 @@ class Coordinator:
             settings=self.settings | ({"earlier stopping": earlier} if earlier else {}),
         )
         result = functools.reduce(warned, notes + self._notes, result)
+        if journal:
+            mute = checkpoint.samples is not None
+            record = provenance(self.problem, result, checkpoint.fingerprint, mute)
+            result = dataclasses.replace(result, _provenance=record)
         if self._pending:
             return dataclasses.replace(
                 result, status=Status.WAITING, warnings=[], _codes=[], calls=self.ledger.so_far()
