@@ -25,9 +25,10 @@ def in_values(result: Result, inputs: Inputs) -> Result:
     own: dict[str, Any] = {"samples": inputs.values(_thinned(samples, rows))}
     if result.usual_samples is not None:
         own["usual_samples"] = inputs.values(result.usual_samples[:rows])
-    if result.design_point is not None and result.importance is not None:
-        shares = _shares(result.importance["share"].to_numpy(), samples, inputs)
+    if result.design_point is not None:
         own["design_point"] = inputs.values(result.design_point[None])[0]
+    if result.importance is not None:
+        shares = _shares(result.importance["share"].to_numpy(), samples, inputs)
         own["importance"] = pa.table({"input": inputs.value_names, "share": shares})
     if len(samples):
         own["_fields"] = _pictures(_thinned(samples, _AVERAGED), inputs)

@@ -40,7 +40,8 @@ class ProbabilityResult(Result):
         The event: the score is at least `level` for the ``"upper"`` tail, at most for ``"lower"``.
         With several outputs, the score is a margin whose level is 0.
     design_point : ndarray, shape (d,), or None
-        About the likeliest inputs of the event's main part.
+        About the likeliest inputs of the event's main part. None where the samples do not pin it
+        down, as is common with hundreds of inputs.
     importance : pyarrow.Table or None
         Each ``input`` and its ``share`` in causing the event. They add up to 1, and are FORM's
         squared direction cosines for a linear margin.
@@ -159,14 +160,16 @@ class ProbabilityResult(Result):
         return [int(j) for j in np.argsort(-shares, kind="stable")[:count]]
 
     def _causes(self) -> list[tuple[str, str]]:
-        if self.design_point is None or self.importance is None:
+        if self.importance is None:
             return []
-        shown, shares = self._leading(_SHOWN), self.importance["share"].to_numpy()
-        point = [f"{self.names[j]}={self.design_point[j]:.4g}" for j in shown]
+        point = "none that the samples pin down"
+        if self.design_point is not None:
+            values = [f"{self.names[j]}={self.design_point[j]:.4g}" for j in self._leading(_SHOWN)]
+            point = some(values, len(self.importance))
         ranked = self._ranked()
         importance = [f"{name} {share:.{0 if share > 0.02 else 1}%}" for name, share in ranked]
         return [
-            ("design point", some(point, len(shares))),
+            ("design point", point),
             ("importance", some(importance[:_SHOWN], len(ranked))),
         ]
 

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from distrare import tuning
-from distrare.algorithms.design_point import design_point_and_importance
 from distrare.algorithms.splitting import Level
 from distrare.arrays import Array, Floats
 from distrare.diagnostics.codes import Diagnostic, diagnostic
 from distrare.diagnostics.inputs import input_checks
 from distrare.diagnostics.verdict import failures, precision, verdict
 from distrare.methods.budget import Goal
+from distrare.methods.estimation.causes import causes
 from distrare.model.context import Usage
 from distrare.model.outputs import Limit
 from distrare.model.target import Target
@@ -31,7 +31,6 @@ from distrare.stats.tails import Curve
 
 Next = tuple[float, bool]  # a level, and whether it is the last
 
-_NUMBERS_FOR_CAUSES = 50_000
 _ONLY_A_BOUND = (
     " There is no estimate. The interval gives a bound, which assumes that the score leads toward "
     "every part of the event"
@@ -191,15 +190,15 @@ class AtLevel(Question):
         # With nothing to show, a run that time has cut short does not wait for its laws' tables.
         count = capacity(target.model.dimension) * bool(found.reached or found.history)
         usual = target.inputs.pinned(count, np.random.default_rng(0))
-        _, log_probability, _, freedom = found.curve.rows[-1] if found.reached else [math.nan] * 4
+        _, rough, _, freedom = found.curve.rows[-1] if found.reached else [math.nan] * 4
         error, alone = common["relative_error"], len(target.limits) == 1
-        if error > tuning.ONLY_A_BOUND:
-            log_probability = math.nan
+        log_probability = math.nan if error > tuning.ONLY_A_BOUND else rough
         samples = found.samples if found.reached and found.samples is not None else usual[:0]
+        own = found.causes(samples) if found.causes else causes(target.inputs, samples, rough)
         return ProbabilityResult(
             log_probability=float(np.minimum(log_probability, 0.0)),
             samples=samples,
-            **(found.causes(samples) if found.causes else _causes(target, samples)),
+            **own,
             parts=part_row(target.limits[0], log_probability, error) if alone else None,
             _limits=limits_shown(target, self.level),
             _every=target.every,
@@ -224,16 +223,6 @@ def limits_shown(target: Target, level: float) -> list[str] | None:
     if len(limits) == 1:
         limits = (replace(limits[0], sign=target.sign, level=target.sign * level),)
     return [*map(str, limits)] or None
-
-
-def _causes(target: Target, samples: Array) -> dict[str, Any]:
-    inputs = target.inputs
-    rows = samples[:: math.ceil(samples.size / _NUMBERS_FOR_CAUSES) or 1]
-    if not len(rows) or (z := inputs.to_normal(rows, bits=11)) is None:
-        return {}
-    point, shares = design_point_and_importance(z)
-    importance = pa.table({"input": inputs.names, "share": shares})
-    return {"design_point": inputs.from_normal(point[None])[0], "importance": importance}
 
 
 @dataclass(frozen=True)
