@@ -14,7 +14,7 @@ from distrare.results.markup import UNKNOWN, Number, document, grid, number, pai
 from distrare.results.plots import draw
 from distrare.results.text import percent
 
-_ROWS, _ERRORS, _SENSITIVITIES = 200, 20, 4000
+_ROWS, _ERRORS, _SENSITIVITIES = 200, 20, 400
 _ELSEWHERE = ("warning", "cut set", "part")  # lines of the answer that have a section of their own
 _NOT_RECORDED = "not recorded with this run"
 _PARAMETERS = {"std": "standard deviation", "p": "probability of the fault"}
@@ -106,7 +106,7 @@ def _inputs(model: dict[str, Any]) -> str:
     optional = {
         "design value": [number(row["design"]) for row in rows],
         "its quantile": [_quantile(row["below"], row["above"]) for row in rows],
-        "alpha": [number(row["alpha"], "+.3f") for row in rows],
+        "alpha": [number(row["alpha"], "+z.3f") for row in rows],
         "importance": [number(row["share"], ".1%") for row in rows],
     }
     columns |= {name: own for name, own in optional.items() if set(own) != {UNKNOWN}}
@@ -170,7 +170,7 @@ def _sensitivities(result: Any) -> str:
         return table(result.ranking) + tag("p", elasticity, "note")
     if result._kind == "form":
         ranked = result._ranked()
-        alphas = [(name, number(own, "+.3f"), number(own**2, ".1%")) for name, own in ranked]
+        alphas = [(name, number(own, "+z.3f"), number(own**2, ".1%")) for name, own in ranked]
         signs = "Alpha is positive for a load, and negative for a resistance."
         note = tag("p", f"{signs} It is of the independent normals behind the inputs.", "note")
         shown = grid(["input", "alpha", "its square"], alphas[:_ROWS])
@@ -255,7 +255,7 @@ def _repeat(result: Result) -> str:
     if "earlier stopping" in result.settings:
         how += " The run was continued: first use each earlier stopping rule, all with one out."
     settings = {"rng": result.entropy} | result.settings
-    rows = ((name, spelled(own)) for name, own in settings.items() if name != "versions")
+    rows = ((name, spelled(own) or "none") for name, own in settings.items() if name != "versions")
     return tag("p", how, "lead") + pairs(rows)
 
 
