@@ -103,10 +103,10 @@ def test_too_small_a_budget_says_what_would_do():
         dr.estimate(slow(pytest.fail), above=4, method="surrogate", max_evaluations=30)
     with pytest.warns(dr.ResultWarning) as caught:
         dr.estimate(slow(first), above=4, max_evaluations=30, rng=0)
-    assert any("from 55 calls" in str(each.message) for each in caught)
+    assert any("from 52 calls" in str(each.message) for each in caught)
     with pytest.warns(dr.ResultWarning):
         assert_near(
-            dr.estimate(slow(first), above=4, max_evaluations=55, rng=0, rel_error=0.01),
+            dr.estimate(slow(first), above=4, max_evaluations=52, rng=0, rel_error=0.01),
             NORMAL.sf(4),
         )
 
