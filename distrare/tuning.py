@@ -350,10 +350,11 @@ MOST_DESIGN_ROUNDS = 14  # rounds of a design's search
 IDLE = 6.0  # log odds inside a limit, which no audit will undo
 
 # FORM
-FORM_STEP, CURVATURE_STEP = 1e-3, 0.1  # deviations; six digits of a score show both
-FORM_ANGLE = 3e-3  # between a point and its gradient, at the end; the index is off by its square
-FORM_STEPS, FORM_STARTS = 60, 16  # a smooth surface needs about ten steps
-FORM_LOOKS = Allowance(256, 16, 1 / 2)  # wide calls; each meets an equal design point once in six
+FORM_STEP, CURVATURE_STEP = 1e-3, 0.05  # deviations; six digits of a score show both
+FORM_ANGLE = 1e-3  # between a point and its gradient, at the end; the index is off by its square
+ROUGH_ANGLE = 0.05  # the same where a search did not converge; rounding explains a smaller one
+FORM_STEPS, FORM_STARTS = 30, 16  # a smooth surface needs about ten steps
+FORM_LOOKS = Allowance(256, 16, 1 / 2)  # wide calls with a budget, and with none
 FORM_RESTARTS = Allowance(8, 4)  # from those
 FORM_GRADIENT = 0.05  # of the rises of small steps, which the user's gradient may miss
 CURVATURE_CALLS = Allowance(100_000, 1000, 3 / 4)  # which serve about 300 and 30 inputs

@@ -21,27 +21,18 @@ def sensitivities(
     counts = np.unique(samples @ np.sqrt(np.arange(2, samples.shape[1] + 2)), return_counts=True)[1]
     # Discrete inputs repeat their states, and such a row is no copy.
     chance = 1 / len(samples) if inputs.integer else float(counts @ counts) / len(samples) ** 2
-    rows = []
+    size, parts = math.exp(log_probability), []
     for parameter, columns, values, scores in score_functions(inputs, samples):
         mean, variance = scores.mean(axis=0), scores.var(axis=0)
         if parameter == "p":  # one more sample might have had the rarer value
             variance = variance + chance / np.maximum(values * (1 - values), 1e-150) ** 2
-        errors = np.sqrt((chance + error**2) * variance + (error * mean) ** 2)
-        rows += zip(
-            columns.tolist(), [parameter] * len(columns), mean, errors, mean * values, strict=True
-        )
-    if not rows:
-        return None
-    columns_, parameters, means, errors_, elasticities = zip(
-        *sorted(rows, key=lambda row: row[:2]), strict=True
-    )
-    size = math.exp(log_probability)
-    return pa.table(
-        {
-            "input": [inputs.names[j] for j in columns_],
-            "parameter": parameters,
-            "derivative": size * np.array(means),
-            "error": size * np.array(errors_),
-            "elasticity": np.array(elasticities),
+        part = {
+            "column": columns,
+            "input": [inputs.names[j] for j in columns],
+            "parameter": [parameter] * len(columns),
+            "derivative": size * mean,
+            "error": size * np.sqrt((chance + error**2) * variance + (error * mean) ** 2),
+            "elasticity": mean * values,
         }
-    )
+        parts.append(pa.table(part))
+    return pa.concat_tables(parts).sort_by("column").drop_columns("column") if parts else None

@@ -30,8 +30,8 @@ _LEVEL_NOT_REACHED = {
     "below-limit": "The probability fell below the limit of 1e-1000 at the level {level:.6g}.",
     "stuck-chains": "The chains do not move{where}. {remedy}",
     "no-surrogate": "There is no surrogate to audit: {cause}. " + _OTHER_METHOD,
-    "no-design-point": "No search ended on the event's edge. The score may be rough, or never reach "
-    "the level. Use estimate.",
+    "no-design-point": "No search ended on the event's edge. The score may be rough, or never "
+    "reach the level. Use estimate.",
     "too-rare": "The event is too rare for plain Monte Carlo: {size:,} samples were not enough. "
     "Use method='auto', or give max_evaluations to go on.",
     "no-change-of-measure": "No change of measure was found that takes enough cycles past "
@@ -101,8 +101,11 @@ _UNRELIABLE = {
     "rounds for an Offline score. For a rough answer, give this run as reuse to one with "
     "method='surrogate'; or make the solver a Program.",
     "poor-surrogate": "The surrogate fits poorly, so the error may be too small. " + _OTHER_METHOD,
-    "several-design-points": "The starts found {count} design points that matter, and the answer is "
-    "that of the nearest alone. Their first-order probabilities add up to {total}. Use estimate.",
+    "several-design-points": "The starts found {count} design points that matter, and the answer "
+    "is that of the nearest alone. Their first-order probabilities add up to {total}. Use "
+    "estimate.",
+    "unconverged-search": "A search did not converge, so the event's edge may come nearer than "
+    "this point. The score may have a kink, or too few digits. Use estimate.",
     "below-part": "The part {limit} alone has a probability of about {probability}, clearly more "
     "than the estimate. Go by that figure, or allow more evaluations.",
     "no-proposal": "The cross-entropy method {cause}, so this is the estimate of the small "

@@ -6,8 +6,9 @@ at all: one that is cut short is made again, and a slow score gets its calls bac
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from distrare.arrays import Floats, log_sum
 from distrare.diagnostics.codes import diagnostic
 from distrare.diagnostics.verdict import verdict
 from distrare.errors import InputError
-from distrare.methods.budget import Goal
+from distrare.methods.budget import Budget, Goal
 from distrare.methods.estimation.questions import limits_shown
 from distrare.methods.protocol import Engine, Progress
 from distrare.methods.surrogate.data import Data, Planned, Purpose, evaluated
@@ -45,13 +46,22 @@ class Search:
 
 @dataclass
 class FormState:
-    """Wide calls have been made once it has `looked`. The user's gradient may be `wrong`."""
+    """Wide calls have been made once it has `looked`. The user's gradient may be `wrong`.
+
+    The `sides` are 1 for an output whose usual value is outside the event, and otherwise -1.
+    """
 
     searches: list[Search] = field(default_factory=list)
     points: list[tuple[int, DesignPoint]] = field(default_factory=list)
+    sides: list[float] = field(default_factory=list)
     looked: bool = False
     wrong: bool = False
     finished: bool = False
+
+    def nearest(self) -> list[int]:
+        """The places of its points, the nearest first. Saddles count only if there is no other."""
+        order = sorted(range(len(self.points)), key=lambda i: self.points[i][1].index)
+        return [i for i in order if not self.points[i][1].is_saddle] or order
 
 
 class _Spent(Exception):
@@ -59,16 +69,16 @@ class _Spent(Exception):
 
 
 class _Margins:
-    """The outputs' margins as functions of the normals that are random. No point is scored twice."""
+    """The outputs' margins as functions of the random normals. No point is scored twice."""
 
-    def __init__(self, target: Target, level: float, engine: Engine, own_gradient: bool) -> None:
-        self.target, self.level, self.engine, self.own_gradient = (
-            target,
-            level,
-            engine,
-            own_gradient,
-        )
-        self.output, self._free, self._rounds = 0, np.flatnonzero(target.inputs.continuous), 0
+    def __init__(
+        self, target: Target, level: float, engine: Engine, own_gradient: bool, output: int
+    ) -> None:
+        self.target, self.level, self.engine = target, level, engine
+        self.own_gradient, self.output = own_gradient, output
+        # That of a single call, whose gradient will probably be asked for.
+        self.purpose = Purpose.CHECK if own_gradient else Purpose.SLOPE
+        self._free, self._rounds = np.flatnonzero(target.inputs.continuous), 0
         self._known: dict[bytes, Data] = {}
 
     def every(self, z: Floats, purpose: Purpose = Purpose.SLOPE) -> Data:
@@ -85,8 +95,7 @@ class _Margins:
         return Data.joined([self._known[key] for key in keys])
 
     def values(self, z: Floats) -> Floats:
-        single = self.own_gradient and len(z) == 1  # its gradient will probably be asked for
-        calls = self.every(z, Purpose.CHECK if single else Purpose.SLOPE)
+        calls = self.every(z, self.purpose if len(z) == 1 else Purpose.SLOPE)
         return np.asarray(calls.margins[:, self.output] - self.level)
 
     def gradient(self, z: Floats) -> Floats:
@@ -129,82 +138,93 @@ class Form:
 
     def run(self, state: FormState, engine: Engine) -> Iterator[None]:
         try:
-            while not state.finished:
-                due = next((i for i, own in enumerate(state.searches) if own.ended is None), None)
-                if due is not None:
-                    self._search(state, state.searches[due], engine.scope(0, due))
-                elif not state.looked:
-                    state.searches, state.looked = (
-                        state.searches + self._look(state, engine.scope(1)),
-                        True,
-                    )
-                else:
-                    state.finished = True
+            while step := self._next(state, engine):
+                state.finished = False
+                step()
                 yield
         except _Spent:
             return
+        state.finished = True
+        yield
         if not state.points and all(search.flat for search in state.searches):
             raise InputError(
-                "The score is flat at every start, so FORM has no slope to follow. Use estimate, or a "
-                "score that measures how near a sample is to the event."
+                "The score is flat at every start, so FORM has no slope to follow. Use estimate, "
+                "or a score that measures how near a sample is to the event."
             )
 
-    def _margins(self, state: FormState, engine: Engine) -> _Margins:
-        return _Margins(
-            self.target, self.level, engine, bool(self.target.model._gradient) and not state.wrong
-        )
+    def _has_gradient(self, state: FormState) -> bool:
+        return bool(self.target.model._gradient) and not state.wrong
+
+    def _margins(self, state: FormState, engine: Engine, output: int = 0) -> _Margins:
+        return _Margins(self.target, self.level, engine, self._has_gradient(state), output)
+
+    def _next(self, state: FormState, engine: Engine) -> Callable[[], None] | None:
+        # Only the nearest point needs curvatures, which a larger budget may still pay for.
+        for i in state.nearest()[:1]:
+            if state.points[i][1].curvatures is None and self._may_curve(state, i, engine.budget):
+                return partial(self._curve, state, i, engine.scope(2, i))
+        for i, search in enumerate(state.searches):
+            if search.ended is None:
+                return partial(self._search, state, search, engine.scope(0, i))
+        return None if state.looked else partial(self._look, state, engine.scope(1))
 
     def _search(self, state: FormState, search: Search, engine: Engine) -> None:
         known = [point for k, point in state.points if k == search.output]
-        nearest = [
-            point for point in known if point.heights(search.start[None])[0] > -tuning.FURTHER
-        ]
-        if search.start.any() and any(not len(point.ways_down()) for point in nearest):
-            search.ended = engine.evaluations  # a later point accounts for this start
-            return
-        margins = self._margins(state, engine)
-        margins.output, sound = search.output, [own for own in known if not len(own.ways_down())]
-        point = form.design_point(margins, search.start, sound)
-        if margins.own_gradient and not margins.agrees(
-            point.z if point else search.start, engine.rng()
-        ):
+        sound = [point for point in known if not point.is_saddle]
+        for own in sound:
+            if own.accounts_for(search.start[None])[0]:
+                search.ended, search.point = engine.evaluations, own
+                return
+        margins = self._margins(state, engine, search.output)
+        usual = [] if state.sides else margins.every(search.start[None], margins.purpose).margins[0]
+        sides = state.sides or [-1.0 if own >= self.level else 1.0 for own in usual]
+        point = form.design_point(margins, search.start, sound, sides[search.output])
+        end = point.z if point else search.start
+        if margins.own_gradient and not margins.agrees(end, engine.rng()):
             state.wrong = True
             return
         flat = not margins.gradient(search.start).any()
         if point and not any(own.is_near(point.z) for own in known):
-            point = self._curved(point, margins)
             state.points.append((search.output, point))
-            starts = point.ways_down()[: tuning.FORM_STARTS - len(state.searches)]
-            state.searches += [Search(search.output, start) for start in starts]
+        state.sides = sides
         search.ended, search.point, search.flat = engine.evaluations, point, flat
 
-    def _curved(self, point: DesignPoint, margins: _Margins) -> DesignPoint:
-        size, budget = len(point.z), margins.engine.budget
-        calls = 2 * size if margins.own_gradient else form.curvature_calls(size)
-        if calls > budget.allot(tuning.CURVATURE_CALLS, self.target.cheap):
-            return point
-        return form.curved(point, margins, margins.gradients if margins.own_gradient else None)
+    def _may_curve(self, state: FormState, i: int, budget: Budget) -> bool:
+        point = state.points[i][1]
+        size, ample = len(point.z), self.target.cheap or bool(budget.goal.max_evaluations)
+        calls = 2 * size if self._has_gradient(state) else form.curvature_calls(size)
+        return not point.is_rough and calls <= budget.allot(tuning.CURVATURE_CALLS, ample)
 
-    def _look(self, state: FormState, engine: Engine) -> list[Search]:
-        """Starts at the wide calls that no design point accounts for, the nearest first."""
-        margins, size = self._margins(state, engine), len(state.searches[0].start)
+    def _curve(self, state: FormState, i: int, engine: Engine) -> None:
+        output, point = state.points[i]
+        margins = self._margins(state, engine, output)
+        point = form.curved(point, margins, margins.gradients if margins.own_gradient else None)
+        state.points[i] = output, point
+        starts = point.ways_down()[: max(tuning.FORM_STARTS - len(state.searches), 0)]
+        state.searches += [Search(output, start) for start in starts]
+
+    def _look(self, state: FormState, engine: Engine) -> None:
+        """Add starts at the wide calls that no design point accounts for, the nearest first."""
         index = min((point.index for _, point in state.points), default=tuning.FIRST_WIDTH)
-        count = engine.budget.allot(tuning.FORM_LOOKS, self.target.cheap)
-        if index <= 0 or not count:
-            return []
-        z = wide_points(np.full(count, max(index, 1.0)), size, engine.rng())
-        z = z.clip(-(reach := tuning.WIDE_REACH * (index + 1)), reach)
-        heights, searches = (
-            margins.every(z := z[np.argsort((z**2).sum(axis=1))]).margins - self.level,
-            [],
-        )
-        for k, own in enumerate(heights.T):
-            points = [point for output, point in state.points if output == k]
-            starts = own >= 0 if points else np.isfinite(own)
-            for point in points:
-                starts &= point.heights(z) < -tuning.FURTHER
-            searches += [Search(k, start) for start in z[starts]]
-        return searches[: engine.budget.usual(tuning.FORM_RESTARTS, self.target.cheap)]
+        ample = bool(engine.budget.goal.max_evaluations)  # a budget says that calls are welcome
+        count = max(engine.budget.allot(tuning.FORM_LOOKS, ample), tuning.FORM_LOOKS.slow)
+        if index > 0:
+            size, reach = len(state.searches[0].start), tuning.WIDE_REACH * (index + 1)
+            wide = wide_points(np.full(count, max(index, 1.0)), size, engine.rng())
+            # Many events have a mirror image, as a deflection to either side does.
+            mirrors = [-reach * point.alphas for _, point in state.points]
+            z = np.vstack([*mirrors, wide.clip(-reach, reach)])[:count]
+            z = z[np.argsort((z**2).sum(axis=1))]
+            margins, due = self._margins(state, engine).every(z).margins, []
+            for k, own in enumerate(margins.T):
+                points = [point for output, point in state.points if output == k]
+                starts = own >= self.level if points else np.isfinite(own)
+                for point in points:
+                    starts &= ~point.accounts_for(z)
+                due += [(i, k) for i in np.flatnonzero(starts)]
+            most = tuning.FORM_RESTARTS.usual(ample)
+            state.searches += [Search(k, z[i]) for i, k in sorted(due)[:most]]
+        state.looked = True
 
     def progress(self, state: FormState, goal: Goal) -> Progress:
         ended = sum(search.ended is not None for search in state.searches)
@@ -212,14 +232,17 @@ class Form:
 
     def result(self, state: FormState, goal: Goal, usage: Usage) -> FormResult:
         target, inputs = self.target, self.target.inputs
-        points = sorted((point for _, point in state.points), key=lambda point: point.index)
-        points = [own for own in points if not len(own.ways_down())] or points
+        points = [state.points[i][1] for i in state.nearest()]
         notes = [diagnostic("wrong-gradient")] * state.wrong
         if not points:
             cut_short = diagnostic("no-estimate", what="a design point was found")
             notes.append(diagnostic("no-design-point") if state.finished else cut_short)
         elif not state.finished:
             notes.append(diagnostic("short-of-goal", where="before every start was tried"))
+        ended = [search for search in state.searches if search.ended is not None]
+        astray = any(own.point.is_rough if own.point else not own.flat for own in ended)
+        if points and (astray or points[0].is_saddle):
+            notes.append(diagnostic("unconverged-search"))
         least = points[0].log_probability + math.log(tuning.OTHER_DESIGN_POINT) if points else 0
         if len(logs := [own.log_probability for own in points if own.log_probability >= least]) > 1:
             total = from_log(min(log_sum(logs), 0.0), 2)
@@ -227,7 +250,6 @@ class Form:
         z, alphas = np.zeros((2, inputs.dimension))
         if points:
             z[inputs.continuous], alphas[inputs.continuous] = points[0].z, points[0].alphas
-        ended = [search for search in state.searches if search.ended is not None]
         history = {
             "output": pa.array([target.outputs[own.output] for own in ended], pa.string()),
             "evaluations": pa.array([own.ended for own in ended], pa.int64()),
