@@ -21,6 +21,8 @@ _SPLITS = 3  # rounds of cutting parts, and of handing rows between them
 _MISSES = 2  # starts that lead to no part, before the rest is taken as a whole
 _WIDE = 2  # times the variance that a convex part's samples can have in any direction
 _TWO_HUMPS = 1.8  # kurtosis less squared skewness: 1 for two points, and this for a uniform law
+_BLURRED = 1.5  # times a plane's variance of depths, which 100 samples measure to about 25%
+_FEWEST = 10  # samples; the nearest of fewer is often well inside the event
 _CLEAR = 3  # standard errors
 _PART_NOISE = 0.2  # of a mean's square; with more, mean shift finds parts in the noise itself
 _POINT_NOISE = 0.06  # of a mean's square; a point along it then falls 3% short of the edge
@@ -35,6 +37,7 @@ class _Part:
     weights: Floats
     share: float  # of the event
     index: float  # the distance of a half-space that is as likely
+    sharpest: float  # that half-space's variance along its axis
     mean: Floats
     variance: Floats
     noise: Floats  # what chance adds to the square of each input's mean
@@ -56,7 +59,7 @@ class _Part:
         blur = float(weights @ (z @ mean - square) ** 2) - sharpest * square
         excess = min(square - furthest**2, blur)
         noise = variance * max(chance, excess / variance.sum())
-        return cls(z, weights, share, index, mean, variance, noise)
+        return cls(z, weights, share, index, sharpest, mean, variance, noise)
 
     @property
     def noisiness(self) -> float:
@@ -93,8 +96,9 @@ def design_point_and_importance(
         cancels = rest.squares(steps).sum() < max(rest.index, 0) ** 2 / 2
         squares += rest.share * replace(rest, is_mixed=cancels).squares(steps)
     main = max(parts, key=lambda part: part.share, default=None)
-    is_tail = log_probability < math.log(0.5)  # otherwise the likeliest inputs are not at the edge
-    return _likeliest(z, main) if is_tail else None, _shares(squares)
+    # An event that holds the usual inputs has its likeliest point inside, and not at its edge.
+    has_point = log_probability < math.log(0.5) and counts.sum() >= _FEWEST
+    return _likeliest(z, main) if has_point else None, _shares(squares)
 
 
 def _shares(squares: Floats) -> Floats | None:
@@ -211,8 +215,10 @@ def _edge(part: _Part) -> Floats | None:
     starts = [_start(depth, close, part.noisiness) for depth in depths]
     distance = float(np.mean(starts))
     allowed = DOUBT * max(distance, 1)
-    # A bend too slight to see adds up over many inputs, but then the probability is not a plane's.
-    is_flat = not is_bent and abs(distance - part.index) <= allowed
+    # A bend too slight to see adds up over many inputs, but then the probability is not a plane's,
+    # or the depths spread more than behind a plane.
+    is_sharp = along.var() <= _BLURRED * (part.sharpest + part.noisiness)
+    is_flat = is_sharp and not is_bent and abs(distance - part.index) <= allowed
     doubt = math.hypot(np.ptp(starts), 2 * error * across[close].mean())
     return np.asarray(distance * axis) if is_flat or doubt <= allowed else None
 

@@ -49,6 +49,18 @@ def test_parts_too_many_to_tell_apart_have_shares_and_no_point():
     assert shares[:100].sum() > 0.9
 
 
+@pytest.mark.parametrize("steps", [100, 500])
+def test_an_oscillators_point_is_at_its_peak_or_is_none(steps):
+    lag = 0.02 * np.maximum(np.subtract.outer(np.arange(steps), np.arange(steps)) + 1, 0)
+    response = np.exp(-0.1 * np.pi * lag) * np.sin(2 * np.pi * lag)
+    response /= np.linalg.norm(response[-1])
+    model = dr.Model([NORMAL] * steps, lambda z: np.abs(z @ response.T).max(axis=1))
+    point = dr.estimate(model, above=5, method="splitting", rel_error=0.2, rng=0).design_point
+    if point is not None:
+        found = [np.abs(response @ point).max(), np.linalg.norm(point)]
+        assert found == pytest.approx([5, 5], rel=0.05)
+
+
 @pytest.mark.parametrize("inputs", [2, 10, 100])
 def test_the_point_is_not_between_two_near_parts(inputs):
     axes = np.pad([[1, 0], [0.5, math.sqrt(0.75)]], [(0, 0), (0, inputs - 2)])
