@@ -33,7 +33,7 @@ class DesignPoint:
     """It lies at `index` times the unit vector `alphas`, where the margin rises by the `slope`.
 
     The `angle` is that between the point and the gradient, where a search did not converge. The
-    `curvatures` are positive where the surface bends away from the origin along their `axes`.
+    `curvatures` are positive where the surface bends into the event along their `axes`.
     """
 
     index: float
@@ -52,8 +52,9 @@ class DesignPoint:
         return self.angle > tuning.ROUGH_ANGLE
 
     @property
-    def log_probability(self) -> float:
-        return float(special.log_ndtr(-self.index))
+    def log_tail(self) -> float:
+        """That of the half-space beyond it, as seen from the origin."""
+        return float(special.log_ndtr(-abs(self.index)))
 
     @property
     def second_order(self) -> float:
@@ -61,7 +62,7 @@ class DesignPoint:
         factors = None if self.curvatures is None else 1 + self.index * self.curvatures
         if factors is None or (factors <= 0).any():
             return math.nan
-        rarer = math.exp(special.log_ndtr(-abs(self.index)) - np.log(factors).sum() / 2)
+        rarer = math.exp(self.log_tail - np.log(factors).sum() / 2)
         return math.nan if rarer > 1 else rarer if self.index >= 0 else 1 - rarer
 
     @property
@@ -77,10 +78,10 @@ class DesignPoint:
         return np.asarray(self.z + np.outer(sides, self.axes[k]))
 
     def accounts_for(self, z: Floats) -> Array:
-        """Which points lie about beyond its plane or its paraboloid."""
-        heights = z @ self.alphas - self.index
+        """Which points lie about beyond its plane or its paraboloid, as seen from the origin."""
+        heights = (side := math.copysign(1, self.index)) * (z @ self.alphas - self.index)
         if self.curvatures is not None and self.axes is not None:
-            heights += (z @ self.axes.T) ** 2 @ np.maximum(-self.curvatures, 0) / 2
+            heights += (z @ self.axes.T) ** 2 @ np.maximum(-side * self.curvatures, 0) / 2
         return np.asarray(heights > -tuning.FURTHER)
 
     def is_near(self, z: Floats) -> bool:

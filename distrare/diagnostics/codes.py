@@ -102,10 +102,10 @@ _UNRELIABLE = {
     "method='surrogate'; or make the solver a Program.",
     "poor-surrogate": "The surrogate fits poorly, so the error may be too small. " + _OTHER_METHOD,
     "several-design-points": "The starts found {count} design points that matter, and the answer "
-    "is that of the nearest alone. Their first-order probabilities add up to {total}. Use "
-    "estimate.",
+    "is that of the nearest alone. Their first-order tails add up to {total}. Use estimate.",
     "unconverged-search": "A search did not converge, so the event's edge may come nearer than "
-    "this point. The score may have a kink, or too few digits. Use estimate.",
+    "this point. The score may have a kink, a jump or too few digits, or fail there. Use "
+    "estimate.",
     "below-part": "The part {limit} alone has a probability of about {probability}, clearly more "
     "than the estimate. Go by that figure, or allow more evaluations.",
     "no-proposal": "The cross-entropy method {cause}, so this is the estimate of the small "

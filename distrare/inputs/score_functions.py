@@ -6,8 +6,10 @@ That holds only while the support stays where it is. A law on the whole line is 
 stretched. One that starts at its location keeps that start, and changes its shape and scale.
 """
 
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +37,7 @@ class ScoreFunctions(NamedTuple):
 
 def score_functions(inputs: Inputs, x: Array) -> Iterator[ScoreFunctions]:
     """For faults, and continuous inputs with a law of their own. NaN where the identity fails."""
-    pulls, families = _pulls(inputs, x), dict[Any, list[int]]()
+    (pulls, normals), families = _pulls(inputs, x), dict[Any, list[int]]()
     terms = {j for field in inputs.fields for j in range(field.columns.start, field.columns.stop)}
     for j, marginal in enumerate(inputs.marginals):
         if marginal and (law := marginal.law) and j not in terms:
@@ -51,7 +53,8 @@ def score_functions(inputs: Inputs, x: Array) -> Iterator[ScoreFunctions]:
             yield ScoreFunctions("p", columns, p, np.where(pulls[:, columns], np.nan, scores))
         elif not law.discrete:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                mean, std, scores = _of_moments(law, shapes, u, usual, pulls[:, columns])
+                copula = pulls[:, columns], normals[:, columns]
+                mean, std, scores = _of_moments(law, shapes, u, usual, *copula)
             yield ScoreFunctions("mean", columns, loc + scale * mean, scores[0] / scale)
             yield ScoreFunctions("std", columns, scale * std, scores[1] / scale)
 
@@ -68,7 +71,7 @@ def moments_of(law: Law, shapes: Any) -> tuple[Floats, Floats]:
 
 
 def _of_moments(
-    law: Law, shapes: Floats, u: Floats, usual: Floats, pulls: Floats
+    law: Law, shapes: Floats, u: Floats, usual: Floats, pulls: Floats, normals: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The moments and both score functions at `u`. The `usual` values are those of the nodes."""
     if law.name == "norm":
@@ -82,52 +85,54 @@ def _of_moments(
     if not np.isfinite(std).any():
         return unknown
 
-    def logs(method: str, m: Floats, s: Floats, u: Floats) -> Floats:
-        """Of the law that has these moments instead."""
-        if not unbounded:
-            with nan_where_impossible():
-                return np.asarray(getattr(from_moments(law.source, mean=m, std=s), method)(u))
-        at = mean + (u - m) * std / s
-        found = getattr(law.source, method)(at, *shapes) if law.classic else law.call(method, at)
-        return np.asarray(found + np.log(std / s) * (method == "logpdf"))
-
-    def joint(m: Floats, s: Floats, u: Floats, pulls: Floats) -> Floats:
-        if not pulls.any():
-            return logs("logpdf", m, s, u)
-        # The copula's density moves with the input's normal.
-        below, above = logs("logcdf", m, s, u), logs("logsf", m, s, u)
-        normals = np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
-        return np.asarray(logs("logpdf", m, s, u) + pulls * normals)
-
-    def scores(u: Floats, pulls: Floats) -> Floats:
+    def changes(function: Callable[[Floats, Floats], Floats]) -> Floats:
         step = _STEP * std
-        rises = [
-            joint(mean + m, std + s, u, pulls) - joint(mean - m, std - s, u, pulls)
-            for m, s in ((step, 0), (0, step))
-        ]
+        ways = ((step, 0), (0, step))
+        rises = [function(mean + m, std + s) - function(mean - m, std - s) for m, s in ways]
         return np.asarray(np.where(np.isfinite(rises), rises, np.nan) / (2 * step))
 
-    found = scores(u, pulls)
-    if unbounded:
-        # Under its own law a score function's mean is 0, unless the density ends where the law
-        # does not say so.
-        weights = special.softmax(-(_NODES**2) / 2)
-        means = np.abs(weights @ scores(usual, np.zeros(1))).max(axis=0)
-        found = np.where(means * std < _UNBALANCED, found, np.nan)
-    return mean, std, found
+    if not unbounded:
+        return mean, std, changes(partial(_refitted, law, u, pulls))
+
+    def stretched(at: Floats, m: Floats, s: Floats) -> Floats:
+        at = mean + (at - m) * std / s
+        logs = law.source.logpdf(at, *shapes) if law.classic else law.call("logpdf", at)
+        return np.asarray(logs + np.log(std / s))
+
+    found = changes(partial(stretched, u))
+    if pulls.any():  # the input's normal moves by its density over the normal's
+        rates = np.exp(stretched(u, mean, std) + normals**2 / 2) * math.sqrt(2 * math.pi)
+        found -= pulls * rates * np.array([np.ones(u.shape), (u - mean) / std])
+    # Under its own law a score function's mean is 0, unless the density ends where the law does not
+    # say so.
+    means = special.softmax(-(_NODES**2) / 2) @ changes(partial(stretched, usual))
+    return mean, std, np.where(np.abs(means).max(axis=0) * std < _UNBALANCED, found, np.nan)
 
 
-def _pulls(inputs: Inputs, x: Array) -> Floats:
-    """The derivative of the copula's log-density in each input's own normal."""
+def _refitted(law: Law, u: Floats, pulls: Floats, mean: Floats, std: Floats) -> Floats:
+    """The log-density of the family's law with these moments, and the copula's part of it."""
+    with nan_where_impossible():
+        moved = from_moments(law.source, mean=mean, std=std)
+    if not pulls.any():
+        return np.asarray(moved.logpdf(u))
+    below, above = moved.cdf(u), moved.sf(u)
+    normals = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    return np.asarray(moved.logpdf(u) + pulls * normals)
+
+
+def _pulls(inputs: Inputs, x: Array) -> tuple[Floats, Floats]:
+    """The derivative of the copula's log-density in each input's own normal, and that normal."""
+    zeros = np.broadcast_to(0.0, x.shape)
     if not (coupling := inputs.coupling):
-        return np.broadcast_to(0.0, x.shape)
+        return zeros, zeros
     z = inputs.to_normal(x, bits=24) if isinstance(inputs.copula, GaussianCopula) else None
     if z is None or (back := coupling.backward(np.eye(inputs.dimension))) is None:
-        return np.broadcast_to(np.nan, x.shape)
+        return zeros + np.nan, zeros
     apart = np.isclose(back, np.eye(len(back)), atol=1e-12)
     coupled = ~(apart.all(axis=0) & apart.all(axis=1))
     # A discrete input's value does not say where its normal was, and inputs that are functions of
     # each other have no joint density.
     if (coupled & inputs.discrete).any() or np.linalg.matrix_rank(back) < len(back):
-        return np.broadcast_to(np.where(coupled, np.nan, 0.0), x.shape)
-    return np.where(coupled, coupling.forward(z) - z @ back.T, 0.0)
+        return zeros + np.where(coupled, np.nan, 0.0), zeros
+    normals = coupling.forward(z)
+    return np.where(coupled, normals - z @ back.T, 0.0), normals

@@ -1,8 +1,8 @@
 """FORM and SORM from several starts.
 
 The first search starts at the usual inputs. Further ones start beside a saddle, and at wide calls
-that are in the event although no design point so far accounts for them. A search is whole or not
-at all: one that is cut short is made again, and a slow score gets its calls back.
+that are across the event's edge although no design point so far accounts for them. A search is
+whole or not at all: one that is cut short is made again, and a slow score gets its calls back.
 """
 
 import math
@@ -35,13 +35,21 @@ from distrare.results.text import from_log
 
 @dataclass
 class Search:
-    """From a `start`, on the surface of one `output`. It has `ended` after so many evaluations."""
+    """From a `start`, on the surface of one `output`. It has `ended` after so many evaluations.
+
+    A start that is `across` that surface from the origin shows that there is a point to find.
+    """
 
     output: int
     start: Floats
+    across: bool = False
     ended: int | None = None
     point: DesignPoint | None = None
     flat: bool = False
+
+    @property
+    def is_astray(self) -> bool:
+        return self.point.is_rough if self.point else self.across or not self.flat
 
 
 @dataclass
@@ -60,8 +68,11 @@ class FormState:
 
     def nearest(self) -> list[int]:
         """The places of its points, the nearest first. Saddles count only if there is no other."""
-        order = sorted(range(len(self.points)), key=lambda i: self.points[i][1].index)
-        return [i for i in order if not self.points[i][1].is_saddle] or order
+        order = sorted(range(len(self.points)), key=lambda i: abs(self.points[i][1].index))
+        order = [i for i in order if not self.points[i][1].is_saddle] or order
+        # Of several outputs, the one whose own event is likeliest leads.
+        own = {self.points[i][0]: self.points[i][1].index for i in reversed(order)}
+        return sorted(order, key=lambda i: own[self.points[i][0]])
 
 
 class _Spent(Exception):
@@ -205,25 +216,30 @@ class Form:
 
     def _look(self, state: FormState, engine: Engine) -> None:
         """Add starts at the wide calls that no design point accounts for, the nearest first."""
-        index = min((point.index for _, point in state.points), default=tuning.FIRST_WIDTH)
+        reached = (abs(point.index) for _, point in state.points)
+        distance, size = min(reached, default=tuning.FIRST_WIDTH), len(state.searches[0].start)
         ample = bool(engine.budget.goal.max_evaluations)  # a budget says that calls are welcome
         count = max(engine.budget.allot(tuning.FORM_LOOKS, ample), tuning.FORM_LOOKS.slow)
-        if index > 0:
-            size, reach = len(state.searches[0].start), tuning.WIDE_REACH * (index + 1)
-            wide = wide_points(np.full(count, max(index, 1.0)), size, engine.rng())
-            # Many events have a mirror image, as a deflection to either side does.
-            mirrors = [-reach * point.alphas for _, point in state.points]
-            z = np.vstack([*mirrors, wide.clip(-reach, reach)])[:count]
-            z = z[np.argsort((z**2).sum(axis=1))]
-            margins, due = self._margins(state, engine).every(z).margins, []
-            for k, own in enumerate(margins.T):
-                points = [point for output, point in state.points if output == k]
-                starts = own >= self.level if points else np.isfinite(own)
-                for point in points:
-                    starts &= ~point.accounts_for(z)
-                due += [(i, k) for i in np.flatnonzero(starts)]
-            most = tuning.FORM_RESTARTS.usual(ample)
-            state.searches += [Search(k, z[i]) for i, k in sorted(due)[:most]]
+        wide = wide_points(np.full(count, max(distance, 1.0)), size, engine.rng())
+        reach = tuning.WIDE_REACH * (distance + 1)
+        # Many events have a mirror image, as a deflection to either side does.
+        mirrors = [-math.copysign(reach, own.index) * own.alphas for _, own in state.points]
+        z = np.vstack([*mirrors, wide.clip(-reach, reach)])[:count]
+        z = z[np.argsort(np.linalg.norm(z, axis=1))]
+        # Unless the user has said what failed calls count as, only near ones are a doubt.
+        counts = {"event": True, "safe": False}.get(
+            self.target.model.on_error, np.linalg.norm(z, axis=1) < distance
+        )
+        due = []
+        for k, own in enumerate(self._margins(state, engine).every(z).margins.T):
+            points = [point for output, point in state.points if output == k]
+            across = np.where(np.isnan(own), counts, own >= self.level) == (state.sides[k] > 0)
+            for point in points:
+                across &= ~point.accounts_for(z)
+            starts = across | (np.isfinite(own) & (not points))
+            due += [Search(k, z[i], bool(across[i])) for i in np.flatnonzero(starts)]
+        due.sort(key=lambda search: (not search.across, np.linalg.norm(search.start)))
+        state.searches += due[: tuning.FORM_RESTARTS.usual(ample)]
         state.looked = True
 
     def progress(self, state: FormState, goal: Goal) -> Progress:
@@ -240,11 +256,12 @@ class Form:
         elif not state.finished:
             notes.append(diagnostic("short-of-goal", where="before every start was tried"))
         ended = [search for search in state.searches if search.ended is not None]
-        astray = any(own.point.is_rough if own.point else not own.flat for own in ended)
+        inside = {k for k, side in enumerate(state.sides) if side < 0}
+        astray = any(own.is_astray for own in ended) or inside - {k for k, _ in state.points}
         if points and (astray or points[0].is_saddle):
             notes.append(diagnostic("unconverged-search"))
-        least = points[0].log_probability + math.log(tuning.OTHER_DESIGN_POINT) if points else 0
-        if len(logs := [own.log_probability for own in points if own.log_probability >= least]) > 1:
+        least = points[0].log_tail + math.log(tuning.OTHER_DESIGN_POINT) if points else 0
+        if len(logs := [own.log_tail for own in points if own.log_tail >= least]) > 1:
             total = from_log(min(log_sum(logs), 0.0), 2)
             notes.append(diagnostic("several-design-points", count=len(logs), total=total))
         z, alphas = np.zeros((2, inputs.dimension))

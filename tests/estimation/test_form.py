@@ -76,6 +76,27 @@ def test_a_steeper_mode_does_not_hide_behind_a_gentle_one():
     assert abs(result.reliability_index - 4) < 1e-3 or "unconverged-search" in codes_of(result)
 
 
+@pytest.mark.parametrize(
+    ("value", "on_error", "warns"),
+    [(99, "raise", True), (np.nan, "event", True), (np.nan, "safe", False)],
+)
+def test_a_part_of_the_event_with_no_slope_is_warned_of(value, on_error, warns):
+    model = dr.Model([Z] * 2, lambda x: np.where(x[:, 1] > 2, value, x[:, 0]), on_error=on_error)
+    assert codes_of(dr.form(model, above=4, rng=0)) == ["unconverged-search"] * warns
+
+
+def test_a_flat_output_that_is_usually_passed_is_warned_of():
+    model = dr.Model({"a": Z, "b": Z}, lambda a, b: {"smooth": a, "flag": 1.0 * (b < 2)})
+    result = dr.form(model, above={"smooth": 4, "flag": 0.5}, rng=0)
+    assert codes_of(result) == ["unconverged-search"]
+
+
+def test_a_common_event_has_further_starts_too():
+    model = dr.Model([Z] * 2, lambda x: np.minimum(1 - x[:, 0] / 6, 3 - x[:, 1]))
+    usual, rare = dr.form(model, above=0, rng=0), dr.form(model, below=0, rng=0)
+    assert -usual.reliability_index == pytest.approx(3, abs=1e-3) == rare.reliability_index
+
+
 def test_correlated_inputs():
     copula = dr.GaussianCopula([[1, 0.6], [0.6, 1]])
     result = dr.form(dr.Model([Z] * 2, lambda x: x.sum(axis=1), copula=copula), above=8, rng=0)

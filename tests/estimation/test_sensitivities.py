@@ -62,6 +62,25 @@ def test_the_copula_stays_as_it_is(family):
     assert_within_errors(dr.estimate(model, above=level, rng=0), differences(probability, moments))
 
 
+def test_a_stretched_law_under_a_copula():
+    """The score is the sum of the inputs' normals at the given moments."""
+    given, copula = [[5, 1], [3, 0.5]], dr.GaussianCopula([[1, 0.5], [0.5, 1]])
+
+    def laws(moments):
+        return [dr.from_moments("gumbel_r", mean=mean, std=std) for mean, std in moments]
+
+    def probability(moments):
+        (a, b), (own_a, own_b), z = laws(moments), laws(given), np.linspace(-3, 7, 2001)
+        rest = own_b.isf(Z.sf(7 - Z.isf(own_a.sf(a.isf(Z.sf(z))))))
+        return np.trapezoid(Z.pdf(z) * Z.sf((Z.isf(b.sf(rest)) - z / 2) / math.sqrt(0.75)), z)
+
+    def score(x):
+        return sum(Z.isf(law.sf(own)) for law, own in zip(laws(given), x.T, strict=True))
+
+    result = dr.estimate(dr.Model(laws(given), score, copula=copula), above=7, rng=0)
+    assert_within_errors(result, differences(probability, given))
+
+
 @pytest.mark.parametrize("family", ["gamma", "weibull_min", "gumbel_r", "logistic", "lognorm"])
 def test_each_family(family):
     def law(moments):
