@@ -30,8 +30,10 @@ class FormResult(Result):
     alphas : ndarray, shape (d,), or None
         Its direction cosines: positive for a load, and negative for a resistance. They are of the
         independent normals, and of a field's terms.
-    level, tail
-        The event, as in `ProbabilityResult`.
+    level : float
+        That of the event.
+    tail : str
+        ``"upper"`` or ``"lower"``.
     """
 
     _kind = "form"

@@ -39,8 +39,10 @@ class QuantileResult(Result):
     curve : pyarrow.Table
         The estimated tail, as in `ProbabilityResult`. For a probability above a half it is the
         opposite tail, which is then the rare one.
-    probability, tail
-        The question.
+    probability : float
+        That of the tail, as asked.
+    tail : str
+        ``"upper"`` or ``"lower"``, as asked.
     """
 
     _kind = "quantile"
