@@ -350,7 +350,7 @@ MOST_DESIGN_ROUNDS = 14  # rounds of a design's search
 IDLE = 6.0  # log odds inside a limit, which no audit will undo
 
 # FORM
-FORM_STEP, CURVATURE_STEP = 1e-3, 0.05  # deviations; six digits of a score show both
+FORM_STEP, CURVATURE_STEP = 1e-3, 0.05  # deviations; eight digits of a score show both
 FORM_ANGLE = 1e-3  # between a point and its gradient, at the end; the index is off by its square
 ROUGH_ANGLE = 0.05  # the same where a search did not converge; rounding explains a smaller one
 FORM_STEPS, FORM_STARTS = 30, 16  # a smooth surface needs about ten steps
